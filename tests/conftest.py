@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference values and real data that sits beside the checkout."""
+    if not SHARED.is_dir():
+        reason = "needs the reference data in ../shared"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    """What a user does before calling jit or grad in double precision."""
+    import jax
+
+    with jax.enable_x64(True):
+        yield

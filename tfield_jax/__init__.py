@@ -1,0 +1,1 @@
+"""Student-t random fields in JAX."""

@@ -1,0 +1,47 @@
+"""How the library speaks: errors the user can mend, warnings, and notes on what it decided."""
+
+import difflib
+import logging
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+logger = logging.getLogger("tfield_jax")
+
+
+class InputError(ValueError):
+    """Input that the user can mend. The message names the cause and the remedy."""
+
+
+class TFieldWarning(UserWarning):
+    """The result stands, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `TFieldWarning` that points at the caller's own line."""
+    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, TFieldWarning, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """Say what was decided for the user. The command line prints it; Python logs it at INFO."""
+    logger.info(message)
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The remedy for a name that was not found: the nearest known one, or else all of them."""
+    names = list(known)
+    folded = {candidate.casefold(): candidate for candidate in names}
+    if close := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {listing(names, most=20)}."
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Items joined for a message, with a long list cut short."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

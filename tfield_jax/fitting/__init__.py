@@ -1,0 +1,1 @@
+"""One fitting loop for every model, and averaging over parameters."""

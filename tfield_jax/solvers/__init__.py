@@ -1,0 +1,1 @@
+"""Linear algebra on a correlation matrix: dense, tiled and nearest-neighbour."""
