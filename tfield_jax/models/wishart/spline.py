@@ -27,18 +27,10 @@ class ThinPlateSpline(eqx.Module):
     effective_df: Array
 
     @classmethod
-    def fit(
-        cls, points: Array, values: Array, *, weights: Array | None = None, isotropic: bool = False
-    ) -> Self:
-        """Minimise Σ weightᵢ·(valueᵢ − s(tᵢ))² + λ·bending, with λ at the minimum of GCV.
-
-        Each axis is scaled to its range, as in R's `fields`, unless `isotropic`.
-        """
+    def fit(cls, points: Array, values: Array, *, weights: Array | None = None) -> Self:
+        """Minimise Σ weightᵢ·(valueᵢ − s(tᵢ))² + λ·bending, with λ at the minimum of GCV."""
         points, values = as_real(points), as_real(values)
-        origin, extent = points.min(axis=0), np.ptp(points, axis=0)
-        if isotropic:
-            extent = np.full_like(extent, extent.max())
-        extent = np.where(extent > 0, extent, 1.0)
+        origin, extent = points.mean(axis=0), as_real(np.ptp(points, axis=0).max() or 1.0)
         knots = (points - origin) / extent
         root = np.ones(len(values)) if weights is None else np.sqrt(weights / np.mean(weights))
         linear = root[:, None] * np.column_stack([np.ones(len(knots)), knots])
