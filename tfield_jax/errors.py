@@ -4,10 +4,15 @@ import difflib
 import logging
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 logger = logging.getLogger("tfield_jax")
+
+_row_labels: ContextVar[Sequence[Any] | None] = ContextVar("row labels", default=None)
 
 
 class InputError(ValueError):
@@ -45,3 +50,19 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def row_name(index: Any) -> str:
+    """How a message names the row at a position: from 0, unless `rows_labelled` says otherwise."""
+    labels = _row_labels.get()
+    return f"row {labels[index] if labels is not None and index < len(labels) else index}"
+
+
+@contextmanager
+def rows_labelled(labels: Sequence[Any]) -> Iterator[None]:
+    """Make messages inside this block name rows by these labels, such as a file's line numbers."""
+    token = _row_labels.set(labels)
+    try:
+        yield
+    finally:
+        _row_labels.reset(token)

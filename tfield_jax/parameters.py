@@ -1,0 +1,307 @@
+"""Fittable parameters: each declares its domain once, and users see natural units."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import qmc
+
+from tfield_jax.errors import InputError, suggest
+from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+
+
+@dataclasses.dataclass(frozen=True)
+class Domain:
+    """Where a parameter lives, and where to look for it.
+
+    Attributes:
+        log: The parameter is positive, and is searched on the log scale.
+        starts: The range of plausible values. None starts from the value that the model holds.
+        limits: The search stays between these.
+        unit: `starts` and `limits` are multiples of this entry of `Model.units`.
+        at_low, at_high: What it means when the fit runs to that limit.
+    """
+
+    log: bool = False
+    starts: tuple[float, float] | None = None
+    limits: tuple[float, float] | None = None
+    unit: str | None = None
+    at_low: str = ""
+    at_high: str = ""
+
+
+def parameter(domain: Domain = Domain(), **field_options: Any) -> Any:
+    """Declare a field of a kernel, transform or model that `fit` may change.
+
+    The field holds a number, an array, None, or a module such as a neural network.
+    """
+    return eqx.field(converter=_as_parameter, metadata={"domain": domain}, **field_options)
+
+
+def _as_parameter(value: Any) -> Any:
+    if value is None or isinstance(value, eqx.Module | dict):
+        return value
+    try:
+        return as_real(value)
+    except (TypeError, ValueError):
+        raise InputError(f"A parameter must be a number or an array, not {value!r}.") from None
+
+
+def require_positive(name: str, value: Array, *, or_zero: bool = False) -> None:
+    """Refuse a concrete value that is not finite and positive."""
+    if is_concrete(value):
+        value = np.asarray(value)
+        if not np.all(np.isfinite(value) & (value >= 0 if or_zero else value > 0)):
+            wanted = "zero or positive" if or_zero else "positive"
+            raise InputError(f"{name} must be finite and {wanted}, but is {value}.")
+
+
+class Parameter(NamedTuple):
+    """A declared parameter found in a model; `leaf` is its place in the flattened pytree."""
+
+    name: str
+    path: str
+    leaf: int
+    value: Array
+    domain: Domain
+
+    def is_called(self, name: str) -> bool:
+        """Any run of the dotted path names it: "kernel", "length_scale", "kernel.length_scale"."""
+        return f".{name}." in f".{self.path}."
+
+
+def find_parameters(model: Any) -> list[Parameter]:
+    """Every declared parameter, named by the shortest ending of its path that is unique."""
+    found = list(_declared_leaves(model))
+    paths = [path for path, *_ in found]
+
+    def short_name(path: tuple[str, ...]) -> str:
+        for length in range(1, len(path)):
+            ending = path[-length:]
+            if not ending[0].isdigit() and sum(other[-length:] == ending for other in paths) == 1:
+                return ".".join(ending)
+        return ".".join(path)
+
+    return [Parameter(short_name(path), ".".join(path), *rest) for path, *rest in found]
+
+
+def _declared_leaves(model: Any) -> Iterator[tuple[tuple[str, ...], int, Array, Domain]]:
+    for index, (keys, leaf) in enumerate(jax.tree.flatten_with_path(model)[0]):
+        node, domain = model, None
+        for key in keys:
+            if isinstance(key, jax.tree_util.GetAttrKey):
+                if dataclasses.is_dataclass(node):
+                    domain = node.__dataclass_fields__[key.name].metadata.get("domain", domain)
+                node = getattr(node, key.name)
+            else:
+                node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
+        if domain is not None and eqx.is_inexact_array(leaf):
+            path = jax.tree_util.keystr(keys, simple=True, separator=".")
+            yield tuple(path.split(".")), index, leaf, domain
+
+
+def parameter_values(model: Any) -> dict[str, Array]:
+    """The model's parameters by name: floats for scalars, arrays otherwise."""
+    return {found.name: plain(found.value) for found in find_parameters(model)}
+
+
+def plain(value: Array) -> Any:
+    """A concrete scalar as a Python float; anything else as it is."""
+    return float(value) if is_concrete(value) and np.ndim(value) == 0 else value
+
+
+def readable(value: Any) -> str:
+    """Numbers to four figures, long arrays by their shape, anything else by its repr."""
+    if not (isinstance(value, float) or (eqx.is_array(value) and is_concrete(value))):
+        return repr(value)
+    if np.ndim(value) == 0:
+        return f"{float(value):.4g}" if not 1e4 <= abs(value) < 1e7 else f"{float(value):.0f}"
+    if np.size(value) > 12:
+        return f"<array of shape {np.shape(value)}>"
+    return f"[{', '.join(map(readable, np.asarray(value)))}]"
+
+
+def constructor_repr(module: Any) -> str:
+    """A module as the call that would build it, without the options that are unset."""
+    arguments = ((field.name, getattr(module, field.name)) for field in dataclasses.fields(module))
+    shown = [
+        f"{name}={readable(value)}"
+        for name, value in arguments
+        if value is not None and value is not False
+    ]
+    return f"{type(module).__name__}({', '.join(shown)})"
+
+
+def select(parameters: Sequence[Parameter], name: str) -> list[Parameter]:
+    """The parameters that a user's name stands for."""
+    exact = [found for found in parameters if found.name == name]
+    if matches := exact or [found for found in parameters if found.is_called(name)]:
+        return matches
+    remedy = suggest(name, [found.name for found in parameters])
+    raise InputError(f"The model has no parameter {name!r}. {remedy}")
+
+
+class Slot(NamedTuple):
+    """One free parameter's stretch of the search vector."""
+
+    name: str
+    leaf: int
+    shape: tuple[int, ...]
+    start: int
+    domain: Domain
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + int(np.prod(self.shape)))
+
+
+class SearchSpace(eqx.Module):
+    """A map between a model's free parameters and one unconstrained, unit-free vector.
+
+    A value, or its log, is `centre + width * limited(position)`. `limited` is the identity well
+    inside the limits and flattens towards them, so that no optimiser needs to know of bounds.
+    """
+
+    model: Any
+    centre: Array
+    width: Array
+    spread: Array  # plausible positions lie within this of zero
+    low: Array
+    high: Array
+    slots: tuple[Slot, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        units: Mapping[str, Array],
+        fixed: Sequence[str] = (),
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> Self:
+        """The space of all parameters but those `fixed`, and positive ones set to 0 or infinity."""
+        parameters = find_parameters(model)
+        held = {found.leaf for name in fixed for found in select(parameters, name)}
+        narrowed = {
+            found.leaf: pair
+            for name, pair in (bounds or {}).items()
+            for found in select(parameters, name)
+        }
+        slots: list[Slot] = []
+        axes = [np.zeros((5, 0))]
+        for found in parameters:
+            if found.leaf not in held and not _on_boundary(found):
+                start = slots[-1].span.stop if slots else 0
+                slots.append(Slot(found.name, found.leaf, found.value.shape, start, found.domain))
+                axes.append(_axes(found, units, narrowed.get(found.leaf, (None, None))))
+        centre, width, spread, low, high = namespace(axes).concatenate(axes, axis=1)
+        return cls(model, centre, width, spread, low, high, tuple(slots))
+
+    @property
+    def size(self) -> int:
+        return self.centre.shape[-1]
+
+    def values(self, position: Array) -> dict[str, Array]:
+        """The free parameters at a position, in natural units."""
+        xp = namespace(self.centre, position)
+        limited = (
+            position + xp.logaddexp(self.low - position, 0) - xp.logaddexp(position - self.high, 0)
+        )
+        return self.natural(self.centre + self.width * limited)
+
+    def natural(self, flat: Array) -> dict[str, Array]:
+        """Cut a vector of values and logs into named parameters."""
+        xp = namespace(flat)
+        parts = {slot: flat[..., slot.span] for slot in self.slots}
+        return {
+            slot.name: xp.asarray(xp.exp(part) if slot.domain.log else part).reshape(
+                flat.shape[:-1] + slot.shape
+            )
+            for slot, part in parts.items()
+        }
+
+    def build(self, position: Array) -> Any:
+        """The model with its free parameters at a position."""
+        leaves, structure = jax.tree.flatten(self.model)
+        for slot, value in zip(self.slots, self.values(position).values(), strict=True):
+            leaves[slot.leaf] = value
+        return jax.tree.unflatten(structure, leaves)
+
+    def position(self) -> Array:
+        """Where the model's own values lie, drawn just inside the limits if they are beyond."""
+        leaves = jax.tree.leaves(self.model)
+        xp = namespace(leaves, self.centre)
+        parts = [_unbounded(leaves[slot.leaf], slot.domain).ravel() for slot in self.slots]
+        return self._unlimited((xp.concatenate([np.zeros(0), *parts]) - self.centre) / self.width)
+
+    def starts(self, count: int) -> Array:
+        """The model's own position, the centre, then points spread over the plausible ones."""
+        own = self.position()
+        xp = namespace(own)
+        points = qmc.Halton(max(self.size, 1), rng=0).random(count - 2)[:, : self.size]
+        offsets = np.concatenate([np.zeros((1, self.size)), 2 * points - 1])
+        others = xp.where(self.spread > 0, self._unlimited(offsets * self.spread), own)
+        return xp.concatenate([own[None], others])
+
+    def _unlimited(self, limited: Array) -> Array:
+        xp = namespace(limited, self.low)
+        margin = xp.minimum(0.05, (self.high - self.low) / 20)
+        inside = xp.clip(limited, self.low + margin, self.high - margin)
+        return inside + xp.log(xp.expm1(self.low - inside) / xp.expm1(inside - self.high))
+
+
+def _on_boundary(found: Parameter) -> bool:
+    if not (found.domain.log and is_concrete(found.value)):
+        return False
+    return bool(np.any(np.isin(found.value, (0, np.inf))))
+
+
+def _unbounded(value: Array, domain: Domain) -> Array:
+    xp = namespace(value)
+    with np.errstate(divide="ignore"):
+        return xp.log(xp.maximum(value, 0)) if domain.log else xp.asarray(value)
+
+
+def _axes(
+    found: Parameter, units: Mapping[str, Array], bounds: tuple[float | None, float | None]
+) -> Array:
+    """Centre, width, spread, low and high of each element of one parameter, as five rows."""
+    domain = found.domain
+    unit = as_real(1.0 if domain.unit is None else units[domain.unit])
+    xp = namespace(unit, found.value)
+    if unit.shape != found.value.shape:
+        unit = xp.sqrt(xp.mean(unit**2))
+    if domain.starts is None:
+        centre, spread = _unbounded(found.value, domain), 0.0
+        width = 1.0 if domain.log else unit
+    else:
+        first, last = (_unbounded(unit * value, domain) for value in domain.starts)
+        centre, width = (first + last) / 2, 1.0 if domain.log else (last - first) / 2
+        spread = (last - first) / 2 / width
+    limits = domain.limits or ((1e-12, 1e12) if domain.log else (-np.inf, np.inf))
+    low, high = (
+        (_unbounded(unit * limit if bound is None else bound, domain) - centre) / width
+        for limit, bound in zip(limits, bounds, strict=True)
+    )
+    if is_concrete(low, high) and not np.all(low < high):
+        raise InputError(f"The bounds {bounds} leave no room for {found.name}: give (low, high).")
+    rows = (centre, width, spread, low, high)
+    return xp.stack([xp.broadcast_to(row, found.value.shape).ravel() for row in rows])
+
+
+class Uncertainty(eqx.Module):
+    """The normal approximation to the parameters' posterior, in a search space."""
+
+    space: SearchSpace
+    mode: Array
+    covariance: Array  # zero in the rows of parameters that the data do not pin down
+
+    def sample(self, key: Array, count: int) -> Any:
+        """`count` models drawn from it, stacked along a new leading axis of every array."""
+        variances, directions = jnp.linalg.eigh(self.covariance)
+        factor = directions * jnp.sqrt(jnp.maximum(variances, 0))
+        positions = self.mode + jax.random.normal(key, (count, self.space.size)) @ factor.T
+        return eqx.filter_vmap(lambda position: self.space.build(position))(positions)

@@ -1,0 +1,143 @@
+"""Increasing maps from the data's units to the scale on which a model holds."""
+
+import abc
+from typing import Self, final
+
+import equinox as eqx
+import numpy as np
+
+from tfield_jax.errors import InputError, row_name, suggest
+from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+from tfield_jax.parameters import Domain, constructor_repr, parameter
+
+__all__ = ["BoxCox", "Log", "Transform"]
+
+
+class Transform(eqx.Module):
+    """An increasing map z = T(y). Quantiles map back through it exactly; means do not."""
+
+    @abc.abstractmethod
+    def forward(self, y: Array) -> Array:
+        """T(y). A value below the domain goes to −∞."""
+
+    @abc.abstractmethod
+    def inverse(self, z: Array) -> Array:
+        """T⁻¹(z). A value beyond the range goes to that end of the domain."""
+
+    @abc.abstractmethod
+    def log_derivative(self, y: Array) -> Array:
+        """log T′(y): the Jacobian that makes densities of different transforms comparable."""
+
+    def check(self, values: Array, name: str = "y") -> None:
+        """Raise `InputError` for the first value outside the domain. NaN is not one."""
+
+    def anchored(self, values: Array) -> Self:
+        """This transform with whatever it takes from the data filled in, so units do not matter."""
+        return self
+
+    def __repr__(self) -> str:
+        return constructor_repr(self)
+
+
+class PositiveTransform(Transform):
+    """A transform of positive values."""
+
+    def check(self, values: Array, name: str = "y") -> None:
+        if is_concrete(values) and (outside := np.argwhere(values <= 0)).size:
+            raise InputError(
+                f"{name} is {values[tuple(outside[0])]:g} in {row_name(outside[0][0])}, but the "
+                f"{type(self).__name__} transform needs positive values ({len(outside)} are not). "
+                "Use no transform, or add a constant to the values first."
+            )
+
+
+def _log(y: Array) -> Array:
+    """log y, and −∞ with a finite gradient where y ≤ 0."""
+    xp = namespace(y)
+    return xp.where(y <= 0, -np.inf, xp.log(xp.where(y <= 0, 1.0, y)))
+
+
+def _exp(z: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return namespace(z).exp(z)
+
+
+@final
+class Log(PositiveTransform):
+    """z = log y."""
+
+    def forward(self, y: Array) -> Array:
+        return _log(y)
+
+    def inverse(self, z: Array) -> Array:
+        return _exp(z)
+
+    def log_derivative(self, y: Array) -> Array:
+        return -_log(y)
+
+
+@final
+class BoxCox(PositiveTransform):
+    """z = ((y/reference)^power − 1)/power, which is log(y/reference) at power 0.
+
+    `reference` defaults to the data's geometric mean, which frees the fitted power from y's units.
+    """
+
+    power: Array = parameter(
+        Domain(
+            starts=(-0.2, 1.0),
+            limits=(-3, 4),
+            at_low="the values are more skewed than a Box-Cox transform can mend",
+            at_high="the values are skewed to the left, or hardly vary beside their size",
+        ),
+        default=0.5,
+    )
+    reference: Array | None = eqx.field(
+        default=None, kw_only=True, converter=lambda value: None if value is None else as_real(value)
+    )
+
+    def anchored(self, values: Array) -> "BoxCox":
+        if self.reference is not None:
+            return self
+        xp = namespace(values)
+        return BoxCox(self.power, reference=xp.exp(xp.nanmean(_log(values))))
+
+    def forward(self, y: Array) -> Array:
+        xp = namespace(self, y)
+        logs = _log(xp.where(y <= 0, 1.0, y) / self._reference)
+        with np.errstate(invalid="ignore"):
+            exponent = xp.where(self.power == 0, xp.nan_to_num(logs), logs) * self.power
+        small = xp.abs(exponent) < 1e-4  # expm1(t)/t by its series, which has a gradient at 0
+        tiny = xp.where(small, exponent, 0)
+        series = logs * (1 + tiny / 2 + tiny**2 / 6 + tiny**3 / 24)
+        z = xp.where(small, series, xp.expm1(exponent) / xp.where(small, 1, self.power))
+        return xp.where(y <= 0, -np.inf, z)
+
+    def inverse(self, z: Array) -> Array:
+        xp = namespace(self, z)
+        with np.errstate(invalid="ignore"):
+            step = xp.where(self.power == 0, xp.nan_to_num(z), z) * self.power
+        small, beyond = xp.abs(step) < 1e-4, step <= -1
+        tiny = xp.where(small, step, 0)
+        series = z * (1 - tiny / 2 + tiny**2 / 3 - tiny**3 / 4)
+        exact = xp.log1p(xp.where(beyond, 0, step)) / xp.where(small, 1, self.power)
+        y = self._reference * _exp(xp.where(small, series, exact))
+        return xp.where(beyond, xp.where(self.power > 0, 0, np.inf), y)
+
+    def log_derivative(self, y: Array) -> Array:
+        return (self.power - 1) * _log(y / self._reference) - _log(self._reference)
+
+    @property
+    def _reference(self) -> Array:
+        return np.ones(()) if self.reference is None else self.reference
+
+
+def as_transform(transform: Transform | str | None) -> Transform | None:
+    """A transform from itself or its name. None and "none" stand for no transform."""
+    if transform is None or isinstance(transform, Transform):
+        return transform
+    known = {"none": None, "log": Log(), "boxcox": BoxCox()}
+    key = str(transform).lower().replace("-", "").replace("_", "")
+    if key not in known:
+        raise InputError(f"There is no transform {transform!r}. {suggest(key, known)}")
+    return known[key]
