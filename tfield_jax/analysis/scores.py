@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Self, final
+from typing import Self, final
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tfield_jax.distributions import Distribution
 from tfield_jax.numerics.precision import Array
-
-if TYPE_CHECKING:
-    from tfield_jax.distributions import Distribution
 
 
 @final
@@ -30,12 +28,17 @@ class Cases:
     crps: Array
 
     @classmethod
-    def of(cls, prediction: "Distribution", observed: Array, level: float) -> Self:
+    def of(cls, prediction: Distribution, observed: Array, level: float, seed: int = 0) -> Self:
+        """A count's PIT is drawn from within the cdf's step, which keeps it uniform."""
+        pit = prediction.cdf(observed)
+        if getattr(prediction, "discrete", False):
+            step = pit - prediction.cdf(observed - 1)
+            pit = pit - step * np.random.default_rng(seed).uniform(size=np.shape(pit))
         columns = (
             observed,
             prediction.median,
             *prediction.interval(level),
-            prediction.cdf(observed),
+            pit,
             prediction.log_prob(observed),
             prediction.crps(observed),
         )
@@ -66,6 +69,10 @@ class Cases:
         order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")
         columns = ([getattr(cases, field.name) for _, cases in parts] for field in fields(cls))
         return cls(*(np.concatenate(column)[order] for column in columns))
+
+    @property
+    def covered(self) -> Array:
+        return (self.lower <= self.observed) & (self.observed <= self.upper)
 
     def select(self, rows: Array) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))

@@ -1,0 +1,239 @@
+"""Sample semivariograms: half the mean squared difference of pairs, by distance and direction."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, final
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from tfield_jax import inputs, progress
+from tfield_jax.errors import InputError, listing, warn
+from tfield_jax.fitting.variogram_models import VariogramFit, fit_variogram
+from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.kernels import Radial
+from tfield_jax.numerics.precision import Array
+from tfield_jax.parameters import require_positive
+from tfield_jax.transforms import Transform, as_transform
+from tfield_jax.trends import Trend, check_trend
+
+_TILE = 256
+_MOST_CLASSES = 10_000
+_ROUNDING = 1e-9  # keeps a pair that lies on a class's edge, as on any grid, inside that class
+
+
+@final
+@dataclass(frozen=True)
+class Variogram:
+    """One entry for each class that holds a pair.
+
+    Attributes:
+        distance: The mean distance of the class's pairs; km on lon/lat.
+        semivariance: Half their mean squared difference.
+        pairs: How many there are. Pooled over years, a pair counts once for each year it has.
+        azimuth: Each class's direction, or None when all directions count together.
+        variance: The sample variance of the values, which a stationary field's sill is near.
+        dimension: That of the space in which the distances were measured.
+    """
+
+    distance: Array
+    semivariance: Array
+    pairs: Array
+    azimuth: Array | None
+    variance: float
+    dimension: int
+
+    def along(self, azimuth: float) -> "Variogram":
+        """The classes of one direction."""
+        known = [] if self.azimuth is None else np.unique(self.azimuth)
+        if azimuth not in known:
+            raise InputError(f"No class has azimuth {azimuth:g}; there are: [{listing(known)}].")
+        columns = ("distance", "semivariance", "pairs", "azimuth")
+        return replace(
+            self, **{name: getattr(self, name)[self.azimuth == azimuth] for name in columns}
+        )
+
+    def fit(
+        self,
+        model: str | Radial | None = None,
+        *,
+        weighted: bool = False,
+        sill: float | None = None,
+    ) -> VariogramFit:
+        """The least-squares fit of a model with a nugget. None takes the one that fits best.
+
+        Args:
+            model: "exponential", "gaussian", "wave", "spherical", "linear", or a radial kernel.
+            weighted: Weigh each class by pairs/distance², as gstat does by default.
+            sill: Hold nugget + partial sill at this value.
+        """
+        return fit_variogram(self, model, weighted, sill)
+
+
+def variogram(
+    x: Any,
+    y: Any,
+    *,
+    width: float | None = None,
+    cutoff: float | None = None,
+    azimuths: Sequence[float] | None = None,
+    angle_tolerance: float | None = None,
+    lonlat: bool = False,
+    transform: Transform | str | None = None,
+    trend: str = "constant",
+    covariates: Any = None,
+    anomalies: bool = False,
+) -> Variogram:
+    """The sample semivariogram, from every pair, in memory that does not grow with their number.
+
+    Args:
+        x: Coordinates, a row for each point.
+        y: One value a point, or a table of years × points to pool. NaN marks a gap.
+        width, cutoff: Classes are (0, width], (width, 2·width], ... up to `cutoff`. The defaults
+            are 15 classes up to a third of the data's diagonal.
+        azimuths: Directions in degrees clockwise from north, each with classes of its own.
+        angle_tolerance: How far a pair may lie from a direction. Default: 90°/len(azimuths).
+        trend, covariates: Fitted by least squares and taken out first.
+        anomalies: Take out each site's mean over the years instead.
+    """
+    points, values, covariates = _checked(x, y, covariates, lonlat, as_transform(transform))
+    frame = Frame.around(points, lonlat=lonlat)
+    points = frame.embed(points)
+    if not anomalies:
+        values = _detrended(values, trend, frame.horizontal(points), covariates)
+    elif len(values) > 1:
+        values = values - np.nanmean(values, axis=0)
+    else:
+        raise InputError("Anomalies from each site's mean need more than one year.")
+    classes = _Classes.of(points, width, cutoff, azimuths, angle_tolerance)
+    totals = classes.totals(points, values)
+    direction, _ = filled = np.nonzero(totals[0])
+    if not len(direction):
+        raise InputError(f"No pair lies within the cutoff of {classes.cutoff:g}. Raise it.")
+    pairs, distances, squares = totals[:, *filled]
+    return Variogram(
+        distance=distances / pairs,
+        semivariance=np.maximum(squares, 0) / pairs / 2,
+        pairs=np.rint(pairs).astype(int),
+        azimuth=None if classes.azimuths is None else classes.azimuths[direction],
+        variance=float(np.nanvar(values, ddof=1)),
+        dimension=points.shape[1],
+    )
+
+
+def _checked(
+    x: Any, y: Any, covariates: Any, lonlat: bool, transform: Transform | None
+) -> tuple[Array, Array, Array]:
+    """Points, transformed values (years × points) and covariates, for the points with data."""
+    points, name = inputs.as_table(x, "x"), inputs.label(y, "y")
+    if lonlat:
+        check_lonlat(points, inputs.column_names(x))
+    values = inputs.as_numbers(y, name)
+    if values.ndim != 2 or values.shape[1] != len(points):
+        values = inputs.as_vector(values, name, len(points))
+    inputs.warn_of_missing_codes(values, name)
+    if transform is not None:
+        transform.check(values, name)
+        values = transform.anchored(values).forward(values)
+    values, covariates = np.atleast_2d(values), inputs.as_covariates(covariates, len(points))
+    kept = inputs.complete_rows(points, covariates, np.fmax.reduce(values, initial=np.nan))
+    if len(kept) < 2 or not np.ptp(points[kept], axis=0).any():
+        raise InputError("A variogram needs values at two or more different places.")
+    if np.nanmin(values) == np.nanmax(values):
+        warn(f"{name} is constant, so its variogram is zero.")
+    return points[kept], values[:, kept], covariates[kept]
+
+
+def _detrended(values: Array, trend: str, coordinates: Array, covariates: Array) -> Array:
+    check_trend(trend)
+    values = values - np.nanmean(values)  # changes no difference, and keeps their squares exact
+    kind = "constant" if trend == "zero" else trend
+    basis = Trend.of(kind, coordinates, covariates).basis(coordinates, covariates)
+    return values - basis @ (basis.T @ np.nanmean(values, axis=0)) / len(basis)
+
+
+@final
+@dataclass(frozen=True)
+class _Classes:
+    width: float
+    cutoff: float
+    azimuths: Array | None
+    angle_tolerance: float
+
+    @classmethod
+    def of(
+        cls,
+        points: Array,
+        width: float | None,
+        cutoff: float | None,
+        azimuths: Sequence[float] | None,
+        angle_tolerance: float | None,
+    ) -> "_Classes":
+        cutoff = float(np.linalg.norm(np.ptp(points, axis=0)) / 3) if cutoff is None else cutoff
+        width = cutoff / 15 if width is None else width
+        require_positive("cutoff", cutoff)
+        require_positive("width", width)
+        if cutoff / width > _MOST_CLASSES:
+            raise InputError(
+                f"A width of {width:g} up to {cutoff:g} makes over {_MOST_CLASSES:,} classes. "
+                "Give both in the coordinates' units (km for lon/lat)."
+            )
+        if azimuths is None:
+            return cls(width, cutoff, None, 90.0)
+        directions = np.unique(inputs.as_numbers(azimuths, "azimuths"))
+        if points.shape[1] < 2 or not len(directions) or np.isnan(directions).any():
+            raise InputError("Directions need two coordinates, and azimuths in degrees.")
+        tolerance = 90 / len(directions) if angle_tolerance is None else angle_tolerance
+        if not 0 < tolerance <= 90:
+            raise InputError(f"angle_tolerance must be above 0 and at most 90, not {tolerance}.")
+        return cls(width, cutoff, directions, tolerance)
+
+    def totals(self, points: Array, values: Array) -> Array:
+        """Sums of 1, the distance and the squared difference: (3, directions, classes)."""
+        count = int(np.ceil(self.cutoff / self.width))
+        totals = np.zeros((3, 1 if self.azimuths is None else len(self.azimuths), count))
+        seen, filled = np.isfinite(values).astype(float), np.nan_to_num(values)
+        # Σ(a − b)² over the years that both sites have is one product of these two stacks.
+        left, right = (
+            np.vstack([filled**2, seen, filled]),
+            np.vstack([seen, filled**2, -2 * filled]),
+        )
+        for rows, columns in _nearby_tiles(points, self.cutoff * (1 + _ROUNDING)):
+            distance = cdist(points[rows], points[columns])
+            index = (distance / self.width - _ROUNDING).astype(np.intp)
+            index[distance > self.cutoff + _ROUNDING * self.width] = count
+            if rows is columns:
+                index[np.tril_indices(len(rows))] = count
+            years = seen[:, rows].T @ seen[:, columns]
+            terms = years, years * distance, left[:, rows].T @ right[:, columns]
+            for direction, chosen in enumerate(self._sectors(points[rows], points[columns], index)):
+                for total, term in zip(totals, terms, strict=True):
+                    total[direction] += np.bincount(chosen.ravel(), term.ravel(), count)[:count]
+        return totals
+
+    def _sectors(self, a: Array, b: Array, index: Array) -> Iterator[Array]:
+        """For each direction, `index` with the pairs outside its sector sent past the last class."""
+        if self.azimuths is None:
+            yield index
+            return
+        east, north = (a[:, None, axis] - b[None, :, axis] for axis in (0, 1))
+        least = np.hypot(east, north) * (np.cos(np.radians(self.angle_tolerance)) - _ROUNDING)
+        for angle in np.radians(self.azimuths):
+            inside = np.abs(east * np.sin(angle) + north * np.cos(angle)) >= least
+            yield np.where(inside, index, _MOST_CLASSES)
+
+
+def _nearby_tiles(points: Array, cutoff: float) -> Iterator[tuple[Array, Array]]:
+    """Each pair of compact groups of points whose bounding boxes lie within the cutoff, once."""
+    order = KDTree(points).indices
+    tiles = [order[start : start + _TILE] for start in range(0, len(order), _TILE)]
+    low = np.array([points[tile].min(axis=0) for tile in tiles])
+    high = np.array([points[tile].max(axis=0) for tile in tiles])
+    with progress.task("Pairing the points", len(tiles) * (len(tiles) + 1) // 2) as advance:
+        for first, tile in enumerate(tiles):
+            gaps = np.maximum(low[first:] - high[first], low[first] - high[first:]).clip(0)
+            for other in itertools.compress(tiles[first:], np.linalg.norm(gaps, axis=1) <= cutoff):
+                yield tile, other
+            advance(len(tiles) - first)

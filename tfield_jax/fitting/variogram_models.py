@@ -1,0 +1,164 @@
+"""Least-squares fits to a sample semivariogram, kept to those that are valid covariances."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, final
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize
+
+from tfield_jax import kernels
+from tfield_jax.errors import InputError, note, suggest, warn
+from tfield_jax.kernels import Radial
+from tfield_jax.numerics.precision import Array, precise
+from tfield_jax.parameters import readable, require_positive
+
+if TYPE_CHECKING:
+    from tfield_jax.fitting.variogram import Variogram
+
+MODELS = ("exponential", "spherical", "gaussian", "wave", "linear")
+
+_LONGEST = 20  # length-scales beyond this many cutoffs all look alike
+# These kernels are so smooth that their matrices are singular in floating point without a nugget.
+_SMOOTH = (kernels.Gaussian, kernels.Wave, kernels.RationalQuadratic)
+_LEAST_NUGGET = 1e-6
+
+
+@final
+@dataclass(frozen=True)
+class VariogramFit:
+    """γ(h) = nugget + partial_sill·(1 − kernel(h)) for h > 0, and γ(0) = 0.
+
+    The nugget is a variance here; a model's `nugget` is the ratio nugget/partial_sill. The linear
+    model has no kernel and no sill: γ(h) = nugget + partial_sill·h/length_scale.
+    """
+
+    model: str
+    nugget: float
+    partial_sill: float
+    length_scale: float
+    kernel: Radial | None
+    squared_error: float
+
+    def __call__(self, distance: ArrayLike) -> Array:
+        distance = np.asarray(distance, dtype=float)
+        rise = _rise(self.kernel, distance / self.length_scale)
+        return np.where(distance == 0, 0.0, self.nugget + self.partial_sill * rise)
+
+    def __str__(self) -> str:
+        if self.kernel is None:
+            slope = readable(self.partial_sill / self.length_scale)
+            return f"linear: nugget {readable(self.nugget)}, slope {slope}"
+        return (
+            f"{self.model}: nugget {readable(self.nugget)}, partial sill "
+            f"{readable(self.partial_sill)}, length-scale {readable(self.length_scale)}"
+        )
+
+
+def fit_variogram(
+    sample: "Variogram", model: str | Radial | None, weighted: bool, sill: float | None
+) -> VariogramFit:
+    if len(sample.distance) < 3 or not sample.semivariance.any():
+        raise InputError(
+            "A variogram fit needs 3 or more classes, and values that vary. Use a narrower width "
+            "or a longer cutoff."
+        )
+    if sill is not None:
+        require_positive("sill", sill)
+    # The class of repeated sites has distance 0, and would otherwise take all the weight.
+    distance = np.maximum(sample.distance, sample.distance[sample.distance > 0].min() / 2)
+    weights = sample.pairs / distance**2 if weighted else np.ones(len(distance))
+    problem = _LeastSquares(sample, np.sqrt(weights / weights.mean()), sill)
+    choices = [_kernel_of(name) for name in (MODELS if model is None else [model])]
+    if model is None:
+        choices = [kernel for kernel in choices if problem.admits(kernel)]
+    best = min(map(problem.solve, choices), key=lambda fit: fit.squared_error)
+    return _mended(best, sample)
+
+
+def _kernel_of(model: str | Radial) -> Radial | None:
+    if isinstance(model, Radial) and model.length_scale.size == 1:
+        return model
+    if not isinstance(model, str):
+        raise InputError("A variogram model is one radial kernel with one length-scale.")
+    if (name := model.lower()) == "linear":
+        return None
+    if name not in kernels.BY_NAME:
+        raise InputError(f"There is no variogram model {model!r}. {suggest(name, MODELS)}")
+    return kernels.BY_NAME[name]()
+
+
+@precise
+def _rise(kernel: Radial | None, scaled_distance: Array) -> Array:
+    """The share of the partial sill reached at a distance in length-scales."""
+    return scaled_distance if kernel is None else _decorrelation(kernel, scaled_distance)
+
+
+@eqx.filter_jit
+def _decorrelation(kernel: Radial, scaled_distance: Array) -> Array:
+    return 1 - kernel.profile(scaled_distance)
+
+
+@final
+@dataclass(frozen=True)
+class _LeastSquares:
+    """Given the length-scale, the nugget and partial sill are linear: only it needs a search."""
+
+    sample: "Variogram"
+    root_weights: Array
+    sill: float | None
+
+    def admits(self, kernel: Radial | None) -> bool:
+        if kernel is None:
+            return self.sill is None
+        return self.sample.dimension <= kernel.highest_dimension
+
+    def solve(self, kernel: Radial | None) -> VariogramFit:
+        distance = self.sample.distance
+        if kernel is None:
+            if self.sill is not None:
+                raise InputError("The linear model has no sill to hold. Choose another model.")
+            nugget, rise, error = self._variances(distance / distance.max())
+            return VariogramFit("linear", nugget, rise, float(distance.max()), None, error)
+        kernel.check(self.sample.dimension)
+        low, high = distance[distance > 0].min() / 5, _LONGEST * distance.max()
+        for _ in range(4):  # the wave model has many local minima, so scan, then zoom in
+            lengths = np.geomspace(low, high, 200)
+            fits = [self._variances(rise) for rise in _rise(kernel, distance / lengths[:, None])]
+            best = int(np.argmin([error for *_, error in fits]))
+            low, high = lengths[np.clip([best - 1, best + 1], 0, len(lengths) - 1)]
+        names = {kind: name for name, kind in kernels.BY_NAME.items()}
+        name = names.get(type(kernel), type(kernel).__name__)
+        fitted = eqx.tree_at(lambda old: old.length_scale, kernel, np.asarray(lengths[best]))
+        nugget, partial_sill, error = fits[best]
+        return VariogramFit(name, nugget, partial_sill, float(lengths[best]), fitted, error)
+
+    def _variances(self, rise: Array) -> tuple[float, float, float]:
+        """The best nugget and partial sill that are not negative, and their squared error."""
+        design = self.root_weights[:, None] * np.column_stack([np.ones(len(rise)), rise])
+        target = self.root_weights * self.sample.semivariance
+        if self.sill is None:
+            unit = target.max()
+            best = unit * optimize.nnls(design, target / unit)[0]
+        else:
+            drop, wanted = design @ [1, -1], self.sill * design[:, 0] - target
+            partial_sill = np.clip(drop @ wanted / max(drop @ drop, 1e-300), 0, self.sill)
+            best = np.array([self.sill - partial_sill, partial_sill])
+        return float(best[0]), float(best[1]), float(np.sum((design @ best - target) ** 2))
+
+
+def _mended(fit: VariogramFit, sample: "Variogram") -> VariogramFit:
+    """Say where validity, not the data, set a value; and keep the matrix positive definite."""
+    if fit.partial_sill == 0:
+        warn("The variogram does not rise with distance: the fit is a pure nugget.")
+    elif fit.kernel is not None and fit.length_scale > 0.99 * _LONGEST * sample.distance.max():
+        warn(
+            "The variogram reaches no sill within the cutoff, so only the fitted curve's start "
+            "means anything. Take out a trend, or use the linear model."
+        )
+    least = _LEAST_NUGGET * fit.partial_sill if isinstance(fit.kernel, _SMOOTH) else 0.0
+    if fit.nugget > least:
+        return fit
+    note(f"The variogram's nugget is held at {least:.3g}: less is not positive definite.")
+    return replace(fit, nugget=least)
