@@ -1,0 +1,236 @@
+"""The multivariate t: a normal vector whose entries share one uncertain scale."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import ndtr, ndtri
+
+from tfield_jax.distributions.base import as_shape, describe, refuse
+from tfield_jax.distributions.student import StudentT
+from tfield_jax.errors import InputError
+from tfield_jax.numerics import student
+from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant, safe_sqrt
+from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace, precise
+from tfield_jax.numerics.quadrature import sobol
+
+
+@final
+class MultivariateT(eqx.Module):
+    """loc + √(df/χ²)·N(0, scale_matrix), with one χ² shared by all entries.
+
+    `log_prob`, `cdf` and `sf` are joint, and take vectors along the last axis. `quantile`,
+    `interval` and `crps` are those of each entry alone.
+    """
+
+    df: Array
+    loc: Array
+    scale_matrix: Array
+
+    def __init__(self, df: Array, loc: Array, scale_matrix: Array) -> None:
+        df, loc, matrix = as_real(df), as_real(loc), as_real(scale_matrix)
+        square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+        if df.ndim or not square or loc.shape not in ((), matrix.shape[:1]):
+            raise InputError(
+                "MultivariateT needs one df, a loc of shape (n,) and a scale matrix of shape "
+                f"(n, n), not shapes {df.shape}, {loc.shape} and {matrix.shape}."
+            )
+        refuse("df", df, lambda df: df <= 0, "positive")
+        self.df, self.scale_matrix = df, matrix
+        self.loc = namespace(loc).broadcast_to(loc, matrix.shape[:1])
+
+    def __repr__(self) -> str:
+        return describe(self, "df", "loc", "scale_matrix")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.loc.shape
+
+    @property
+    @precise
+    def marginals(self) -> StudentT:
+        """Each entry alone."""
+        return StudentT(self.df, self.loc, safe_sqrt(self.scale_matrix.diagonal()))
+
+    @property
+    def median(self) -> Array:
+        return self.marginals.median
+
+    @property
+    def mean(self) -> Array:
+        return self.marginals.mean
+
+    @property
+    def sd(self) -> Array:
+        return self.marginals.sd
+
+    @property
+    @precise
+    def covariance(self) -> Array:
+        """scale_matrix·df/(df − 2); NaN where df ≤ 2, as none exists."""
+        xp = namespace(self)
+        return self.scale_matrix / xp.where(self.df > 2, 1 - 2 / self.df, np.nan)
+
+    def quantile(self, probability: Array) -> Array:
+        return self.marginals.quantile(probability)
+
+    def interval(self, level: Array = 0.95) -> tuple[Array, Array]:
+        return self.marginals.interval(level)
+
+    def crps(self, value: Array) -> Array:
+        return self.marginals.crps(value)
+
+    def __getitem__(self, index: Any) -> "MultivariateT | StudentT":
+        """The joint distribution of some entries, or a `StudentT` for a single index."""
+        entries = np.arange(len(self.loc))[index]
+        if entries.ndim == 0:
+            return self.marginals[entries]
+        matrix = self.scale_matrix[np.ix_(entries, entries)]
+        return MultivariateT(self.df, self.loc[entries], matrix)
+
+    @precise
+    def linear(self, weights: Array) -> "MultivariateT | StudentT":
+        """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix."""
+        weights = self._vectors(weights, "weights")
+        loc, matrix = weights @ self.loc, weights @ self.scale_matrix @ weights.T
+        if weights.ndim == 1:
+            return StudentT(self.df, loc, safe_sqrt(matrix))
+        return MultivariateT(self.df, loc, matrix)
+
+    @precise
+    def conditional(self, index: Any, values: Array) -> "MultivariateT":
+        """The other entries, given that those at `index` equal `values`.
+
+        With k given entries at squared Mahalanobis distance d², df grows by k and the Gaussian
+        conditional scale matrix is multiplied by (df + d²)/(df + k).
+        """
+        entries, values = np.arange(len(self.loc)), as_real(values).reshape(-1)
+        given = entries[index].reshape(-1)
+        if len(values) != len(given) or len(set(given)) != len(given):
+            raise InputError(
+                f"Give one value for each of {len(set(given))} distinct entries, not {len(values)}."
+            )
+        return _conditional(self, given, np.setdiff1d(entries, given), values)
+
+    @precise
+    def log_prob(self, value: Array) -> Array:
+        """The joint log density."""
+        return self._checked(_log_prob(self, self._vectors(value)))
+
+    @precise
+    def cdf(self, value: Array, *, draws: int = 2**14) -> Array:
+        """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error."""
+        return self._orthant(self._limits(value) - self.loc, draws)
+
+    @precise
+    def sf(self, value: Array, *, draws: int = 2**14) -> Array:
+        """P(every entry > value). The chance that any entry exceeds it is 1 − cdf."""
+        return self._orthant(self.loc - self._limits(value), draws)
+
+    @precise
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        """Joint draws of shape `shape + (n,)`."""
+        return self._checked(_sample(self, key, as_shape(shape)))
+
+    def _orthant(self, limits: Array, draws: int) -> Array:
+        return self._checked(_orthant(self, limits, sobol(draws, len(self.loc) + 1)))
+
+    def _limits(self, value: Array) -> Array:
+        return as_real(value) if np.ndim(value) == 0 else self._vectors(value)
+
+    def _vectors(self, value: Array, name: str = "value") -> Array:
+        value = as_real(value)
+        if value.shape[-1:] != self.shape:
+            raise InputError(
+                f"The last axis of {name} must have {len(self.loc)} entries; "
+                f"its shape is {value.shape}."
+            )
+        return value
+
+    def _checked(self, result: Array) -> Array:
+        """A failed Cholesky factor gives NaN and no error of its own."""
+        if is_concrete(result) and np.isnan(result).any() and np.isfinite(self.scale_matrix).all():
+            values = np.linalg.eigvalsh(self.scale_matrix)
+            if values[0] < -1e-6 * abs(values[-1]):
+                raise InputError(
+                    "The scale matrix is not positive semidefinite: "
+                    f"its smallest eigenvalue is {values[0]:.3g}."
+                )
+        return result
+
+
+def _factor(matrix: Array) -> Array:
+    """A Cholesky factor, with any jitter in proportion to each entry's own variance.
+
+    An entry that is known, or NaN, is cut loose from the others, so that it spoils none of them.
+    """
+    variance = jnp.diagonal(matrix)
+    random = variance > jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.nanmax(variance, initial=0)
+    scale = jnp.sqrt(jnp.where(random, variance, 1.0))
+    correlation = jnp.where(
+        jnp.outer(random, random), matrix / jnp.outer(scale, scale), jnp.eye(len(matrix))
+    )
+    return safe_sqrt(variance)[:, None] * jittered_cholesky(correlation)[0]
+
+
+@eqx.filter_jit
+def _log_prob(t: MultivariateT, value: Array) -> Array:
+    size, df, factor = len(t.loc), student.finite_df(t.df), _factor(t.scale_matrix)
+    white = solve_triangular(factor, (value - t.loc).reshape(-1, size).T, lower=True)
+    distance = jnp.sum(white**2, axis=0).reshape(value.shape[:-1])
+    # The normaliser as a product of univariate ones, each of which is accurate for any df.
+    earlier = np.arange(size)
+    normaliser = jnp.sum(student.log_peak(df + earlier) + jnp.log1p(earlier / df) / 2)
+    return normaliser - log_determinant(factor) / 2 - (df + size) / 2 * jnp.log1p(distance / df)
+
+
+@eqx.filter_jit
+def _conditional(t: MultivariateT, given: Array, rest: Array, values: Array) -> MultivariateT:
+    factor = _factor(t.scale_matrix[jnp.ix_(given, given)])
+    cross = solve_triangular(factor, t.scale_matrix[jnp.ix_(given, rest)], lower=True)
+    white = solve_triangular(factor, values - t.loc[given], lower=True)
+    inflation = 1 + (white @ white - len(given)) / (student.finite_df(t.df) + len(given))
+    matrix = inflation * (t.scale_matrix[jnp.ix_(rest, rest)] - cross.T @ cross)
+    return MultivariateT(t.df + len(given), t.loc[rest] + white @ cross, matrix)
+
+
+@eqx.filter_jit
+def _sample(t: MultivariateT, key: Array, shape: tuple[int, ...]) -> Array:
+    normal_key, scale_key = jax.random.split(key)
+    normal = jax.random.normal(normal_key, shape + t.shape) @ _factor(t.scale_matrix).T
+    return normal * student.scale_draws(scale_key, t.df, (*shape, 1)) + t.loc[(None,) * len(shape)]
+
+
+@eqx.filter_jit
+def _orthant(t: MultivariateT, limits: Array, points: Array) -> Array:
+    """P(Y − loc ≤ limits), by Genz's separation of variables.
+
+    log(χ²/df) is drawn from a logistic law and reweighted, which keeps a gradient in df.
+    """
+    half = student.finite_df(t.df).clip(max=1e8) / 2
+    log_odds = jnp.log(points[:, 0]) - jnp.log1p(-points[:, 0])
+    log_ratio = jnp.clip(jnp.sqrt(1 + 3 / half) / jnp.sqrt(half) * log_odds, -150, 20)
+    log_weights = half * (log_ratio - jnp.expm1(log_ratio))
+    weights = jax.nn.softmax(log_weights - jnp.log(points[:, 0] * (1 - points[:, 0])))
+    tiny = jnp.finfo(points.dtype).tiny ** 0.5
+
+    def probability(limit: Array) -> Array:
+        # The tightest limits go first, which lowers the variance of the estimate.
+        order = jnp.argsort(limit / (t.marginals.scale + tiny))
+        factor = _factor(t.scale_matrix[jnp.ix_(order, order)])
+
+        def next_entry(white: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
+            index, row, bound, uniform = entry
+            room = jnp.where(jnp.isinf(bound), 0, bound) * jnp.exp(log_ratio / 2) - row @ white
+            chance = ndtr(room / jnp.maximum(row[index], tiny))
+            chance = jnp.where(jnp.isinf(bound), bound > 0, chance)
+            return white.at[index].set(ndtri(jnp.maximum(uniform * chance, tiny))), chance
+
+        uniforms = points[:, 1:].T
+        entries = (jnp.arange(len(limit)), factor, limit[order], uniforms)
+        return jax.lax.scan(next_entry, jnp.zeros_like(uniforms), entries)[1].prod(axis=0) @ weights
+
+    return jax.lax.map(probability, limits.reshape(-1, len(t.loc))).reshape(limits.shape[:-1])

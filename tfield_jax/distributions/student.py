@@ -1,0 +1,121 @@
+"""The Student t with a location and a scale."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from tfield_jax.distributions.base import (
+    Distribution,
+    as_shape,
+    checked_probability,
+    common_shape,
+    describe,
+    refuse,
+)
+from tfield_jax.numerics import student
+from tfield_jax.numerics.precision import Array, as_real, namespace, precise
+
+
+@final
+class StudentT(Distribution):
+    """loc + scale·T, where T is a standard t with `df` degrees of freedom.
+
+    The variance is scale²·df/(df − 2). `df=inf` is the normal, and `scale=0` a known value.
+    """
+
+    df: Array
+    loc: Array
+    scale: Array
+
+    def __init__(self, df: Array, loc: Array = 0.0, scale: Array = 1.0) -> None:
+        self.df, self.loc, self.scale = as_real(df), as_real(loc), as_real(scale)
+        common_shape(df=self.df.shape, loc=self.loc.shape, scale=self.scale.shape)
+        refuse("df", self.df, lambda df: df <= 0, "positive")
+        refuse("scale", self.scale, lambda scale: scale < 0, "zero or positive")
+
+    def __repr__(self) -> str:
+        return describe(self, "df", "loc", "scale")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(np.shape, (self.df, self.loc, self.scale)))
+
+    def __getitem__(self, index: Any) -> "StudentT":
+        def pick(array: Array) -> Array:
+            return namespace(array, index).broadcast_to(array, self.shape)[index]
+
+        df = self.df if np.ndim(self.df) == 0 else pick(self.df)
+        return StudentT(df, pick(self.loc), pick(self.scale))
+
+    @property
+    @precise
+    def median(self) -> Array:
+        return namespace(self).broadcast_to(self.loc, self.shape)
+
+    @property
+    @precise
+    def mean(self) -> Array:
+        """`loc`; NaN where df ≤ 1, as no mean exists."""
+        return namespace(self).where(self.df > 1, self.median, np.nan)
+
+    @property
+    @precise
+    def sd(self) -> Array:
+        """scale·√(df/(df − 2)); infinite where df ≤ 2."""
+        xp = namespace(self)
+        sd = self.scale / xp.sqrt(1 - 2 / xp.where(self.df <= 2, 3.0, self.df))
+        sd = xp.where((self.df <= 2) & (self.scale > 0), np.inf, sd)
+        return xp.where(xp.isnan(self.loc), np.nan, sd)
+
+    @precise
+    def log_prob(self, value: Array) -> Array:
+        xp = namespace(self, value)
+        z, scale, known = self._standardise(value)
+        point_mass = xp.where(z == 0, np.inf, -np.inf)
+        return xp.where(known, point_mass, student.log_pdf(self.df, z) - xp.log(scale))
+
+    @precise
+    def cdf(self, value: Array) -> Array:
+        z, _, known = self._standardise(value)
+        return namespace(self, z).where(known, z >= 0, student.cdf(self.df, z))
+
+    @precise
+    def sf(self, value: Array) -> Array:
+        z, _, known = self._standardise(value)
+        return namespace(self, z).where(known, z < 0, student.sf(self.df, z))
+
+    @precise
+    def quantile(self, probability: Array) -> Array:
+        probability = checked_probability(probability)
+        common_shape(probability=probability.shape, targets=self.shape)
+        xp, z = namespace(self, probability), student.quantile(self.df, probability)
+        return self.loc + self.scale * xp.where((self.scale == 0) & xp.isinf(z), 0.0, z)
+
+    @precise
+    def crps(self, value: Array) -> Array:
+        xp = namespace(self, value)
+        z, scale, known = self._standardise(value)
+        return xp.where(known, xp.abs(z), scale * student.crps(self.df, z))
+
+    @precise
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        return _sample(self, key, as_shape(shape) + self.shape)
+
+    def _standardise(self, value: Array) -> tuple[Array, Array, Array]:
+        """(value − loc)/scale, the scale used, and where 1 stood in for a scale of 0."""
+        xp, value = namespace(self, value), as_real(value)
+        common_shape(value=value.shape, targets=self.shape)
+        scale = xp.where(self.scale == 0, 1.0, self.scale)
+        known_difference = xp.where(xp.isinf(value), 0.0, value) - self.loc
+        # An infinite value is kept out of the division, where it would spoil every gradient.
+        z = known_difference / scale + xp.where(xp.isinf(value), value, 0.0)
+        return z, scale, (self.scale == 0) & ~xp.isnan(z)
+
+
+@eqx.filter_jit
+def _sample(t: StudentT, key: Array, shape: tuple[int, ...]) -> Array:
+    normal_key, scale_key = jax.random.split(key)
+    standard = jax.random.normal(normal_key, shape) * student.scale_draws(scale_key, t.df, shape)
+    return t.loc + t.scale * standard

@@ -1,0 +1,94 @@
+"""A distribution that holds for a transform of the data, read in the data's units."""
+
+from typing import Any, final
+
+import numpy as np
+
+from tfield_jax.distributions.base import Distribution, describe
+from tfield_jax.numerics.precision import Array, as_real, namespace, precise
+from tfield_jax.numerics.quadrature import gauss_legendre, integrate
+from tfield_jax.transforms import Transform
+
+_CRPS_TAIL = 1e-3
+
+
+@final
+class Transformed(Distribution):
+    """The law of Y, where `transform.forward(Y)` follows `base`.
+
+    Quantiles and probabilities carry over exactly. There is no `mean` or `sd`: a log-t variable
+    has neither. Use `median` and `interval`.
+    """
+
+    base: Distribution
+    transform: Transform
+
+    def __repr__(self) -> str:
+        return describe(self, "base", "transform")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    def __getitem__(self, index: Any) -> "Transformed":
+        return Transformed(self.base[index], self.transform)
+
+    @property
+    @precise
+    def median(self) -> Array:
+        return self.transform.inverse(self.base.median)
+
+    @precise
+    def log_prob(self, value: Array) -> Array:
+        xp, value = namespace(self, value), as_real(value)
+        outside = xp.isinf(self.transform.forward(value))
+        value = xp.where(outside, self.transform.inverse(as_real(0.0)), value)
+        density = self.base.log_prob(self.transform.forward(value))
+        return xp.where(outside, -np.inf, density + self.transform.log_derivative(value))
+
+    @precise
+    def cdf(self, value: Array) -> Array:
+        return self.base.cdf(self.transform.forward(as_real(value)))
+
+    @precise
+    def sf(self, value: Array) -> Array:
+        return self.base.sf(self.transform.forward(as_real(value)))
+
+    @precise
+    def quantile(self, probability: Array) -> Array:
+        return self.transform.inverse(self.base.quantile(probability))
+
+    @precise
+    def crps(self, value: Array) -> Array:
+        """The CRPS in the data's units, of this law held between its 0.1% and 99.9% quantiles.
+
+        A log-t's own CRPS is infinite, like its mean, through values far beyond any data. For
+        lighter tails the cut changes the score by about a millionth of the spread.
+        """
+        xp, value = namespace(self, value), as_real(value)
+        end = np.log(1 / _CRPS_TAIL - 1)
+        at_value = xp.clip(self.cdf(value), _CRPS_TAIL, 1 - _CRPS_TAIL)
+        kink = xp.nan_to_num(xp.log(at_value / (1 - at_value)))
+
+        def pinball(probability: Array, weight: Array) -> Array:
+            miss = self.quantile(probability) - value
+            return 2 * weight * miss * ((miss > 0) - probability)
+
+        def both_sides(fraction: Array) -> Array:
+            """The quantile score is integrated over log odds, on each side of its kink."""
+            total = 0.0
+            for length in (-end - kink, end - kink):
+                probability = 1 / (1 + xp.exp(-kink - fraction * length))
+                total += pinball(probability, xp.abs(length) * probability * (1 - probability))
+            return total
+
+        def held_at(probability: float, middle: float) -> Array:
+            miss = self.quantile(probability) - value
+            return 2 * _CRPS_TAIL * miss * ((miss > 0) - middle)
+
+        ends = held_at(_CRPS_TAIL, _CRPS_TAIL / 2) + held_at(1 - _CRPS_TAIL, 1 - _CRPS_TAIL / 2)
+        return integrate(both_sides, *gauss_legendre(20)) + ends
+
+    @precise
+    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+        return self.transform.inverse(self.base.sample(key, shape))

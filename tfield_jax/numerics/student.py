@@ -1,0 +1,201 @@
+"""The standard Student t: density, tails, quantile and CRPS, elementwise and broadcasting.
+
+Concrete arguments are worked in NumPy and SciPy, which compile nothing. Traced ones are worked
+in JAX and are differentiable to any order, in `df` too. `df=inf` is the normal distribution.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+from tfield_jax.numerics.quadrature import half_line
+from tfield_jax.numerics.roots import find_root
+
+# Normal to rounding error, yet its square is finite in float32.
+_NORMAL_DF = 1e18
+
+
+def finite_df(df: Array) -> Array:
+    """`df` with infinity replaced by a number that gives the same answers."""
+    return namespace(df).minimum(as_real(df), _NORMAL_DF)
+
+
+def log_peak(df: Array) -> Array:
+    """The log density at 0: log Γ((df+1)/2) − log Γ(df/2) − ½·log(π·df).
+
+    The two log-gammas cancel for large df, so Stirling's series for their difference takes over.
+    """
+    xp, df = namespace(df), finite_df(df)
+    gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
+    small, inverse = xp.where(df < 30, df, 30.0), 1 / xp.where(df < 30, 30.0, df)
+    direct = gammaln((small + 1) / 2) - gammaln(small / 2) - xp.log(np.pi * small) / 2
+    square = inverse**2
+    series = -1 / 4 + square * (
+        1 / 24 + square * (-1 / 20 + square * (17 / 112 - square * 31 / 36))
+    )
+    return xp.where(df < 30, direct, inverse * series - np.log(2 * np.pi) / 2)
+
+
+def log_pdf(df: Array, z: Array) -> Array:
+    """The log density: log_peak − (df+1)/2 · log(1 + z²/df)."""
+    df = finite_df(df)
+    return log_peak(df) - (df + 1) / 2 * _log1p_square(as_real(z) / df**0.5)
+
+
+def cdf(df: Array, z: Array) -> Array:
+    """P(T ≤ z), with full relative accuracy in the lower tail."""
+    if is_concrete(df, z):
+        # SciPy loses digits close to 0, where the density is flat to rounding error.
+        near = 0.5 + np.exp(log_peak(df)) * np.clip(z, -1, 1)
+        return np.where(np.abs(z) < 1e-6, near, special.stdtr(finite_df(df), z))
+    return _traced_cdf(as_real(df), as_real(z))
+
+
+def sf(df: Array, z: Array) -> Array:
+    """P(T > z), with full relative accuracy in the upper tail."""
+    return cdf(df, -as_real(z))
+
+
+def log_cdf(df: Array, z: Array) -> Array:
+    """log P(T ≤ z), finite even where the probability underflows."""
+    xp = namespace(df, z)
+    log_tail = _log_tail(finite_df(df), xp.where(z < 0, -z, z))
+    return xp.where(z < 0, log_tail, xp.log1p(-xp.exp(log_tail)))
+
+
+def quantile(df: Array, probability: Array) -> Array:
+    """The z with P(T ≤ z) = probability."""
+    df, probability = finite_df(df), as_real(probability)
+    if is_concrete(df, probability):
+        with np.errstate(all="ignore"), jax.core.eval_context():
+            return _quantile(df, probability)
+    return _traced_quantile(df, probability)
+
+
+def crps(df: Array, z: Array) -> Array:
+    """∫ (F(x) − 1{x ≥ z})² dx, in closed form. It is infinite for df ≤ ½."""
+    xp, given = namespace(df, z), finite_df(df)
+    # The formula has a removable singularity at df = 1.
+    df = xp.where(xp.abs(given - 1) < 1e-7, given + 3e-7, xp.where(given <= 0.5, 2.0, given))
+    doubled = 2 * df - 1
+    at_z = xp.exp(log_peak(df) - (df - 1) / 2 * _log1p_square(z / df**0.5))
+    spread = xp.sqrt(df / doubled) * xp.exp(2 * log_peak(df) - log_peak(doubled))
+    score = z * (2 * cdf(df, z) - 1) + 2 * df / (df - 1) * (at_z - spread)
+    return xp.where(given <= 0.5, np.inf, score)
+
+
+def scale_draws(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
+    """Draws of √(df/χ²): the factor that turns normal draws into t draws."""
+    normal = df > 1e12
+    half = jnp.where(normal, 1.0, df / 2)
+    log_gamma = jax.random.loggamma(key, half, shape)
+    return jnp.where(normal, 1.0, jnp.exp((jnp.log(half) - log_gamma) / 2))
+
+
+@functools.lru_cache(maxsize=8)
+def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
+    """A fast NumPy function z ↦ (cdf, density) for one df; the cdf is good to 1e-10 relative.
+
+    It is a cubic Hermite spline of log cdf against asinh z. That curve is straight in the far
+    tails, so the end cells extend it.
+    """
+    half, per_unit = 8192, 512
+    u = np.arange(-half, half + 1) / per_unit
+    value = log_cdf(df, np.sinh(u))
+    slope = np.exp(np.minimum(log_pdf(df, np.sinh(u)) - value, 50)) * np.cosh(u) / per_unit
+    # Far below underflow, the difference of logarithms above is rounding noise.
+    value, slope = np.maximum(value, -740), np.where(value < -740, 0, slope)
+    rise = np.diff(value)
+    square, cube = 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise
+    square[[0, -1]] = cube[[0, -1]] = 0
+
+    def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
+        z = np.clip(z, -1e150, 1e150)
+        offset = np.arcsinh(z) * per_unit + half
+        cell = np.fmin(np.fmax(offset, 0), 2 * half - 1).astype(np.intp)
+        offset -= cell
+        linear, third = slope.take(cell), cube.take(cell) * offset
+        second = square.take(cell) + third
+        first = linear + second * offset
+        probability = np.exp(np.minimum(value.take(cell) + first * offset, 0))
+        derivative = first + (second + third) * offset
+        return probability, probability * derivative * (per_unit / np.sqrt(1 + z * z))
+
+    return cdf_and_pdf
+
+
+def _log1p_square(x: Array) -> Array:
+    """log(1 + x²), without overflow."""
+    xp = namespace(x)
+    huge = xp.abs(x) > 1e9
+    far = 2 * xp.log(xp.abs(xp.where(huge, x, 1.0)))
+    return xp.where(huge, far, xp.log1p(xp.where(huge, 0.0, x) ** 2))
+
+
+def _log_tail(df: Array, z: Array) -> Array:
+    """log P(T > z) for z ≥ 0.
+
+    With z = √df·sinh u the density is proportional to cosh(u)^−df: smooth through 0, and falling
+    exponentially for every df. One fixed rule integrates it, once scaled to its rate of decay.
+    """
+    xp = namespace(df, z)
+    infinite = xp.isinf(z)
+    ratio = xp.where(infinite, 1.0, z) / df**0.5
+    log_cosh, capped = _log1p_square(ratio) / 2, xp.minimum(ratio, 1e9)
+    tanh = capped / xp.sqrt(1 + capped**2)
+    reach = 1 / (df * tanh + df / xp.sqrt(1 + df))
+    nodes, weights = half_line()
+    step = reach[..., None] * nodes
+    # cosh(u + step)/cosh(u), free of cancellation; past 20 its logarithm is linear in the step.
+    near = xp.minimum(step, 20.0)
+    grown = xp.expm1(near)
+    excess = grown * (grown + tanh[..., None] * (2 + grown)) / (2 + 2 * grown)
+    decay = xp.exp(-xp.asarray(df)[..., None] * (xp.log1p(excess) + (step - near)))
+    integral = reach * df**0.5 * xp.sum(decay * weights, axis=-1)
+    return xp.where(infinite, -np.inf, log_peak(df) - df * log_cosh + xp.log(integral))
+
+
+@jax.jit
+def _traced_cdf(df: Array, z: Array) -> Array:
+    tail = jnp.exp(jax.checkpoint(_log_tail)(finite_df(df), jnp.where(z < 0, -z, z)))
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+def _quantile(df: Array, probability: Array) -> Array:
+    xp = namespace(df, probability)
+    tail = xp.minimum(probability, 1 - probability)
+    central = tail > 0.499
+    size = _tail_quantile(df, xp.where(central | (tail == 0), 0.25, tail))
+    size = xp.where(tail == 0, np.inf, size)
+    # Near the median a root of the tail has only absolute accuracy; the series keeps it relative.
+    linear = (probability - 0.5) / xp.exp(log_peak(df))
+    series = 1 + (1 + 1 / df) * linear**2 * (1 / 6 + (7 + 1 / df) / 120 * linear**2)
+    return xp.where(central, linear * series, xp.where(probability < 0.5, -size, size))
+
+
+_traced_quantile = jax.jit(_quantile)
+
+
+def _tail_quantile(df: Array, tail: Array) -> Array:
+    """The z > 0 with P(T > z) = tail, sought as u = asinh z, in which log tail is near linear."""
+    xp = namespace(df, tail)
+    df, tail = xp.broadcast_arrays(df, tail)
+    largest = float(np.log(xp.finfo(tail.dtype).max)) - 1
+
+    def excess(u: Array) -> tuple[Array, Array]:
+        z = xp.sinh(u)
+        log_tail = np.log(special.stdtr(df, -z)) if xp is np else _log_tail(df, z)
+        return xp.log(tail) - log_tail, xp.exp(log_pdf(df, z) - log_tail) * xp.cosh(u)
+
+    if xp is np:
+        start = np.nan_to_num(np.arcsinh(np.abs(special.stdtrit(df, tail))))
+    else:
+        # Wallace's approximation: df·log(1 + z²/df) is close to a squared normal deviate.
+        normal = jax.scipy.special.ndtri(tail) * (8 * df + 3) / (8 * df + 1)
+        start = jnp.arcsinh(jnp.sqrt(df * jnp.expm1(normal**2 / df)))
+    return xp.sinh(find_root(excess, xp.zeros_like(tail), xp.full_like(tail, largest), start=start))
