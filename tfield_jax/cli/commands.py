@@ -1,0 +1,30 @@
+"""The table of commands, grouped and ordered as `tfield --help` lists them."""
+
+from collections.abc import Callable
+
+from tfield_jax.cli import examples, model_commands
+from tfield_jax.cli.adapters import found
+from tfield_jax.cli.output import Summary
+
+COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
+    "Start here": {
+        "demo": model_commands.demo,
+        "map": model_commands.map_,
+    },
+    "Step by step": {
+        "variogram": found("variogram:variogram"),
+        "fit": model_commands.fit,
+        "validate": model_commands.validate,
+        "predict": model_commands.predict,
+        "simulate": model_commands.simulate,
+        "report": model_commands.report,
+    },
+    "Risks and extremes": {
+        "risk": found("risk:risk"),
+        "return-levels": found("extremes:return_levels"),
+        "exceedance": found("extremes:exceedance"),
+    },
+    "Jobs": {
+        "example": examples.example,
+    },
+}

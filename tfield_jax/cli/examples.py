@@ -1,0 +1,46 @@
+"""Data sets that the package makes itself, so that a job can run with no download."""
+
+import inspect
+from typing import Annotated
+
+from typer import Argument
+
+from tfield_jax.cli import options
+from tfield_jax.cli.adapters import found
+from tfield_jax.cli.output import Summary, make_folder, wrote
+from tfield_jax.errors import InputError, suggest
+from tfield_jax.report.content import Section
+
+EXAMPLES = {
+    name: make
+    for module in ("demo", "wishart", "knots", "risk", "validate")
+    for name, make in found(f"{module}:EXAMPLES", {}).items()
+}
+
+
+def example(
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME",
+            help=f"One of {', '.join(EXAMPLES)}.",
+            autocompletion=lambda: list(EXAMPLES),
+        ),
+    ],
+    *,
+    output: options.Folder,
+    seed: options.Seed = 0,
+) -> Summary:
+    """Write an example data set to try the other commands on."""
+    from tfield_jax import io
+
+    if name not in EXAMPLES:
+        raise InputError(f"There is no example named {name!r}. {suggest(name, EXAMPLES)}")
+    files = EXAMPLES[name](seed)
+    make_folder(output)
+    for file, content in files.items():
+        write = io.write_text if isinstance(content, str) else io.write_table
+        write(output / file, content)
+    description = " ".join((inspect.getdoc(EXAMPLES[name]) or "").split())
+    summary = Summary([Section(f"Example: {name}", [description])], {"description": description})
+    return summary + wrote(*(output / file for file in files))

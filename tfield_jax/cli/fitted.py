@@ -1,0 +1,75 @@
+"""A posterior together with the names that the user's files give to things."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, final
+
+from tfield_jax.cli.session import journal
+from tfield_jax.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from tfield_jax import io
+
+
+@final
+@dataclass(frozen=True)
+class Fitted:
+    """What a model file holds. All but `posterior` is its metadata, under these names."""
+
+    model: str
+    posterior: Any
+    coords: Sequence[str]
+    value: str
+    sites: "np.ndarray"
+    lonlat: bool = False
+    covariates: Sequence[str] = ()  # the columns that targets need besides the coordinates
+    site_columns: Mapping[str, "np.ndarray"] = field(default_factory=dict)
+    units: str | None = None
+    crs: str | None = None
+    extra: Mapping[str, Any] = field(default_factory=dict)
+    command: str = ""
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def label(self) -> str:
+        """The value's name with its units, for an axis."""
+        named = not self.units or self.units in self.value.partition(" ")[2]
+        return self.value if named else f"{self.value} ({self.units})"
+
+    @property
+    def coordinates(self) -> "io.Coordinates":
+        from tfield_jax import io
+
+        return io.Coordinates(tuple(self.coords), self.lonlat, self.crs)
+
+
+def save_fitted(fitted: Fitted, path: Path) -> None:
+    """Save the model with the running command and what that has said."""
+    from tfield_jax import io
+
+    said = journal()
+    fitted = dataclasses.replace(
+        fitted, command=said.command, notes=said.notes, warnings=said.warnings
+    )
+    metadata = {name: item for name, item in vars(fitted).items() if name != "posterior"}
+    io.save(fitted.posterior, path, metadata=metadata)
+
+
+def load_fitted(path: Path, model: str | None = None) -> Fitted:
+    """Load a model file, refusing it unless it holds this kind of `model`."""
+    from tfield_jax import io
+
+    posterior, metadata = io.load_with_metadata(path)
+    known = {entry.name for entry in dataclasses.fields(Fitted)}
+    fitted = Fitted(posterior=posterior, **{key: metadata[key] for key in known & set(metadata)})
+    if model not in (None, fitted.model):
+        raise InputError(
+            f"{path} holds a {fitted.model} model, and this command needs a {model} model. "
+            f"Fit one with `tfield fit --model {model}`."
+        )
+    return fitted

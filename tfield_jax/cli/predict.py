@@ -1,0 +1,98 @@
+"""Prediction for any model: where to predict, and the columns that are written."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from tfield_jax.cli.fitted import Fitted
+from tfield_jax.cli.options import numbers
+from tfield_jax.cli.output import Summary
+from tfield_jax.cli.reading import named_rasters, read_options
+from tfield_jax.errors import InputError, listing, note
+from tfield_jax.report.content import Section
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from tfield_jax import io
+    from tfield_jax.distributions import Distribution
+
+Columns: TypeAlias = "dict[str, np.ndarray]"
+Predictor: TypeAlias = "Callable[[io.Table], Columns]"
+
+
+def distribution_columns(
+    distribution: "Distribution", level: float, exceed: float | None = None
+) -> Columns:
+    """The columns of every model's predictions. A moment that does not exist is left out."""
+    import numpy as np
+
+    lower, upper = distribution.interval(level)
+    columns = {"median": distribution.median, "lower": lower, "upper": upper}
+    located = np.isfinite(columns["median"])
+    for name in ("mean", "sd"):
+        moment = getattr(distribution, name, None)
+        if moment is not None and np.isfinite(moment[located]).all():
+            columns[name] = moment
+    if exceed is not None:
+        columns["exceedance"] = distribution.sf(exceed)
+    return columns
+
+
+def choose_targets(
+    fitted: Fitted,
+    at: Path | None = None,
+    grid: str | None = None,
+    bounds: str | None = None,
+    rasters: Sequence[Path] | None = None,
+    *,
+    main: bool = True,
+) -> Any:
+    """The user's points or grid. Failing those, a grid where one will do, or else the sites."""
+    from tfield_jax import io
+
+    if at and (grid or bounds):
+        raise InputError("--at gives the targets, so leave out --grid and --bounds.")
+    layers = named_rasters(rasters)
+    if at:
+        return io.read_targets(at, fitted.coordinates, read_options(main), rasters=layers)
+    lacking = [name for name in fitted.covariates if name not in layers]
+    if lacking and (grid or bounds or not fitted.site_columns):
+        raise InputError(
+            f"The model needs {listing(lacking)} at each target, which a bare grid lacks. Give "
+            "--at a table or raster that has those columns, or a --raster named after each."
+        )
+    if not (grid or bounds) and (lacking or len(fitted.coords) > 2):
+        reason = f"lacks {listing(lacking)}" if lacking else "suits one or two coordinates"
+        note(f"Predicted at the data's own sites, as a grid {reason}. Give other points with --at.")
+        return table_of(fitted, fitted.sites, fitted.site_columns)
+    cells = io.Grid.covering(
+        fitted.sites,
+        shape=io.parse_shape(grid) if grid else None,
+        names=tuple(fitted.coords),
+        lonlat=fitted.lonlat,
+        crs=fitted.crs,
+        bounds=numbers(bounds, "--bounds") if bounds else None,
+    )
+    if not grid:
+        shape = "x".join(map(str, reversed(cells.shape)))
+        note(f"Predicted on a {shape} grid. Choose another with --grid, or points with --at.")
+    return io.with_rasters(cells, fitted.coordinates, layers) if layers else cells
+
+
+def table_of(fitted: Fitted, points: "np.ndarray", others: Mapping[str, Any]) -> "io.Table":
+    """Targets that we made ourselves, in the form that a predictor takes."""
+    from tfield_jax import io
+
+    return io.Table.of({**dict(zip(fitted.coords, points.T, strict=True)), **others})
+
+
+def write_predictions(fitted: Fitted, predictor: Predictor, targets: Any, output: Path) -> Summary:
+    """Stream the targets through the predictor into a file."""
+    from tfield_jax import io
+
+    count = io.write_results(
+        output, targets, predictor, units=fitted.units, coordinates=fitted.coordinates
+    )
+    line = f"Wrote {count:,} prediction{'s' * (count != 1)} of {fitted.label} to {output}"
+    return Summary([Section("", [line])], {"targets": count, "files": [output]})

@@ -1,0 +1,163 @@
+"""Maps of values on grids, on grids with holes, and at scattered points."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, final
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tfield_jax.report.style import INK, VALUES, new_figure
+
+_MOST_MARKED_SITES = 3000  # more would hide the map
+
+
+@final
+@dataclass(frozen=True)
+class Layer:
+    """One panel. `site_values` colour the sites on the panel's own scale."""
+
+    title: str
+    values: np.ndarray
+    label: str = ""
+    colours: str = VALUES
+    limits: tuple[float, float] | None = None
+    log: bool = False
+    site_values: np.ndarray | None = None
+
+
+def map_figure(
+    points: np.ndarray,
+    layers: Sequence[Layer],
+    *,
+    coords: Sequence[str],
+    lonlat: bool = False,
+    sites: np.ndarray | None = None,
+    columns: int | None = None,
+) -> Figure:
+    """A panel for each layer of values at `points`, which has two columns."""
+    columns = columns or (2 if len(layers) == 4 else min(len(layers), 3))
+    shown = _unwrapped(points, points) if lonlat else points
+    width, height = _extent(shown)
+    shape = float(np.clip(height / width * (_aspect(shown, lonlat) or width / height), 0.4, 1.4))
+    inches = 3.7 if columns < 3 else 2.9
+    figure, panels = new_figure(
+        math.ceil(len(layers) / columns), columns, panel=(inches + 1.5, inches * shape + 0.8)
+    )
+    for axes, layer in zip(panels, layers, strict=False):
+        draw_map(axes, points, layer, coords=coords, lonlat=lonlat, sites=sites)
+    for axes in panels[len(layers) :]:
+        axes.remove()
+    return figure
+
+
+def draw_map(
+    axes: Axes,
+    points: np.ndarray,
+    layer: Layer,
+    *,
+    coords: Sequence[str],
+    lonlat: bool = False,
+    sites: np.ndarray | None = None,
+) -> None:
+    """Draw one layer with its colour bar, as an image if the points lie on a lattice."""
+    located = np.isfinite(points).all(axis=1)
+    points, values = points[located], np.asarray(layer.values, dtype=float)[located]
+    if lonlat:
+        sites = None if sites is None else _unwrapped(sites, points)
+        points = _unwrapped(points, points)
+    paint: dict[str, Any] = {"cmap": layer.colours, "norm": _colour_scale(layer)}
+    if raster := _raster(points, values):
+        image, extent = raster
+        axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", **paint)
+    else:
+        size = float(np.clip(20_000 / max(len(points), 1), 1, 36))
+        axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **paint)
+    if sites is not None and len(sites) <= _MOST_MARKED_SITES:
+        _mark_sites(axes, sites, layer.site_values, paint)
+    axes.set(title=layer.title, xlabel=coords[0], ylabel=coords[1])
+    axes.set_aspect(_aspect(points, lonlat) or "auto")
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    slot = axes.inset_axes((1.03, 0, 0.04, 1))
+    bar = axes.figure.colorbar(ScalarMappable(**paint), cax=slot, label=layer.label)
+    bar.outline.set_visible(False)
+
+
+def _mark_sites(
+    axes: Axes, sites: np.ndarray, values: np.ndarray | None, paint: dict[str, Any]
+) -> None:
+    axes.autoscale_view()
+    axes.set_autoscale_on(False)  # a far site must not shrink the map
+    size = float(np.clip(2500 / len(sites), 3, 22))
+    if values is None:
+        axes.scatter(*sites.T, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
+    else:
+        axes.scatter(*sites.T, s=size, c=values, edgecolors="white", linewidths=size / 35, **paint)
+
+
+def _colour_scale(layer: Layer) -> Normalize:
+    values = np.asarray(layer.values, dtype=float)
+    values = values[np.isfinite(values)]
+    low, high = layer.limits or ((values.min(), values.max()) if values.size else (0, 1))
+    return LogNorm(low, high) if layer.log and 0 < low < high else Normalize(low, high)
+
+
+def _extent(points: np.ndarray) -> tuple[float, float]:
+    width, height = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
+    return float(width or height or 1), float(height or width or 1)
+
+
+def _aspect(points: np.ndarray, lonlat: bool) -> float | None:
+    """The ratio that keeps distances true, or None where the axes seem to differ in units."""
+    if lonlat:
+        middle = (np.nanmin(points[:, 1]) + np.nanmax(points[:, 1])) / 2
+        return 1 / math.cos(math.radians(min(abs(middle), 75)))
+    width, height = _extent(points)
+    return 1.0 if 1 / 8 < height / width < 8 else None
+
+
+def _unwrapped(points: np.ndarray, mapped: np.ndarray) -> np.ndarray:
+    """Longitudes moved by whole turns, so that the date line does not cut the mapped region."""
+    longitudes = mapped[np.isfinite(mapped[:, 0]), 0]
+    seam = (longitudes.min() + longitudes.max()) / 2 - 180
+    around = np.unique(longitudes)
+    gaps = np.diff(around)
+    if gaps.size and gaps.max() > 1.5 * (360 - np.ptp(around)) + 10:
+        seam = around[gaps.argmax()] + gaps.max() / 2
+    turns = np.where(np.abs(points[:, 0] - seam - 180) <= 180, 0, (points[:, 0] - seam) // 360)
+    return np.column_stack([points[:, 0] - 360 * turns, points[:, 1]])
+
+
+def _raster(
+    points: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, tuple[float, float, float, float]] | None:
+    """An image and its edges, if the points fill a fair part of a regular lattice."""
+    east, north = _lattice(points[:, 0]), _lattice(points[:, 1])
+    if east is None or north is None:
+        return None
+    (column, left, right), (row, bottom, top) = east, north
+    shape = int(row.max()) + 1, int(column.max()) + 1
+    if shape[0] * shape[1] > 12 * len(points):
+        return None
+    image = np.full(shape, np.nan)
+    image[row, column] = values
+    return image, (left, right, bottom, top)
+
+
+def _lattice(positions: np.ndarray) -> tuple[np.ndarray, float, float] | None:
+    """Each position's cell number, and the outer edges, if evenly spaced up to rounding."""
+    distinct = np.unique(positions)
+    if not 2 <= len(distinct) <= len(positions) / 2:
+        return None
+    gaps = np.diff(distinct)
+    step = np.ptp(distinct) / np.rint(gaps / gaps.min()).sum()
+    cells = (positions - distinct[0]) / step
+    if np.abs(cells - np.rint(cells)).max() > 0.1:
+        return None
+    return np.rint(cells).astype(np.int64), distinct[0] - step / 2, distinct[-1] + step / 2

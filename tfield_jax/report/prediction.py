@@ -1,0 +1,80 @@
+"""Pictures of predictions and their uncertainty, in any number of dimensions."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tfield_jax.report.maps import Layer, map_figure
+from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, new_figure
+
+Columns = Mapping[str, np.ndarray]
+
+
+def prediction_maps(
+    points: np.ndarray,
+    columns: Columns,
+    *,
+    coords: Sequence[str],
+    lonlat: bool,
+    sites: np.ndarray,
+    observed: np.ndarray | None,
+    label: str,
+    interval: str,
+    exceedance: str,
+) -> Figure:
+    """The median, the width of the interval and, if there is one, the chance of exceedance."""
+    median, width = columns["median"], columns["upper"] - columns["lower"]
+    layers = [
+        Layer("Median", median, label, log=_is_skewed(median), site_values=observed),
+        Layer(f"Width of the {interval}", width, label, SPREAD, log=_is_skewed(width)),
+    ]
+    if "exceedance" in columns:
+        layers.append(Layer(exceedance, columns["exceedance"], "probability", "Reds", (0, 1)))
+    return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites)
+
+
+def _is_skewed(values: np.ndarray) -> bool:
+    """Whether a linear colour scale would spend most of its colours on a few high cells."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return False
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return bool(0 < 8 * low < high < 1e4 * low and middle - low < (high - low) / 4)
+
+
+def profile_figure(
+    profiles: Sequence[tuple[np.ndarray, Columns]],
+    *,
+    coords: Sequence[str],
+    sites: np.ndarray,
+    observed: np.ndarray | None,
+    label: str,
+    interval: str,
+) -> Figure:
+    """For each input, the predictions along it, over the data."""
+    count = len(profiles)
+    across = 2 if count == 4 else min(count, 3)
+    size = (8.0, 3.8) if count == 1 else (3.3, 2.6)
+    figure, panels = new_figure(math.ceil(count / across), across, panel=size, sharey=True)
+    for index, (positions, columns) in enumerate(profiles):
+        axes = panels[index]
+        _draw_band(axes, positions, columns, interval)
+        if observed is not None:
+            # With several inputs the data lie off the line shown, so they are only a backdrop.
+            colour, opacity = (INK, 1.0) if count == 1 else (MUTED, 0.45)
+            axes.scatter(sites[:, index], observed, 12, colour, alpha=opacity, lw=0, label="data")
+        axes.set(xlabel=coords[index], ylabel="" if index % across else label)
+    for axes in panels[count:]:
+        axes.remove()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+    return figure
+
+
+def _draw_band(axes: Axes, positions: np.ndarray, columns: Columns, interval: str) -> None:
+    order = np.argsort(positions)
+    median, lower, upper = (columns[name][order] for name in ("median", "lower", "upper"))
+    axes.plot(positions[order], median, color=BLUE, label="median")
+    axes.fill_between(positions[order], lower, upper, color=BLUE, alpha=0.18, lw=0, label=interval)
