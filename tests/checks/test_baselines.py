@@ -100,11 +100,11 @@ def test_pair_laws_span_independence_to_total_dependence(name):
     assert law.both_exceed(5, 20, law.dependence(1 + 1e-9)) == pytest.approx(1 / 20, rel=1e-5)
 
 
-def test_marshall_olkin_law_and_madogram_match_the_shock_construction():
+def test_marshall_olkin_law_and_its_fit_match_the_shock_construction():
     shocks, dependence = -np.random.default_rng(0).exponential(size=(3, 200_000)), 0.6
     ranks = np.exp(np.maximum(shocks[1:] / (1 - dependence), shocks[0] / dependence))
     law = baselines.PAIR_LAWS["Marshall-Olkin"]
-    assert law.dependence(baselines.extremal_coefficients(*ranks)) == pytest.approx(0.6, abs=0.01)
+    assert law.matching(np.corrcoef(ranks)[0, 1]) == pytest.approx(0.6, abs=0.01)
     observed = np.mean((ranks[0] > 0.8) & (ranks[1] > 0.9))
     assert law.both_exceed(5, 10, dependence) == pytest.approx(observed, abs=2e-3)
 

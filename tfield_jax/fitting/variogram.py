@@ -214,7 +214,7 @@ class _Classes:
         return totals
 
     def _sectors(self, a: Array, b: Array, index: Array) -> Iterator[Array]:
-        """For each direction, `index` with the pairs outside its sector sent past the last class."""
+        """For each direction, `index` with pairs outside its sector sent past the last class."""
         if self.azimuths is None:
             yield index
             return

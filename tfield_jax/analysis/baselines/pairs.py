@@ -23,6 +23,16 @@ class PairLaw:
     exponent: Callable[[Array, Array, Array], Array]
     dependence: Callable[[Array], Array]
 
+    def matching(self, rank_correlation: ArrayLike) -> Array:
+        """The λ at which Spearman's correlation, 12·∫(1 + ℓ(t, 1 − t))⁻² dt − 3, is as given."""
+        extremal, share = (
+            np.linspace(2 - 1e-9, 1 + 1e-9, 200),
+            (np.arange(200)[:, None] + 0.5) / 200,
+        )
+        exponent = self.exponent(share, 1 - share, self.dependence(extremal))
+        correlations = 12 * np.mean((1 + exponent) ** -2, axis=0) - 3
+        return self.dependence(np.interp(np.asarray(rank_correlation), correlations, extremal))
+
     def both_exceed(self, first: ArrayLike, second: ArrayLike, dependence: ArrayLike) -> Array:
         """The chance that in one year the sites pass their `first`- and `second`-year levels."""
         chances = 1 / np.asarray(first), 1 / np.asarray(second)
@@ -49,12 +59,3 @@ PAIR_LAWS = {
     "Gumbel-McFadden": PairLaw(_gumbel_mcfadden, lambda extremal: 1 / np.log2(extremal)),
     "Hüsler-Reiss": PairLaw(_husler_reiss, lambda extremal: 1 / special.ndtri(extremal / 2)),
 }
-
-
-def extremal_coefficients(first: Array, second: Array) -> Array:
-    """Estimate θ for each column pair of ranks scaled to (0, 1), by the F-madogram.
-
-    With ν = ½·mean|u − v| over the years that both have, θ = (1 + 2ν)/(1 − 2ν).
-    """
-    madogram = np.nanmean(np.abs(first - second), axis=0) / 2
-    return np.clip((1 + 2 * madogram) / (1 - 2 * madogram), 1 + 1e-9, 2 - 1e-9)

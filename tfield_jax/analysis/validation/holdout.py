@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tfield_jax.analysis.scores import Cases
+from tfield_jax.errors import InputError
 from tfield_jax.numerics.precision import Array
 
 
@@ -36,6 +37,10 @@ class Holdout(abc.ABC):
     @abc.abstractmethod
     def test(self, *data: Any, **options: Any) -> Cases:
         """Predict new data, given as `fit` takes them."""
+
+    def other_years(self, folds: int) -> Cases:
+        """Predict whole years from the other years, where years are replicates of the field."""
+        raise InputError("Only a WishartField holds out years. Use k-fold or blocks.")
 
 
 def random_folds(count: int, folds: int, seed: int) -> Array:

@@ -1,0 +1,80 @@
+"""`validate`: choose what to hold out, and score the predictions of it."""
+
+from typing import Any
+
+import numpy as np
+
+from tfield_jax.analysis.scores import Cases
+from tfield_jax.analysis.validation.holdout import Holdout, random_folds, spatial_blocks
+from tfield_jax.analysis.validation.result import Validation
+from tfield_jax.distributions.base import checked_probability
+from tfield_jax.errors import InputError, listing, suggest
+
+SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
+
+
+def validate(
+    posterior: Any,
+    *test: Any,
+    scheme: str | None = None,
+    folds: int = 10,
+    level: float = 0.95,
+    seed: int = 0,
+    **options: Any,
+) -> Validation:
+    """Score a posterior's predictions of values that they were not shown.
+
+    Cross-validation keeps the parameters as fitted to all the data; only a test set is free of
+    that. The units held out are rows, or whole sites for a `WishartField`.
+
+    Args:
+        test, options: A test set, given as `fit` takes data. Without one, `scheme` applies.
+        scheme: "leave-one-out" (the default where it has a closed form), "k-fold" at random,
+            "blocks" of neighbours, which tests filling large gaps, or for a `WishartField`,
+            "years".
+        folds: The number of folds or blocks.
+    """
+    level = float(checked_probability(level, "level", ends=False))
+    holdout = _holdout_of(posterior)(posterior, level, seed)
+    if test:
+        if scheme is not None:
+            raise InputError("Give a test set or a cross-validation scheme, not both.")
+        cases = holdout.test(*test, **options)
+        if not len(cases.observed):
+            raise InputError("The test set has no complete row to score.")
+        description = f"A test set of {len(cases.observed):,} values that the fit never saw."
+        return Validation("test", description, level, cases, holdout.discrete)
+    if options:
+        raise InputError(f"Without a test set there is no use for: {listing(options)}.")
+    scheme = scheme or ("leave-one-out" if holdout.closed_form else "k-fold")
+    cases, held_out = _cross_validate(holdout, scheme, folds)
+    description = f"{held_out}, with the parameters as fitted to all the data."
+    return Validation(scheme, description, level, cases, holdout.discrete)
+
+
+def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, str]:
+    if scheme not in SCHEMES:
+        raise InputError(f"There is no scheme {scheme!r}. {suggest(str(scheme), SCHEMES)}")
+    if not isinstance(folds, int | np.integer) or folds < 2:
+        raise InputError(f"folds must be a whole number from 2 up, not {folds!r}.")
+    if scheme == "years":
+        return holdout.other_years(folds), "Folds of whole years, each predicted from the others"
+    places = holdout.places()
+    if len(places) < 2:
+        raise InputError(f"Cross-validation needs more than one {holdout.unit}.")
+    units, folds = f"{len(places):,} {holdout.unit}s", min(folds, len(places))
+    if scheme == "leave-one-out":
+        fold, held_out = np.arange(len(places)), f"Each of {units} predicted from the others"
+    elif scheme == "k-fold":
+        fold = random_folds(len(places), folds, holdout.seed)
+        held_out = f"{units} in {folds} random folds, each predicted from the others"
+    else:
+        fold = spatial_blocks(places, folds)
+        held_out = f"{units} in {folds} spatial blocks, each predicted from the others"
+    return holdout.cross_validate(fold), held_out
+
+
+def _holdout_of(posterior: Any) -> type[Holdout]:
+    raise InputError(
+        f"validate takes a posterior, such as fit(...).posterior, not a {type(posterior).__name__}."
+    )
