@@ -169,9 +169,10 @@ def _log_prob(weights: Array, t: StudentT, value: Array) -> Array:
 
 def _table(t: StudentT) -> Callable[[Array], tuple[Array, Array]] | None:
     """The fast standard cdf and density, if these components can use it and are many enough."""
-    if is_concrete(t) and math.prod(t.shape) >= _TABULATE_FROM and np.ptp(t.df) == 0:
-        return student.tabulated(float(t.df.flat[0]))
-    return None
+    if not is_concrete(t) or math.prod(t.shape) < _TABULATE_FROM:
+        return None
+    df = float(t.df.flat[0])
+    return student.tabulated(df) if df >= 2 and (t.df == df).all() else None
 
 
 def _component_cdf(t: StudentT, value: Array, *, upper: bool = False) -> Array:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr, ndtri
 
 from tfield_jax.distributions.base import as_shape, describe, refuse
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.errors import InputError
 from tfield_jax.numerics import student
-from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant, safe_sqrt
+from tfield_jax.numerics.covariance import covariance_root
+from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
+from tfield_jax.numerics.orthant import orthant_samples
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace, precise
 from tfield_jax.numerics.quadrature import sobol
 
@@ -162,23 +163,9 @@ class MultivariateT(eqx.Module):
         return result
 
 
-def _factor(matrix: Array) -> Array:
-    """A Cholesky factor, with any jitter in proportion to each entry's own variance.
-
-    An entry that is known, or NaN, is cut loose from the others, so that it spoils none of them.
-    """
-    variance = jnp.diagonal(matrix)
-    random = variance > jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.nanmax(variance, initial=0)
-    scale = jnp.sqrt(jnp.where(random, variance, 1.0))
-    correlation = jnp.where(
-        jnp.outer(random, random), matrix / jnp.outer(scale, scale), jnp.eye(len(matrix))
-    )
-    return safe_sqrt(variance)[:, None] * jittered_cholesky(correlation)[0]
-
-
 @eqx.filter_jit
 def _log_prob(t: MultivariateT, value: Array) -> Array:
-    size, df, factor = len(t.loc), student.finite_df(t.df), _factor(t.scale_matrix)
+    size, df, factor = len(t.loc), student.finite_df(t.df), covariance_root(t.scale_matrix)[0]
     white = solve_triangular(factor, (value - t.loc).reshape(-1, size).T, lower=True)
     distance = jnp.sum(white**2, axis=0).reshape(value.shape[:-1])
     # The normaliser as a product of univariate ones, each of which is accurate for any df.
@@ -189,7 +176,7 @@ def _log_prob(t: MultivariateT, value: Array) -> Array:
 
 @eqx.filter_jit
 def _conditional(t: MultivariateT, given: Array, rest: Array, values: Array) -> MultivariateT:
-    factor = _factor(t.scale_matrix[jnp.ix_(given, given)])
+    factor = covariance_root(t.scale_matrix[jnp.ix_(given, given)])[0]
     cross = solve_triangular(factor, t.scale_matrix[jnp.ix_(given, rest)], lower=True)
     white = solve_triangular(factor, values - t.loc[given], lower=True)
     inflation = 1 + (white @ white - len(given)) / (student.finite_df(t.df) + len(given))
@@ -200,13 +187,13 @@ def _conditional(t: MultivariateT, given: Array, rest: Array, values: Array) -> 
 @eqx.filter_jit
 def _sample(t: MultivariateT, key: Array, shape: tuple[int, ...]) -> Array:
     normal_key, scale_key = jax.random.split(key)
-    normal = jax.random.normal(normal_key, shape + t.shape) @ _factor(t.scale_matrix).T
+    normal = jax.random.normal(normal_key, shape + t.shape) @ covariance_root(t.scale_matrix)[0].T
     return normal * student.scale_draws(scale_key, t.df, (*shape, 1)) + t.loc[(None,) * len(shape)]
 
 
 @eqx.filter_jit
 def _orthant(t: MultivariateT, limits: Array, points: Array) -> Array:
-    """P(Y − loc ≤ limits), by Genz's separation of variables.
+    """P(Y − loc ≤ limits), as a normal probability averaged over the shared scale.
 
     log(χ²/df) is drawn from a logistic law and reweighted, which keeps a gradient in df.
     """
@@ -215,22 +202,11 @@ def _orthant(t: MultivariateT, limits: Array, points: Array) -> Array:
     log_ratio = jnp.clip(jnp.sqrt(1 + 3 / half) / jnp.sqrt(half) * log_odds, -150, 20)
     log_weights = half * (log_ratio - jnp.expm1(log_ratio))
     weights = jax.nn.softmax(log_weights - jnp.log(points[:, 0] * (1 - points[:, 0])))
-    tiny = jnp.finfo(points.dtype).tiny ** 0.5
+    shrink = jnp.exp(log_ratio / 2)[:, None]
 
     def probability(limit: Array) -> Array:
-        # The tightest limits go first, which lowers the variance of the estimate.
-        order = jnp.argsort(limit / (t.marginals.scale + tiny))
-        factor = _factor(t.scale_matrix[jnp.ix_(order, order)])
+        scaled = jnp.where(jnp.isinf(limit), limit, jnp.where(jnp.isinf(limit), 0, limit) * shrink)
+        return orthant_samples(t.scale_matrix, scaled, points[:, 1:]) @ weights
 
-        def next_entry(white: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
-            index, row, bound, uniform = entry
-            room = jnp.where(jnp.isinf(bound), 0, bound) * jnp.exp(log_ratio / 2) - row @ white
-            chance = ndtr(room / jnp.maximum(row[index], tiny))
-            chance = jnp.where(jnp.isinf(bound), bound > 0, chance)
-            return white.at[index].set(ndtri(jnp.maximum(uniform * chance, tiny))), chance
-
-        uniforms = points[:, 1:].T
-        entries = (jnp.arange(len(limit)), factor, limit[order], uniforms)
-        return jax.lax.scan(next_entry, jnp.zeros_like(uniforms), entries)[1].prod(axis=0) @ weights
-
-    return jax.lax.map(probability, limits.reshape(-1, len(t.loc))).reshape(limits.shape[:-1])
+    rows = limits.reshape(-1, 1, len(t.loc))
+    return jax.lax.map(probability, rows).reshape(limits.shape[:-1])

@@ -99,10 +99,10 @@ def scale_draws(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
-    """A fast NumPy function z ↦ (cdf, density) for one df; the cdf is good to 1e-10 relative.
+    """A fast NumPy function z ↦ (cdf, density) for one df ≥ 2, the cdf to 1e-10 relative.
 
-    It is a cubic Hermite spline of log cdf against asinh z. That curve is straight in the far
-    tails, so the end cells extend it.
+    It is a cubic Hermite spline of log cdf against asinh z. That curve is straight at both
+    ends, so the end cells extend it.
     """
     half, per_unit = 8192, 512
     u = np.arange(-half, half + 1) / per_unit
