@@ -1,0 +1,108 @@
+"""Which columns say where a row is."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tfield_jax.errors import InputError, listing, note
+from tfield_jax.io.crs import LONLAT, is_lonlat
+from tfield_jax.io.names import key, split_unit
+from tfield_jax.io.table import Table
+
+_ANGULAR = r"(?:decimal|dec|site|station|geometry)?(?:{})(?:dd|deg|degrees|wgs84|[en])?"
+_PLANAR = r"(?:utm|coord|coords|point|pos|geometry)?(?:{})(?:m|km|ft|utm|coord|coordinate|loc\w*)?"
+_ROLES = {
+    "longitude": re.compile(_ANGULAR.format("lon|long|lng|longitude|longitud")),
+    "latitude": re.compile(_ANGULAR.format("lat|latitude|latitud")),
+    "x": re.compile(_PLANAR.format("x|east|easting|eastings|rechtswert")),
+    "y": re.compile(_PLANAR.format("y|north|northing|northings|hochwert")),
+}
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Coordinate columns in order, whether they are lon/lat, and their system if it is known."""
+
+    names: tuple[str, ...]
+    lonlat: bool = False
+    crs: str | None = None
+
+
+def role(name: str) -> str | None:
+    """What a column's name says it is: "longitude", "latitude", "x", "y" or nothing."""
+    plain = key(split_unit(name)[0])
+    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(plain)), None)
+
+
+def find_coordinates(
+    table: Table,
+    names: Sequence[str] | None = None,
+    lonlat: bool | None = None,
+    *,
+    exclude: Collection[str] = (),
+) -> Coordinates:
+    """The coordinate columns of `table`: those named, or else the obvious ones, which are said.
+
+    With `lonlat=None`, the columns' names or the file's reference system decide.
+    """
+    if names:
+        columns = tuple(table.find(name) for name in names)
+    else:
+        columns = _obvious(table, lonlat, [table.find(name) for name in exclude])
+        note(f"Using {' and '.join(map(repr, columns))} of {table.source} as the coordinates.")
+    if len(set(columns)) < len(columns):
+        raise InputError(f"The coordinates {listing(columns)} name one column twice.")
+    roles = [role(column) for column in columns[:2]]
+    if roles == ["latitude", "longitude"] and lonlat is not False:
+        columns, roles = (columns[1], columns[0], *columns[2:]), roles[::-1]
+        note(f"Longitude comes first, so the coordinates are taken as {listing(columns)}.")
+    crs = table.crs if columns[:2] == table.geometry[:2] else None
+    if lonlat is None:
+        lonlat = len(columns) == 2 and (roles == ["longitude", "latitude"] or is_lonlat(crs))
+        if lonlat:
+            note("The coordinates are longitude and latitude, so distances are in km.")
+    if lonlat:
+        check_degrees(table, columns)
+    return Coordinates(columns, lonlat, crs or (LONLAT if lonlat else None))
+
+
+def check_degrees(table: Table, names: Sequence[str]) -> None:
+    """Refuse longitudes and latitudes that cannot be degrees, naming the cell."""
+    if len(names) < 2:
+        raise InputError("Longitude and latitude take two columns, as in --coords lon,lat.")
+    degrees = table.matrix(names[:2])
+    beyond = np.abs(degrees) > np.array([[360.0, 90.0]])
+    if beyond.any():
+        row, axis = np.argwhere(beyond)[0]
+        if beyond.any(axis=1).mean() < 0.1:
+            cause = "Correct it, or declare a missing-value code with --missing."
+        elif np.nanmax(np.abs(degrees)) > 360:
+            cause = "These look like projected coordinates, in metres or km: give --no-lonlat."
+        else:
+            cause = "The columns may be swapped: longitude comes first."
+        raise InputError(
+            f"{table.where(row, names[axis])}: {degrees[row, axis]:g} is not a "
+            f"{('longitude', 'latitude')[axis]} in degrees. {cause}"
+        )
+
+
+def _obvious(table: Table, lonlat: bool | None, exclude: Collection[str]) -> tuple[str, ...]:
+    if table.geometry:
+        return table.geometry
+    free = [column for column in table.columns if column not in exclude]
+    pairs = [("x", "y"), ("longitude", "latitude")]
+    for pair in reversed(pairs) if lonlat else pairs:
+        first, second = ([c for c in free if role(c) == wanted] for wanted in pair)
+        if len(first) == len(second) == 1:
+            return first[0], second[0]
+        if first and second:
+            raise InputError(
+                f"{table.source} has several columns that could be coordinates "
+                f"({listing(first + second)}). Choose with --coords."
+            )
+    raise InputError(
+        f"No columns of {table.source} are plainly coordinates. Name them, as in --coords x,y. "
+        f"It has: {listing(table.columns, most=20)}."
+    )

@@ -1,0 +1,71 @@
+"""GeoJSON points (RFC 7946), with the `crs` member that older files and GDAL still write."""
+
+import json
+import re
+from typing import Any
+
+import pandas as pd
+
+from tfield_jax import limits
+from tfield_jax.errors import InputError
+from tfield_jax.io.crs import LONLAT, is_lonlat
+from tfield_jax.io.decoding import Text
+from tfield_jax.io.names import matches
+from tfield_jax.io.options import ReadOptions
+from tfield_jax.io.source import reading
+from tfield_jax.io.table import Table
+
+
+def read_geojson(text: Text, options: ReadOptions) -> Table:
+    """One row a feature: its position, then its properties."""
+    name = text.source.name
+    limits.DOCUMENT_BYTES.check(text.source.size, name)
+    with reading(name, "GeoJSON file"):
+        document = json.loads("".join(text.lines()))
+        if not isinstance(document, dict) or not {"features", "geometry"} & document.keys():
+            raise InputError(f"{name} is JSON, but not a GeoJSON collection of point features.")
+        features = document.get("features", [document])
+        records = [feature.get("properties") or {} for feature in features]
+        names = list(dict.fromkeys(key for record in records for key in record))
+        limits.TABLE_CELLS.check(len(names) * len(records), name)
+        crs = _crs(document)
+        axes = ("lon", "lat") if is_lonlat(crs) else ("x", "y")
+        if any(matches(axis, names) for axis in axes):
+            axes = (f"geometry_{axes[0]}", f"geometry_{axes[1]}")
+        points = [_position(feature, number, name) for number, feature in enumerate(features, 1)]
+        columns = {axis: [point[index] for point in points] for index, axis in enumerate(axes)}
+        if any(len(point) > 2 for point in points):
+            columns["geometry_z"] = [point[2] if len(point) > 2 else None for point in points]
+        if "id" not in names and any("id" in feature for feature in features):
+            columns["id"] = [feature.get("id") for feature in features]
+        columns |= {key: [record.get(key) for record in records] for key in names}
+        cells = pd.DataFrame({key: _column(values) for key, values in columns.items()})
+    cells.index += 1
+    return Table(name, cells, options, geometry=axes, crs=crs)
+
+
+def _crs(document: dict[str, Any]) -> str:
+    name = ((document.get("crs") or {}).get("properties") or {}).get("name", "CRS84")
+    if name.endswith("CRS84"):
+        return LONLAT
+    code = re.search(r"EPSG\b.*?(\d+)$", name, re.IGNORECASE)
+    return f"EPSG:{code[1]}" if code else name
+
+
+def _position(feature: dict[str, Any], number: int, name: str) -> list[Any]:
+    geometry = feature.get("geometry") or {}
+    kind, position = geometry.get("type", "Point"), geometry.get("coordinates")
+    if kind == "MultiPoint" and position and len(position) == 1:
+        kind, position = "Point", position[0]
+    if kind != "Point":
+        raise InputError(
+            f"{name}, feature {number}: the geometry is a {kind}, and only points can be read. "
+            "Export the centroids instead."
+        )
+    return position or [None, None]
+
+
+def _column(values: list[Any]) -> pd.Series:
+    if all(value is None or type(value) in (int, float) for value in values):
+        return pd.Series(values, dtype=None if None not in values else float)
+    return pd.Series(["" if value is None else str(value).strip() for value in values], dtype=str)

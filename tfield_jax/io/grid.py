@@ -1,0 +1,293 @@
+"""A rectilinear grid of cells, with its mask, reference system and covariate layers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tfield_jax import limits, progress
+from tfield_jax.errors import InputError
+from tfield_jax.io.crs import LONLAT
+from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.table import Table
+
+if TYPE_CHECKING:
+    import xarray
+
+Compute = Callable[[Table], Mapping[str, Any]]
+Block = tuple[slice, dict[str, np.ndarray]]
+
+CHUNK_CELLS = 2**20
+_DEFAULT_SIDE = {1: 500, 2: 250, 3: 40}
+_EVEN = 0.02  # Of a cell: coordinates are often rounded, or stored in single precision.
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cell centres along each of `names`. Arrays are laid out as images are: (y, x), north first.
+
+    Attributes:
+        names: The coordinates, x first.
+        axes: Their cell centres. x ascends and y descends.
+        mask: Which cells to compute; all of them if None.
+        layers: Values on the cells, for use as covariates.
+        derived: Adds further columns to each chunk, such as covariates from other rasters.
+    """
+
+    names: tuple[str, ...]
+    axes: tuple[np.ndarray, ...] = field(repr=False)
+    lonlat: bool = False
+    crs: str | None = None
+    mask: np.ndarray | None = field(default=None, repr=False)
+    layers: Mapping[str, np.ndarray] = field(default_factory=dict, repr=False)
+    units: Mapping[str, str] = field(default_factory=dict)
+    source: str = "the grid"
+    options: ReadOptions = DEFAULTS
+    derived: Callable[[Table], Table] | None = None
+
+    @classmethod
+    def covering(
+        cls,
+        x: Any,
+        shape: Sequence[int] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+        lonlat: bool = False,
+        crs: str | None = None,
+        bounds: Sequence[float] | None = None,
+    ) -> Grid:
+        """The grid whose outer cell centres span the points `x`.
+
+        `shape` counts cells along x, then y; one count is the longer side's, with square cells.
+        `bounds` lists the least of each coordinate and then the greatest, as GIS programs do.
+        """
+        points = np.asarray(x, dtype=float).reshape(len(x), -1)
+        dimension = points.shape[1]
+        if dimension not in _DEFAULT_SIDE:
+            raise InputError(
+                f"A grid has one to three coordinates, not {dimension}. Give points with --at."
+            )
+        low, high = _extent(points, lonlat) if bounds is None else _bounds(bounds, points, lonlat)
+        counts = _counts(shape or [_DEFAULT_SIDE[dimension]], low, high, lonlat)
+        axes = [
+            np.linspace(start, stop, count) if count > 1 else np.array([(start + stop) / 2])
+            for start, stop, count in zip(low, high, counts, strict=True)
+        ]
+        names = names or (("lon", "lat", "z") if lonlat else ("x", "y", "z"))[:dimension]
+        return cls(tuple(names), tuple(axes), lonlat, crs or (LONLAT if lonlat else None)).upright()
+
+    @classmethod
+    def through(cls, points: np.ndarray, names: Sequence[str]) -> Grid | None:
+        """The grid, masked to `points`, whose cell centres they are; None if they are scattered."""
+        if not len(points) or not np.isfinite(points).all():
+            return None
+        axes = [axis for column in points.T if (axis := _lattice(column)) is not None]
+        if len(axes) < len(names) or math.prod(map(len, axes)) > 50 * len(points):
+            return None
+        grid = cls(tuple(names), tuple(axes)).upright()
+        mask = np.zeros(grid.shape, dtype=bool)
+        mask[grid.locate(points)[0]] = True
+        return replace(grid, mask=mask) if mask.sum() == len(points) else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in reversed(self.axes))
+
+    @property
+    def size(self) -> int:
+        """The number of cells to compute."""
+        return math.prod(self.shape) if self.mask is None else int(self.mask.sum())
+
+    @property
+    def steps(self) -> tuple[float, ...] | None:
+        """The width of a cell along each axis, or None if the centres are unevenly spaced."""
+        steps = [abs(a[-1] - a[0]) / (len(a) - 1) if len(a) > 1 else 0.0 for a in self.axes]
+        for axis, step in zip(self.axes, steps, strict=True):
+            if np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() > _EVEN * step:
+                return None
+        return tuple(float(step or max(steps) or 1.0) for step in steps)
+
+    def upright(self) -> Grid:
+        """The same cells with y descending and the other axes ascending."""
+        slices = [
+            slice(None, None, -1 if (axis[0] > axis[-1]) != (index == 1) else 1)
+            for index, axis in enumerate(self.axes)
+        ]
+        flip = tuple(reversed(slices))
+        return replace(
+            self,
+            axes=tuple(axis[order] for axis, order in zip(self.axes, slices, strict=True)),
+            mask=None if self.mask is None else self.mask[flip],
+            layers={name: layer[flip] for name, layer in self.layers.items()},
+        )
+
+    def locate(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """The array index of the cell nearest each point, and whether the point is in it."""
+        indices, inside = [], np.ones(len(points), dtype=bool)
+        for number, (axis, values) in enumerate(zip(self.axes, points.T, strict=True)):
+            sign = -1 if number == 1 else 1
+            centres, values = sign * axis, sign * values
+            gaps = np.diff(centres) if len(axis) > 1 else [(self.steps or [1.0] * 3)[number]]
+            start, stop = centres[0] - gaps[0] / 2, centres[-1] + gaps[-1] / 2
+            if self.lonlat and number == 0:
+                values = (values - start) % 360 + start
+            inside &= (start <= values) & (values <= stop)
+            indices.append(np.searchsorted((centres[1:] + centres[:-1]) / 2, values, side="right"))
+        return tuple(reversed(indices)), inside
+
+    def chunks(self) -> Iterator[Table]:
+        """The unmasked cells, row by row from the north-west, as tables of bounded size."""
+        return (self._cells(band) for band in self._bands())
+
+    def blocks(self, compute: Compute) -> Iterator[Block]:
+        """Bands of rows, each with the results of `compute` on it and NaN where it is masked."""
+        with progress.task("Predicting", self.size) as advance:
+            for band in self._bands():
+                cells, mask, results = self._cells(band), self._mask(band), {}
+                for name, values in compute(cells).items():
+                    results[name] = np.full(mask.shape, np.nan)
+                    results[name][mask] = values
+                yield band, results
+                advance(len(cells))
+
+    def evaluate(self, compute: Compute, units: Mapping[str, str] | None = None) -> xarray.Dataset:
+        """The results of `compute` on the whole grid, in memory."""
+        limits.RASTER_VALUES.check(math.prod(self.shape), self.source)
+        results: dict[str, np.ndarray] = {}
+        for band, block in self.blocks(compute):
+            results = results or {name: np.full(self.shape, np.nan) for name in block}
+            for name, values in block.items():
+                results[name][band] = values
+        return self.to_xarray(results, units)
+
+    def to_xarray(
+        self, values: Mapping[str, Any], units: Mapping[str, str] | None = None
+    ) -> xarray.Dataset:
+        """Arrays of the grid's shape, labelled with its coordinates."""
+        import xarray
+
+        dataset = xarray.Dataset(
+            {name: (self.names[::-1], np.reshape(v, self.shape)) for name, v in values.items()},
+            {n: (n, self.axes[i], self.axis_attributes(i)) for i, n in enumerate(self.names)},
+            {"crs": self.crs} if self.crs else {},
+        )
+        for name in values:
+            if unit := (units or {}).get(name):
+                dataset[name].attrs["units"] = unit
+        return dataset
+
+    def axis_attributes(self, index: int) -> dict[str, str]:
+        """What the CF conventions say of a coordinate."""
+        attributes = {"axis": "XYZ"[index], "long_name": self.names[index]}
+        if unit := self.units.get(self.names[index]):
+            attributes["units"] = unit
+        if index < 2 and self.lonlat:
+            attributes["standard_name"] = ("longitude", "latitude")[index]
+            attributes["units"] = ("degrees_east", "degrees_north")[index]
+        elif index < 2:
+            attributes["standard_name"] = f"projection_{'xy'[index]}_coordinate"
+        return attributes
+
+    def _bands(self) -> Iterator[slice]:
+        """Runs of rows that hold unmasked cells, which spares `compute` from empty tables."""
+        rows = max(1, CHUNK_CELLS // math.prod(self.shape[1:]))
+        bands = (slice(i, min(i + rows, self.shape[0])) for i in range(0, self.shape[0], rows))
+        return (band for band in bands if self._mask(band).any())
+
+    def _mask(self, band: slice) -> np.ndarray:
+        return (np.broadcast_to(True, self.shape) if self.mask is None else self.mask)[band]
+
+    def _cells(self, band: slice) -> Table:
+        mask = self._mask(band)
+        centres = np.meshgrid(*self.axes[::-1], indexing="ij", copy=False)[::-1]
+        arrays = {**dict(zip(self.names, centres, strict=True)), **self.layers}
+        numbers = np.flatnonzero(mask) + band.start * math.prod(self.shape[1:]) + 1
+        cells = pd.DataFrame({name: array[band][mask] for name, array in arrays.items()}, numbers)
+        table = Table(self.source, cells, self.options, None, self.units, self.names, self.crs)
+        return self.derived(table) if self.derived else table
+
+
+def parse_shape(text: str) -> tuple[int, ...]:
+    """ "500x400" as (500, 400)."""
+    counts = re.split(r"\s*[x×,*]\s*", text.strip().lower())
+    if not all(count.isdecimal() and len(count) < 30 for count in counts):
+        raise InputError(f"{text!r} is not a grid size. Give columns by rows, as in 500x400.")
+    return _checked([int(count) for count in counts])
+
+
+def _checked(counts: Sequence[int]) -> tuple[int, ...]:
+    subject = f"A grid of {' x '.join(map(str, counts))}"
+    if any(count < 1 or count != int(count) for count in counts):
+        raise InputError(f"{subject} is impossible: each side needs a whole number of cells.")
+    limits.GRID_CELLS.check(math.prod(map(int, counts)), subject)
+    limits.GRID_SIDE.check(max(counts), subject)
+    return tuple(map(int, counts))
+
+
+def _counts(
+    shape: Sequence[int], low: np.ndarray, high: np.ndarray, lonlat: bool
+) -> tuple[int, ...]:
+    shape, spans = _checked(shape), high - low
+    if len(shape) == 1 and len(spans) == 2:
+        spans[0] *= math.cos(math.radians((low[1] + high[1]) / 2)) if lonlat else 1
+        # Coordinates in unlike units, such as a simulator's inputs, have no square cells.
+        shares = spans / spans.max() if spans.min() > spans.max() / 20 else np.ones(2)
+        shape = tuple(round((shape[0] - 1) * share) + 1 for share in shares)
+    elif len(shape) == 1:
+        shape *= len(spans)
+    if len(shape) != len(spans):
+        raise InputError(
+            f"The grid has {len(shape)} sides, but there are {len(spans)} coordinates."
+        )
+    return _checked(shape)
+
+
+def _extent(points: np.ndarray, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    if lonlat:
+        # The map leaves out the widest empty arc, unless the points go all round the globe.
+        around = np.unique(points[np.isfinite(points[:, 0]), 0] % 360)
+        gaps = np.diff(around, append=around[0] + 360)
+        if high[0] - low[0] > 360 - gaps.max() + 1e-9 and gaps.max() > 30:
+            low[0] = (around[(gaps.argmax() + 1) % len(around)] + 180) % 360 - 180
+            high[0] = low[0] + 360 - gaps.max()
+    margin = np.where(high > low, 0.0, (high - low).max() / 20 or 0.5)
+    low, high = low - margin, high + margin
+    if lonlat:
+        low[1], high[1] = max(low[1], -90.0), min(high[1], 90.0)
+    return low, high
+
+
+def _bounds(
+    bounds: Sequence[float], points: np.ndarray, lonlat: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    corners = np.array(bounds, dtype=float).ravel()
+    if len(corners) == 2 * points.shape[1] and np.isfinite(corners).all():
+        low, high = corners.reshape(2, -1)
+        high[0] += 360 * (lonlat and high[0] < low[0])
+        if (low < high).all():
+            return low, high
+    raise InputError(
+        f"The bounds {corners.tolist()} should give the least of each coordinate and then the "
+        "greatest, as in xmin, ymin, xmax, ymax."
+    )
+
+
+def _lattice(values: np.ndarray) -> np.ndarray | None:
+    """Evenly spaced centres that include all of `values`, if there are such."""
+    distinct = np.unique(values)
+    if len(distinct) == 1:
+        return distinct
+    gaps = np.diff(distinct)
+    cells = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
+    if cells.sum() >= limits.GRID_SIDE.most:
+        return None
+    axis = np.linspace(distinct[0], distinct[-1], int(cells.sum()) + 1)
+    nearest = axis[np.cumsum(np.r_[0, cells]).astype(int)]
+    return axis if np.abs(nearest - distinct).max() <= _EVEN * (axis[1] - axis[0]) else None

@@ -1,0 +1,123 @@
+"""The model file: a zip archive of one JSON document and NumPy arrays. It holds no code."""
+
+from __future__ import annotations
+
+import json
+import math
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfield_jax import limits
+from tfield_jax.errors import InputError
+from tfield_jax.io import records
+from tfield_jax.io.output import PathLike, atomic
+from tfield_jax.io.source import ZIP_MAGIC, locate, open_zip, reading
+
+if TYPE_CHECKING:
+    from tfield_jax.models.base import Posterior
+
+FORMAT, VERSION = "tfield-jax model", 1
+_DOCUMENT = "model.json"
+
+
+def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
+    """Write a posterior to `path`, whole or not at all, in a form that later versions can load.
+
+    `metadata` is kept beside it: JSON values, arrays, and lists and dicts of these.
+    """
+    if not hasattr(posterior, "to_record"):
+        hint = "its .posterior" if hasattr(posterior, "posterior") else "the result of krige"
+        raise InputError(f"save takes a posterior, not a {type(posterior).__name__}. Pass {hint}.")
+    arrays: dict[str, np.ndarray] = {}
+
+    def store(array: np.ndarray) -> str:
+        arrays[name := f"arrays/{len(arrays)}.npy"] = array
+        return name
+
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "metadata": records.encode(dict(metadata or {}), store),
+        "posterior": records.encode(posterior, store),
+    }
+    limits.FILE_BYTES.check(sum(array.nbytes for array in arrays.values()), f"The model for {path}")
+    # Members carry no date, so the same model always gives the same bytes.
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w") as member:
+                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+
+
+def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Any:
+    """The posterior that `save` wrote. Loading runs no code from the file.
+
+    `kernels` lists your own kernel or transform classes, if the model uses any.
+    """
+    return load_with_metadata(path, kernels=kernels)[0]
+
+
+def read_metadata(path: PathLike) -> dict[str, Any]:
+    """The metadata of a model file, without the cost of rebuilding its posterior."""
+    with _opened(path) as (document, fetch):
+        return dict(records.decode(document["metadata"], fetch))
+
+
+def load_with_metadata(
+    path: PathLike, *, kernels: Iterable[type] = ()
+) -> tuple[Any, dict[str, Any]]:
+    """The posterior and the metadata, from one reading of the file."""
+    from tfield_jax.models.base import Posterior
+    from tfield_jax.numerics.precision import precise
+
+    with _opened(path) as (document, fetch):
+        posterior = precise(lambda: records.decode(document["posterior"], fetch, kernels))()
+        if not isinstance(posterior, Posterior):
+            raise ValueError("it holds no posterior")
+        return posterior, dict(records.decode(document["metadata"], fetch))
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[tuple[dict[str, Any], Callable[[str], np.ndarray]]]:
+    source = locate(path)
+    foreign = InputError(f"{source.name} is not a model file. Make one with tfield fit or save.")
+    if source.head(4) != ZIP_MAGIC:
+        raise foreign
+    with reading(source.name, "model file"), open_zip(source) as archive:
+        if _DOCUMENT not in archive.namelist():
+            raise foreign
+        limits.FILE_BYTES.check(sum(member.file_size for member in archive.infolist()), source.name)
+        limits.DOCUMENT_BYTES.check(archive.getinfo(_DOCUMENT).file_size, source.name)
+        document = json.loads(archive.read(_DOCUMENT))
+        if document["format"] != FORMAT:
+            raise foreign
+        if document["version"] > VERSION:
+            raise InputError(
+                f"{source.name} is in model format {document['version']}, and this version reads "
+                f"formats up to {VERSION}. Upgrade tfield-jax."
+            )
+        try:
+            yield document, cache(partial(_read_array, archive))
+        except records.UnknownClassError as error:
+            raise InputError(f"{source.name} {error}") from None
+        except InputError as error:
+            raise InputError(f"{source.name} does not hold a valid model. {error}") from error
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """An array whose header is believed only as far as its member's true size bears it out."""
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        size = archive.getinfo(name).file_size - member.tell()
+        plain = dtype.kind in records.ARRAY_KINDS and dtype.itemsize
+        if not plain or math.prod(shape) * dtype.itemsize != size:
+            raise ValueError(f"{name} is not the plain array that its header describes")
+        limits.GRID_CELLS.check(max(shape, default=0), name)
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)

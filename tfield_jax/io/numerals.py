@@ -1,0 +1,101 @@
+"""Numbers as people write them: either decimal mark, digit groups, degrees, words for nothing."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+MISSING_WORDS = frozenset(
+    {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n", "na", "n/a", "n.a.", "<na>"}
+    | {"nan", "-nan", "nat", "null", "(null)", "none", "nil", "missing", "nodata", "no data"}
+    | {"#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!", "#ref!"}
+)
+_WORDS = {"true": 1.0, "false": 0.0, "∞": math.inf, "-∞": -math.inf}
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "′": "'", "\u200b": None, "\u200e": None})
+_NUMERAL = re.compile(r"([+-]?) ?([\d.,' ]*\d[.,]?)(?:[eEdD]([+-]?\d{1,4}))?(?: ?[%°])?")
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_PLAIN = re.compile(r"\d*(?:([.,])\d*)?")
+# Groups of two before the last are the Indian lakh and crore.
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])(?:\d{2,3}\1)*\d{3}(?:(?!\1)([.,])\d*)?")
+_PART = r"(\d{1,3}(?:[.,]\d+)?) ?"
+_ANGLE = re.compile(rf"(-?){_PART}° ?(?:{_PART}' ?)?(?:{_PART}(?:\"|'') ?)?([NSEW]?)")
+_LONGEST = 400
+
+
+class AmbiguousError(ValueError):
+    """A cell that has two readings, such as 1,234 or 01/02/2024."""
+
+
+def is_missing(text: str) -> bool:
+    return text.casefold() in MISSING_WORDS
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number under either decimal mark."""
+    try:
+        return not math.isnan(parse_number(text, "."))
+    except ValueError:
+        return False
+
+
+def is_ambiguous(text: str) -> bool:
+    """Whether the one mark in `text` could as well set off thousands as decimals."""
+    return bool(_AMBIGUOUS.fullmatch(text.lstrip("+-−")))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of those cells that can be read in only one way."""
+    marks = set()
+    for text in cells:
+        match = ("." in text or "," in text) and _NUMERAL.fullmatch(_normalised(text))
+        if not match or (_AMBIGUOUS.fullmatch(match[2]) and not match[3]):
+            continue
+        if plain := _PLAIN.fullmatch(match[2]):
+            marks.add(plain[1])
+        elif grouped := _GROUPED.fullmatch(match[2]):
+            marks.add(grouped[2] or {".": ",", ",": "."}[grouped[1]])
+    return marks
+
+
+def parse_number(text: str, decimal: str | None) -> float:
+    """The value of one cell, NaN if it is missing. `decimal` settles 1,234 and 1.234 only."""
+    if is_missing(text):
+        return math.nan
+    text = _normalised(text)
+    if match := _NUMERAL.fullmatch(text):
+        sign, digits, exponent = match.groups()
+        return float(f"{sign}{_plain(digits, decimal, bool(exponent))}e{exponent or 0}")
+    if match := _ANGLE.fullmatch(text):
+        parts = [float((part or "0").replace(",", ".")) for part in match.group(2, 3, 4)]
+        degrees = parts[0] + parts[1] / 60 + parts[2] / 3600
+        return -degrees if match[1] or match[5] in ("S", "W") else degrees
+    if text.casefold() in _WORDS:
+        return _WORDS[text.casefold()]
+    if text.lstrip("+-").casefold() in ("inf", "infinity"):
+        return float(text)
+    raise ValueError(text)
+
+
+def _normalised(text: str) -> str:
+    text = text[:_LONGEST] + "…" * (len(text) > _LONGEST)
+    if text.isascii():
+        return text
+    # NFKC folds no-break spaces and full-width digits, but would also turn 10² into 102.
+    folded = (
+        c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text
+    )
+    return "".join(folded).translate(_SIGNS)
+
+
+def _plain(digits: str, decimal: str | None, scientific: bool) -> str:
+    """`digits` without group marks, and with a decimal point."""
+    if _AMBIGUOUS.fullmatch(digits) and not scientific:
+        mark = digits[-4]
+        if decimal is None and mark == ",":
+            raise AmbiguousError(digits)
+        return digits.replace(mark, "." if mark == (decimal or ".") else "")
+    if _PLAIN.fullmatch(digits):
+        return digits.replace(",", ".")
+    if grouped := _GROUPED.fullmatch(digits):
+        return digits.replace(grouped[1], "").replace(",", ".")
+    raise ValueError(digits)

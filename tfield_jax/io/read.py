@@ -1,0 +1,143 @@
+"""The one reader. A file's first bytes, not its name, say which format it is in."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tfield_jax import limits
+from tfield_jax.errors import InputError
+from tfield_jax.io.coordinates import Coordinates, find_coordinates
+from tfield_jax.io.decoding import Text, decode
+from tfield_jax.io.delimited import read_text
+from tfield_jax.io.geojson import read_geojson
+from tfield_jax.io.grid import Grid
+from tfield_jax.io.netcdf import dataset_grid, dataset_table, open_netcdf
+from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.output import PathLike
+from tfield_jax.io.parquet import read_parquet
+from tfield_jax.io.raster import read_raster
+from tfield_jax.io.source import ZIP_MAGIC, Source, locate, reading, unpacked
+from tfield_jax.io.table import Table
+from tfield_jax.io.workbook import read_workbook
+
+_SIGNATURES = {
+    "workbook": (ZIP_MAGIC, b"\xd0\xcf\x11\xe0"),
+    "parquet": (b"PAR1\x15",),
+    "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
+    "GTiff": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
+}
+_OPENINGS = {
+    "AAIGrid": re.compile(r"\s*n(?:cols|rows)\s+\d+\s+n(?:cols|rows)\s", re.IGNORECASE),
+    "geojson": re.compile(r'\s*(?:\{\s*["}]|\[\s*[{\[])'),
+    "markup": re.compile(r"\s*<(?:!doctype|html|\?xml|table)", re.IGNORECASE),
+}
+
+
+class DataFile:
+    """A file in a recognised format, which can be read any number of times."""
+
+    def __init__(self, path: PathLike, options: ReadOptions, *, streamed: bool = False) -> None:
+        limit = limits.STREAM_BYTES if streamed else limits.FILE_BYTES
+        self.source: Source = unpacked(locate(path, limit), limit)
+        self.options, self.streamed = options, streamed
+        head = self.source.head(8)
+        self.format = next((f for f, magic in _SIGNATURES.items() if head.startswith(magic)), "")
+        if not self.format:
+            self._text: Text = decode(self.source, options.encoding)
+            start = self._text.start(4096)
+            self.format = next((f for f, form in _OPENINGS.items() if form.match(start)), "text")
+        if self.format == "markup":
+            raise InputError(
+                f"{self.source.name} is a web page or XML, not a table. If it was downloaded, the "
+                "download failed; if a spreadsheet opens it, save it as CSV or .xlsx."
+            )
+
+    def grid(self) -> Grid | None:
+        """The file's grid, if its format has one."""
+        if self.format in ("GTiff", "AAIGrid"):
+            return read_raster(self.source, self.options, self.format)
+        if self.format == "netcdf":
+            with open_netcdf(self.source) as dataset:
+                return dataset_grid(dataset, self.source.name, self.options)
+        return None
+
+    def chunks(self) -> Iterator[Table]:
+        """The file's rows, in one table or more."""
+        if self.format == "text":
+            yield from read_text(self._text, self.options, self.streamed)
+        elif self.format == "workbook":
+            yield from read_workbook(self.source, self.options)
+        elif self.format == "parquet":
+            yield from read_parquet(self.source, self.options, self.streamed)
+        elif self.format == "geojson":
+            yield read_geojson(self._text, self.options)
+        elif self.format == "netcdf":
+            with open_netcdf(self.source) as dataset:
+                table = dataset_table(dataset, self.source.name, self.options)
+            yield table
+        else:
+            grid = read_raster(self.source, self.options, self.format)
+            limits.ROWS.check(grid.size, self.source.name)
+            yield from grid.chunks()
+
+
+def read_table(path: PathLike, options: ReadOptions = DEFAULTS) -> Table:
+    """The rows of a file in any format that can be read; "-" is standard input."""
+    file = DataFile(path, options)
+    return gathered(file.chunks(), file.source.name)
+
+
+def gathered(chunks: Iterator[Table], name: str) -> Table:
+    """Chunks as one table, which must have rows and be within the limits."""
+    tables, rows = [], 0
+    try:
+        for table in chunks:
+            tables.append(table)
+            rows += len(table)
+            limits.ROWS.check(rows, name)
+            limits.TABLE_CELLS.check(rows * len(table.columns), name)
+        if not rows:
+            raise InputError(f"{name} has no rows of data.")
+        return replace(tables[0], cells=pd.concat([table.cells for table in tables]))
+    except MemoryError:
+        tables.clear()
+        with reading(name, "table"):
+            raise
+
+
+def read_grid(
+    path: PathLike, options: ReadOptions = DEFAULTS, *, coords: Sequence[str] | None = None
+) -> Grid:
+    """A raster, a NetCDF grid, or a table whose points are the centres of a grid's cells."""
+    file = DataFile(path, options)
+    if (grid := file.grid()) is None:
+        table = gathered(file.chunks(), file.source.name)
+        grid = table_grid(table, find_coordinates(table, coords))
+    if grid is None:
+        raise InputError(f"The points of {file.source.name} are not the cells of a regular grid.")
+    return grid
+
+
+def table_grid(table: Table, coordinates: Coordinates) -> Grid | None:
+    """The grid that a table's points lie on, with its other columns as layers."""
+    points = table.matrix(coordinates.names)
+    if (grid := Grid.through(points, coordinates.names)) is None:
+        return None
+    index, layers = grid.locate(points)[0], {}
+    axes = [table.find(name) for name in coordinates.names]
+    for name in (column for column in table.columns if column not in [*axes, *table.repeated]):
+        values = table.typed(name).to_numpy()
+        layers[name] = np.full(grid.shape, np.nan, float if values.dtype.kind in "fiu" else object)
+        layers[name][index] = values
+    return replace(
+        grid,
+        lonlat=coordinates.lonlat,
+        crs=coordinates.crs,
+        layers=layers,
+        units=table.units,
+        source=table.source,
+        options=table.options,
+    )

@@ -1,0 +1,290 @@
+"""The table that every reader returns. Cells stay as the file has them until a type is asked."""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfield_jax.errors import InputError, listing, note, suggest, warn
+from tfield_jax.io import dates, numerals
+from tfield_jax.io.names import matches, split_unit
+from tfield_jax.io.options import DEFAULTS, ReadOptions
+
+_TYPING_SAMPLE = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Named columns whose errors point at the file's own rows.
+
+    Attributes:
+        source: The file's name in messages.
+        cells: Text or typed columns, indexed by row number in the file.
+        options: The user's overrides.
+        decimal: The decimal mark that the file's unambiguous numbers use.
+        units: Units that the file states apart from its column names.
+        geometry: The columns that the format itself marks as coordinates.
+        crs: Their coordinate reference system, as an authority code or WKT.
+        layering: The column, usually time, along which a gridded file repeats its cells.
+        repeated: Names that head several different columns, and so name none.
+    """
+
+    source: str
+    cells: pd.DataFrame = field(repr=False)
+    options: ReadOptions = DEFAULTS
+    decimal: str | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    geometry: tuple[str, ...] = ()
+    crs: str | None = None
+    layering: str | None = None
+    repeated: Collection[str] = ()
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self.cells.columns)
+
+    @property
+    def text_columns(self) -> list[str]:
+        """The columns that the file gives no type."""
+        return [str(n) for n, c in self.cells.items() if _is_text(c)]
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Each row's number in the file, as an editor or a spreadsheet shows it."""
+        return self.cells.index.to_numpy()
+
+    def has(self, name: str) -> bool:
+        return bool(matches(name, self.columns))
+
+    def find(self, name: str) -> str:
+        """The column that `name` means, whatever its case, spacing and bracketed unit."""
+        found = matches(name, self.columns)
+        if not found:
+            raise InputError(f"{self.source} has no column {name!r}. {suggest(name, self.columns)}")
+        if len(found) > 1:
+            raise InputError(
+                f"In {self.source}, {name!r} could be any of {listing(map(repr, found))}. "
+                "Give the name exactly."
+            )
+        if found[0] in self.repeated:
+            raise InputError(f"{self.source} has several columns named {name!r}. Rename them.")
+        return found[0]
+
+    def unit(self, name: str) -> str | None:
+        column = self.find(name)
+        return self.units.get(column) or split_unit(column)[1]
+
+    def where(self, position: int, name: str) -> str:
+        """The place of a cell, for a message."""
+        return f"{self.source}, row {self.rows[position]}, column {self.find(name)!r}"
+
+    def select(self, rows: np.ndarray | Sequence[int]) -> "Table":
+        """The rows picked by a mask or by positions."""
+        return replace(self, cells=self.cells.iloc[np.asarray(rows)])
+
+    def with_columns(self, columns: Mapping[str, Any]) -> "Table":
+        """This table with columns added or replaced."""
+        cells = self.cells.copy(deep=False)
+        for name, values in columns.items():
+            cells[name] = values
+        return replace(self, cells=cells)
+
+    def one_layer(self) -> "Table":
+        """The first time step of a gridded file that has several; any other table unchanged."""
+        if self.layering is None:
+            return self
+        steps = self.cells[self.layering]
+        warn(
+            f"{self.source} holds {steps.nunique()} steps of {self.layering!r}; using the first "
+            f"({self.select([0]).text(self.layering)[0]}). Choose another with --layer."
+        )
+        return replace(self.select((steps == steps.iloc[0]).to_numpy()), layering=None)
+
+    def complete(self, names: Sequence[str]) -> "Table":
+        """The rows that have all of `names`. The others are counted in a warning."""
+        gaps = np.zeros(len(self), dtype=bool)
+        for name in names:
+            missing = self.missing(name)
+            if missing.all():
+                raise InputError(f"{self.source} has no values in column {self.find(name)!r}.")
+            gaps |= missing
+        if gaps.all():
+            raise InputError(f"No row of {self.source} has all of {listing(names, most=20)}.")
+        if gaps.any():
+            lacking = [repr(self.find(name)) for name in names if self.missing(name).any()]
+            warn(
+                f"Left out {gaps.sum():,} of the {len(self):,} rows of {self.source}, which lack "
+                f"{' or '.join(lacking)}: {row_list(self.rows[gaps])}."
+            )
+        return self.select(~gaps)
+
+    def missing(self, name: str) -> np.ndarray:
+        """Which cells are empty, or hold a word or a declared code for a missing value."""
+        column = self.cells[self.find(name)]
+        if pd.api.types.is_numeric_dtype(column):
+            return np.isnan(self._values(name))
+        if column.dtype.kind == "M":
+            return column.isna().to_numpy()
+        with suppress(InputError):
+            return np.isnan(self._values(name, quiet=True))
+        return self._each(name, self._is_missing, bool)
+
+    def text(self, name: str) -> np.ndarray:
+        """The cells as written, so that 007 and NA stay the site ids they are; "" if empty."""
+        column = self.cells[self.find(name)]
+        text = column.astype(str).where(column.notna(), "")
+        if column.dtype.kind == "f":
+            text = text.str.removesuffix(".0")
+        return text.to_numpy(dtype=object)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """The column as float64, with NaN where it is missing."""
+        values = self._values(name)
+        if (infinite := np.isinf(values)).any():
+            raise InputError(
+                f"{self.where(int(infinite.argmax()), name)}: the value is infinite. "
+                "Correct it, or empty the cell."
+            )
+        return values
+
+    def matrix(self, names: Sequence[str]) -> np.ndarray:
+        """Several numeric columns side by side."""
+        return np.array([self.numbers(name) for name in names]).reshape(len(names), len(self)).T
+
+    def dates(self, name: str, *, order: str | None = None) -> np.ndarray:
+        """The column as datetime64. `order` applies only if no cell or option settles it."""
+        column = self.cells[self.find(name)]
+        if column.dtype.kind == "M":
+            return column.dt.tz_localize(None).to_numpy().astype("datetime64[s]")
+        cells = [text for text in pd.unique(self.text(name)) if not self._is_missing(text)]
+        order = self.options.dates or dates.day_order(cells) or order
+        remedy = "could have the day or the month first. Give --dates dmy or --dates mdy."
+        parsed = self._each(
+            name,
+            lambda text: None if self._is_missing(text) else dates.parse_date(text, order),
+            "datetime64[s]",
+            ("is not a date like the others. Write dates as 2024-01-31.", remedy),
+        )
+        if cells and dates.has_short_year(cells[0]):
+            warn(
+                f"The years in column {name!r} of {self.source} have two digits; "
+                "they are taken to lie within the last hundred years."
+            )
+        return parsed
+
+    def times(self, name: str) -> np.ndarray:
+        """Numbers as they are, and dates as decimal years."""
+        dated = self.kind(name) == "date"
+        return dates.decimal_years(self.dates(name)) if dated else self.numbers(name)
+
+    def kind(self, name: str) -> str:
+        """What most cells hold, "number", "date" or "text": one typo does not make categories."""
+        column = self.cells[self.find(name)]
+        if pd.api.types.is_numeric_dtype(column):
+            return "number"
+        if column.dtype.kind == "M":
+            return "date"
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return "text"
+        cells = [t for t in pd.unique(self.text(name))[:_TYPING_SAMPLE] if not self._is_missing(t)]
+        if 2 * sum(map(numerals.is_number, cells)) >= len(cells):
+            return "number"
+        return "date" if 2 * sum(map(dates.is_date, cells)) >= len(cells) else "text"
+
+    def frame(self, names: Sequence[str] | None = None, text: Collection[str] = ()) -> pd.DataFrame:
+        """Typed columns under the names asked for: numbers, times as numbers, or categories."""
+        columns = {}
+        for name in self.columns if names is None else names:
+            if name in text or self.kind(name) == "text":
+                columns[name] = np.where(self.missing(name), None, self.text(name))
+            else:
+                columns[name] = self.times(name)
+        return pd.DataFrame(columns, index=self.cells.index)
+
+    def typed(self, name: str) -> pd.Series:
+        """A column for copying to an output: numbers only if nothing is lost, as 007 would be."""
+        column = self.cells[name]
+        if not _is_text(column) or column.str.match(r"0\d|\d{16}|(?i:true|false)").any():
+            return column
+        try:
+            values = pd.Series(self._values(name, quiet=True), column.index)
+        except InputError:
+            return column
+        return (
+            values.astype(np.int64)
+            if column.str.fullmatch(r"-?\d{1,15}").all() and values.notna().all()
+            else values
+        )
+
+    def _is_missing(self, text: str) -> bool:
+        return numerals.is_missing(text) or text in self.options.missing
+
+    def _values(self, name: str, quiet: bool = False) -> np.ndarray:
+        column = self.cells[self.find(name)]
+        if pd.api.types.is_numeric_dtype(column):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = self._parsed(name, quiet)
+        for code in filter(numerals.is_number, self.options.missing):
+            # A code such as 1e31 has often passed through single precision.
+            number = numerals.parse_number(code, self.options.decimal or self.decimal or ".")
+            with np.errstate(over="ignore"):
+                coded = (values == number) | (values == float(np.float32(number)))
+            values = np.where(coded, np.nan, values)
+        return values
+
+    def _parsed(self, name: str, quiet: bool) -> np.ndarray:
+        column = self.cells[self.find(name)]
+        decimal = self.options.decimal or self.decimal
+        if decimal != "," and _is_text(column):
+            with suppress(ValueError, TypeError):
+                if not column.str.contains("_", regex=False).any():
+                    return column.replace("", "nan").astype(float).to_numpy()
+        cells = pd.unique(self.text(name))
+        if not self.options.decimal and (marks := numerals.decimal_marks(cells)):
+            decimal = marks.pop() if len(marks) == 1 else None
+        values = self._each(
+            name,
+            lambda t: math.nan if t in self.options.missing else numerals.parse_number(t, decimal),
+            float,
+            (
+                "is not a number. Correct it, or declare it with --missing.",
+                "could have a decimal comma or a thousands mark. Give --decimal , or --decimal .",
+            ),
+        )
+        grouped = (t for t in cells if numerals.is_ambiguous(t) and (decimal or ".") not in t)
+        if not quiet and (example := next(grouped, None)):
+            value = numerals.parse_number(example, decimal)
+            note(f"In column {name!r} of {self.source}, {example} is read as {value:g}.")
+        return values
+
+    def _each(
+        self, name: str, parse: Callable[[str], Any], dtype: Any, faults: Sequence[str] = ()
+    ) -> np.ndarray:
+        """Parse each distinct cell once. `faults` words an unreadable and an ambiguous cell."""
+        codes, cells = pd.factorize(self.text(name))
+        parsed = []
+        for code, text in enumerate(cells):
+            try:
+                parsed.append(parse(text))
+            except ValueError as error:
+                fault = faults[isinstance(error, numerals.AmbiguousError)]
+                place = self.where(int(np.argmax(codes == code)), name)
+                raise InputError(f"{place}: {text[:60]!r} {fault}") from None
+        return np.array(parsed, dtype=dtype)[codes]
+
+
+def row_list(numbers: Collection[int]) -> str:
+    """Row numbers for a message."""
+    return f"row{'s' * (len(numbers) > 1)} {listing(numbers)}"
+
+
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.is_string_dtype(column) and column.dtype != "category"

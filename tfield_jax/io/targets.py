@@ -1,0 +1,152 @@
+"""Where to predict: a grid or a stream of points, in the model's coordinates."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import overload
+
+import numpy as np
+
+from tfield_jax.errors import InputError, listing, note, warn
+from tfield_jax.io.coordinates import Coordinates, check_degrees, role
+from tfield_jax.io.crs import label, reproject, same_system
+from tfield_jax.io.grid import Grid
+from tfield_jax.io.names import matches
+from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.output import PathLike
+from tfield_jax.io.read import DataFile, read_grid
+from tfield_jax.io.table import Table
+
+
+@dataclass(frozen=True)
+class TableStream:
+    """A table of points that is read chunk by chunk, and so may be larger than memory."""
+
+    file: DataFile
+    coordinates: Coordinates
+    derived: Callable[[Table], Table] | None = None
+    size: None = None
+
+    @property
+    def source(self) -> str:
+        return self.file.source.name
+
+    def chunks(self) -> Iterator[Table]:
+        for number, chunk in enumerate(self.file.chunks()):
+            chunk = _in_coordinates(chunk, self.coordinates, say=number == 0)
+            if self.coordinates.lonlat:
+                check_degrees(chunk, self.coordinates.names)
+            yield self.derived(chunk) if self.derived else chunk
+
+
+def read_targets(
+    path: PathLike,
+    coordinates: Coordinates,
+    options: ReadOptions = DEFAULTS,
+    *,
+    rasters: Mapping[str, PathLike] | None = None,
+) -> Grid | TableStream:
+    """The cells or points of a file, with covariates from `rasters` if any are given."""
+    file = DataFile(path, options, streamed=True)
+    if (grid := file.grid()) is None:
+        return TableStream(file, coordinates, _sampler(coordinates, rasters) if rasters else None)
+    return with_rasters(aligned(grid, coordinates), coordinates, rasters or {})
+
+
+def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
+    """`grid` under the model's coordinate names, if it is in the model's reference system."""
+    if len(coordinates.names) != len(grid.names):
+        raise InputError(
+            f"{grid.source} has {len(grid.names)} coordinates, but the model has "
+            f"{len(coordinates.names)} ({listing(coordinates.names)}). Give a table of points."
+        )
+    if not grid.size:
+        raise InputError(f"Every cell of {grid.source} is marked as having no data.")
+    if not same_system(grid.crs, coordinates.crs):
+        raise InputError(
+            f"{grid.source} is in {label(str(grid.crs))}, but the model is in "
+            f"{label(str(coordinates.crs))}. Reproject the grid, with gdalwarp for one."
+        )
+    if coordinates.lonlat and np.abs(grid.axes[1]).max() > 90:
+        raise InputError(f"{grid.source} is not in degrees, as the model is. Reproject the grid.")
+    if grid.lonlat and not coordinates.lonlat and coordinates.crs is None:
+        warn(f"{grid.source} is in degrees: check that {listing(coordinates.names)} are too.")
+    names = coordinates.names
+    if [role(name) for name in names] in (["y", "x"], ["latitude", "longitude"]):
+        names = names[::-1]
+    return replace(
+        grid,
+        names=names,
+        layers={name: layer for name, layer in grid.layers.items() if name not in names},
+        lonlat=grid.lonlat or coordinates.lonlat,
+        crs=grid.crs or coordinates.crs,
+    )
+
+
+@overload
+def with_rasters(
+    places: Table, coordinates: Coordinates, rasters: Mapping[str, PathLike]
+) -> Table: ...
+@overload
+def with_rasters(
+    places: Grid, coordinates: Coordinates, rasters: Mapping[str, PathLike]
+) -> Grid: ...
+def with_rasters(
+    places: Table | Grid, coordinates: Coordinates, rasters: Mapping[str, PathLike]
+) -> Table | Grid:
+    """Add a column for each raster: the value of the cell that holds each place."""
+    if not rasters:
+        return places
+    sample = _sampler(coordinates, rasters)
+    return replace(places, derived=sample) if isinstance(places, Grid) else sample(places)
+
+
+def _sampler(coordinates: Coordinates, rasters: Mapping[str, PathLike]) -> Callable[[Table], Table]:
+    if len(coordinates.names) < 2:
+        raise InputError("A covariate can come from a raster only when there are two coordinates.")
+    grids = {name: read_grid(path) for name, path in rasters.items()}
+    return partial(_sampled, coordinates=coordinates, grids=grids)
+
+
+def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) -> Table:
+    columns = {}
+    for name, grid in grids.items():
+        layers = list(grid.layers) if len(grid.layers) == 1 else matches(name, list(grid.layers))
+        if len(layers) != 1:
+            raise InputError(
+                f"{grid.source} has no layer {name!r}. Name the covariate after one of its "
+                f"layers: {listing(grid.layers, most=20)}."
+            )
+        points = table.matrix(coordinates.names[:2])
+        if not same_system(coordinates.crs, grid.crs):
+            points = reproject(points, str(coordinates.crs), str(grid.crs))
+        index, inside = grid.locate(points)
+        if len(table) and not inside.any():
+            warn(f"{grid.source} misses places in {table.source}. Do their coordinates agree?")
+        columns[name] = np.where(inside, grid.layers[layers[0]][index], np.nan)
+    return table.with_columns(columns)
+
+
+def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
+    """Supply the model's coordinate columns from those that the file has under other names."""
+    names = coordinates.names
+    if all(map(table.has, names)) and tuple(map(table.find, names)) != table.geometry:
+        return table
+    roles = ["longitude", "latitude"] if coordinates.lonlat else [role(name) for name in names]
+    found = [[column for column in table.columns if r and role(column) == r] for r in roles]
+    if len(table.geometry) == len(names) and coordinates.crs and table.crs:
+        columns, crs = list(table.geometry), table.crs
+    elif coordinates.lonlat and len(names) == 2 and all(len(match) == 1 for match in found):
+        columns, crs = [match[0] for match in found], None
+    else:
+        # x_km is no stand-in for x, so plane coordinates must go by their own names.
+        table.matrix(names)
+        return table
+    points = table.matrix(columns)
+    if not same_system(crs, coordinates.crs):
+        points = reproject(points, str(crs), str(coordinates.crs))
+    elif all(map(table.has, names)):
+        return table
+    if say:
+        note(f"Taking {listing(names)} from {listing(columns)} of {table.source}.")
+    return table.with_columns(dict(zip(names, points.T, strict=True)))

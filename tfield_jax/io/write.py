@@ -1,0 +1,147 @@
+"""The one writer. The extension picks the format, and results stream through chunk by chunk."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tfield_jax import progress
+from tfield_jax.errors import InputError, note
+from tfield_jax.io.coordinates import Coordinates
+from tfield_jax.io.csv_writer import write_csv
+from tfield_jax.io.grid import Compute, Grid
+from tfield_jax.io.netcdf_writer import write_netcdf_grid, write_netcdf_table
+from tfield_jax.io.output import (
+    RESULT_FORMATS,
+    TABLE_FORMATS,
+    PathLike,
+    check_output,
+    output_format,
+)
+from tfield_jax.io.parquet import write_parquet
+from tfield_jax.io.raster import write_geotiff
+from tfield_jax.io.read import gathered, table_grid
+from tfield_jax.io.table import Table
+from tfield_jax.io.targets import TableStream
+
+Columns = pd.DataFrame | Mapping[str, Any]
+Targets = Grid | TableStream | Table
+
+_GRID_WRITERS = {".nc": write_netcdf_grid, ".tif": write_geotiff, ".tiff": write_geotiff}
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def write_table(
+    path: PathLike,
+    columns: Columns | Iterable[Columns],
+    *,
+    units: Mapping[str, str] | None = None,
+    attributes: Mapping[str, str] | None = None,
+) -> int:
+    """Write a table, or the successive parts of one, and return its number of rows."""
+    suffix, rows = output_format(path, TABLE_FORMATS), 0
+
+    def frames() -> Iterator[pd.DataFrame]:
+        nonlocal rows
+        parts = iter([columns] if isinstance(columns, pd.DataFrame | Mapping) else columns)
+        for part in chain([next(parts, {})], parts):
+            frame = pd.DataFrame(part)
+            rows += len(frame)
+            yield frame
+
+    if suffix == ".parquet":
+        write_parquet(path, frames())
+    elif suffix == ".nc":
+        write_netcdf_table(path, frames(), units or {}, attributes or {})
+    else:
+        write_csv(path, frames(), _SEPARATORS[suffix])
+    return rows
+
+
+def write_results(
+    path: PathLike,
+    targets: Targets,
+    compute: Compute,
+    *,
+    units: Mapping[str, str] | None = None,
+    attributes: Mapping[str, str] | None = None,
+    coordinates: Coordinates | None = None,
+) -> int:
+    """Write the columns that `compute` gives for each chunk of `targets`; return the row count.
+
+    A table gets the targets' own columns first. Points that lie on a grid can go to a raster
+    format too; a plain `Table` needs its `coordinates` for that.
+    """
+    check_output(path)
+    suffix = output_format(path, RESULT_FORMATS)
+    if suffix in _GRID_WRITERS and (grid := _as_grid(targets, coordinates)) is not None:
+        _GRID_WRITERS[suffix](path, grid, grid.blocks(compute), units or {}, attributes or {})
+        return grid.size
+    if suffix not in TABLE_FORMATS:
+        raise InputError(
+            f"The points of {targets.source} are not the cells of a regular grid, so they cannot "
+            f"go to {path}. Write .csv, .parquet or .nc, or use --grid."
+        )
+    types = None if suffix in _SEPARATORS else _column_types(targets)
+    frames = _with_results(targets, compute, types)
+    return write_table(path, frames, units=units, attributes=attributes)
+
+
+def _chunks(targets: Targets) -> Iterator[Table]:
+    return iter([targets]) if isinstance(targets, Table) else targets.chunks()
+
+
+def _as_grid(targets: Targets, coordinates: Coordinates | None) -> Grid | None:
+    if isinstance(targets, Grid):
+        return targets
+    if isinstance(targets, TableStream):
+        coordinates = targets.coordinates
+    if coordinates is None or len(coordinates.names) != 2:
+        return None
+    grid = table_grid(gathered(_chunks(targets), targets.source), coordinates)
+    # Any two points lie on some grid; that does not make them a map.
+    return grid if grid is not None and grid.size > max(grid.shape) else None
+
+
+def _column_types(targets: Targets) -> dict[str, str]:
+    """The type that suits each text column throughout, since a typed format cannot change it."""
+    if isinstance(targets, Grid):
+        return {}
+    kinds: dict[str, set[str]] = {}
+    for chunk in _chunks(targets):
+        for name in chunk.text_columns:
+            kinds.setdefault(name, set()).add(chunk.typed(name).dtype.kind)
+    return {
+        name: "int64" if seen == {"i"} else "float64"
+        for name, seen in kinds.items()
+        if seen <= {"i", "f"}
+    }
+
+
+def _own_columns(chunk: Table, types: Mapping[str, str] | None) -> pd.DataFrame:
+    """The chunk as it was read, but with its numbers in the notation of the output."""
+    if types is not None:
+        return chunk.with_columns({n: chunk.typed(n).astype(t) for n, t in types.items()}).cells
+    commas = "," in (chunk.decimal, chunk.options.decimal)
+    foreign = [n for n in chunk.text_columns if commas or chunk.cells[n].str.contains(",").any()]
+    return chunk.with_columns({name: chunk.typed(name) for name in foreign}).cells
+
+
+def _with_results(
+    targets: Targets, compute: Compute, types: Mapping[str, str] | None
+) -> Iterator[pd.DataFrame]:
+    total = len(targets) if isinstance(targets, Table) else targets.size
+    with progress.task("Predicting", total) as advance:
+        for number, chunk in enumerate(_chunks(targets)):
+            results = {name: np.asarray(values) for name, values in compute(chunk).items()}
+            renamed = {}
+            for name in (name for name in results if name in chunk.columns):
+                renamed[name] = f"{name}_input"
+                while renamed[name] in chunk.columns:
+                    renamed[name] += "_"
+                if number == 0:
+                    note(f"Column {name!r} of {chunk.source} is written as {renamed[name]!r}.")
+            yield _own_columns(chunk, types).rename(columns=renamed).assign(**results)
+            advance(len(chunk))
