@@ -1,22 +1,5 @@
-"""Questions put to a posterior. Each name is imported when it is first used."""
+"""Questions put to a posterior. The names in __init__.pyi load on first use."""
 
-import importlib
-from typing import Any
+import lazy_loader
 
-_HOMES = {
-    "validate": "validation",
-}
-
-__all__ = ["baselines", *_HOMES]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "baselines":
-        return importlib.import_module(f"{__name__}.baselines")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -49,9 +49,9 @@ class VariogramFit:
     def __str__(self) -> str:
         if self.kernel is None:
             slope = readable(self.partial_sill / self.length_scale)
-            return f"linear: nugget {readable(self.nugget)}, slope {slope}"
+            return f"linear model, nugget {readable(self.nugget)}, slope {slope}"
         return (
-            f"{self.model}: nugget {readable(self.nugget)}, partial sill "
+            f"{self.model} model, nugget {readable(self.nugget)}, partial sill "
             f"{readable(self.partial_sill)}, length-scale {readable(self.length_scale)}"
         )
 

@@ -1,14 +1,19 @@
 """What validation asks of a model, and the ways to split its data into folds."""
 
 import abc
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from tfield_jax import progress
 from tfield_jax.analysis.scores import Cases
-from tfield_jax.errors import InputError
+from tfield_jax.errors import InputError, TFieldWarning
 from tfield_jax.numerics.precision import Array
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -73,3 +78,21 @@ def members_of(fold: Array) -> list[Array]:
     """The positions that share each label."""
     order = np.argsort(fold, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(fold[order])) + 1)
+
+
+def fold_by_fold(fold: Array, hold_out: Callable[[Array], T]) -> list[T]:
+    """Call `hold_out` on each fold's positions, without repeating what was said of the data."""
+    groups, results = members_of(fold), []
+    with progress.task("Cross-validating", len(groups)) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", TFieldWarning)
+        for rows in groups:
+            try:
+                with progress.shown_by(None):
+                    results.append(hold_out(rows))
+            except InputError as reason:
+                raise InputError(
+                    f"What is left without one of the {len(groups)} folds cannot be modelled; "
+                    f"more folds leave more. {reason}"
+                ) from None
+            advance(1)
+    return results

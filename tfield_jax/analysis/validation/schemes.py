@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 
 from tfield_jax.analysis.scores import Cases
+from tfield_jax.analysis.validation.field import FieldHoldout
 from tfield_jax.analysis.validation.holdout import Holdout, random_folds, spatial_blocks
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.distributions.base import checked_probability
 from tfield_jax.errors import InputError, listing, suggest
+from tfield_jax.models.field import AnyFieldPosterior
 
 SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
+
+_HOLDOUTS: dict[type, type[Holdout]] = {
+    AnyFieldPosterior: FieldHoldout,
+}
 
 
 def validate(
@@ -75,6 +81,9 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
 
 
 def _holdout_of(posterior: Any) -> type[Holdout]:
+    for kind, holdout in _HOLDOUTS.items():
+        if isinstance(posterior, kind):
+            return holdout
     raise InputError(
         f"validate takes a posterior, such as fit(...).posterior, not a {type(posterior).__name__}."
     )

@@ -1,0 +1,43 @@
+"""Holding out rows of a `Field`."""
+
+from typing import Any, ClassVar, final
+
+import numpy as np
+
+from tfield_jax import inputs
+from tfield_jax.analysis.scores import Cases
+from tfield_jax.analysis.validation.holdout import Holdout, fold_by_fold
+from tfield_jax.errors import InputError
+from tfield_jax.numerics.precision import Array
+
+
+@final
+class FieldHoldout(Holdout):
+    closed_form: ClassVar[bool] = True
+
+    def places(self) -> Array:
+        points = self.posterior.data.points
+        return points.reshape(len(points), -1)
+
+    def cross_validate(self, fold: Array) -> Cases:
+        if len(np.unique(fold)) == len(fold):
+            return Cases.of(self.posterior.leave_one_out(), self.posterior.y, self.level)
+        return Cases.joined(fold_by_fold(fold, self._without))
+
+    def test(self, *data: Any, covariates: Any = None, **unknown: Any) -> Cases:
+        if len(data) != 2 or unknown:
+            raise InputError("A field's test set is x and y, with covariates= if it has any.")
+        x, y = data
+        prediction = self.posterior.predict(x, covariates=covariates)
+        name, observed = inputs.label(y, "y"), inputs.as_vector(y, "y", prediction.shape[0])
+        inputs.warn_of_missing_codes(observed, name)
+        if self.posterior.transform is not None:
+            self.posterior.transform.check(observed, name)
+        rows = inputs.complete_rows(observed, prediction.median)
+        return Cases.of(prediction[rows], observed[rows], self.level)
+
+    def _without(self, rows: Array) -> tuple[Array, Cases]:
+        data = self.posterior.data
+        rest = self.posterior.without(rows)
+        prediction = rest.predict(data.x[rows], covariates=data.covariates[rows])
+        return rows, Cases.of(prediction, data.y[rows], self.level)
