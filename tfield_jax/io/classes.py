@@ -7,6 +7,7 @@ _KERNELS = (
     *("Exponential", "Gaussian", "Matern", "Matern32", "Matern52", "PowerExponential"),
     *("RationalQuadratic", "Spherical", "Wave", "Sum", "Product"),
 )
+_FAMILIES = ("Normal", "Lognormal", "Gamma", "Poisson", "NegativeBinomial", "Binomial")
 
 PATHS: dict[str, str] = {
     **{f"kernels.{name}": f"tfield_jax.kernels:{name}" for name in _KERNELS},
@@ -15,4 +16,7 @@ PATHS: dict[str, str] = {
     "solvers.Dense": "tfield_jax.solvers.dense:Dense",
     "Field": "tfield_jax.models.field:Field",
     "FieldPosterior": "tfield_jax.models.field:FieldPosterior",
+    **{f"families.{name}": f"tfield_jax.models.knots.families:{name}" for name in _FAMILIES},
+    "KnotField": "tfield_jax.models.knots:KnotField",
+    "KnotPosterior": "tfield_jax.models.knots:KnotPosterior",
 }

@@ -1,0 +1,78 @@
+"""Where to put the knots. The choice is blind to the rows' order and the coordinates' units."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.cluster.vq import kmeans2
+from scipy.spatial.distance import cdist
+
+from tfield_jax import inputs, limits
+from tfield_jax.errors import InputError, warn
+from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.numerics.precision import Array
+
+METHODS = ("medoids", "kmeans")
+
+_MOST_CANDIDATES = 1000
+
+
+def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool) -> Array:
+    """The knots' coordinates, given those or a count: medoids of the sites, or k-means centres."""
+    frame = Frame.around(x, lonlat=lonlat)
+    points = frame.embed(x)
+    radius = np.max(np.linalg.norm(points, axis=1)) or 1.0
+    # Rounded and sorted, so that the ties of a regular grid break alike in any units.
+    sites, rows = np.unique(np.round(points / radius, 9) + 0.0, axis=0, return_index=True)
+    given = None if isinstance(knots, int) else _checked(knots, x, names, lonlat)
+    count = knots if given is None else len(given)
+    if count > len(sites):
+        raise InputError(
+            f"There are more knots ({count}) than distinct sites ({len(sites)}). Ask for "
+            f"{len(sites)} knots or fewer."
+        )
+    limits.KNOTS.check(count, "The model")
+    if given is not None:
+        if np.min(np.linalg.norm(frame.embed(given), axis=1)) > 3 * radius:
+            warn("Every knot is far outside the sites. Are they in the sites' units and order?")
+        return given
+    candidates = np.sort(np.random.default_rng(0).permutation(len(sites))[:_MOST_CANDIDATES])
+    chosen = candidates[_medoids(cdist(sites[candidates], sites[candidates]), count)]
+    if method == "medoids":
+        return x[rows[chosen]]
+    with warnings.catch_warnings(action="ignore"):  # an emptied cluster just keeps its centre
+        return frame.restore(radius * kmeans2(sites, sites[chosen], iter=30, minit="matrix")[0])
+
+
+def _checked(knots: Any, x: Array, names: inputs.Names, lonlat: bool) -> Array:
+    table = inputs.as_table(knots, "knots", names)
+    if table.shape[1:] != x.shape[1:] or not table.size or np.isnan(table).any():
+        raise InputError(
+            f"Each knot needs {x.shape[1]} coordinates, like a site, with none missing. The knots "
+            f"have shape {table.shape}."
+        )
+    if lonlat:
+        check_lonlat(table, names)
+    return table
+
+
+def _medoids(distances: Array, count: int) -> Array:
+    """Partitioning around medoids: add the best site in turn, then swap while the total falls."""
+
+    def totals_with_each(others: list[int]) -> Array:
+        nearest = distances[others].min(axis=0, initial=np.inf)
+        return np.round(np.minimum(distances, nearest).sum(axis=1), 5)
+
+    medoids: list[int] = []
+    for _ in range(count):
+        totals = totals_with_each(medoids)
+        totals[medoids] = np.inf
+        medoids.append(int(np.argmin(totals)))
+    improved = True
+    while improved:
+        improved = False
+        for place, medoid in enumerate(medoids):
+            totals = totals_with_each(medoids[:place] + medoids[place + 1 :])
+            if totals.min() < totals[medoid]:
+                medoids[place], improved = int(np.argmin(totals)), True
+    return np.sort(medoids)

@@ -1,0 +1,232 @@
+"""A `KnotField` conditioned on a survey."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self, final
+
+import equinox as eqx
+import numpy as np
+from scipy import special
+
+from tfield_jax import inputs
+from tfield_jax.distributions import Distribution, StudentTMixture
+from tfield_jax.distributions.base import checked_probability
+from tfield_jax.errors import warn
+from tfield_jax.models.base import Posterior
+from tfield_jax.models.knots import predictive
+from tfield_jax.models.knots.draws import Draws, by_value
+from tfield_jax.models.knots.effects import Effects, Mixture
+from tfield_jax.models.knots.formulas import Design
+from tfield_jax.models.knots.survey import Samples, Survey, check_trials
+from tfield_jax.numerics.precision import Array, precise
+from tfield_jax.parameters import Uncertainty, parameter_values, readable
+
+if TYPE_CHECKING:
+    from tfield_jax.models.knots.model import KnotField
+
+_SLICES_FOR_DF = 10
+_BLOCK = 2**15
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class ByTime:
+    """A quantity's posterior median and interval at each time. `pd.DataFrame(vars(...))` works."""
+
+    time: Array
+    median: Array
+    lower: Array
+    upper: Array
+
+
+@final
+class KnotPosterior(Posterior):
+    """Answers carry the uncertainty of the random effects, their scales and the coefficients.
+
+    The other parameters are held at the model's values.
+    """
+
+    model: "KnotField"
+    survey: Survey
+    coefficient_covariance: Array
+    effects: Effects
+
+    @classmethod
+    @precise
+    def of(cls, model: "KnotField", survey: Survey, coefficient_covariance: Array) -> Self:
+        effects = Effects.of(model, survey, coefficient_covariance)
+        return cls(model, survey, coefficient_covariance, effects)
+
+    @classmethod
+    def after_fit(cls, model: "KnotField", survey: Survey, uncertainty: Uncertainty | None) -> Self:
+        covariance = np.zeros((len(model.coefficients),) * 2)
+        if uncertainty is None:
+            return cls.of(model, survey, covariance)
+        space = uncertainty.space
+        fitted = {slot.name: slot.span for slot in space.slots}
+        if "df" in fitted and len(survey.times) < _SLICES_FOR_DF:
+            warn(
+                f"There are too few time slices ({len(survey.times)}) to learn df: it takes about "
+                "25 to be within 20%. Predictions for unseen times depend on it; consider fixing it."
+            )
+        if "coefficients" in fitted:
+            span, unit = fitted["coefficients"], space.whitening["coefficients"]
+            covariance = unit @ uncertainty.covariance[span, span] @ unit.T
+        return cls.of(model, survey, covariance)
+
+    @property
+    def times(self) -> Array:
+        """The times of the fitted slices, in order."""
+        return self.survey.times
+
+    @property
+    def knots(self) -> Array:
+        """The knots' coordinates."""
+        return self.model.knots
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """The regression coefficients, by term."""
+        return dict(zip(self.survey.design.terms, self.model.coefficients.tolist(), strict=True))
+
+    def slice_scales(self, level: float = 0.95) -> ByTime:
+        """√wₜ: each slice's innovation as a multiple of the usual size. Extreme slices are large."""
+        score = special.ndtri((1 + checked_probability(level, "level", ends=False)) / 2)
+        log_w = self.effects.scales.at_scores(np.array([[0], [-score], [score]]))
+        return ByTime(self.times, *np.exp(log_w / 2))
+
+    @precise
+    def predict(
+        self,
+        x: Any,
+        time: Any = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        latent: bool = False,
+        link: bool = False,
+    ) -> Distribution:
+        """The law of a new observation at each target. Its `log_prob` scores held-out data.
+
+        Args:
+            time: One time, or one for each target. It need not be among the fitted ones.
+            covariates: By default, the columns of the data frame `x` with their names.
+            offset: On the link's scale. Default: 0, which is one unit of effort.
+            latent: Predict the expected response; for the binomial, the chance of success.
+            link: Predict the linear predictor.
+        """
+        targets = self.targets(x, time, covariates, offset, trials)
+        return self.predict_at(targets, latent=latent, link=link)
+
+    @precise
+    def simulate(
+        self,
+        key: Array,
+        x: Any,
+        time: Any = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+        draws: int = 1,
+        latent: bool = False,
+        link: bool = False,
+    ) -> Array:
+        """Joint draws of what `predict` describes, of shape (draws, targets)."""
+        targets = self.targets(x, time, covariates, offset, trials)
+        return self.realise(key, draws).at(targets, latent=latent, link=link)
+
+    def targets(self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any) -> Samples:
+        check_trials(self.model.family, trials)
+        return self.survey.targets(x, time, covariates, offset, trials)
+
+    @precise
+    def predict_at(
+        self, targets: Samples, *, latent: bool = False, link: bool = False
+    ) -> Distribution:
+        """`predict` for targets that are already checked, such as the survey's own samples."""
+        law, family = self._link(targets), self.model.family
+        if link:
+            return law
+        if latent:
+            return predictive.expected(family, law)
+        return predictive.observed(family, law, targets.trials, bool(np.isinf(self.model.df)))
+
+    def realise(self, key: Array, draws: int) -> Draws:
+        return Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
+
+    def given_only(self, rows: Array) -> Self:
+        """The posterior from the rows marked True, with the same parameters and knots."""
+        survey = eqx.tree_at(lambda survey: survey.rows.included, self.survey, rows.astype(float))
+        return self.of(self.model, survey, self.coefficient_covariance)
+
+    def to_record(self) -> dict[str, Any]:
+        survey = self.survey
+        return {
+            "model": self.model,
+            "samples": survey.samples._asdict(),
+            "y": survey.rows.y,
+            "design": dataclasses.asdict(survey.design),
+            "coordinates": survey.coordinates,
+            "coefficient_covariance": self.coefficient_covariance,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        model, samples = record["model"], Samples(**record["samples"])
+        design, names = Design(**record["design"]), record["coordinates"]
+        survey = Survey.of(samples, record["y"], model.knots, design, names, model.lonlat)
+        return cls.of(model, survey, record["coefficient_covariance"])
+
+    def summary(self) -> str:
+        model = self.model
+        values = parameter_values(model)
+        values.pop("coefficients")
+        return "\n".join(
+            [
+                f"KnotField posterior: {model.family.name} response, {len(self.survey.points):,} "
+                f"rows, {len(self.times)} time slices, {len(self.knots)} knots, "
+                f"{type(model.kernel).__name__} kernel",
+                *(
+                    "  " + ", ".join(f"{name} {readable(value)}" for name, value in group.items())
+                    for group in (values, self.coefficients)
+                ),
+            ]
+        )
+
+    def _link(self, targets: Samples) -> StudentTMixture:
+        complete = np.flatnonzero(~inputs.incomplete_rows(*targets))
+        groups = by_value(self.survey.in_steps(targets.time[complete]))
+        mixtures = [self._state_at(step) for step, _ in groups]
+        count = max((len(mixture.weights) for mixture in mixtures), default=1)
+        weights = np.ones((count, len(targets.x)))
+        loc, scale = np.full((2, *weights.shape), np.nan)
+        for (step, rows), mixture in zip(groups, mixtures, strict=True):
+            # A time with fewer components repeats them, at no weight.
+            component = np.arange(count) % len(mixture.weights)
+            padded = np.pad(mixture.weights, (0, count - len(mixture.weights)))
+            for block in np.array_split(complete[rows], 1 + len(rows) // _BLOCK):
+                mean, variance = self._link_moments(targets.select(block), step, mixture)
+                weights[:, block] = padded[:, None]
+                loc[:, block], scale[:, block] = mean[component], np.sqrt(variance[component])
+        return StudentTMixture(weights, np.inf, loc, scale)
+
+    def _state_at(self, step: float) -> Mixture:
+        if (seen := np.flatnonzero(self.survey.steps == step)).size:
+            return self.effects.seen(seen[0])
+        bridge = self.model.dynamics(self.survey).bridge(self.survey.steps, step)
+        return self.effects.unseen(bridge, self.model.df)
+
+    def _link_moments(self, targets: Samples, step: float, state: Mixture) -> tuple[Array, Array]:
+        model, effects = self.model, self.effects
+        basis, lost = effects.projection.in_batches(self.survey.frame.embed(targets.x))
+        regression = np.column_stack([model.coefficients, effects.coefficient_root])
+        known = targets.design @ regression
+        floor = lost * model.dynamics(self.survey).variance_at(step) * model.variance_correction
+        means, variances = [], []
+        for mean, covariance in zip(state.mean, state.covariance, strict=True):
+            columns = known + basis @ mean
+            of_field = np.einsum("ij,ij->i", basis @ covariance, basis).clip(min=0)
+            means.append(columns[:, 0] + targets.offset)
+            variances.append(floor + of_field + np.sum(columns[:, 1:] ** 2, axis=1))
+        return np.array(means), np.array(variances)
