@@ -10,7 +10,18 @@ from tfield_jax.numerics.precision import Array, is_concrete, namespace
 
 Names = tuple[str, ...] | None
 
-SUSPECT_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.9999, -9999.0, -99999.0, 9999.0)
+SUSPECT_CODES = (
+    -99.0,
+    -99.9,
+    -99.99,
+    -999.0,
+    -999.9,
+    -999.99,
+    -999.9999,
+    -9999.0,
+    -99999.0,
+    9999.0,
+)
 
 
 def column_names(table: Any) -> Names:
@@ -67,7 +78,9 @@ def as_vector(values: Any, what: str, rows: int) -> Array:
     what = label(values, what)
     vector = as_numbers(values, what)
     if vector.shape not in ((rows,), (rows, 1)):
-        raise InputError(f"{what} has shape {vector.shape}, but needs one value for each of {rows} rows.")
+        raise InputError(
+            f"{what} has shape {vector.shape}, but needs one value for each of {rows} rows."
+        )
     return vector.reshape(rows)
 
 

@@ -32,6 +32,11 @@ ROWS = Limit(10**7, "rows of data", "Thin the data, or split it by region.")
 COLUMNS = Limit(50_000, "columns", _CUT)
 TABLE_CELLS = Limit(10**8, "cells in a table", _CUT)
 SITES = Limit(10_000, "sites", "Split the network into regions.")
+GAP_PAIRS = Limit(
+    4 * 10**8,
+    "pairs of gaps within one year, summed over the years",
+    "Leave out the emptiest years, or split the network into regions.",
+)
 GRID_CELLS = Limit(500 * 10**6, "grid cells", "Use a coarser grid, or map the area in parts.")
 GRID_SIDE = Limit(10**6, "cells along one side of a grid", "Use a coarser grid.")
 RASTER_VALUES = Limit(10**8, "grid values held in memory", "Crop or coarsen the grid.")
@@ -43,3 +48,17 @@ FREE_EXPANSION_BYTES = 200 * 10**6
 KNOTS = Limit(500, "knots", "Use fewer; for a fine map of one slice, fit a Field.")
 DRAWS = Limit(10**6, "draws", "Ask for fewer.")
 SIMULATED_VALUES = Limit(2 * 10**8, "simulated values", "Ask for fewer draws, or fewer targets.")
+DENSE_ROWS = Limit(
+    15_000,
+    "rows for the dense solver",
+    "Use the nearest-neighbour (Vecchia) solver: neighbours=30.",
+)
+_MARGINALS = "Use predict for each point alone, or simulate for joint draws."
+JOINT_TARGETS = Limit(15_000, "points in a joint distribution", _MARGINALS)
+JOINT_MIXTURE_TARGETS = Limit(3_000, "points in an averaged joint distribution", _MARGINALS)
+SIMULATED_VALUES = Limit(5 * 10**8, "simulated values", "Make fewer draws at a time.")
+EXACT_SIMULATION = Limit(
+    10_000, "points in an exact simulation", "Use the spectral method and a built-in kernel."
+)
+RISK_SAMPLES = Limit(10**7, "samples or draws in a risk study", "Use fewer.")
+PROPOSED_RUNS = Limit(200, "proposed runs", "Make these runs, fit again, and then ask for more.")

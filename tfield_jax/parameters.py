@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -22,7 +23,8 @@ class Domain:
         log: The parameter is positive, and is searched on the log scale.
         starts: The range of plausible values. None starts from the value that the model holds.
         limits: The search stays between these.
-        unit: `starts` and `limits` are multiples of this entry of `Model.units`.
+        unit: `starts` and `limits` are multiples of this entry of `Model.units`. For a
+            free vector it may be a matrix, whose columns are the directions to search along.
         at_low, at_high: What it means when the fit runs to that limit.
     """
 
@@ -172,6 +174,7 @@ class SearchSpace(eqx.Module):
     spread: Array  # plausible positions lie within this of zero
     low: Array
     high: Array
+    whitening: dict[str, Array]  # for the parameters whose unit is a matrix
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
     @classmethod
@@ -198,7 +201,9 @@ class SearchSpace(eqx.Module):
                 slots.append(Slot(found.name, found.leaf, found.value.shape, start, found.domain))
                 axes.append(_axes(found, units, narrowed.get(found.leaf, (None, None))))
         centre, width, spread, low, high = namespace(axes).concatenate(axes, axis=1)
-        return cls(model, centre, width, spread, low, high, tuple(slots))
+        matrices = {slot.name: units[slot.domain.unit] for slot in slots if slot.domain.unit}
+        whitening = {name: unit for name, unit in matrices.items() if np.ndim(unit) == 2}
+        return cls(model, centre, width, spread, low, high, whitening, tuple(slots))
 
     @property
     def size(self) -> int:
@@ -206,22 +211,32 @@ class SearchSpace(eqx.Module):
 
     def values(self, position: Array) -> dict[str, Array]:
         """The free parameters at a position, in natural units."""
-        xp = namespace(self.centre, position)
-        limited = (
-            position + xp.logaddexp(self.low - position, 0) - xp.logaddexp(position - self.high, 0)
-        )
-        return self.natural(self.centre + self.width * limited)
+        return self.natural(self.mixed(position))
 
-    def natural(self, flat: Array) -> dict[str, Array]:
-        """Cut a vector of values and logs into named parameters."""
-        xp = namespace(flat)
-        parts = {slot: flat[..., slot.span] for slot in self.slots}
+    def mixed(self, position: Array) -> Array:
+        """The position with any whitening undone, so that each entry moves one number alone."""
+        if not self.whitening:
+            return position
+        parts = [
+            self.whitening[slot.name] @ position[slot.span]
+            if slot.name in self.whitening
+            else position[slot.span]
+            for slot in self.slots
+        ]
+        return namespace(parts).concatenate(parts)
+
+    def natural(self, mixed: Array) -> dict[str, Array]:
+        xp = namespace(self.centre, mixed)
+        limited = mixed + xp.logaddexp(self.low - mixed, 0) - xp.logaddexp(mixed - self.high, 0)
+        parts = self.named(self.centre + self.width * limited)
         return {
-            slot.name: xp.asarray(xp.exp(part) if slot.domain.log else part).reshape(
-                flat.shape[:-1] + slot.shape
-            )
-            for slot, part in parts.items()
+            slot.name: xp.asarray(xp.exp(parts[slot.name])) if slot.domain.log else parts[slot.name]
+            for slot in self.slots
         }
+
+    def named(self, vector: Array) -> dict[str, Array]:
+        """A vector cut into the parameters' shapes."""
+        return {slot.name: vector[slot.span].reshape(slot.shape) for slot in self.slots}
 
     def build(self, position: Array) -> Any:
         """The model with its free parameters at a position."""
@@ -241,10 +256,10 @@ class SearchSpace(eqx.Module):
         """The model's own position, the centre, then points spread over the plausible ones."""
         own = self.position()
         xp = namespace(own)
-        points = qmc.Halton(max(self.size, 1), rng=0).random(count - 2)[:, : self.size]
+        points = qmc.Halton(max(self.size, 1), rng=0).random(max(count - 2, 0))[:, : self.size]
         offsets = np.concatenate([np.zeros((1, self.size)), 2 * points - 1])
         others = xp.where(self.spread > 0, self._unlimited(offsets * self.spread), own)
-        return xp.concatenate([own[None], others])
+        return xp.concatenate([own[None], others])[:count]
 
     def _unlimited(self, limited: Array) -> Array:
         xp = namespace(limited, self.low)
@@ -272,7 +287,9 @@ def _axes(
     domain = found.domain
     unit = as_real(1.0 if domain.unit is None else units[domain.unit])
     xp = namespace(unit, found.value)
-    if unit.shape != found.value.shape:
+    if unit.ndim == 2:
+        unit = np.ones(())
+    elif unit.shape != found.value.shape:
         unit = xp.sqrt(xp.mean(unit**2))
     if domain.starts is None:
         centre, spread = _unbounded(found.value, domain), 0.0
@@ -297,7 +314,26 @@ class Uncertainty(eqx.Module):
 
     space: SearchSpace
     mode: Array
-    covariance: Array  # zero in the rows of parameters that the data do not pin down
+    covariance: Array  # zero in the rows that are `loose`
+    loose: Array  # entries at a limit, or that the data do not pin down
+
+    def standard_errors(self) -> dict[str, Array]:
+        """In natural units, by the delta method; infinite for a loose entry."""
+        xp, step = namespace(self.mode), 1e-3
+        above, below = self._shifted(step * self._sd()), self._shifted(-step * self._sd())
+        loose = self.space.named(self.loose)
+        return {
+            name: plain(xp.where(loose[name], np.inf, (above[name] - below[name]) / (2 * step)))
+            for name in loose
+        }
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Symmetric in the search space, so within the limits; a loose entry's spans them."""
+        xp, space = namespace(self.mode), self.space
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self._sd()
+        reach = xp.where(self.loose, xp.minimum(space.high - space.low + 100, 1e6), reach)
+        above, below = self._shifted(reach), self._shifted(-reach)
+        return {name: (plain(below[name]), plain(above[name])) for name in above}
 
     def sample(self, key: Array, count: int) -> Any:
         """`count` models drawn from it, stacked along a new leading axis of every array."""
@@ -305,3 +341,10 @@ class Uncertainty(eqx.Module):
         factor = directions * jnp.sqrt(jnp.maximum(variances, 0))
         positions = self.mode + jax.random.normal(key, (count, self.space.size)) @ factor.T
         return eqx.filter_vmap(lambda position: self.space.build(position))(positions)
+
+    def _sd(self) -> Array:
+        xp = namespace(self.covariance)
+        return xp.sqrt(xp.abs(xp.diagonal(self.space.mixed(self.space.mixed(self.covariance).T))))
+
+    def _shifted(self, shift: Array) -> dict[str, Array]:
+        return self.space.natural(self.space.mixed(self.mode) + shift)

@@ -93,7 +93,9 @@ class BoxCox(PositiveTransform):
         default=0.5,
     )
     reference: Array | None = eqx.field(
-        default=None, kw_only=True, converter=lambda value: None if value is None else as_real(value)
+        default=None,
+        kw_only=True,
+        converter=lambda value: None if value is None else as_real(value),
     )
 
     def anchored(self, values: Array) -> "BoxCox":

@@ -64,7 +64,9 @@ class Trend(eqx.Module):
 
 
 def term_names(kind: str, coordinates: Sequence[str], covariates: Sequence[str]) -> list[str]:
-    products = ["*".join(coordinates[axis] for axis in m) for m in _monomials(kind, len(coordinates))]
+    products = [
+        "*".join(coordinates[axis] for axis in m) for m in _monomials(kind, len(coordinates))
+    ]
     return [*(name or "intercept" for name in products), *covariates]
 
 

@@ -2,7 +2,7 @@
 
 import abc
 import html
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
@@ -12,6 +12,10 @@ from tfield_jax.parameters import Uncertainty, constructor_repr
 
 class Model(eqx.Module):
     """A model holds parameters and no data. `prepare` runs on the host; the rest is pure."""
+
+    # Defaults for `fit`, which a model with a costly likelihood may loosen.
+    starts: ClassVar[int | None] = None
+    tolerance: ClassVar[float] = 1e-9
 
     @abc.abstractmethod
     def prepare(self, *args: Any, **options: Any) -> tuple[Self, Any]:
@@ -39,6 +43,14 @@ class Model(eqx.Module):
         It is called on the host, on the fitted model, after round 0, 1, ...
         """
         return None
+
+    def doubt(self, data: Any) -> str | None:
+        """After the last round: a sentence that says why the fit has not settled, if it has not."""
+        return None
+
+    def exact_evidence(self, data: Any) -> bool:
+        """False if `log_evidence` has the likelihood's shape near the optimum but not its value."""
+        return True
 
     @precise
     def log_marginal_likelihood(self, *args: Any, **options: Any) -> Array:

@@ -15,6 +15,28 @@ def safe_sqrt(value: Array) -> Array:
 
 
 @jax.custom_jvp
+def squared_distances(a: Array, b: Array) -> Array:
+    """|aᵢ − bⱼ|² for all pairs of rows, from differences, so that equal rows give exactly 0."""
+    # Written out axis by axis it fuses into one pass; a reduction over a short axis does not.
+    return sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
+
+
+@squared_distances.defjvp
+def _squared_distances_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """2(aᵢ − bⱼ)·(daᵢ − dbⱼ) as two thin products, in place of a pairwise array per axis."""
+
+    def one_sided(points: Array, change: Array, others: Array) -> tuple[Array, Array]:
+        moved = jnp.column_stack([change, jnp.sum(points * change, axis=1)])
+        return moved, jnp.column_stack([-others, jnp.ones(len(others), others.dtype)])
+
+    (a, b), (da, db) = primals, tangents
+    (moved_a, still_b), (moved_b, still_a) = one_sided(a, da, b), one_sided(b, db, a)
+    return squared_distances(a, b), 2 * (moved_a @ still_b.T + still_a @ moved_b.T)
+
+
+@jax.custom_jvp
 def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor of `matrix + jitter * I`, and that jitter: the smallest that works.
 

@@ -1,0 +1,17 @@
+from . import analysis as analysis
+from . import kernels as kernels
+from . import transforms as transforms
+from .distributions import MultivariateT as MultivariateT
+from .distributions import StudentT as StudentT
+from .errors import InputError as InputError
+from .errors import TFieldWarning as TFieldWarning
+from .fitting.fit import fit as fit
+from .fitting.krige import krige as krige
+from .io.model_file import load as load
+from .io.model_file import save as save
+from .models.field import Field as Field
+from .models.knots import KnotField as KnotField
+from .models.wishart import WishartField as WishartField
+from .numerics.precision import precision as precision
+
+__version__: str

@@ -1,0 +1,204 @@
+"""One `fit` for every model."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+
+from tfield_jax.errors import InputError, warn
+from tfield_jax.fitting.loop import Point, State, Status
+from tfield_jax.fitting.result import FitResult
+from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
+from tfield_jax.models.base import Model, log_evidence
+from tfield_jax.numerics.precision import Array, precise, to_host, under_transform
+from tfield_jax.parameters import SearchSpace, Uncertainty, find_parameters, plain, select
+
+WITHIN_95 = 1.92  # half the 95% point of χ²(1)
+MOST_STANDARD_ERRORS = 100
+
+
+@precise
+def fit(
+    model: Model,
+    *data: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    fixed: Sequence[str] | str = (),
+    priors: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    starts: int | None = None,
+    restarts: int = 0,
+    max_steps: int = 1000,
+    tolerance: float | None = None,
+    standard_errors: bool | None = None,
+    method: Literal["gradient", "em"] = "gradient",
+    **options: Any,
+) -> FitResult:
+    """Maximise a model's log marginal likelihood. It also runs under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: A `Field`, `WishartField` or `KnotField`. Its values are one starting point.
+        *data, **options: The data, as the model's `condition` takes them.
+        optimizer: Any optax optimiser; L-BFGS by default. It sees unit-free coordinates.
+        fixed: Names of parameters to leave alone, such as "nugget", or "kernel" for all of its.
+        priors: Name to log density in natural units: a function, or an object with `log_prob`.
+        bounds: Name to (low, high), in place of the wide default limits. None keeps that side.
+        starts: How many starting points to compare: the model's own, then ones scaled to the data.
+        restarts: Further runs, from the next best starting points.
+        max_steps: The most evaluations of the likelihood in one run.
+        tolerance: Stop when less log likelihood than this is left to gain.
+        standard_errors: Whether to measure the curvature. By default, up to 100 parameters.
+        method: "em" follows Fu, Le and Zidek's recipe for a `WishartField`.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"fit needs a model first, such as Field(kernel), not {type(model)}.")
+    if method == "em":
+        from tfield_jax.fitting.recipe import fit_by_recipe
+
+        return fit_by_recipe(model, *data, **options)
+    if method != "gradient":
+        raise InputError(f"method is 'gradient' or 'em', not {method!r}.")
+    return fit_prepared(
+        *model.prepare(*data, **options),
+        optimizer=optimizer,
+        fixed=[fixed] if isinstance(fixed, str) else fixed,
+        priors=priors,
+        bounds=bounds,
+        starts=starts,
+        restarts=restarts,
+        max_steps=max_steps,
+        tolerance=tolerance,
+        standard_errors=standard_errors,
+    )
+
+
+def fit_prepared(
+    model: Model,
+    data: Any,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    fixed: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    starts: int | None = None,
+    restarts: int = 0,
+    max_steps: int = 1000,
+    tolerance: float | None = None,
+    standard_errors: bool | None = None,
+) -> FitResult:
+    """`fit`, for the results of `Model.prepare`."""
+    if restarts < 0 or max_steps < 1 or (starts is not None and starts < 1):
+        raise InputError("starts and max_steps must be at least 1, and restarts at least 0.")
+    space = SearchSpace.of(model, model.units(data), fixed, bounds)
+    if space.size == 0:
+        evidence = log_evidence(model, data)
+        nothing = Uncertainty(space, np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
+        status = np.asarray(Status.CONVERGED)
+        posterior = model.posterior_given(data)
+        return FitResult(model, posterior, evidence, evidence[None], status, 0 * status, nothing)
+
+    objective = Objective(space, data, _priors_by_slot(space, priors or {}))
+    tolerance = model.tolerance if tolerance is None else tolerance
+    search = Search(_frozen(objective), optimizer, max_steps, tolerance)
+    count = max(starts or model.starts or min(4 + 2 * space.size, 16), restarts + 1)
+    state = search.best_run(_frozen(space.starts(count)), restarts + 1)
+    if under_transform():
+        position = implicit_optimum(objective, state.best.position)
+    else:
+        search, state = _refined(search, state)
+        data, position = search.objective.data, np.asarray(state.best.position, float)
+
+    if standard_errors is None:
+        standard_errors = space.size <= MOST_STANDARD_ERRORS
+    remarks, uncertainty = _diagnosed(search, state.best, standard_errors)
+    model = space.build(position)
+    doubt = None if under_transform() else model.doubt(data)
+    result = FitResult(
+        model=model,
+        posterior=model.posterior_given(data, uncertainty),
+        log_marginal_likelihood=_evidence(search, model, data, state.best),
+        history=-state.history if under_transform() else -state.history[: state.steps],
+        status=np.asarray(Status.UNSETTLED) if doubt else state.status,
+        steps=state.steps,
+        uncertainty=uncertainty,
+        remarks=(doubt, *remarks) if doubt else remarks,
+    )
+    if not under_transform() and (remarks or not result.converged):
+        warn(result.message)
+    return result
+
+
+def _priors_by_slot(space: SearchSpace, priors: Mapping[str, Any]) -> dict[str, Any]:
+    parameters, free = find_parameters(space.model), {slot.name for slot in space.slots}
+    return {
+        found.name: prior
+        for name, prior in priors.items()
+        for found in select(parameters, name)
+        if found.name in free
+    }
+
+
+def _frozen(tree: Any) -> Any:
+    """Nothing is differentiated through the loop."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest) if under_transform() else tree
+
+
+def _refined(search: Search, state: State) -> tuple[Search, State]:
+    """Run the model's further rounds, each from the last optimum."""
+    if not np.isfinite(state.best.loss):
+        raise InputError(
+            "The likelihood is not finite at any starting point. Check that the kernel is a valid "
+            "correlation for these inputs, and that any priors are finite."
+        )
+    for round in itertools.count():
+        objective = search.objective
+        data = objective.space.build(state.best.position).refined(objective.data, round)
+        if data is None:
+            break
+        search = dataclasses.replace(search, objective=dataclasses.replace(objective, data=data))
+        state = to_host(search.run(state.best.position))
+    return search, state
+
+
+def _diagnosed(
+    search: Search, optimum: Point, standard_errors: bool
+) -> tuple[tuple[str, ...], Uncertainty | None]:
+    space = search.objective.space
+    if under_transform() and not standard_errors:
+        return (), None
+    costs = search.cost_of_limits(optimum)
+    limits = () if under_transform() else tuple(_limit_messages(space, optimum.position, costs))
+    if not standard_errors:
+        return limits, None
+    return limits, Uncertainty(
+        space, optimum.position, *search.covariance(optimum, costs < AT_LIMIT)
+    )
+
+
+def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterator[str]:
+    for slot in space.slots:
+        for index, (entry, cost) in enumerate(
+            zip(position[slot.span], costs[slot.span], strict=True)
+        ):
+            side, meaning = (
+                ("upper", slot.domain.at_high) if entry > 0 else ("lower", slot.domain.at_low)
+            )
+            name = f"{slot.name}[{index}]" if slot.shape else slot.name
+            if cost < AT_LIMIT:
+                yield f"{name} ran to its {side} limit{meaning and ': '}{meaning}."
+            elif cost < WITHIN_95 and meaning:
+                yield f"{name} cannot be told from its {side} limit, where {meaning}."
+
+
+def _evidence(search: Search, model: Any, data: Any, optimum: Point) -> Array:
+    """The optimum's loss without the priors, so that nothing more is compiled."""
+    if not model.exact_evidence(data):
+        return None
+    if under_transform():
+        return model.log_evidence(data)
+    return plain(-optimum.loss - search.objective.log_prior(optimum.position))

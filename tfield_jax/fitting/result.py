@@ -1,0 +1,86 @@
+"""What a fit found, and whether to believe it."""
+
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+
+from tfield_jax.distributions.base import checked_probability
+from tfield_jax.errors import InputError
+from tfield_jax.fitting.loop import Status
+from tfield_jax.numerics.precision import Array, is_concrete
+from tfield_jax.parameters import Uncertainty, parameter_values
+
+WHY_IT_STOPPED = {
+    Status.CONVERGED: "Converged after {steps} steps.",
+    Status.RUNNING: "Not converged after {steps} steps: raise max_steps, or the learning rate.",
+    Status.STALLED: (
+        "Not converged: after {steps} steps no step improved the likelihood, which is too noisy "
+        "here. A larger nugget or a rougher kernel usually mends that."
+    ),
+    Status.UNSETTLED: "Not converged.",
+    Status.NOT_FINITE: (
+        "Not converged: the likelihood was not finite at step {steps}. The result is the best "
+        "point before that; lower the learning rate."
+    ),
+}
+
+
+@final
+class FitResult(eqx.Module):
+    """The outcome of `fit`.
+
+    Attributes:
+        model: The model with its fitted parameters.
+        posterior: That model, conditioned on the data.
+        log_marginal_likelihood: At the fitted parameters, without the priors. None if the
+            model can only sample it.
+        history: The best log marginal likelihood, plus log priors, after each step.
+        remarks: Sentences on parameters that ran to a limit, and what that means.
+    """
+
+    model: Any
+    posterior: Any
+    log_marginal_likelihood: Array
+    history: Array
+    status: Array
+    steps: Array
+    uncertainty: Uncertainty | None = None
+    remarks: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def converged(self) -> Any:
+        converged = self.status == Status.CONVERGED
+        return bool(converged) if is_concrete(converged) and np.ndim(converged) == 0 else converged
+
+    @property
+    def message(self) -> str:
+        """Why the fit stopped."""
+        if np.ndim(self.status):
+            return f"{np.sum(self.converged):,} of {np.size(self.status):,} fits converged."
+        reason = WHY_IT_STOPPED[Status(int(self.status))].format(steps=int(self.steps))
+        return " ".join([reason, *self.remarks])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """All the model's parameters by name, in natural units."""
+        return parameter_values(self.model)
+
+    @property
+    def standard_errors(self) -> dict[str, Any]:
+        """From the curvature at the optimum. Infinite where the data do not pin a value down."""
+        return self._curvature().standard_errors()
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Approximate intervals of the fitted parameters, which respect their limits."""
+        return self._curvature().intervals(float(checked_probability(level, "level")))
+
+    def _curvature(self) -> Uncertainty:
+        if self.uncertainty is None:
+            raise InputError("This fit has no standard errors: fit with standard_errors=True.")
+        return self.uncertainty
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return "FitResult(traced)"
+        return f"{self.posterior.summary()}\n{self.message}"

@@ -1,0 +1,138 @@
+"""From starting points to the optimum and its curvature, on the host or under a transform."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from tfield_jax.fitting import loop
+from tfield_jax.fitting.loop import Point, State, Status
+from tfield_jax.numerics.precision import Array, namespace, to_host, under_transform
+from tfield_jax.parameters import SearchSpace
+from tfield_jax.progress import task
+
+AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
+
+
+class Objective(eqx.Module):
+    """The loss at a position: minus the log marginal likelihood and the log priors."""
+
+    space: SearchSpace
+    data: Any
+    priors: dict[str, Any]
+    precision: Array = 0.0  # of a normal prior on the position itself
+
+    def __call__(self, position: Array) -> Array:
+        return -self.space.build(position).log_evidence(self.data) - self.log_prior(position)
+
+    def log_prior(self, position: Array) -> Array:
+        total, values = self.space.build(position).log_prior(self.data), self.space.values(position)
+        for name, prior in self.priors.items():
+            total += jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
+        return total - (self.precision * position**2).sum() / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """An objective with an optimiser. Every method reuses the one compiled loop."""
+
+    objective: Objective
+    optimizer: optax.GradientTransformation | None
+    max_steps: int
+    tolerance: float
+
+    def evaluate(self, position: Array) -> Point:
+        point = self._advance(self._begin(position), 1).best
+        return point if under_transform() else to_host(point)
+
+    def run(self, position: Array) -> State:
+        state = self._begin(position)
+        if under_transform():
+            return self._advance(state, self.max_steps)
+        steps, stride = 0, 1
+        with task("Fitting") as advance:
+            while int(state.status) == Status.RUNNING and steps < self.max_steps:
+                started = time.perf_counter()
+                state = self._advance(state, min(steps + stride, self.max_steps))
+                advance(int(state.steps) - steps)
+                steps = int(state.steps)
+                # Return to the host now and then, for the progress bar and for Ctrl-C.
+                stride *= 4 if time.perf_counter() - started < 0.1 else 1
+        return state
+
+    def best_run(self, starts: Array, runs: int) -> State:
+        """Run from the `runs` most promising starting points, and keep the best."""
+        if len(starts) > runs:
+            losses = _each(lambda start: self.evaluate(start).loss, starts)
+            starts = namespace(losses).asarray(starts)[losses.argsort()[:runs]]
+        states = _each(self.run, starts)
+        best = states.best.loss.argmin()
+        return jax.tree.map(lambda leaf: leaf[best], states)
+
+    def cost_of_limits(self, optimum: Point) -> Array:
+        """For each entry beyond its plausible range, the loss from moving it on to its limit."""
+        space, position = self.objective.space, optimum.position
+        xp = namespace(position)
+        limit = xp.where(position > 0, space.high, space.low)
+        suspect = xp.isfinite(limit) & (xp.abs(position) > space.spread)
+        beyond = xp.where(
+            position > 0, xp.maximum(limit + 5, position), xp.minimum(limit - 5, position)
+        )
+
+        def cost(entry: Array) -> Array:
+            moved = xp.where((np.arange(space.size) == entry) & suspect, beyond, position)
+            if xp is np and not suspect[entry]:
+                return np.inf
+            return self.evaluate(moved).loss - optimum.loss
+
+        return xp.where(suspect, _each(cost, np.arange(space.size)), np.inf)
+
+    def covariance(self, optimum: Point, at_limit: Array) -> tuple[Array, Array]:
+        """The inverse Hessian, by differences of the gradient, and the entries it leaves loose."""
+        xp, size = namespace(optimum), len(optimum.position)
+        step = 1e-3 if optimum.position.dtype == np.float64 else 3e-2
+        shifts = step * np.concatenate([np.eye(size), -np.eye(size)])
+        gradients = _each(lambda shift: self.evaluate(optimum.position + shift).gradient, shifts)
+        hessian = (gradients[:size] - gradients[size:]) / (2 * step)
+        inside = xp.outer(~at_limit, ~at_limit)
+        curvatures, directions = xp.linalg.eigh(xp.where(inside, hessian + hessian.T, 0) / 2)
+        flat = curvatures < 1e-4  # a standard error of 100, where plausible ranges are a few wide
+        loose = directions**2 @ flat > 0.1
+        covariance = (directions * ~flat / xp.where(flat, 1, curvatures)) @ directions.T
+        return covariance * xp.outer(~loose, ~loose), loose
+
+    def _begin(self, position: Array) -> State:
+        return loop.begin(namespace(position).asarray(position), self.optimizer, self.max_steps)
+
+    def _advance(self, state: State, until: int) -> State:
+        limits = np.asarray(until, np.int32), np.asarray(self.tolerance)
+        return loop.advance(self.objective, self.optimizer, state, *limits)
+
+
+def _each(function: Callable[[Array], Any], rows: Array) -> Any:
+    """Map over rows in turn. `vmap` would batch LAPACK calls, which can hang JAX 0.10 on CPU."""
+    if under_transform():
+        return jax.lax.map(function, jnp.asarray(rows))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *[to_host(function(row)) for row in rows])
+
+
+@eqx.filter_custom_jvp
+def implicit_optimum(objective: Objective, position: Array) -> Array:
+    """The optimum `position`, made differentiable in the data by the implicit function theorem."""
+    return position
+
+
+@implicit_optimum.def_jvp
+def _implicit_optimum_jvp(
+    primals: tuple[Objective, Array], tangents: tuple[Objective, Array]
+) -> tuple[Array, Array]:
+    objective, position = primals
+    _, change = eqx.filter_jvp(lambda loss: jax.grad(loss)(position), (objective,), tangents[:1])
+    inverse = jnp.linalg.pinv(jax.hessian(objective)(position), hermitian=True)
+    return position, -inverse @ change

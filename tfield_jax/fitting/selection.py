@@ -1,0 +1,174 @@
+"""The kernel's posterior under unit-free priors: averaged over, or at its mode."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from tfield_jax.errors import warn
+from tfield_jax.fitting.candidates import Candidates
+from tfield_jax.fitting.importance import Sample, importance_sample
+from tfield_jax.fitting.loop import State, Status
+from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.models.field import AveragedPosterior, Field, FieldPosterior
+from tfield_jax.models.field.observations import Observations
+from tfield_jax.numerics.precision import Array, to_host
+from tfield_jax.parameters import SearchSpace, parameter_values, plain
+
+MEMBERS = 32
+WANTED_SAMPLE_SIZE = 200
+POOR_SAMPLE_SIZE = 50
+MOST_DRAWS = 30_000
+PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
+MODE_TOLERANCE = 1e-3
+
+
+def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Objective:
+    """Minus the log posterior, under normal priors that span each parameter's plausible range."""
+    space = SearchSpace.of(field, field.units(data), fixed)
+    sd = np.where(space.spread > 0, PRIOR_SD * space.spread, 1.0)
+    return Objective(space, data, {}, sd**-2)
+
+
+def averaged(objective: Objective, seed: int) -> AveragedPosterior:
+    """The mixture of closed-form posteriors over the parameters and the kernel's family."""
+    sample = importance_sample(
+        lambda positions, families: -np.asarray(_losses(objective, positions, families)),
+        objective.precision**-0.5,
+        _family_count(objective),
+        wanted=WANTED_SAMPLE_SIZE,
+        most_draws=MOST_DRAWS,
+        seed=seed,
+    )
+    members = sample.thinned(MEMBERS)
+    notes = [
+        f"Averaged over the kernel's parameters: {len(members.weights)} members stand for an "
+        f"effective sample size of {sample.effective_size:.0f}."
+    ]
+    if sample.effective_size < POOR_SAMPLE_SIZE:
+        warn(
+            f"The average over kernel parameters rests on an effective sample size of only "
+            f"{sample.effective_size:.0f}, so intervals may be too narrow. Use fewer inputs."
+        )
+    shares = np.bincount(sample.choices, sample.weights, _family_count(objective))
+    if len(shares) > 1:
+        names = [type(family).__name__ for family in objective.space.model.kernel.families]
+        ranked = [f"{names[index]} {shares[index]:.0%}" for index in np.argsort(-shares)]
+        notes.append(f"Kernels by probability: {', '.join(ranked)}.")
+    favourite = shares.argmax()
+    within = sample.weights * (sample.choices == favourite)
+    median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
+    return AveragedPosterior.of(
+        members.weights,
+        _fields(objective, members.positions, members.choices),
+        _fields(objective, [median], [favourite])[0],
+        objective.data,
+        effective_sample_size=np.asarray(sample.effective_size),
+        intervals=_intervals(objective, sample),
+        notes=tuple(notes),
+    )
+
+
+@eqx.filter_jit
+def _losses(objective: Objective, positions: Array, families: Array) -> Array:
+    def loss(draw: tuple[Array, Array]) -> Array:
+        return _choosing(objective, draw[1])(draw[0])
+
+    return jax.lax.map(loss, (positions, families))
+
+
+class _Mode(NamedTuple):
+    search: Search
+    state: State
+    family: int
+
+    @property
+    def loss(self) -> float:
+        return float(self.state.best.loss)
+
+
+def at_mode(objective: Objective) -> FieldPosterior:
+    """The closed-form posterior for the best family, anisotropic if the evidence supports that."""
+
+    def climb(family: int, starts: Array, anisotropic: bool = True) -> _Mode:
+        chosen = _choosing(objective, np.asarray(family, np.int32), anisotropic)
+        search = Search(chosen, None, 200, MODE_TOLERANCE)
+        return _Mode(search, search.best_run(starts, 1), family)
+
+    count, kernel = _family_count(objective), objective.space.model.kernel
+    best = first = climb(min(1, count - 1), objective.space.starts(6))
+    for step in (-1, 1):
+        # Evidence has one peak in smoothness, so walk towards it and stop once it falls.
+        while 0 <= best.family + step < count and (best.family - first.family) * step >= 0:
+            neighbour = climb(best.family + step, best.state.best.position[None])
+            if neighbour.loss >= best.loss:
+                break
+            best = neighbour
+    notes = ["Kernel parameters are at their posterior mode, not averaged over."]
+    if isinstance(kernel, Candidates) and kernel.axes is None:
+        isotropic = climb(best.family, best.state.best.position[None], anisotropic=False)
+        gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
+        verdict = "Kept" if gain > price else "Left out"
+        notes.append(
+            f"{verdict} anisotropy: it gains {gain:.1f} in log evidence; BIC asks {price:.1f}."
+        )
+        best = best if gain > price else isotropic
+    if best.state.status != Status.CONVERGED:
+        warn("The search for the kernel's parameters stopped short. Try a larger nugget.")
+    return _posterior_at(best, notes)
+
+
+def _posterior_at(mode: _Mode, notes: Sequence[str]) -> FieldPosterior:
+    objective, optimum = mode.search.objective, to_host(mode.state.best)
+    covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
+    draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, 200)
+    intervals = _intervals(
+        objective, Sample(draws, np.full(200, mode.family), np.full(200, 1 / 200))
+    )
+    posterior = _fields(objective, [optimum.position], [mode.family])[0].posterior_given(
+        objective.data
+    )
+    return dataclasses.replace(posterior, intervals=intervals, notes=(*notes, *posterior.notes))
+
+
+def _family_count(objective: Objective) -> int:
+    kernel = objective.space.model.kernel
+    return len(kernel.families) if isinstance(kernel, Candidates) else 1
+
+
+def _choosing(objective: Objective, family: Array, anisotropic: bool = True) -> Objective:
+    kernel = objective.space.model.kernel
+    if not isinstance(kernel, Candidates):
+        return objective
+    chosen = dataclasses.replace(kernel, family=family, anisotropic=np.asarray(float(anisotropic)))
+    return eqx.tree_at(lambda objective: objective.space.model.kernel, objective, chosen)
+
+
+def _fields(objective: Objective, positions: Any, families: Any) -> list[Field]:
+    """The fields at these draws, with ordinary kernels."""
+
+    def field(position: Array, family: int) -> Field:
+        model = objective.space.build(np.asarray(position, float))
+        if not isinstance(model.kernel, Candidates):
+            return model
+        return dataclasses.replace(model, kernel=model.kernel.resolved(family))
+
+    return [field(*draw) for draw in zip(positions, families, strict=True)]
+
+
+def _intervals(objective: Objective, sample: Sample) -> dict[str, tuple[Array, Array]]:
+    """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
+    picked = sample.resampled(100)
+    fields = _fields(objective, sample.positions[picked], sample.choices[picked])
+    draws = [parameter_values(field) for field in fields]
+    ends = {
+        name: np.quantile([d[name] for d in draws], [0.025, 0.975], axis=0) for name in draws[0]
+    }
+    return {
+        name: (plain(low), plain(high))
+        for name, (low, high) in ends.items()
+        if np.any(low < high) and not name.endswith("azimuth")
+    }

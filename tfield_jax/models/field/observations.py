@@ -1,0 +1,218 @@
+"""A field's data, checked and laid out for the algebra."""
+
+from typing import TYPE_CHECKING, Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax import inputs
+from tfield_jax.errors import InputError, row_name, warn
+from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.solvers.base import Solver
+from tfield_jax.trends import Trend, term_names
+
+if TYPE_CHECKING:
+    from tfield_jax.models.field.model import Field
+
+
+@final
+class Observations(eqx.Module):
+    """The rows in use, as the user gave them and as the algebra needs them.
+
+    Attributes:
+        points: What the kernel sees.
+        basis: The trend's basis H.
+        observed: False where a traced y is NaN, as such rows cannot be dropped inside `jit`.
+    """
+
+    x: Array
+    y: Array
+    covariates: Array
+    error_variances: Array
+    observed: Array
+    points: Array
+    basis: Array
+    frame: Frame | None  # None when the kernel must see the inputs as they are
+    trend: Trend
+    solver: Solver
+    coordinate_names: inputs.Names = eqx.field(static=True)
+    covariate_names: inputs.Names = eqx.field(static=True)
+    term_names: tuple[str, ...] = eqx.field(static=True)
+
+    def locate(self, x: Any, covariates: Any = None) -> tuple[Array, Array, Array]:
+        """Points and basis for new inputs, and which rows are incomplete and so get no answer."""
+        targets = inputs.as_targets(x, self.x, self.coordinate_names)
+        covariates = inputs.covariates_at(
+            x, covariates, len(targets), self.covariates.shape[1], self.covariate_names
+        )
+        if self.frame is not None and self.frame.lonlat:
+            check_lonlat(targets, self.coordinate_names)
+        incomplete = inputs.incomplete_rows(targets, covariates)
+        if not is_concrete(incomplete) or incomplete.any():
+            xp = namespace(incomplete, self.x)
+            targets = xp.where(incomplete, self.x[:1].T, targets.T).T
+            covariates = xp.where(incomplete[:, None], self.covariates[:1], covariates)
+        points = targets if self.frame is None else self.frame.embed(targets)
+        return points, self.trend.basis(_coordinates(self.frame, points), covariates), incomplete
+
+    @property
+    def extent(self) -> Array:
+        """The range of the data along each coordinate."""
+        if self.points.ndim != 2:
+            return np.ones(())
+        return (self.frame or Frame(np.zeros(()))).extent(self.points)
+
+
+def _coordinates(frame: Frame | None, points: Array) -> Array:
+    """What a polynomial trend is a polynomial of."""
+    if frame is not None:
+        return frame.horizontal(points)
+    return points if points.ndim == 2 else np.zeros((len(points), 0))
+
+
+def observe(field: "Field", x: Any, y: Any, covariates: Any, error_variances: Any) -> Observations:
+    """Check the user's data against the model, and drop the rows that cannot count."""
+    names = inputs.column_names(x), inputs.covariate_names(covariates)
+    what = inputs.label(y, "y")
+    x = inputs.as_table(x, "x", keep_integers=not (field.kernel.stationary or field.lonlat))
+    weights = np.ones(len(x)) if error_variances is None else error_variances
+    columns = (
+        x,
+        inputs.as_vector(y, "y", len(x)),
+        inputs.as_covariates(covariates, len(x)),
+        inputs.as_vector(weights, "error_variances", len(x)),
+    )
+    if field.lonlat:
+        check_lonlat(x, names[0])
+    if field.kernel.stationary and (x.ndim != 2 or x.shape[1] == 0):
+        raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
+    field.kernel.check(x.shape[1], lonlat=field.lonlat)
+    if is_concrete(columns):
+        rows = _usable_rows(field, *columns, what=what)
+        columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
+    data = _laid_out(field, *columns, *names)
+    if is_concrete(data.y, data.basis, field.transform):
+        _require_variation(field, data, what)
+    return data
+
+
+def _usable_rows(
+    field: "Field", x: Array, y: Array, covariates: Array, weights: Array, what: str
+) -> Array:
+    if (negative := np.flatnonzero(weights < 0)).size:
+        raise InputError(
+            f"The error variance is {weights[negative[0]]:g} in {row_name(negative[0])}, but "
+            "cannot be negative. Give squared standard errors, relative to a new measurement's."
+        )
+    inputs.warn_of_missing_codes(y, what)
+    if field.transform is not None:
+        field.transform.check(y, what)
+    rows = inputs.complete_rows(x, y, covariates, weights)
+    if not is_concrete(field.nugget):
+        return rows
+    exact = rows[field.nugget * weights[rows] == 0]
+    return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
+
+
+def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
+    """Among error-free rows, those that repeat an earlier one. Two values at a place are refused."""
+    places = x[exact].reshape(len(exact), -1)
+    if lonlat:
+        places = Frame.around(places, lonlat=True).embed(places).round(8) + 0.0
+    _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    earlier = exact[first[group.ravel()]]
+    if (clashes := np.flatnonzero(y[exact] != y[earlier])).size:
+        a, b = earlier[clashes[0]], exact[clashes[0]]
+        raise InputError(
+            f"Two values at one place, {y[a]:g} in {row_name(a)} and {y[b]:g} in {row_name(b)}, "
+            "cannot both be exact. Fit a nugget in place of fixing it at 0, or average them."
+        )
+    repeats = exact[exact != earlier]
+    if repeats.size:
+        warn(
+            f"{repeats.size} rows, from {row_name(repeats[0])}, repeat an earlier place and value. "
+            "With no nugget they count once."
+        )
+    return repeats
+
+
+def _laid_out(
+    field: "Field",
+    x: Array,
+    y: Array,
+    covariates: Array,
+    weights: Array,
+    coordinate_names: inputs.Names,
+    covariate_names: inputs.Names,
+) -> Observations:
+    axes = x.shape[1] if x.ndim == 2 else 0
+    terms = term_names(
+        field.trend,
+        ("east", "north") if field.lonlat else inputs.default_names(coordinate_names, "x", axes),
+        inputs.default_names(covariate_names, "covariate", covariates.shape[1]),
+    )
+    _require_rows(field, len(y), len(terms))
+    xp = namespace(x, y, covariates, weights)
+    observed = ~inputs.incomplete_rows(x, y, covariates, weights)
+    if xp is jnp:
+        # A missing row becomes a copy of a real one, which the likelihood then gives no weight.
+        x, y, covariates, weights = (
+            _filled(column, observed) for column in (x, y, covariates, weights)
+        )
+    centred = field.kernel.stationary or field.lonlat
+    frame = Frame.around(x, lonlat=field.lonlat) if centred else None
+    points = x if frame is None else frame.embed(x)
+    coordinates = _coordinates(frame, points)
+    trend = Trend.of(field.trend, coordinates, covariates, terms)
+    return Observations(
+        x=x,
+        y=y,
+        covariates=covariates,
+        error_variances=weights,
+        observed=observed,
+        points=points,
+        basis=trend.basis(coordinates, covariates),
+        frame=frame,
+        trend=trend,
+        solver=field.solver_for(points),
+        coordinate_names=coordinate_names,
+        covariate_names=covariate_names,
+        term_names=tuple(terms),
+    )
+
+
+def _filled(column: Array, observed: Array) -> Array:
+    if is_concrete(column) and not np.isnan(column).any():
+        return column
+    column = jnp.asarray(column)
+    return jnp.where(jnp.isnan(column), column[jnp.argmax(observed)], column)
+
+
+def _require_rows(field: "Field", rows: int, terms: int) -> None:
+    prior_df, _ = field.prior_parameters
+    needed = max(terms, 1)
+    if is_concrete(prior_df):
+        needed = max(needed, int(np.floor(terms - prior_df)) + 1)
+    if rows < needed:
+        raise InputError(
+            f"At least {needed} complete rows are needed for {terms} trend terms and this prior on "
+            f"the scale, but there are {rows}. Add data, or use a simpler trend."
+        )
+
+
+def _require_variation(field: "Field", data: Observations, what: str) -> None:
+    """Without residuals the scale's posterior is improper, unless its prior is conjugate."""
+    if not isinstance(field.scale_prior, str):
+        return
+    values = data.y if field.transform is None else field.transform.forward(data.y)
+    residuals = values - data.basis @ (data.basis.T @ values) / len(values)
+    if np.abs(residuals).max() <= 1e-13 * np.abs(values).max():
+        cause = (
+            f"is constant ({data.y[0]:g})" if np.ptp(data.y) == 0 else "lies exactly on the trend"
+        )
+        raise InputError(
+            f"{what} {cause}, so the data say nothing of how the field varies. Check the column, "
+            "use a simpler trend, or state the scale with scale_prior=(df, scale)."
+        )

@@ -1,0 +1,50 @@
+"""The little that a model needs from the matrix R = K + diag(noise)."""
+
+import abc
+
+import equinox as eqx
+
+from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.precision import Array
+
+
+class Factor(eqx.Module):
+    """R, factorised once and applied to some columns Z, ready for any number of predictions.
+
+    Attributes:
+        log_det: log|R|.
+        gram: Z′R⁻¹Z.
+        jitter: What had to be added to R's diagonal; usually 0.
+    """
+
+    kernel: Kernel
+    points: Array
+    log_det: Array
+    gram: Array
+    jitter: Array
+
+    @abc.abstractmethod
+    def project(self, targets: Array) -> tuple[Array, Array]:
+        """k′R⁻¹Z and k(x, x) − k′R⁻¹k ≥ 0 at each of a batch of targets x."""
+
+    @abc.abstractmethod
+    def joint(self, targets: Array) -> tuple[Array, Array]:
+        """As `project`, with the whole covariance matrix of the targets."""
+
+    @abc.abstractmethod
+    def inverse_parts(self) -> tuple[Array, Array]:
+        """R⁻¹Z and the diagonal of R⁻¹, from which leaving one out follows."""
+
+
+class Solver(eqx.Module):
+    """A way to factorise R."""
+
+    @abc.abstractmethod
+    def reduce(
+        self, kernel: Kernel, points: Array, noise: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        """log|R| and Z′R⁻¹Z, with cheap derivatives: all that a likelihood needs."""
+
+    @abc.abstractmethod
+    def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Factor:
+        """The factor to keep for prediction."""

@@ -1,0 +1,128 @@
+"""Exact algebra by Cholesky factorisation, with the closed-form derivative of the likelihood."""
+
+from collections.abc import Iterator
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
+from tfield_jax.numerics.precision import Array
+from tfield_jax.solvers.base import Factor, Solver
+
+# K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
+# triangle and keeps the derivative's work in cache; more bands would only lengthen compilation.
+MOST_BANDS = 8
+THINNEST_BAND = 250
+
+
+@final
+class DenseFactor(Factor):
+    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, so no copy is made."""
+
+    upper: Array
+    whitened: Array
+
+    @property
+    def cholesky(self) -> Array:
+        return self.upper.T
+
+    def project(self, targets: Array) -> tuple[Array, Array]:
+        weights = self._whitened_correlations(targets)
+        variance = self.kernel.diagonal(targets) - jnp.einsum("ij,ij->i", weights, weights)
+        return weights @ self.whitened, jnp.maximum(variance, 0)
+
+    def joint(self, targets: Array) -> tuple[Array, Array]:
+        weights = self._whitened_correlations(targets)
+        return weights @ self.whitened, self.kernel.matrix(targets, targets) - weights @ weights.T
+
+    def inverse_parts(self) -> tuple[Array, Array]:
+        inverse = _whiten(self.upper, jnp.eye(len(self.upper)))
+        return inverse.T @ self.whitened, jnp.sum(inverse**2, axis=0)
+
+    def _whitened_correlations(self, targets: Array) -> Array:
+        return _whiten(self.upper, self.kernel.matrix(targets, self.points).T).T
+
+
+@final
+class Dense(Solver):
+    """n³/3 operations and n² numbers."""
+
+    def reduce(
+        self, kernel: Kernel, points: Array, noise: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        return _reduce(_bands(kernel, points), jnp.asarray(noise), jnp.asarray(columns))
+
+    @eqx.filter_jit
+    def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> DenseFactor:
+        upper, jitter = _factorise(_bands(kernel, points), noise)
+        whitened = _whiten(upper, columns)
+        gram = whitened.T @ whitened
+        return DenseFactor(kernel, points, log_determinant(upper), gram, jitter, upper, whitened)
+
+
+def _band_rows(size: int) -> list[slice]:
+    count = min(max(size // THINNEST_BAND, 1), MOST_BANDS)
+    return [slice(size * band // count, size * (band + 1) // count) for band in range(count)]
+
+
+def _bands(kernel: Kernel, points: Array) -> list[Array]:
+    return [kernel.matrix(points[rows], points[rows.start :]) for rows in _band_rows(len(points))]
+
+
+def _factorise(bands: list[Array], noise: Array) -> tuple[Array, Array]:
+    padded = [jnp.pad(band, ((0, 0), (len(noise) - band.shape[1], 0))) for band in bands]
+    lower, jitter = jittered_cholesky((jnp.concatenate(padded) + jnp.diag(noise)).T)
+    return lower.T, jitter
+
+
+def _whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
+    """U′⁻¹·columns, or U⁻¹·columns going back."""
+    return jax.lax.linalg.triangular_solve(
+        upper.T, jnp.asarray(columns), left_side=True, lower=True, transpose_a=back
+    )
+
+
+def _inverse_bands(upper: Array) -> Iterator[Array]:
+    """The bands of R⁻¹, last first: each follows from U's band and the part of R⁻¹ below it."""
+    below = jnp.zeros((0, 0), upper.dtype)
+    for rows in reversed(_band_rows(len(upper))):
+        pivot = _whiten(upper[rows, rows], jnp.eye(rows.stop - rows.start, dtype=upper.dtype))
+        regression = pivot.T @ upper[rows, rows.stop :]
+        right = -regression @ below
+        band = jnp.hstack([pivot.T @ pivot - right @ regression.T, right])
+        below = jnp.vstack([band, jnp.hstack([right.T, below])])
+        yield band
+
+
+@jax.custom_jvp
+def _reduce(bands: list[Array], noise: Array, columns: Array) -> tuple[Array, Array]:
+    upper, _ = _factorise(bands, noise)
+    whitened = _whiten(upper, columns)
+    return log_determinant(upper), whitened.T @ whitened
+
+
+@_reduce.defjvp
+def _reduce_jvp(
+    primals: tuple[list[Array], Array, Array], tangents: tuple[list[Array], Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """d log|R| = tr(R⁻¹ dR) and d(Z′R⁻¹Z) = A′dZ + dZ′A − A′ dR A, with A = R⁻¹Z.
+
+    Autodiff through the Cholesky factorisation costs several times as much.
+    """
+    (bands, noise, columns), (d_bands, d_noise, d_columns) = primals, tangents
+    upper, _ = _factorise(bands, noise)
+    whitened = _whiten(upper, columns)
+    solved = _whiten(upper, whitened, back=True)
+    d_log_det = 0.0
+    half_d_gram = solved.T @ (d_columns - d_noise[:, None] * solved / 2)
+    backwards = zip(_band_rows(len(noise))[::-1], d_bands[::-1], _inverse_bands(upper), strict=True)
+    for rows, d_band, inverse in backwards:
+        # Entries right of the diagonal block also stand for their mirror images below it.
+        share = jnp.where(jnp.arange(d_band.shape[1]) < len(d_band), 0.5, 1).astype(d_band.dtype)
+        d_log_det += 2 * jnp.sum(share * inverse * d_band) + jnp.diagonal(inverse) @ d_noise[rows]
+        half_d_gram -= solved[rows].T @ (d_band @ (share[:, None] * solved[rows.start :]))
+    values = log_determinant(upper), whitened.T @ whitened
+    return values, (d_log_det, half_d_gram + half_d_gram.T)
