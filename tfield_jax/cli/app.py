@@ -108,10 +108,23 @@ def _tfield(
 
 @functools.cache
 def _program() -> Any:
-    settings = {"help_option_names": ["-h", "--help"]}
+    settings: dict[str, Any] = {"help_option_names": ["-h", "--help"]}
     app = typer.Typer(callback=_tfield, rich_markup_mode="markdown", context_settings=settings)
     for panel, commands in COMMANDS.items():
         for name, function in commands.items():
             app.command(name, rich_help_panel=panel)(deferred(name, function))
     app.command(rich_help_panel="Jobs")(run)
-    return typer.main.get_command(app)
+    program: Any = typer.main.get_command(app)
+    for command in (program, *program.commands.values()):
+        for parameter in command.get_params(typer.Context(command, **settings)):
+            parameter.metavar = _placeholder(parameter)
+    return program
+
+
+def _placeholder(parameter: Any) -> str:
+    """What help shows after a flag. Typer's own "<bool>" reads as if a switch took a value."""
+    if getattr(parameter, "is_flag", False):
+        return ""
+    shown = parameter.metavar or parameter.display_type(None)
+    words = {"path": "FILE", "list[Path]": "FILE", "str": "TEXT", "int": "N", "float": "NUMBER"}
+    return words.get(shown.strip("<>").removesuffix(" range"), shown)

@@ -35,6 +35,26 @@ class Fitted:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
+    @classmethod
+    def of_field(cls, posterior: Any, value: str = "value", **labels: Any) -> "Fitted":
+        """A field's posterior knows its columns' names, unless it was fitted to bare arrays."""
+        data, lonlat = posterior.data, posterior.model.lonlat
+        count = data.x.shape[1]
+        usual = ["lon", "lat"] if lonlat else ["x", "y", "z"][:count] if count <= 3 else []
+        coords = data.coordinate_names or usual or [f"x{axis}" for axis in range(count)]
+        covariates = data.term_names[len(data.term_names) - data.covariates.shape[1] :]
+        return cls(
+            "field",
+            posterior,
+            list(coords),
+            value,
+            data.x,
+            lonlat,
+            list(covariates),
+            dict(zip(covariates, data.covariates.T, strict=True)),
+            **labels,
+        )
+
     @property
     def label(self) -> str:
         """The value's name with its units, for an axis."""
@@ -65,7 +85,9 @@ def load_fitted(path: Path, model: str | None = None) -> Fitted:
     from tfield_jax import io
 
     posterior, metadata = io.load_with_metadata(path)
-    known = {entry.name for entry in dataclasses.fields(Fitted)}
+    if not metadata.keys() >= {"model", "coords", "value", "sites"}:
+        metadata = vars(_saved_from_python(posterior, path))
+    known = {entry.name for entry in dataclasses.fields(Fitted)} - {"posterior"}
     fitted = Fitted(posterior=posterior, **{key: metadata[key] for key in known & set(metadata)})
     if model not in (None, fitted.model):
         raise InputError(
@@ -73,3 +95,14 @@ def load_fitted(path: Path, model: str | None = None) -> Fitted:
             f"Fit one with `tfield fit --model {model}`."
         )
     return fitted
+
+
+def _saved_from_python(posterior: Any, path: Path) -> Fitted:
+    from tfield_jax.models.field.posterior import AnyFieldPosterior
+
+    if not (isinstance(posterior, AnyFieldPosterior) and posterior.x.ndim == 2):
+        raise InputError(
+            f"{path} was saved from Python, and lacks the names of its columns and sites. "
+            "Use it with tfield_jax.load, or fit the model with `tfield fit`."
+        )
+    return Fitted.of_field(posterior)

@@ -8,6 +8,7 @@ from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.options import numbers
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.reading import named_rasters, read_options
+from tfield_jax.cli.session import journal
 from tfield_jax.errors import InputError, listing, note
 from tfield_jax.report.content import Section
 
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 Columns: TypeAlias = "dict[str, np.ndarray]"
 Predictor: TypeAlias = "Callable[[io.Table], Columns]"
+
+_IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd", "level")
 
 
 def distribution_columns(
@@ -47,7 +50,7 @@ def choose_targets(
     rasters: Sequence[Path] | None = None,
     *,
     main: bool = True,
-) -> Any:
+) -> "io.Targets":
     """The user's points or grid. Failing those, a grid where one will do, or else the sites."""
     from tfield_jax import io
 
@@ -82,17 +85,27 @@ def choose_targets(
 
 def table_of(fitted: Fitted, points: "np.ndarray", others: Mapping[str, Any]) -> "io.Table":
     """Targets that we made ourselves, in the form that a predictor takes."""
+    import pandas as pd
+
     from tfield_jax import io
 
-    return io.Table.of({**dict(zip(fitted.coords, points.T, strict=True)), **others})
+    columns = {**dict(zip(fitted.coords, points.T, strict=True)), **others}
+    return io.Table("the sites", pd.DataFrame(columns, index=range(1, len(points) + 1)))
 
 
-def write_predictions(fitted: Fitted, predictor: Predictor, targets: Any, output: Path) -> Summary:
+def write_predictions(
+    fitted: Fitted, predictor: Predictor, targets: "io.Targets", output: Path
+) -> Summary:
     """Stream the targets through the predictor into a file."""
     from tfield_jax import io
 
     count = io.write_results(
-        output, targets, predictor, units=fitted.units, coordinates=fitted.coordinates
+        output,
+        targets,
+        predictor,
+        units=dict.fromkeys(_IN_DATA_UNITS, fitted.units) if fitted.units else None,
+        attributes={"title": f"Predictions of {fitted.label}", "history": journal().command},
+        coordinates=fitted.coordinates,
     )
     line = f"Wrote {count:,} prediction{'s' * (count != 1)} of {fitted.label} to {output}"
     return Summary([Section("", [line])], {"targets": count, "files": [output]})

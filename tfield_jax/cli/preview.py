@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 _MOST_KEPT = 1_000_000
 _PIXELS = 600
-_MAP_CELLS = 150
 _MOST_PROFILES, _PROFILE_POINTS = 12, 100
 
 
@@ -64,8 +63,7 @@ def default_map(fitted: Fitted, predictor: Predictor) -> tuple["np.ndarray", Col
     if fitted.covariates or len(fitted.coords) > 2:
         preview(table_of(fitted, fitted.sites, fitted.site_columns))
     else:
-        shape = (_MAP_CELLS,) * len(fitted.coords)
-        grid = io.Grid.covering(fitted.sites, shape, tuple(fitted.coords), fitted.lonlat)
+        grid = io.Grid.covering(fitted.sites, names=fitted.coords, lonlat=fitted.lonlat)
         for chunk in grid.chunks():
             preview(chunk)
     return preview.kept()
@@ -85,7 +83,7 @@ def prediction_section(
     shared: dict[str, Any] = {
         "coords": fitted.coords,
         "sites": fitted.sites,
-        "observed": fitted.extra.get("observed"),
+        "observed": fitted.posterior.y if fitted.model == "field" else None,
         "label": fitted.label,
         "interval": interval,
     }

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, final
 
@@ -83,16 +84,20 @@ def read_points(
     coords: str | None,
     value: str | None,
     lonlat: bool | None,
+    crs: str | None = None,
     others: Sequence[str] = (),
     rasters: Sequence[Path] | None = None,
 ) -> Points:
     """Rows that lack a coordinate, the value or one of the `others` are left out and counted."""
     from tfield_jax import io
 
-    table = read_table(data)
-    coordinates = io.find_coordinates(table, names(coords) or None, lonlat)
+    table = read_table(data).one_layer()
+    named = [value] if value else []
+    coordinates = io.find_coordinates(table, names(coords) or None, lonlat, exclude=named)
+    if crs:
+        coordinates = replace(coordinates, crs=checked_crs(crs))
     if value is None:
-        value = _only_other_column(table, [*coordinates.names, *others])
+        value = _only_other_column(table, [*coordinates.names, *filter(table.has, others)])
     value = table.find(value)
     if value in coordinates.names:
         raise InputError(f"{value!r} is both the value and a coordinate. Choose another --value.")
@@ -101,6 +106,15 @@ def read_points(
     table = table.complete([*coordinates.names, value, *others, *named_rasters(rasters)])
     x, y = table.matrix(coordinates.names), table.numbers(value)
     return Points(table, coordinates, value, x, y, table.unit(value))
+
+
+def checked_crs(crs: str) -> str:
+    """Refuse a misspelt system now, and not when a map is written. That takes rasterio."""
+    from tfield_jax.io.crs import parse_crs
+
+    if find_spec("rasterio"):
+        parse_crs(crs)
+    return crs
 
 
 def _only_other_column(table: "io.Table", used: Sequence[str]) -> str:

@@ -36,6 +36,25 @@ def prediction_maps(
     return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites)
 
 
+def truth_figure(
+    points: np.ndarray,
+    truth: np.ndarray,
+    columns: Columns,
+    samples: int,
+    *,
+    coords: Sequence[str],
+    label: str,
+) -> Figure:
+    """A lon/lat map beside the truth that it should match, on one colour scale."""
+    limits = (truth.min(), truth.max())
+    layers = [
+        Layer("The truth", truth, label, limits=limits),
+        Layer(f"Mapped from {samples:,} samples", columns["median"], label, limits=limits),
+        Layer("Width of the 95% interval", columns["upper"] - columns["lower"], label, SPREAD),
+    ]
+    return map_figure(points, layers, coords=coords, lonlat=True)
+
+
 def _is_skewed(values: np.ndarray) -> bool:
     """Whether a linear colour scale would spend most of its colours on a few high cells."""
     values = values[np.isfinite(values)]
