@@ -1,12 +1,14 @@
 from . import analysis as analysis
 from . import kernels as kernels
 from . import transforms as transforms
+from .analysis.validation import validate as validate
 from .distributions import MultivariateT as MultivariateT
 from .distributions import StudentT as StudentT
 from .errors import InputError as InputError
 from .errors import TFieldWarning as TFieldWarning
 from .fitting.fit import fit as fit
 from .fitting.krige import krige as krige
+from .fitting.variogram import variogram as variogram
 from .io.model_file import load as load
 from .io.model_file import save as save
 from .models.field import Field as Field

@@ -32,6 +32,18 @@ def test_the_law_matches_scipy_inside_and_outside_its_support(shape):
     assert ours.return_level(100) == pytest.approx(theirs.isf(0.01), rel=1e-10)
 
 
+def test_likelihood_fits_are_as_likely_as_scipys_and_short_records_stay_finite():
+    values = np.column_stack([draw_gev(shape, 60, seed=3) for shape in (-0.4, 0, 0.2, 0.6)])
+    values[::4, 1] = np.nan
+    ours = np.nansum(baselines.site_gev(values, method="likelihood").log_prob(values), axis=0)
+    for record, likelihood in zip(values.T, ours, strict=True):
+        record = record[np.isfinite(record)]
+        theirs = stats.genextreme(*stats.genextreme.fit(record, 0, loc=30, scale=8))
+        assert likelihood == pytest.approx(theirs.logpdf(record).sum(), abs=1e-5)
+    short = baselines.site_gev(draw_gev(0.1, (5, 500)).round(), method="likelihood")
+    assert np.isfinite(short.return_level(100)).all()
+
+
 def test_l_moment_fit_has_the_samples_l_moments_despite_gaps():
     values = draw_gev(0.15, (40, 2))
     values[::3, 1] = np.nan

@@ -1,3 +1,14 @@
 from . import baselines as baselines
 from .validation import Validation as Validation
 from .validation import validate as validate
+from .validation.fitted_years import check_fitted_years as check_fitted_years
+from .validation.held_out_years import check_held_out_years as check_held_out_years
+from . import laws as laws
+from .functionals import area_above as area_above
+from .functionals import area_mean as area_mean
+from .functionals import block_mean as block_mean
+from .functionals import linear_functional as linear_functional
+from .risk import FailureRisk as FailureRisk
+from .risk import failure_risk as failure_risk
+from .risk import mean_risk as mean_risk
+from .simulation import simulate as simulate

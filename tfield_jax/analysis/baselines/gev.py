@@ -1,11 +1,11 @@
 """The generalised extreme-value law, fitted site by site, over neighbours, or for a region."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal, final
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import special
 from scipy.spatial import KDTree
 
 from tfield_jax.errors import InputError, suggest
@@ -67,8 +67,9 @@ def site_gev(values: ArrayLike, *, method: Literal["l-moments", "likelihood"] = 
     moments = _from_l_moments(*_l_moments(table))
     if method == "l-moments":
         return moments
-    starts = zip(table.T, moments.loc, moments.scale, strict=True)
-    return GEV(*np.transpose([_maximise_likelihood(*start) for start in starts]))
+    fitted, parameters = np.isfinite(moments.shape), np.full((3, table.shape[1]), np.nan)
+    parameters[:, fitted] = astuple(_maximise_likelihood(table[:, fitted]))
+    return GEV(*parameters)
 
 
 def smoothed_gev(
@@ -138,18 +139,33 @@ def _from_l_moments(mean: Array, spread: Array, skewness: Array) -> GEV:
     return GEV(mean - scale * (gamma - 1) / shape, scale, shape)
 
 
-def _maximise_likelihood(record: Array, loc: float, scale: float) -> tuple[float, float, float]:
-    """Search from a Gumbel law, whose support holds every value, in units of its scale."""
-    if np.isnan(scale):
-        return np.nan, np.nan, np.nan
-    standard = (record[np.isfinite(record)] - loc) / scale
+def _maximise_likelihood(table: Array) -> GEV:
+    """Bisect for the one parameter that `_given_bend` leaves, at all the sites at once."""
+    least, extent = np.fmin.reduce(table), np.fmax.reduce(table) - np.fmin.reduce(table)
+    unit = (table - least) / extent
+    low, high = np.full(len(least), -8.0), np.full(len(least), 13.0)
+    for _ in range(24):
+        middle = (low + high) / 2
+        fit, likelihood = _given_bend(unit, np.expm1(middle))
+        rising = _given_bend(unit, np.expm1(middle + 1e-5))[1] > likelihood
+        rising = np.where(np.abs(fit.shape) > _SHAPES[-1], fit.shape < 0, rising)
+        low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+    return GEV(least + extent * fit.loc, extent * fit.scale, fit.shape)
 
-    def loss(point: Array) -> float:
-        if abs(point[2]) > _SHAPES[-1]:
-            return np.inf
-        return -GEV(point[0], np.exp(point[1]), point[2]).log_prob(standard).sum()
 
-    simplex = np.vstack([np.zeros(3), 0.1 * np.eye(3)])
-    options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-8}
-    best = optimize.minimize(loss, simplex[0], method="Nelder-Mead", options=options).x
-    return loc + scale * best[0], scale * np.exp(best[1]), best[2]
+def _given_bend(unit: Array, bend: Array) -> tuple[GEV, Array]:
+    """The best GEV under which log(1 + bend·value)/bend is Gumbel, and its mean log likelihood."""
+    seen = np.isfinite(unit)
+    share, straight = seen / seen.sum(axis=0), np.log1p(bend * np.nan_to_num(unit)) / bend
+    mean = np.sum(share * straight, axis=0)
+    rate = 1.28 / np.sqrt(np.sum(share * (straight - mean) ** 2, axis=0))
+    for _ in range(5):  # Newton's method for the Gumbel's 1/scale, from its moment estimate
+        weights = share * np.exp(-rate * straight)
+        first, second = (
+            np.sum(weights * straight**k, axis=0) / weights.sum(axis=0) for k in (1, 2)
+        )
+        step = (1 / rate - mean + first) / (1 / rate**2 + second - first**2)
+        rate = np.maximum(rate + step, rate / 2)
+    loc = -np.log(np.sum(share * np.exp(-rate * straight), axis=0)) / rate
+    fit = GEV(np.expm1(bend * loc) / bend, np.exp(bend * loc) / rate, bend / rate)
+    return fit, np.log(rate) - (rate + bend) * mean + rate * loc - 1

@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 from tfield_jax.analysis.baselines import PAIR_LAWS
+from tfield_jax.analysis.scores import pinball
 from tfield_jax.numerics.precision import Array
 
 _DISTANCE_CLASSES = 12
@@ -23,12 +24,14 @@ class Discrepancy:
         smallest: What whole numbers of years allow at best.
         noise: What the true levels would give on average, from binomial noise alone.
         exceeded: The share of all values that lie above their level.
+        quantile_score: Their mean pinball loss, which ranks methods where MOD cannot.
     """
 
     observed: float
     smallest: float
     noise: float
     exceeded: float
+    quantile_score: float
 
     @classmethod
     def of(cls, values: Array, levels: Array, period: float) -> "Discrepancy":
@@ -41,6 +44,7 @@ class Discrepancy:
             smallest=float(misses.min(axis=0).mean()),
             noise=float(np.sum(misses * stats.binom.pmf(possible, years, 1 / period)) / len(years)),
             exceeded=float(above.sum() / years.sum()),
+            quantile_score=float(np.nanmean(pinball(levels, values, 1 - 1 / period))),
         )
 
 
