@@ -1,6 +1,8 @@
 from . import analysis as analysis
 from . import kernels as kernels
 from . import transforms as transforms
+from .analysis.joint import exceedance as exceedance
+from .analysis.levels import return_levels as return_levels
 from .analysis.validation import validate as validate
 from .distributions import MultivariateT as MultivariateT
 from .distributions import StudentT as StudentT
@@ -9,6 +11,7 @@ from .errors import TFieldWarning as TFieldWarning
 from .fitting.fit import fit as fit
 from .fitting.krige import krige as krige
 from .fitting.variogram import variogram as variogram
+from .io.labelled import predict_grid as predict_grid
 from .io.model_file import load as load
 from .io.model_file import save as save
 from .models.field import Field as Field

@@ -17,7 +17,7 @@ from tfield_jax.io.output import (
 from tfield_jax.io.read import read_grid, read_table
 from tfield_jax.io.table import Table
 from tfield_jax.io.targets import TableStream, read_targets, with_rasters
-from tfield_jax.io.write import write_results, write_table
+from tfield_jax.io.write import Targets, write_results, write_table
 
 __all__ = [
     "RESULT_FORMATS",
@@ -29,6 +29,7 @@ __all__ = [
     "ReadOptions",
     "Table",
     "TableStream",
+    "Targets",
     "atomic",
     "check_output",
     "find_coordinates",

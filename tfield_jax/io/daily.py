@@ -68,7 +68,7 @@ def annual_maxima(
     if (short | maxima.isna()).all(axis=None):
         raise InputError(
             f"No year in {source} has values for {rule.completeness:.0%} of its {unit}; the "
-            f"fullest has {shares.max(axis=None):.0%}. Lower --completeness to use it."
+            f"fullest has {shares.to_numpy().max():.0%}. Lower --completeness to use it."
         )
     note(f"Reduced the series in {source} to the maxima of {len(maxima):,} site-years.")
     if dropped := int(short.any(axis=1).sum()):

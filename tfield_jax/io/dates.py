@@ -29,6 +29,7 @@ _NAMED = [
     ]
 ]
 _LONGEST = 60
+DAY_NUMBER = re.compile(r"\d{1,5}(?:\.\d+)?")
 
 
 def is_date(text: str) -> bool:
@@ -69,6 +70,11 @@ def parse_date(text: str, order: str | None) -> datetime:
         return datetime(*_calendar_day(_WEEKDAY.sub("", text), order)) + time
     except OverflowError as error:
         raise ValueError(text) from error
+
+
+def from_day_numbers(days: np.ndarray) -> np.ndarray:
+    """The dates that a spreadsheet keeps as days from 1899-12-30."""
+    return np.datetime64("1899-12-30", "s") + np.round(days * 86400).astype("timedelta64[s]")
 
 
 def decimal_years(dates: np.ndarray) -> np.ndarray:

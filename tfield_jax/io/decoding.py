@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tfield_jax import limits
-from tfield_jax.errors import InputError, note
+from tfield_jax.errors import InputError, note, warn
 from tfield_jax.io.source import BLOCK_BYTES, Source
 
 _MARKS = {
@@ -29,6 +29,7 @@ class Text:
 
     source: Source
     encoding: str
+    errors: str = "strict"
 
     def start(self, characters: int) -> str:
         with self.source.path.open(encoding=self.encoding, errors="replace") as file:
@@ -36,7 +37,7 @@ class Text:
 
     def lines(self) -> Iterator[str]:
         """Lines that end in \\n, whatever the file's own line ending."""
-        with self.source.path.open(encoding=self.encoding) as file:
+        with self.source.path.open(encoding=self.encoding, errors=self.errors) as file:
             try:
                 yield from file
             except UnicodeError as error:
@@ -49,7 +50,7 @@ class Text:
 def decode(source: Source, encoding: str | None) -> Text:
     """Settle the encoding: the user's, a byte-order mark's, UTF-8, or a code page that is said."""
     try:
-        text = Text(source, encoding or _detect(source))
+        text = Text(source, encoding) if encoding else _detect(source)
         start = text.start(4096).rstrip("\x00")
     except (LookupError, UnicodeError) as error:
         raise InputError(
@@ -82,21 +83,25 @@ def _blocks(source: Source) -> Iterator[bytes]:
             yield block
 
 
-def _detect(source: Source) -> str:
+def _detect(source: Source) -> Text:
     head = source.head(4096)
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
-            return encoding
+            return Text(source, encoding)
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
+        return Text(source, "utf-16-be" if even > odd else "utf-16-le")
     decoder = codecs.getincrementaldecoder("utf-8")()
     for block in _blocks(source):
         try:
             decoder.decode(block)
         except UnicodeDecodeError:
-            return _code_page(block, source.name)
-    return "utf-8"
+            loose = block.decode("utf-8", "replace")
+            if 3 * loose.count("\ufffd") > len(re.findall(r"[^\x00-\x7f\ufffd]", loose)):
+                return Text(source, _code_page(block, source.name))
+            warn(f"{source.name} is UTF-8 but for a few bytes, which are read as \ufffd.")
+            return Text(source, "utf-8", "replace")
+    return Text(source, "utf-8")
 
 
 def _code_page(block: bytes, name: str) -> str:

@@ -11,7 +11,7 @@ from tfield_jax import limits
 from tfield_jax.errors import InputError, warn
 from tfield_jax.io.decoding import Text, count_lines
 from tfield_jax.io.layout import find_layout, is_datum
-from tfield_jax.io.numerals import is_number
+from tfield_jax.io.numerals import is_ambiguous, is_number
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.rows import SAMPLE_ROWS, Row, sample_of, tables_from
 from tfield_jax.io.table import Table
@@ -20,7 +20,7 @@ _SPACE, _ALIGNED = " ", "  "
 _SEPARATORS = ("\t", ";", "|", ",", _SPACE, _ALIGNED)
 _SPELLINGS = {"tab": "\t", "\\t": "\t", "space": _SPACE, "comma": ",", "semicolon": ";"}
 _WORD = re.compile(r'"((?:[^"]|"")*)"|([^ \t\n]+)')
-_GSLIB_MISSING = re.compile(r"-999+(?:\.(?:0*|9+|250*))?|-?1(?:\.0*)?[eE]\+?0?[23]\d")
+_GSLIB_MISSING = re.compile(r"-999+(?:\.(?:0*|9+|250*))?|-?[1-9](?:\.\d*)?[eE]\+?0?[23]\d")
 
 
 def read_text(text: Text, options: ReadOptions, streamed: bool) -> Iterator[Table]:
@@ -42,7 +42,22 @@ def read_text(text: Text, options: ReadOptions, streamed: bool) -> Iterator[Tabl
         limits.TABLE_CELLS.check(count * head[-1].count(separator.strip(" ") or "\n"), name)
     style = "spaced" if separator in (_SPACE, _ALIGNED) else "delimited"
     rows = _split(lines, separator, name, first)
-    yield from tables_from(rows, name, options, style=style, keep_empty=streamed)
+    tables = tables_from(rows, name, options, style=style, keep_empty=streamed)
+    yield from _with_likely_decimal(tables) if separator == ";" else tables
+
+
+def _with_likely_decimal(tables: Iterator[Table]) -> Iterator[Table]:
+    """Semicolons come with either decimal mark, so a file that shows neither gets a warning."""
+    first = next(tables)
+    cells = first.cells.head(SAMPLE_ROWS).to_numpy().ravel()
+    decimal, example = first.decimal, next(filter(is_ambiguous, cells), None)
+    if example and not (decimal or first.options.decimal):
+        decimal = "," if "," in example else "."
+        warn(
+            f"Nothing in {first.source} shows whether {example} has a decimal mark or a thousands "
+            "mark. It is read as a decimal mark; if that is wrong, give --decimal."
+        )
+    return (replace(table, decimal=decimal) for table in chain([first], tables))
 
 
 def _sampled(lines: Iterable[str]) -> Iterator[str]:

@@ -72,7 +72,9 @@ def find_layout(rows: Sequence[Cells]) -> Layout:
 
     header = max(above, key=merit)
     below = rows[header + 1]
-    has_units = words(below) and _states_units(below)
+    has_units = _states_units(below) and (
+        words(below) or all(map(_UNIT.fullmatch, filter(None, below)))
+    )
     return Layout(header, header + 1 if has_units else None, header + 1 + bool(has_units), numeric)
 
 

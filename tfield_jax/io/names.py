@@ -39,4 +39,5 @@ SITE_NAMES = (
     *("gaugeid", "gage", "id", "code", "sitename", "stationname", "location", "name"),
 )
 YEAR_NAMES = ("year", "wateryear", "yr", "wy")
-TIME_NAMES = ("date", "datetime", "time", "timestamp", "datum", *YEAR_NAMES)
+DATE_NAMES = ("date", "datetime", "datum")
+TIME_NAMES = (*DATE_NAMES, "time", "timestamp", *YEAR_NAMES)

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 MISSING_WORDS = frozenset(
     {"", "-", "--", "---", "–", "—", ".", "..", "...", "?", "\\n", "na", "n/a", "n.a.", "<na>"}
@@ -19,6 +19,9 @@ _PLAIN = re.compile(r"\d*(?:([.,])\d*)?")
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' ])(?:\d{2,3}\1)*\d{3}(?:(?!\1)([.,])\d*)?")
 _PART = r"(\d{1,3}(?:[.,]\d+)?) ?"
 _ANGLE = re.compile(rf"(-?){_PART}° ?(?:{_PART}' ?)?(?:{_PART}(?:\"|'') ?)?([NSEW]?)")
+_NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
+_QUANTITY = re.compile(r"[<>≤≥~$€£] ?-?[\d.,]+|-?[\d.,]+ [a-zµ°/²³]{1,5}|-?\d+[.,]\d+[^\d.,]{1,6}")
+_OTHER_MARK = {".": ",", ",": "."}
 _LONGEST = 400
 
 
@@ -40,7 +43,7 @@ def is_number(text: str) -> bool:
 
 def is_ambiguous(text: str) -> bool:
     """Whether the one mark in `text` could as well set off thousands as decimals."""
-    return bool(_AMBIGUOUS.fullmatch(text.lstrip("+-−")))
+    return bool(_AMBIGUOUS.fullmatch(text.strip("+-−()")))
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
@@ -53,8 +56,20 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
         if plain := _PLAIN.fullmatch(match[2]):
             marks.add(plain[1])
         elif grouped := _GROUPED.fullmatch(match[2]):
-            marks.add(grouped[2] or {".": ",", ",": "."}[grouped[1]])
+            marks.add(grouped[2] or _OTHER_MARK[grouped[1]])
     return marks
+
+
+def implied_decimal(column: Collection[str]) -> set[str]:
+    """The decimal mark implied by a column such as 640, 257, 1.022, whose mark can only group."""
+    wholes = sum(text.isdigit() and len(text) == 3 for text in column)
+    marks = {text[-4] for text in column if _AMBIGUOUS.fullmatch(text) and len(text) < 7}
+    return {_OTHER_MARK[mark] for mark in marks} if wholes > max(1, len(column) / 10) else set()
+
+
+def is_quantity(text: str) -> bool:
+    """Whether `text` is meant as a number, even if "<0.2" or "12 mm" cannot be read as one."""
+    return is_number(text) or bool(_QUANTITY.fullmatch(text))
 
 
 def parse_number(text: str, decimal: str | None) -> float:
@@ -78,6 +93,8 @@ def parse_number(text: str, decimal: str | None) -> float:
 
 def _normalised(text: str) -> str:
     text = text[:_LONGEST] + "…" * (len(text) > _LONGEST)
+    if accounting := _NEGATIVE.fullmatch(text):
+        text = f"-{accounting[1] or accounting[2]}"
     if text.isascii():
         return text
     # NFKC folds no-break spaces and full-width digits, but would also turn 10² into 102.

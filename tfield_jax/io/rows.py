@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import pandas as pd
 from tfield_jax import limits
 from tfield_jax.errors import InputError, note, warn
 from tfield_jax.io.layout import Layout, filled, find_layout, is_datum
-from tfield_jax.io.numerals import decimal_marks, is_missing
+from tfield_jax.io.numerals import decimal_marks, implied_decimal, is_missing
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.table import Table, row_list
 
@@ -33,7 +33,8 @@ _INVISIBLE = " \t\r\n\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
 
 def sample_of(rows: Iterator[Row]) -> list[Row]:
     """Take the first rows from `rows`: enough that are not blank to show the layout."""
-    sample, count, cells = [], 0, 0
+    sample: list[Row] = []
+    count = cells = 0
     for number, row in rows:
         if any(stripped := [cell.strip(_INVISIBLE) for cell in row]):
             count, cells = count + 1, cells + len(row)
@@ -107,6 +108,8 @@ def _template(header: list[str], body: Sequence[Row], source: str, options: Read
             name = f"{name}_{index + 1}"
         names[name] = None
     marks = decimal_marks(set(chain.from_iterable(cells for _, cells in body)))
+    columns = zip_longest(*(cells for _, cells in body), fillvalue="")
+    marks = marks or set().union(*map(implied_decimal, columns))
     decimal = marks.pop() if len(marks) == 1 else None
     return Table(source, pd.DataFrame(columns=list(names)), options, decimal, repeated=repeated)
 
@@ -143,7 +146,8 @@ def _is_footer(cells: list[str], layout: Layout) -> bool:
     if _FOOTER.match(label):
         # A station may be called Max or "Source de la Loue", but then it has all its numbers.
         return complete < len(layout.numeric) or bool(re.match("(?i).*total|sum|mean|av", label))
-    return bool(layout.numeric) and not complete and " " in label and not is_missing(label)
+    prose = " " in label or not any(map(str.isalnum, label))
+    return bool(layout.numeric) and not complete and prose and not is_missing(label)
 
 
 def _regular(

@@ -49,7 +49,7 @@ def _id_column(ids: Sequence[str], table: Table, site: str | None) -> str:
 def _match_loosely(ids: Sequence[str], known: np.ndarray, found: np.ndarray, source: str) -> None:
     """Fill in ids whose case or leading zeros a spreadsheet has changed, where only one fits."""
     free = np.setdiff1d(np.arange(len(known)), found)
-    lost = np.flatnonzero(found < 0)
+    lost = np.flatnonzero(found < 0).tolist()
     offers = Counter(_loose(known[index]) for index in free)
     claims = Counter(_loose(ids[index]) for index in lost)
     rows = {_loose(known[index]): index for index in free}

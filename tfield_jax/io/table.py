@@ -11,7 +11,7 @@ import pandas as pd
 
 from tfield_jax.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io import dates, numerals
-from tfield_jax.io.names import matches, split_unit
+from tfield_jax.io.names import DATE_NAMES, matches, recognise, split_unit
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 
 _TYPING_SAMPLE = 1000
@@ -163,6 +163,9 @@ class Table:
         column = self.cells[self.find(name)]
         if column.dtype.kind == "M":
             return column.dt.tz_localize(None).to_numpy().astype("datetime64[s]")
+        if self._counts_days(name):
+            note(f"Column {name!r} of {self.source} is read as a spreadsheet's day numbers.")
+            return dates.from_day_numbers(self.numbers(name))
         cells = [text for text in pd.unique(self.text(name)) if not self._is_missing(text)]
         order = self.options.dates or dates.day_order(cells) or order
         remedy = "could have the day or the month first. Give --dates dmy or --dates mdy."
@@ -187,14 +190,14 @@ class Table:
     def kind(self, name: str) -> str:
         """What most cells hold, "number", "date" or "text": one typo does not make categories."""
         column = self.cells[self.find(name)]
+        if column.dtype.kind == "M" or self._counts_days(name):
+            return "date"
         if pd.api.types.is_numeric_dtype(column):
             return "number"
-        if column.dtype.kind == "M":
-            return "date"
         if isinstance(column.dtype, pd.CategoricalDtype):
             return "text"
         cells = [t for t in pd.unique(self.text(name))[:_TYPING_SAMPLE] if not self._is_missing(t)]
-        if 2 * sum(map(numerals.is_number, cells)) >= len(cells):
+        if 2 * sum(map(numerals.is_quantity, cells)) >= len(cells):
             return "number"
         return "date" if 2 * sum(map(dates.is_date, cells)) >= len(cells) else "text"
 
@@ -203,7 +206,7 @@ class Table:
         columns = {}
         for name in self.columns if names is None else names:
             if name in text or self.kind(name) == "text":
-                columns[name] = np.where(self.missing(name), None, self.text(name))
+                columns[name] = np.where(self.missing(name), np.array(None), self.text(name))
             else:
                 columns[name] = self.times(name)
         return pd.DataFrame(columns, index=self.cells.index)
@@ -221,6 +224,17 @@ class Table:
             values.astype(np.int64)
             if column.str.fullmatch(r"-?\d{1,15}").all() and values.notna().all()
             else values
+        )
+
+    def _counts_days(self, name: str) -> bool:
+        """Whether a column named "date" has lost its format, leaving 43835 for 2020-01-05."""
+        if not recognise([self.find(name)], DATE_NAMES):
+            return False
+        cells = [text for text in self.text(name) if not self._is_missing(text)]
+        return (
+            bool(cells)
+            and all(map(dates.DAY_NUMBER.fullmatch, cells))
+            and max(map(float, cells)) > 3000
         )
 
     def _is_missing(self, text: str) -> bool:
@@ -259,8 +273,13 @@ class Table:
                 "could have a decimal comma or a thousands mark. Give --decimal , or --decimal .",
             ),
         )
-        grouped = (t for t in cells if numerals.is_ambiguous(t) and (decimal or ".") not in t)
-        if not quiet and (example := next(grouped, None)):
+        unusual = (
+            text
+            for text in cells
+            if (numerals.is_ambiguous(text) and (decimal or ".") not in text)
+            or (text.endswith((")", "%")) and numerals.is_number(text))
+        )
+        if not quiet and (example := next(unusual, None)):
             value = numerals.parse_number(example, decimal)
             note(f"In column {name!r} of {self.source}, {example} is read as {value:g}.")
         return values

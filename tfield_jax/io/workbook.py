@@ -39,7 +39,8 @@ def _open(source: Source) -> Iterator[tuple[Sheets, set[str]]]:
         if zipfile.is_zipfile(file) and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
             import openpyxl
 
-            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            with closing(book):
                 for sheet in book.worksheets:
                     sheet.reset_dimensions()  # Many programs state a wrong extent.
                 yield (

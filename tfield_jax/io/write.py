@@ -75,7 +75,7 @@ def write_results(
     format too; a plain `Table` needs its `coordinates` for that.
     """
     check_output(path)
-    suffix = output_format(path, RESULT_FORMATS)
+    suffix, compute = output_format(path, RESULT_FORMATS), _with_steady_columns(compute)
     if suffix in _GRID_WRITERS and (grid := _as_grid(targets, coordinates)) is not None:
         _GRID_WRITERS[suffix](path, grid, grid.blocks(compute), units or {}, attributes or {})
         return grid.size
@@ -87,6 +87,18 @@ def write_results(
     types = None if suffix in _SEPARATORS else _column_types(targets)
     frames = _with_results(targets, compute, types)
     return write_table(path, frames, units=units, attributes=attributes)
+
+
+def _with_steady_columns(compute: Compute) -> Compute:
+    """The first chunk fixes the columns: a moment may fail to exist only in a later one."""
+    names: list[str] = []
+
+    def steady(chunk: Table) -> dict[str, Any]:
+        results = compute(chunk)
+        names[:] = names or results
+        return {name: results.get(name, np.full(len(chunk), np.nan)) for name in names}
+
+    return steady
 
 
 def _chunks(targets: Targets) -> Iterator[Table]:
@@ -105,7 +117,7 @@ def _as_grid(targets: Targets, coordinates: Coordinates | None) -> Grid | None:
     return grid if grid is not None and grid.size > max(grid.shape) else None
 
 
-def _column_types(targets: Targets) -> dict[str, str]:
+def _column_types(targets: Targets) -> dict[str, type]:
     """The type that suits each text column throughout, since a typed format cannot change it."""
     if isinstance(targets, Grid):
         return {}
@@ -114,13 +126,11 @@ def _column_types(targets: Targets) -> dict[str, str]:
         for name in chunk.text_columns:
             kinds.setdefault(name, set()).add(chunk.typed(name).dtype.kind)
     return {
-        name: "int64" if seen == {"i"} else "float64"
-        for name, seen in kinds.items()
-        if seen <= {"i", "f"}
+        name: int if seen == {"i"} else float for name, seen in kinds.items() if seen <= {"i", "f"}
     }
 
 
-def _own_columns(chunk: Table, types: Mapping[str, str] | None) -> pd.DataFrame:
+def _own_columns(chunk: Table, types: Mapping[str, type] | None) -> pd.DataFrame:
     """The chunk as it was read, but with its numbers in the notation of the output."""
     if types is not None:
         return chunk.with_columns({n: chunk.typed(n).astype(t) for n, t in types.items()}).cells
@@ -130,7 +140,7 @@ def _own_columns(chunk: Table, types: Mapping[str, str] | None) -> pd.DataFrame:
 
 
 def _with_results(
-    targets: Targets, compute: Compute, types: Mapping[str, str] | None
+    targets: Targets, compute: Compute, types: Mapping[str, type] | None
 ) -> Iterator[pd.DataFrame]:
     total = len(targets) if isinstance(targets, Table) else targets.size
     with progress.task("Predicting", total) as advance:

@@ -1,0 +1,140 @@
+"""A scikit-learn regressor that can stand in for `GaussianProcessRegressor`."""
+
+from typing import Any, Self, final
+
+import jax
+import numpy as np
+
+from tfield_jax.errors import InputError
+from tfield_jax.fitting.krige import krige
+from tfield_jax.kernels import Kernel
+from tfield_jax.models.field import AnyFieldPosterior
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'tfield_jax.sklearn needs scikit-learn. Install it with: pip install "tfield-jax[sklearn]"'
+    ) from error
+
+__all__ = ["StudentTProcessRegressor"]
+
+
+@final
+class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """`krige` as an estimator. The mean, scale and noise are learnt, so y needs no normalising.
+
+    Args:
+        kernel: None chooses one. Otherwise a name, such as "matern52", or a `tfield_jax` kernel.
+        nugget: The noise variance as a share of the field's. None learns it.
+        trend, lonlat, average: As for `krige`.
+        latent: Describe the field itself, and not a new measurement with its noise.
+        random_state: Seeds the averaging over the kernel's parameters.
+
+    Attributes:
+        posterior_: The fitted posterior, for quantiles and intervals; a list if y has columns.
+        kernel_: Its most probable kernel; a list if y has columns.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | str | None = None,
+        *,
+        nugget: float | None = None,
+        trend: str = "constant",
+        lonlat: bool = False,
+        average: bool | None = None,
+        latent: bool = False,
+        random_state: Any = 0,
+    ) -> None:
+        self.kernel = kernel
+        self.nugget = nugget
+        self.trend = trend
+        self.lonlat = lonlat
+        self.average = average
+        self.latent = latent
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit one field to each column of y."""
+        if not isinstance(self.kernel, Kernel | str | None):
+            raise InputError(
+                f"kernel is {self.kernel!r}, but takes a name or a tfield_jax kernel. RBF is "
+                '"gaussian" and Matern(nu=2.5) is "matern52"; ConstantKernel and WhiteKernel are '
+                "not needed, since the scale and the nugget are always there."
+            )
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
+        )
+        shared = ("kernel", "nugget", "trend", "lonlat", "average")
+        options = {name: getattr(self, name) for name in shared}
+        seed = _seed(self.random_state)
+        fitted = [krige(X, column, seed=seed, **options) for column in y.reshape(len(X), -1).T]
+        kernels = [posterior.model.kernel for posterior in fitted]
+        self.posterior_, self.kernel_ = (
+            (fitted, kernels) if len(fitted) > 1 else (*fitted, *kernels)
+        )
+        return self
+
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The predictive mean, with its standard deviation or covariance if asked for.
+
+        The distribution has t tails, so take intervals from `posterior_.predict(X).interval()`.
+        """
+        if return_std and return_cov:
+            raise InputError("Ask for return_std or return_cov, not both.")
+        X, posteriors = self._prepared(X)
+        predictions: list[Any] = [p.predict(X, latent=self.latent) for p in posteriors]
+        mean = _by_output([_centre(prediction) for prediction in predictions])
+        if return_std:
+            return mean, _by_output([prediction.sd for prediction in predictions])
+        if return_cov:
+            return mean, _by_output([_covariance(p, X, self.latent) for p in posteriors])
+        return mean
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint draws at X, of shape (len(X), n_samples) or (len(X), outputs, n_samples)."""
+        X, posteriors = self._prepared(X)
+        keys = jax.random.split(jax.random.key(_seed(random_state)), len(posteriors))
+        draws = [
+            posterior.predict_joint(X, latent=self.latent).sample(key, n_samples)
+            for posterior, key in zip(posteriors, keys, strict=True)
+        ]
+        return np.moveaxis(_by_output(draws), 0, -1)
+
+    def _prepared(self, X: Any) -> tuple[np.ndarray, list[AnyFieldPosterior]]:
+        check_is_fitted(self, "posterior_")
+        posteriors = self.posterior_ if isinstance(self.posterior_, list) else [self.posterior_]
+        return validate_data(self, X, dtype=np.float64, reset=False), posteriors
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, int | np.integer):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _by_output(arrays: list[np.ndarray]) -> np.ndarray:
+    return np.stack(arrays, axis=-1) if len(arrays) > 1 else np.asarray(arrays[0])
+
+
+def _centre(prediction: Any) -> np.ndarray:
+    """The mean; or the median, from so few rows that there is no mean."""
+    mean = prediction.mean
+    return mean if np.isfinite(mean).all() else prediction.median
+
+
+def _covariance(posterior: AnyFieldPosterior, x: np.ndarray, latent: bool) -> np.ndarray:
+    """Σ w·(C·df/(df − 2) + dd′) over the members, where d is a member's mean less the whole's."""
+    within, means, weights = np.zeros((len(x), len(x))), [], []
+    for weight, member in posterior.members():
+        joint = member.predict_joint(x, latent=latent)
+        if joint.df <= 2:
+            raise InputError(f"{len(posterior.y)} rows are too few for a covariance to exist.")
+        within += weight * joint.scale_matrix * joint.df / (joint.df - 2)
+        means.append(joint.loc)
+        weights.append(weight)
+    deviations = np.array(means) - np.average(means, axis=0, weights=weights)
+    return within + (deviations.T * weights) @ deviations
