@@ -53,12 +53,12 @@ DENSE_ROWS = Limit(
     "rows for the dense solver",
     "Use the nearest-neighbour (Vecchia) solver: neighbours=30.",
 )
+NEIGHBOUR_PAIRS = Limit(10**8, "rows times neighbours", "Use fewer neighbours, or thin the data.")
 _MARGINALS = "Use predict for each point alone, or simulate for joint draws."
 JOINT_TARGETS = Limit(15_000, "points in a joint distribution", _MARGINALS)
 JOINT_MIXTURE_TARGETS = Limit(3_000, "points in an averaged joint distribution", _MARGINALS)
-SIMULATED_VALUES = Limit(5 * 10**8, "simulated values", "Make fewer draws at a time.")
 EXACT_SIMULATION = Limit(
     10_000, "points in an exact simulation", "Use the spectral method and a built-in kernel."
 )
-RISK_SAMPLES = Limit(10**7, "samples or draws in a risk study", "Use fewer.")
+RISK_SAMPLES = Limit(10**7, "sampled inputs", "Use fewer.")
 PROPOSED_RUNS = Limit(200, "proposed runs", "Make these runs, fit again, and then ask for more.")

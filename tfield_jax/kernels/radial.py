@@ -109,7 +109,7 @@ class Exponential(Radial):
     """exp(−r): Matérn with smoothness 1/2, for rough fields."""
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-r)
+        return namespace(r).exp(-r)
 
 
 @final
@@ -118,7 +118,7 @@ class Matern32(Radial):
 
     def profile(self, r: Array) -> Array:
         z = math.sqrt(3) * r
-        return (1 + z) * jnp.exp(-z)
+        return (1 + z) * namespace(r).exp(-z)
 
 
 @final
@@ -127,7 +127,7 @@ class Matern52(Radial):
 
     def profile(self, r: Array) -> Array:
         z = math.sqrt(5) * r
-        return (1 + z + z**2 / 3) * jnp.exp(-z)
+        return (1 + z + z**2 / 3) * namespace(r).exp(-z)
 
 
 @final
@@ -158,7 +158,7 @@ class Gaussian(Radial):
     """exp(−r²/2): infinitely smooth."""
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-(r**2) / 2)
+        return namespace(r).exp(-(r**2) / 2)
 
 
 @final
@@ -181,7 +181,8 @@ class PowerExponential(Radial):
             raise InputError(f"power must be above 0 and at most 2, but is {self.power}.")
 
     def profile(self, r: Array) -> Array:
-        return jnp.where(r == 0, 1, jnp.exp(-(jnp.where(r == 0, 1, r) ** self.power)))
+        xp = namespace(self, r)
+        return xp.where(r == 0, 1, xp.exp(-(xp.where(r == 0, 1, r) ** self.power)))
 
 
 @final
@@ -204,7 +205,8 @@ class RationalQuadratic(Radial):
         require_positive("alpha", self.alpha)
 
     def profile(self, r: Array) -> Array:
-        return jnp.exp(-self.alpha * jnp.log1p(r**2 / (2 * self.alpha)))
+        xp = namespace(self, r)
+        return xp.exp(-self.alpha * xp.log1p(r**2 / (2 * self.alpha)))
 
 
 @final
@@ -224,4 +226,4 @@ class Wave(Radial):
     highest_dimension: ClassVar[float] = 3
 
     def profile(self, r: Array) -> Array:
-        return jnp.sinc(r / math.pi)
+        return namespace(r).sinc(r / math.pi)

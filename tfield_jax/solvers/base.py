@@ -1,6 +1,7 @@
 """The little that a model needs from the matrix R = K + diag(noise)."""
 
 import abc
+from typing import Self
 
 import equinox as eqx
 
@@ -48,3 +49,7 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Factor:
         """The factor to keep for prediction."""
+
+    def suited_to(self, kernel: Kernel, points: Array) -> Self:
+        """This solver, or a new one if it was laid out for a kernel of another shape."""
+        return self

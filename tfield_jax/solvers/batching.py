@@ -1,14 +1,17 @@
 """Row-wise work in batches of a few fixed sizes: bounded memory, and few compilations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.numerics.precision import Array, namespace, under_transform
 from tfield_jax.progress import task
+from tfield_jax.solvers import devices
 
 BATCH_SIZES = (16, 256, 1024, 4096)
 BATCH_NUMBERS = 2**21  # the working array of one batch stays near the size of the cache
@@ -22,15 +25,41 @@ def batch_size(rows: int, width: int) -> int:
 
 def map_batches(function: Callable[..., Any], *arrays: Array, width: int) -> Any:
     """Apply a compiled `function` to batches of the arrays' rows, and join its outputs."""
-    rows = len(arrays[0])
-    size = batch_size(rows, width)
+    return _map(function, arrays, batch_size(_row_count(arrays), width))
+
+
+def map_on_devices(function: Callable[..., Any], shared: Any, *arrays: Any, width: int) -> Any:
+    """`map_batches` of `function(shared, *batch)`, with a batch for every device at each step.
+
+    The function is compiled here, so it should be one defined at module level.
+    """
+    rows, count = _row_count(arrays), jax.device_count()
+    if under_transform() or count == 1 or rows <= BATCH_SIZES[0]:
+        placed = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, shared
+        )
+        return map_batches(functools.partial(_on_one, function, placed), *arrays, width=width)
+    on_all = functools.partial(_on_all, function, devices.replicated(shared))
+    return _map(on_all, arrays, count * batch_size(-(-rows // count), width))
+
+
+@eqx.filter_jit
+def _on_one(function: Callable[..., Any], shared: Any, *batch: Any) -> Any:
+    return function(shared, *batch)
+
+
+_on_all = eqx.filter_jit(devices.sharded)
+
+
+def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
+    rows = _row_count(arrays)
     if under_transform():
         return function(*arrays) if rows <= size else _scan(function, arrays, size)
     joined = None
     with task("Predicting", rows) as advance:
         for start in range(0, max(rows, 1), size):
             count = min(size, rows - start)
-            batch = function(*(_padded(array[start : start + count], size) for array in arrays))
+            batch = function(*_padded(arrays, start, size))
             if joined is None:
                 joined = jax.tree.map(
                     lambda out: np.empty((rows, *out.shape[1:]), out.dtype), batch
@@ -41,15 +70,24 @@ def map_batches(function: Callable[..., Any], *arrays: Array, width: int) -> Any
     return joined
 
 
-def _scan(function: Callable[..., Any], arrays: tuple[Array, ...], size: int) -> Any:
-    rows = len(arrays[0])
+def _scan(function: Callable[..., Any], arrays: Any, size: int) -> Any:
+    rows = _row_count(arrays)
     total = -(-rows // size) * size
-    batches = [jnp.reshape(_padded(a, total), (-1, size, *a.shape[1:])) for a in arrays]
+    batches = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), _padded(arrays, 0, total))
     outputs = jax.lax.map(lambda batch: function(*batch), batches)
     return jax.tree.map(lambda out: out.reshape(total, *out.shape[2:])[:rows], outputs)
 
 
-def _padded(array: Array, size: int) -> Array:
-    """Repeat the last row, which unlike zeros is sure to be a valid input."""
-    padding = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return namespace(array).pad(array, padding, mode="edge" if len(array) else "constant")
+def _row_count(arrays: Any) -> int:
+    return len(jax.tree.leaves(arrays)[0])
+
+
+def _padded(arrays: Any, start: int, size: int) -> Any:
+    """`size` rows from `start`. The last one repeats, as unlike zeros it is surely a valid input."""
+
+    def rows_of(array: Array) -> Array:
+        rows = array[start : start + size]
+        padding = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+        return namespace(rows).pad(rows, padding, mode="edge" if len(rows) else "constant")
+
+    return jax.tree.map(rows_of, arrays)

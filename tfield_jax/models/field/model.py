@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.scipy.special import gammaln
 
 from tfield_jax import limits
 from tfield_jax.errors import InputError, warn
-from tfield_jax.kernels import Kernel, named
+from tfield_jax.kernels import Kernel, as_kernel
 from tfield_jax.models.base import Model
 from tfield_jax.models.field.observations import Observations, observe
 from tfield_jax.models.field.posterior import FieldPosterior, Regression
@@ -22,20 +23,13 @@ from tfield_jax.numerics.precision import Array, as_real, is_concrete, precise
 from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
 from tfield_jax.solvers.base import Factor, Solver
 from tfield_jax.solvers.dense import Dense
+from tfield_jax.solvers.vecchia import Vecchia
 from tfield_jax.transforms import Transform, as_transform
 from tfield_jax.trends import check_trend
 
 IMPROPER_PRIOR_DF = {"flat": -1.0, "reference": 0.0}
 # An error variance that leaves a row with no influence, yet squares within float32's range.
 IGNORED = 1e18
-
-
-def _as_kernel(kernel: Kernel | str) -> Kernel:
-    if isinstance(kernel, str):
-        return named(kernel)
-    if not isinstance(kernel, Kernel):
-        raise InputError(f"Expected a kernel, such as kernels.Matern32(), but got {kernel!r}.")
-    return kernel
 
 
 @jax.tree_util.register_static
@@ -81,7 +75,7 @@ class Field(Model):
         neighbours: Use the nearest-neighbour (Vecchia) solver, with this many neighbours.
     """
 
-    kernel: Kernel = eqx.field(converter=_as_kernel)
+    kernel: Kernel = eqx.field(converter=as_kernel)
     nugget: Array = parameter(
         Domain(
             log=True,
@@ -104,6 +98,10 @@ class Field(Model):
             raise InputError("nugget is one number; give a value per row as error_variances.")
         require_positive("nugget", self.nugget, or_zero=True)
         check_trend(self.trend)
+        if self.neighbours is not None and not (
+            isinstance(self.neighbours, numbers.Integral) and self.neighbours > 0
+        ):
+            raise InputError(f"neighbours is a count, such as 30, not {self.neighbours!r}.")
 
     def prepare(
         self, x: Any, y: Any, *, covariates: Any = None, error_variances: Any = None
@@ -115,8 +113,17 @@ class Field(Model):
         return dataclasses.replace(self, transform=transform), data
 
     def solver_for(self, points: Array) -> Solver:
+        if self.neighbours is not None:
+            pairs = len(points) * min(self.neighbours, len(points))
+            limits.NEIGHBOUR_PAIRS.check(pairs, "x")
+            return Vecchia.of(self.kernel, points, self.neighbours)
         limits.DENSE_ROWS.check(len(points), "x")
         return Dense()
+
+    def refined(self, data: Observations, round: int) -> Observations | None:
+        """Fit once more if the fitted anisotropy has changed which points are nearest."""
+        suited = data.suited_to(self.kernel) if round == 0 else data
+        return None if suited is data else suited
 
     def units(self, data: Observations) -> dict[str, Array]:
         typical = data.error_variances.mean()
@@ -139,6 +146,7 @@ class Field(Model):
     def posterior_given(
         self, data: Observations, uncertainty: Uncertainty | None = None
     ) -> FieldPosterior:
+        data = data.suited_to(self.kernel)
         factor, regression = _factorise(self, data)
         notes = _checked(factor, regression) if is_concrete(factor) else ()
         intervals = {} if uncertainty is None else uncertainty.intervals()

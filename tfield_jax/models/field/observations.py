@@ -1,5 +1,6 @@
 """A field's data, checked and laid out for the algebra."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 from tfield_jax import inputs
 from tfield_jax.errors import InputError, row_name, warn
 from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.precision import Array, is_concrete, namespace
 from tfield_jax.solvers.base import Solver
 from tfield_jax.trends import Trend, term_names
@@ -56,6 +58,11 @@ class Observations(eqx.Module):
             covariates = xp.where(incomplete[:, None], self.covariates[:1], covariates)
         points = targets if self.frame is None else self.frame.embed(targets)
         return points, self.trend.basis(_coordinates(self.frame, points), covariates), incomplete
+
+    def suited_to(self, kernel: Kernel) -> "Observations":
+        """The same data, with the solver that `observe` would lay out for this kernel."""
+        solver = self.solver.suited_to(kernel, self.points)
+        return self if solver is self.solver else dataclasses.replace(self, solver=solver)
 
     @property
     def extent(self) -> Array:

@@ -188,10 +188,11 @@ class FieldPosterior(AnyFieldPosterior):
         """Location and scale on the model's scale, for targets from `Observations.locate`."""
         if not tolerance >= 0:
             raise InputError(f"tolerance must be zero or positive, but is {tolerance}.")
-        projected, variance = project(self.factor, points, tolerance)
+        noise = 0 if latent else self.model.nugget
+        projected, variance = project(self.factor, points, tolerance, noise)
         loc, unexplained = self.mean_from(projected, basis)
         variance = variance + ((unexplained @ self.regression.covariance) * unexplained).sum(axis=1)
-        scale = self.scale * safe_sqrt(variance + (0 if latent else self.model.nugget))
+        scale = self.scale * safe_sqrt(variance + noise)
         xp = namespace(loc, incomplete)
         return xp.where(incomplete, np.nan, loc), xp.where(incomplete, np.nan, scale)
 

@@ -1,0 +1,100 @@
+"""Sharing rows among all of JAX's devices, in this process and in any that it has joined."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from tfield_jax.errors import InputError
+from tfield_jax.numerics.precision import Array
+
+SECONDS_TO_JOIN = 300
+SECONDS_OF_SILENCE = 30  # after which a process counts as dead
+
+_AXIS = "rows"
+
+
+def join_processes(coordinator: str, processes: int, rank: int) -> None:
+    """Start `jax.distributed`. Rank 0 listens at `coordinator`, and on no other interface."""
+    host, _, port = coordinator.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise InputError(f"The coordinator must be HOST:PORT, but is {coordinator!r}.")
+    if not 0 <= rank < processes:
+        raise InputError(f"With {processes} processes, ranks run from 0 to {processes - 1}.")
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        rank,
+        cluster_detection_method="deactivate",
+        initialization_timeout=SECONDS_TO_JOIN,
+        heartbeat_timeout_seconds=SECONDS_OF_SILENCE,
+        coordinator_bind_address=coordinator,
+    )
+
+
+def is_first_process() -> bool:
+    """Whether this is the process that should write the results."""
+    return jax.process_index() == 0
+
+
+def require_same_everywhere(*arrays: Array) -> None:
+    """Processes pool their shares of one job, so different inputs would mix up the answers."""
+    if jax.process_count() == 1:
+        return
+    digests = np.array([zlib.crc32(np.ascontiguousarray(array)) for array in arrays], np.uint32)
+    if np.any(multihost_utils.process_allgather(digests) != digests):
+        raise InputError(
+            "The processes were given different models or targets. Run the same call on the same "
+            "inputs in each: the work is shared out for you."
+        )
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def replicated(tree: Any) -> Any:
+    """A copy of the tree's arrays on every device."""
+    sharding = NamedSharding(_mesh(), PartitionSpec())
+
+    def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        return jax.make_array_from_process_local_data(sharding, np.asarray(leaf))
+
+    return jax.tree.map(place, tree)
+
+
+def sharded(function: Callable[..., Any], shared: Any, *rows: Any) -> Any:
+    """`function(shared, *rows)`, each device taking an equal share of the rows and all receiving
+    the joined result."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_one_device(arrays: Any, rows: Any) -> Any:
+        return jax.lax.all_gather(function(eqx.combine(arrays, rest), *rows), _AXIS, tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    return jax.shard_map(
+        on_one_device, mesh=_mesh(), in_specs=(whole, split), out_specs=whole, check_vma=False
+    )(arrays, rows)
+
+
+def each(function: Callable[..., Any], *rows: Any) -> Any:
+    """Map small factorisations over rows: all at once on an accelerator, in turn on a CPU.
+
+    There LAPACK takes them one by one anyway, and batched calls that overlap can hang JAX 0.10.
+    """
+    return jax.lax.platform_dependent(
+        *rows,
+        cpu=lambda *rows: jax.lax.map(lambda row: function(*row), rows),
+        default=jax.vmap(function),
+    )
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))

@@ -1,0 +1,64 @@
+"""Chebyshev series on the cube [−1, 1]ᵈ. Places are columns.
+
+Terms come in order of total degree, so a shorter series is the start of a longer one.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from tfield_jax.numerics.precision import Array, namespace
+
+
+def term_count(dimension: int, degree: int) -> int:
+    return math.comb(degree + dimension, dimension)
+
+
+def terms(places: Array, degree: int) -> Array:
+    """Every term up to total `degree`, as a (terms, places) array."""
+    twice, polynomials = 2 * places, [places**0, places]
+    while len(polynomials) <= degree:
+        polynomials.append(twice * polynomials[-1] - polynomials[-2])
+    table = namespace(places).asarray(polynomials)
+    powers = _powers(len(places), degree + 1)[:, : term_count(len(places), degree)]
+    product = table[powers[0], 0]
+    for axis in range(1, len(places)):
+        product *= table[powers[axis], axis]
+    return product
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """A tensor grid of Chebyshev nodes, corners included.
+
+    Attributes:
+        analysis: The (terms, nodes) matrix from values to the coefficients that interpolate them.
+        degrees: Each term's total degree.
+        probes: The indices of a few nodes, among them those where a cut series errs most.
+    """
+
+    places: np.ndarray
+    analysis: np.ndarray
+    degrees: np.ndarray
+    probes: np.ndarray
+
+
+@functools.cache
+def nodes(dimension: int, per_axis: int) -> Nodes:
+    line = chebyshev.chebpts2(per_axis)
+    along = np.linalg.inv(chebyshev.chebvander(line, per_axis - 1))
+    grid = np.indices([per_axis] * dimension).reshape(dimension, -1)
+    powers = _powers(dimension, per_axis)
+    analysis = math.prod(along[np.ix_(power, at)] for power, at in zip(powers, grid, strict=True))
+    probed = np.isin(grid, [0, per_axis // 2, per_axis - 1]).all(axis=0)
+    return Nodes(line[grid], np.asarray(analysis), powers.sum(axis=0), np.flatnonzero(probed))
+
+
+@functools.cache
+def _powers(dimension: int, per_axis: int) -> np.ndarray:
+    """Each term's degree along each axis."""
+    grid = np.indices([per_axis] * dimension).reshape(dimension, -1)
+    return grid[:, np.argsort(grid.sum(axis=0), kind="stable")]

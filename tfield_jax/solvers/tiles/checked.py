@@ -1,0 +1,104 @@
+"""Tiled projection, checked against the dense answer."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from tfield_jax.errors import note
+from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.precision import Array
+from tfield_jax.progress import task
+from tfield_jax.solvers.dense import DenseFactor
+from tfield_jax.solvers.tiles.evaluation import evaluate
+from tfield_jax.solvers.tiles.space import Chart, host_matrix, is_smooth
+from tfield_jax.solvers.tiles.tile import Whole, whole
+from tfield_jax.solvers.tiles.tree import CORRELATION_COST, Region, Tiler, Tolerance
+
+Projection = tuple[np.ndarray, np.ndarray]
+
+SAMPLE = 256  # targets compared with the dense answer
+TILE_SHARE = 0.3  # of the tolerance, for each tile on the way down
+REFINEMENT = 30
+FEWEST_SITES = 50
+
+
+def tiles_pay(factor: DenseFactor, targets: Array) -> bool:
+    """Whether tiles apply, and would save more than they cost to set up."""
+    sites = len(factor.points)
+    if targets.ndim != 2 or targets.shape[1] > 3 or not is_smooth(factor.kernel):
+        return False
+    dense_cost = len(targets) * sites * (sites + CORRELATION_COST)
+    return sites >= FEWEST_SITES and len(targets) > 2 * sites + 4000 and dense_cost > 4e9
+
+
+def project_by_tiles(
+    factor: DenseFactor, targets: Array, tolerance: Tolerance, dense: Callable[[Array], Projection]
+) -> Projection:
+    """`dense(targets)`, to within `tolerance` of the predictive scale in location and in scale."""
+    sample = np.random.default_rng(0).choice(len(targets), min(SAMPLE, len(targets)), replace=False)
+    exact_sums, exact_variance = dense(targets[sample])
+    points = np.asarray(targets, dtype=float)
+    chart = Chart.around(points, factor.kernel)
+    standardise, restore = _standard_columns(factor)
+    everything = Region(
+        np.arange(len(points)), chart.places(points), _root(factor, standardise), np.zeros(2)
+    )
+    correlations = host_matrix(factor.kernel, points.shape[1])
+    low_variance = float(np.quantile(exact_variance, 0.05))
+    for refinement in (1, REFINEMENT) if len(everything.places) else ():
+        each_tile = Tolerance(tolerance.share * TILE_SHARE / refinement, tolerance.noise)
+        tiler = Tiler(correlations, chart, each_tile, low_variance)
+        sums, variance, doubtful = _sweep(
+            factor.kernel, tiler.leaves(everything), points, restore, tolerance
+        )
+        if doubtful.any():
+            sums[doubtful], variance[doubtful] = dense(targets[doubtful])
+        misses = np.linalg.norm((sums[sample] - exact_sums) @ standardise, axis=1)
+        errors = np.array([misses, np.abs(variance[sample] - exact_variance)])
+        if np.all((errors <= tolerance.errors_at(exact_variance)) | doubtful[sample]):
+            return sums, np.maximum(variance, 0)
+    note(
+        f"Tiles cannot reach a tolerance of {tolerance.share:g} here, so prediction is dense and slower."
+    )
+    return dense(targets)
+
+
+def _standard_columns(factor: DenseFactor) -> tuple[np.ndarray, np.ndarray]:
+    """To and from columns with Z′R⁻¹Z = nI.
+
+    Any unit combination of those is a field of unit scale, so one bound on their joint error
+    holds for whichever residual a model forms from Z.
+    """
+    whitened = np.asarray(factor.whitened, dtype=float) / np.sqrt(len(factor.points))
+    norms = np.linalg.norm(whitened, axis=0)
+    norms[norms == 0] = 1
+    _, sizes, directions = np.linalg.svd(whitened / norms, full_matrices=False)
+    sizes = np.maximum(sizes, 1e4 * np.finfo(float).eps)
+    return directions.T / sizes / norms[:, None], sizes[:, None] * directions * norms
+
+
+def _root(factor: DenseFactor, standardise: np.ndarray) -> Whole:
+    cholesky = np.asarray(factor.upper, dtype=float).T
+    whitened = np.asarray(factor.whitened) @ standardise
+    weights = solve_triangular(cholesky, whitened, lower=True, trans="T", check_finite=False)
+    return whole(np.asarray(factor.points, dtype=float), weights, cholesky)
+
+
+def _sweep(
+    kernel: Kernel,
+    leaves: Iterable[Region],
+    points: np.ndarray,
+    restore: np.ndarray,
+    tolerance: Tolerance,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tiles' answers, and which targets are so well known that a tile's error is too much."""
+    sums, variance = np.zeros((len(points), restore.shape[1])), np.zeros(len(points))
+    doubtful = np.ones(len(points), bool)
+    tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
+    with task("Predicting", len(points)) as advance:
+        for part, part_sums, explained in evaluate(kernel, tiled, points):
+            sums[part.rows], variance[part.rows] = part_sums @ restore, 1 - explained
+            doubtful[part.rows] = ~(1 - explained > tolerance.least_variance(part.error))
+            advance(len(part.rows))
+    return sums, variance, doubtful

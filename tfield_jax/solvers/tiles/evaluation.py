@@ -1,0 +1,107 @@
+"""Finished tiles at their targets: by the host's BLAS, or in padded batches on the devices."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import jax
+import numpy as np
+
+from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.precision import Array
+from tfield_jax.progress import shown_by
+from tfield_jax.solvers import devices
+from tfield_jax.solvers.batching import map_on_devices
+from tfield_jax.solvers.tiles import chebyshev
+from tfield_jax.solvers.tiles.space import host_matrix
+from tfield_jax.solvers.tiles.tile import Tile
+from tfield_jax.solvers.tiles.tree import Region
+
+Answer = tuple[Region, np.ndarray, np.ndarray]  # some targets, with k′R⁻¹Z and k′R⁻¹k there
+
+BLOCK = 1024  # targets at a time, so that the working arrays stay in cache
+BLOCKS_PER_DEVICE = 16
+
+
+def evaluate(kernel: Kernel, leaves: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
+    """On a single CPU device, BLAS beats XLA's float64 products, and pads and compiles nothing."""
+    blocks = (
+        leaf.part(slice(start, start + BLOCK))
+        for leaf in leaves
+        for start in range(0, len(leaf.rows), BLOCK)
+    )
+    alone = devices.on_cpu() and jax.device_count() == 1
+    return (_on_host if alone else _on_devices)(kernel, blocks, points)
+
+
+def _on_host(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
+    correlations = host_matrix(kernel, points.shape[1])
+    for block in blocks:
+        near = correlations(block.tile.sites, points.take(block.rows, axis=0))
+        yield block, *block.tile.project(block.places, near)
+
+
+def _on_devices(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
+    waiting = defaultdict(list)
+    for block in blocks:
+        shape = _padded_shape(block.tile)
+        waiting[shape].append(block)
+        if len(waiting[shape]) == BLOCKS_PER_DEVICE * jax.device_count():
+            yield from _batch(kernel, waiting.pop(shape), points, *shape)
+    for shape, rest in waiting.items():
+        yield from _batch(kernel, rest, points, *shape)
+
+
+def _padded_shape(tile: Tile) -> tuple[int, int]:
+    """The number of sites and the degree, rounded up coarsely as each pair is compiled."""
+    return max(32, 1 << (len(tile.sites) - 1).bit_length()), max(8, 4 * -(-tile.degree // 4))
+
+
+def _batch(
+    kernel: Kernel, blocks: list[Region], points: np.ndarray, sites: int, degree: int
+) -> Iterator[Answer]:
+    def padded(block: Region) -> list[np.ndarray]:
+        tile, kept = _padded(block.tile, sites, degree), np.arange(BLOCK) % len(block.rows)
+        # Offsets from the tile's own centre keep their digits in float32.
+        places = block.places[:, kept] - tile.centre[:, None]
+        centred = dataclasses.replace(tile, centre=0 * tile.centre)
+        return [centred, places, points[block.rows[kept]]]
+
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, blocks))
+    with shown_by(None):
+        sums, explained = map_on_devices(project_blocks, kernel, *stacked, width=BLOCK * sites)
+    for block, block_sums, block_explained in zip(blocks, sums, explained, strict=True):
+        yield block, block_sums[: len(block.rows)], block_explained[: len(block.rows)]
+
+
+def _padded(tile: Tile, sites: int, degree: int) -> Tile:
+    """The same function, with zeros for the sites and terms that the tile lacks."""
+    terms = chebyshev.term_count(len(tile.centre), degree)
+
+    def grown(array: np.ndarray, *shape: int) -> np.ndarray:
+        return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+    used = np.r_[: len(tile.sites), sites : sites + tile.site_series.shape[1]]
+    form = np.zeros((sites + terms, sites + terms))
+    form[np.ix_(used, used)] = tile.form
+    columns = tile.far_series.shape[1]
+    return dataclasses.replace(
+        tile,
+        sites=grown(tile.sites, sites, tile.sites.shape[1]),
+        site_weights=grown(tile.site_weights, sites, columns),
+        far_series=grown(tile.far_series, terms, columns),
+        site_series=grown(tile.site_series, sites, terms),
+        form=form,
+        degree=degree,
+    )
+
+
+def project_blocks(
+    kernel: Kernel, tiles: Tile, places: Array, points: Array
+) -> tuple[Array, Array]:
+    """`Tile.project` for a stack of tiles, each with its own block of targets."""
+
+    def one(tile: Tile, places: Array, points: Array) -> tuple[Array, Array]:
+        return tile.project(places, kernel.matrix(tile.sites, points))
+
+    return jax.vmap(one)(tiles, places, points)

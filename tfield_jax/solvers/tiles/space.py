@@ -1,0 +1,116 @@
+"""Where tiles are laid out, and how the host evaluates the kernel there."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import numpy as np
+
+from tfield_jax.geometry import EARTH_RADIUS_KM, Frame
+from tfield_jax.kernels import Kernel, Radial, Spherical
+from tfield_jax.kernels.base import Combination
+from tfield_jax.numerics.precision import Array
+from tfield_jax.solvers.metric import metric_of
+
+HostMatrix = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+PROFILE_BATCH = 2**13
+
+_GLOBE = Frame(np.zeros(2), lonlat=True)
+
+
+def is_smooth(kernel: Kernel) -> bool:
+    """Whether the kernel's only kink is at distance zero, as far as its type tells."""
+    if isinstance(kernel, Combination):
+        return is_smooth(kernel.left) and is_smooth(kernel.right)
+    return isinstance(kernel, Radial) and not isinstance(kernel, Spherical)
+
+
+def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
+    """`kernel.matrix` for ever-changing shapes, each of which JAX would compile anew."""
+    if isinstance(kernel, Combination):
+        left, right = (host_matrix(part, dimension) for part in (kernel.left, kernel.right))
+        combine = kernel.combine
+        return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
+    assert isinstance(kernel, Radial)
+    scaling, profile = kernel.scaled(np.eye(dimension)), kernel.profile
+    if not isinstance(profile(np.ones(1)), np.ndarray):
+        profile = functools.partial(_profile_in_batches, kernel)
+    return lambda rows, columns: profile(_distances(rows, columns, scaling))
+
+
+def _distances(rows: np.ndarray, columns: np.ndarray, scaling: np.ndarray) -> np.ndarray:
+    """By one matrix product. The columns lie close together, and centring on them saves digits."""
+    a, b = (scaling.T @ (points - columns[0]).T for points in (rows, columns))
+    left = np.vstack([-2 * a, np.sum(a * a, axis=0), np.ones(len(rows))])
+    squares = left.T @ np.vstack([b, np.ones(len(columns)), np.sum(b * b, axis=0)])
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+
+def _profile_in_batches(kernel: Radial, distances: np.ndarray) -> np.ndarray:
+    """For a profile that is written in JAX alone."""
+    padded = np.pad(distances.ravel(), (0, -distances.size % PROFILE_BATCH))
+    for batch in padded.reshape(-1, PROFILE_BATCH):
+        batch[:] = _profile(kernel, batch)
+    return padded[: distances.size].reshape(distances.shape)
+
+
+@jax.jit
+def _profile(kernel: Radial, distances: Array) -> Array:
+    return kernel.profile(distances)
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Coordinates for the targets' own line, surface or volume, in which the kernel is round.
+
+    Points are rows, as everywhere; their places on the chart are columns.
+
+    Attributes:
+        globe: Whether the targets lie on the Earth, and so need two coordinates and not three.
+        metric: Takes points to where the kernel is isotropic.
+        axes: Takes points (on the globe, their longitude and latitude) to places.
+    """
+
+    globe: bool
+    metric: np.ndarray
+    origin: np.ndarray
+    axes: np.ndarray
+    inverse_axes: np.ndarray
+
+    @classmethod
+    def around(cls, targets: np.ndarray, kernel: Kernel) -> Self:
+        metric = metric_of(kernel, targets.shape[1])
+        if _on_globe(targets):
+            return cls(True, metric, np.zeros(2), *_round_axes(metric[:2], np.ones(2, bool)))
+        varies = np.array([np.ptp(column) > 0 for column in targets.T])
+        return cls(False, metric, np.where(varies, 0, targets[0]), *_round_axes(metric, varies))
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        if self.globe:
+            east, north, up = points.T
+            out = up + EARTH_RADIUS_KM
+            angles = np.arctan2(east, out), np.arctan2(north, np.sqrt(east**2 + out**2))
+            return self.axes.T @ np.degrees(angles)
+        return self.axes.T @ points.T
+
+    def points(self, places: np.ndarray) -> np.ndarray:
+        coordinates = places.T @ self.inverse_axes + self.origin
+        return _GLOBE.embed(coordinates) if self.globe else coordinates
+
+
+def _round_axes(metric: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map of the kept coordinates that measures as `metric` does, and its inverse."""
+    square = np.linalg.cholesky(metric[kept] @ metric[kept].T)
+    selection = np.eye(len(kept))[kept]
+    return selection.T @ square, np.linalg.solve(square, selection)
+
+
+def _on_globe(points: np.ndarray) -> bool:
+    if points.shape[1] != 3:
+        return False
+    east, north, up = points.T
+    heights = np.sqrt(east**2 + north**2 + (up + EARTH_RADIUS_KM) ** 2) - EARTH_RADIUS_KM
+    return bool(np.abs(heights).max() < 1e-6 * min(np.ptp(up), np.ptp(east), np.ptp(north)))
