@@ -73,7 +73,9 @@ def fit_variogram(
     choices = [_kernel_of(name) for name in (MODELS if model is None else [model])]
     if model is None:
         choices = [kernel for kernel in choices if problem.admits(kernel)]
-    best = min(map(problem.solve, choices), key=lambda fit: fit.squared_error)
+    # A dip in the last, noisy classes is enough to favour the wave, so it must win clearly.
+    fits = map(problem.solve, choices)
+    best = min(fits, key=lambda fit: fit.squared_error * (3 if fit.model == "wave" else 1))
     return _mended(best, sample)
 
 

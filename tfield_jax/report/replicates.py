@@ -1,6 +1,6 @@
 """Figures that check a model of replicated years: ellipsoids, records, pairs and surfaces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from matplotlib.tri import Triangulation
 from scipy import special
 
-from tfield_jax.analysis.validation.ellipsoids import Removals
+from tfield_jax.analysis.validation.fitted_years import ELLIPSOID_LEVELS, FittedYears
 from tfield_jax.analysis.validation.records import PairExceedance, standardised
 from tfield_jax.numerics.precision import Array
 from tfield_jax.report.content import percent
@@ -26,13 +26,12 @@ from tfield_jax.report.style import (
 )
 
 
-def ellipsoid_figure(
-    removals: Removals, levels: Sequence[float], by_count: Mapping[int, float], level: float
-) -> Figure:
+def ellipsoid_figure(checks: FittedYears) -> Figure:
     """A histogram of the runs' coverage at each level, then coverage by the number removed."""
-    figure, (*panels, last) = new_figure(1, len(levels) + 1, panel=(2.9, 3.0))
+    removals, by_count, level = checks.removals, checks.coverage_by_count, checks.level
+    figure, (*panels, last) = new_figure(1, len(ELLIPSOID_LEVELS) + 1, panel=(2.9, 3.0))
     step = 1 / np.isfinite(removals.boundary).sum(axis=1).max()
-    for axes, nominal in zip(panels, levels, strict=True):
+    for axes, nominal in zip(panels, ELLIPSOID_LEVELS, strict=True):
         coverage = removals.coverage(nominal)
         edges = np.arange(coverage.min() - step / 2, coverage.max() + step, step)
         axes.hist(coverage, edges, color=BLUE, rwidth=0.9)

@@ -1,0 +1,196 @@
+"""The checks of a Wishart model, as sections of text, tables and pictures."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tfield_jax.analysis.validation import Validation, published
+from tfield_jax.analysis.validation.fitted_years import ELLIPSOID_LEVELS, FittedYears
+from tfield_jax.analysis.validation.held_out_years import HeldOutYears
+from tfield_jax.analysis.validation.records import Discrepancy
+from tfield_jax.cli.fitted import Fitted
+from tfield_jax.cli.output import Summary
+from tfield_jax.cli.validate.verdict import validation_summary
+from tfield_jax.report.content import Picture, Section, Table, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Discrepancies = Mapping[str, Mapping[float, Discrepancy]]
+
+_MOST_OUTLIERS = 10
+
+
+def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
+    title = "Held-out years" if checks.validation.scheme == "years" else "Test set"
+    summary = validation_summary(checks.validation, fitted.label, title)
+    [section] = summary.sections
+    tables = list(section.tables)
+    if checks.ellipsoids:
+        header, row = map(percent, checks.ellipsoids), checks.ellipsoids.values()
+        caption = "Held-out years inside the ellipsoids of removed sites (%), by level"
+        tables.append(Table(list(header), [[100 * share for share in row]], caption))
+    if checks.discrepancy:
+        tables += [
+            _by_method(
+                checks.discrepancy,
+                lambda each: each.quantile_score,
+                "Return levels beside the classical methods: quantile score (lower is better)",
+            ),
+            _by_method(
+                checks.discrepancy,
+                lambda each: 100 * each.exceeded,
+                "Held-out values beyond the level (%). More than 100/T means that it is unsafe",
+            ),
+        ]
+    values = {"ellipsoids": checks.ellipsoids, "return_levels": _records(checks.discrepancy)}
+    section = dataclasses.replace(section, tables=tables)
+    return Summary([section], {**summary.values, "held_out": values})
+
+
+def fitted_summary(
+    fitted: Fitted, sites: Validation, checks: FittedYears, response: str | int, beside: bool
+) -> Summary:
+    """`beside` adds the paper's own figures to its two tables."""
+    ungauged = validation_summary(sites, fitted.label, "Fitted years: each site as if ungauged")
+    coverage = {level: checks.removals.coverage(level) for level in ELLIPSOID_LEVELS}
+    paragraphs = [
+        f"The checks of Fu, Le and Zidek (2003), run on {fitted.label}. Like theirs, they use the "
+        "years that the model was fitted to, so they flatter it."
+    ]
+    if beside:
+        paragraphs.append("Published figures are for the paper's own data, which are not these.")
+    if not checks.outliers:
+        paragraphs.append("No site is an outlier.")
+    tables = [
+        _coverage_table(checks, coverage, beside),
+        _count_table(checks),
+        *([_outlier_table(checks)] if checks.outliers else []),
+        _discrepancy_table(checks.discrepancy["exact t"], beside),
+        _by_method(checks.return_levels, np.mean, "Return levels three ways: the mean over sites"),
+        _by_method(checks.discrepancy, lambda each: 100 * each.observed, "Their 100·MOD"),
+    ]
+    section = Section(
+        "Fitted years: the paper's checks", paragraphs, tables, _pictures(fitted, checks, response)
+    )
+    values = {
+        "sites": ungauged.values,
+        "removed": checks.removals.sites.shape[1],
+        "ellipsoids": {
+            level: {"mean": runs.mean(), "median": np.median(runs)}
+            for level, runs in coverage.items()
+        },
+        "coverage_by_count": checks.coverage_by_count,
+        "outliers": [outlier._asdict() for outlier in checks.outliers],
+        "return_levels": _records(checks.discrepancy),
+        "pairs": [dataclasses.asdict(pairs) for pairs in checks.pairs],
+        "autocorrelation": np.ma.masked_invalid(checks.autocorrelation).mean(axis=1),
+    }
+    return Summary([*ungauged.sections, section], {"fitted_years": values})
+
+
+def _records(discrepancy: Discrepancies) -> list[dict[str, Any]]:
+    return [
+        {"method": method, "period": period, **dataclasses.asdict(each)}
+        for method, own in discrepancy.items()
+        for period, each in own.items()
+    ]
+
+
+def _by_method(
+    results: Mapping[str, Mapping[float, Any]], cell: Callable[[Any], float], caption: str
+) -> Table:
+    periods = next(iter(results.values()))
+    rows = [[method, *map(cell, own.values())] for method, own in results.items()]
+    return Table(["method", *(f"T = {period:g}" for period in periods)], rows, caption)
+
+
+def _coverage_table(checks: FittedYears, coverage: Mapping[float, Any], beside: bool) -> Table:
+    runs, removed = checks.removals.sites.shape
+    header = ["level", "mean", "median", *["published mean", "published median"] * beside]
+    rows = [
+        [percent(level), 100 * shares.mean(), 100 * np.median(shares)]
+        + [*published.COVERAGE[level]] * beside
+        for level, shares in coverage.items()
+    ]
+    caption = f"Table 1. Years inside the ellipsoid (%): {runs} runs of {removed} removed sites"
+    return Table(header, rows, caption)
+
+
+def _count_table(checks: FittedYears) -> Table:
+    counts = list(checks.coverage_by_count)
+    counts = counts[:: -(-len(counts) // 7)]
+    row = ["years inside (%)", *(round(100 * checks.coverage_by_count[n], 1) for n in counts)]
+    caption = f"{percent(checks.level)} ellipsoids, by the number of sites removed"
+    return Table(["removed", *map(str, counts)], [row], caption)
+
+
+def _outlier_table(checks: FittedYears) -> Table:
+    rows = [
+        [outlier.site, outlier.years, 100 * outlier.coverage, 100 * outlier.ellipsoids]
+        for outlier in checks.outliers[:_MOST_OUTLIERS]
+    ]
+    caption = (
+        f"Outlying sites, which the others predict poorly ({len(checks.outliers)} in all): "
+        f"coverage at {percent(checks.level)}"
+    )
+    return Table(["site", "years", "its intervals (%)", "its ellipsoids (%)"], rows, caption)
+
+
+def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], beside: bool) -> Table:
+    header = ["T", "100·MOD", "smallest", "binomial noise", "exceeded (%)"]
+    rows = [
+        [period, *(100 * np.round([each.observed, each.smallest, each.noise, each.exceeded], 4))]
+        + [*published.DISCREPANCY.get(period, (None, None))] * beside
+        for period, each in discrepancy.items()
+    ]
+    caption = (
+        "Table 2. How far the share of years beyond the T-year level is from 1/T (MOD), beside "
+        "the smallest feasible, and what noise alone gives the true levels"
+    )
+    return Table(header + ["published", "its smallest"] * beside, rows, caption)
+
+
+def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[Picture]:
+    posterior, network = fitted.posterior, fitted.posterior.network
+    index = network.find_response(response)
+    period, levels = next(iter(checks.return_levels["exact t"].items()))
+
+    def picture(caption: str, figure: str, *arguments: Any) -> Picture:
+        def draw() -> "Figure":
+            from tfield_jax.report import replicates
+
+            return getattr(replicates, figure)(*arguments)
+
+        return Picture(caption, draw)
+
+    pictures = [
+        picture(
+            "Ellipsoids for randomly removed sites. The orange lines are their levels.",
+            "ellipsoid_figure",
+            checks,
+        ),
+        picture(
+            "A line for each site. After the transform they should be straight, and years should "
+            "be uncorrelated: 95% of sites (the whiskers) within the grey band.",
+            "records_figure",
+            network.values[..., index],
+            posterior.model.records(network)[:, index],
+            checks.autocorrelation,
+        ),
+    ]
+    if checks.pairs:
+        caption = (
+            "Joint exceedance against distance. Where the model's line lies below the data, it "
+            "understates how often sites flood together. Each classical law is matched to the "
+            "data's rank correlation at that distance."
+        )
+        distance = "distance (km)" if fitted.lonlat else "distance"
+        pictures.append(picture(caption, "pairs_figure", checks.pairs, distance))
+    if np.linalg.matrix_rank(network.x - network.x[0]) == 2 == network.x.shape[1]:
+        caption = f"The {period:g}-year level at the sites, interpolated linearly between them."
+        arguments = network.x, levels, fitted.coords, f"{period:g}-year {fitted.label}"
+        pictures.append(picture(caption, "surface_figure", *arguments))
+    return pictures
