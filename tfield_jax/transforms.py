@@ -1,6 +1,7 @@
 """Increasing maps from the data's units to the scale on which a model holds."""
 
 import abc
+import dataclasses
 from typing import Self, final
 
 import equinox as eqx
@@ -8,9 +9,9 @@ import numpy as np
 
 from tfield_jax.errors import InputError, row_name, suggest
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
-from tfield_jax.parameters import Domain, constructor_repr, parameter
+from tfield_jax.parameters import Domain, constructor_repr, parameter, require_positive
 
-__all__ = ["BoxCox", "Log", "Transform"]
+__all__ = ["BoxCox", "Log", "SinhArcsinh", "Transform"]
 
 
 class Transform(eqx.Module):
@@ -49,6 +50,10 @@ class PositiveTransform(Transform):
                 f"{type(self).__name__} transform needs positive values ({len(outside)} are not). "
                 "Use no transform, or add a constant to the values first."
             )
+
+
+def _optional_real(value: Array | None) -> Array | None:
+    return None if value is None else as_real(value)
 
 
 def _log(y: Array) -> Array:
@@ -95,7 +100,7 @@ class BoxCox(PositiveTransform):
     reference: Array | None = eqx.field(
         default=None,
         kw_only=True,
-        converter=lambda value: None if value is None else as_real(value),
+        converter=_optional_real,
     )
 
     def anchored(self, values: Array) -> "BoxCox":
@@ -134,11 +139,103 @@ class BoxCox(PositiveTransform):
         return np.ones(()) if self.reference is None else self.reference
 
 
+@final
+class SinhArcsinh(Transform):
+    """z = centre + width·(sinh(power·asinh(u) − skew) + sinh(skew))/(power·cosh(skew)).
+
+    Here u = (v − centre)/width, and v is log y, or y itself with `log=False`. Skew 0 and power 1
+    leave v as it is. A positive skew makes the upper tail the heavier one, and a power below 1
+    makes both heavier. Unlike Box-Cox it maps onto the whole line, so every quantile is finite.
+
+    By default the log is taken if all the data are positive, and `centre` and `width` are v's mean
+    and twice its standard deviation.
+    """
+
+    skew: Array = parameter(
+        Domain(
+            starts=(-0.2, 0.4),
+            limits=(-3, 3),
+            at_low="the values are more skewed to the left than this transform can mend",
+            at_high="the values are more skewed to the right than this transform can mend",
+        ),
+        default=0.0,
+    )
+    power: Array = parameter(
+        Domain(
+            log=True,
+            starts=(0.8, 1.2),
+            limits=(0.1, 10),
+            at_low="the tails are extremely heavy: look for wrong values",
+            at_high="the values are confined to a narrow band",
+        ),
+        default=1.0,
+    )
+    log: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    centre: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
+    width: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
+
+    def __check_init__(self) -> None:
+        require_positive("power", self.power)
+
+    def check(self, values: Array, name: str = "y") -> None:
+        if self.log:
+            Log().check(values, name)
+
+    def anchored(self, values: Array) -> "SinhArcsinh":
+        """Values of shape (years, sites, responses) get a centre and width for each response."""
+        if self.log is None:
+            if not is_concrete(values):
+                raise InputError("With traced values, give SinhArcsinh log=True or log=False.")
+            return dataclasses.replace(self, log=bool(np.nanmin(values) > 0)).anchored(values)
+        inner = self._inner(values)
+        xp, axis = namespace(inner), (0, 1) if np.ndim(values) == 3 else None
+        spread = xp.nanstd(inner, axis=axis)
+        width = xp.squeeze(2 * xp.where(spread > 0, spread, 1.0))
+        return dataclasses.replace(
+            self,
+            centre=xp.squeeze(xp.nanmean(inner, axis=axis)) if self.centre is None else self.centre,
+            width=width if self.width is None else self.width,
+        )
+
+    def forward(self, y: Array) -> Array:
+        xp, (centre, width) = namespace(self, y), self._anchor
+        outside = (y <= 0) & bool(self.log)
+        angle = self.power * xp.arcsinh(self._standard(xp.where(outside, 1.0, y))) - self.skew
+        bent = (xp.sinh(angle) + xp.sinh(self.skew)) / (self.power * xp.cosh(self.skew))
+        return xp.where(outside, -np.inf, centre + width * bent)
+
+    def inverse(self, z: Array) -> Array:
+        xp, (centre, width) = namespace(self, z), self._anchor
+        sine = (z - centre) / width * self.power * xp.cosh(self.skew) - xp.sinh(self.skew)
+        inner = centre + width * xp.sinh((xp.arcsinh(sine) + self.skew) / self.power)
+        return _exp(inner) if self.log else inner
+
+    def log_derivative(self, y: Array) -> Array:
+        xp, standard = namespace(self, y), self._standard(y)
+        angle = self.power * xp.arcsinh(standard) - self.skew
+        slope = xp.log(xp.cosh(angle) / xp.cosh(self.skew)) - xp.log1p(standard**2) / 2
+        return slope - _log(y) if self.log else slope
+
+    def _inner(self, y: Array) -> Array:
+        return _log(y) if self.log else y
+
+    def _standard(self, y: Array) -> Array:
+        centre, width = self._anchor
+        return (self._inner(y) - centre) / width
+
+    @property
+    def _anchor(self) -> tuple[Array, Array]:
+        return (
+            0.0 if self.centre is None else self.centre,
+            1.0 if self.width is None else self.width,
+        )
+
+
 def as_transform(transform: Transform | str | None) -> Transform | None:
     """A transform from itself or its name. None and "none" stand for no transform."""
     if transform is None or isinstance(transform, Transform):
         return transform
-    known = {"none": None, "log": Log(), "boxcox": BoxCox()}
+    known = {"none": None, "log": Log(), "boxcox": BoxCox(), "sinharcsinh": SinhArcsinh()}
     key = str(transform).lower().replace("-", "").replace("_", "")
     if key not in known:
         raise InputError(f"There is no transform {transform!r}. {suggest(key, known)}")

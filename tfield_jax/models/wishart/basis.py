@@ -1,0 +1,99 @@
+"""The frame and the regressors of the prior mean, fixed once from the data a model first sees.
+
+A fitted model keeps them, so that its coefficients mean the same for any other sites or years.
+"""
+
+from typing import Self, final
+
+import equinox as eqx
+import numpy as np
+
+from tfield_jax.errors import InputError, listing
+from tfield_jax.geometry import Frame
+from tfield_jax.inputs import default_names
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.spline import ThinPlateSpline
+from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.trends import Trend, term_names
+
+
+@final
+class Basis(eqx.Module):
+    """Regressors over sites, which are orthonormal on the first data, and over years."""
+
+    frame: Frame
+    trend: Trend
+    spline: ThinPlateSpline | None
+    time_centre: Array
+    time_spread: Array
+
+    @classmethod
+    def of(cls, kind: str, frame: Frame, network: Network, transformed: Array) -> Self:
+        """`transformed` is (years, sites, responses). A spline of its means is one more term."""
+        places = frame.horizontal(frame.embed(network.x))
+        covariates, spline = network.covariates, None
+        if kind == "spline":
+            anomalies = transformed - np.nanmean(transformed, axis=(0, 1))
+            counts = np.sum(~np.isnan(anomalies), axis=(0, 2))
+            means = np.nanmean(transformed) + np.nanmean(anomalies, axis=(0, 2))
+            spline = ThinPlateSpline.fit(places, means, weights=counts)
+            covariates = np.column_stack([covariates, spline(places)])
+        names = regressor_names(kind, network)
+        if len(names) > len(places):
+            raise InputError(
+                f"The trend has {len(names)} terms, so it needs at least {len(names)} sites, and "
+                f"there are {len(places)}. Use a simpler trend or fewer covariates."
+            )
+        trend = Trend.of(_polynomial(kind), places, covariates, names)
+        # With these signs a constant trend's coefficient is the mean itself.
+        xp = namespace(trend)
+        leading = trend.mixing[xp.argmax(xp.cumsum(trend.mixing != 0, 0), 0), np.arange(trend.size)]
+        trend = eqx.tree_at(lambda old: old.mixing, trend, trend.mixing * xp.sign(leading))
+        return cls(frame, trend, spline, *_standardisation(network))
+
+    def over_sites(self, points: Array, covariates: Array) -> Array:
+        """(sites, terms), at embedded points."""
+        places = self.frame.horizontal(points)
+        if self.spline is not None:
+            bends = self.spline(places)
+            covariates = namespace(covariates, bends).column_stack([covariates, bends])
+        return self.trend.basis(places, covariates)
+
+    def over_years(self, time_covariates: Array) -> Array:
+        """Z: a column of ones, then the standardised time covariates."""
+        standard = (time_covariates - self.time_centre) / self.time_spread
+        return namespace(standard).column_stack([np.ones(len(standard)), standard])
+
+    def check(self, kind: str, network: Network) -> None:
+        """Refuse data with other columns than the first."""
+        found = network.x.shape[1], len(regressor_names(kind, network))
+        expected = len(self.frame.origin), len(self.trend.shift)
+        if found != expected or network.time_covariates.shape[1] != len(self.time_centre):
+            raise InputError(
+                "This model was fitted to data with other coordinates or covariates. Give the "
+                "same columns, or build a new model."
+            )
+
+
+def regressor_names(kind: str, network: Network) -> list[str]:
+    axes = default_names(network.coordinate_names, "x", network.x.shape[1])
+    covariates = default_names(network.covariate_names, "covariate", network.covariates.shape[1])
+    return term_names(_polynomial(kind), axes, [*covariates, *["spline"] * (kind == "spline")])
+
+
+def _polynomial(kind: str) -> str:
+    return "constant" if kind == "spline" else kind
+
+
+def _standardisation(network: Network) -> tuple[Array, Array]:
+    table = network.time_covariates
+    centre, spread = table.mean(axis=0), table.std(axis=0)
+    if is_concrete(table) and table.size:
+        constant = spread <= 1e-12 * np.abs(centre)
+        if constant.any():
+            names = np.array(default_names(network.time_covariate_names, "", len(spread)))
+            raise InputError(
+                f"Time covariate {listing(names[constant])} is the same in every year, so its "
+                "effect cannot be told from the mean. Leave it out."
+            )
+    return centre, spread

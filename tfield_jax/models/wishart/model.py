@@ -1,0 +1,406 @@
+"""The Wishart model of Fu, Le and Zidek."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax import inputs
+from tfield_jax.errors import InputError, listing, note, suggest
+from tfield_jax.geometry import Frame
+from tfield_jax.kernels import Exponential, Kernel, as_kernel
+from tfield_jax.models.base import Model
+from tfield_jax.models.wishart import tails
+from tfield_jax.models.wishart.basis import Basis
+from tfield_jax.models.wishart.climb import MOST_ROUNDS, Climb
+from tfield_jax.models.wishart.network import Network, mean_at, site_means
+from tfield_jax.models.wishart.posterior import WishartPosterior
+from tfield_jax.models.wishart.prior import GAUSSIAN_DF, Prior
+from tfield_jax.models.wishart.simulation import prior_records
+from tfield_jax.models.wishart.staircase import staircase_log_density
+from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
+from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
+from tfield_jax.transforms import Transform
+from tfield_jax.trends import DEGREES
+
+TRENDS = (*DEGREES, "spline")
+
+_NUGGET = Domain(
+    log=True,
+    starts=(0.03, 1.0),
+    limits=(1e-6, 1e3),
+    at_low="neighbouring sites agree fully",
+    at_high="the sites look independent of each other",
+)
+_DF = Domain(
+    log=True,
+    starts=(5, 300),
+    limits=(0.05, 1e5),
+    at_low="the kernel says nothing about how these sites vary together",
+    at_high="the kernel explains the covariance fully, so the field is Gaussian",
+)
+_SCALE = Domain(log=True, starts=(0.5, 1.0), limits=(1e-6, 1e3), unit="spread")
+_MEAN_RATIO = Domain(
+    log=True, starts=(0.1, 2), limits=(1e-4, 1e6), at_low="the trend explains the sites' means"
+)
+_SLOPE_RATIO = Domain(
+    log=True, starts=(0.005, 0.1), limits=(1e-6, 1e4), at_low="all sites change alike over time"
+)
+
+
+@final
+class WishartField(Model):
+    """Each year at p sites is N(μ, Σ), with μ ~ N(ν, f·Σ) and Σ inverse Wishart(Ψ, δ + p − 1).
+
+    Ψ = δ·scale²·(K + nugget·I). In the paper's letters c = δ·scale² and m = δ + p − 1.
+    `fit`, `condition` and `log_marginal_likelihood` take the data as `prepare` does.
+
+    Attributes:
+        kernel: K, the correlation expected between sites within a year.
+        nugget: The variance that a site shares with no other, as a share of the kernel's.
+        df: δ: how many years of data the kernel's covariance is worth. Infinity is Gaussian.
+        scale: The spread from year to year, on the transformed scale; one for each response.
+        mean_ratio: f: the variance of sites' means about ν, as a share of a year's.
+        trend: ν is "zero", "constant", "linear", "quadratic" or "spline" in the coordinates, plus
+            the site covariates. The default is "constant", or "zero" when `mean` is given.
+        coefficients: The trend's, for orthonormal terms. A constant trend's is the mean itself.
+        mean: A known part of ν, on the transformed scale: a number, a value for each site, or a
+            function of the coordinates.
+        slopes: The regional effect of one standard deviation of each time covariate.
+        slope_ratio: As `mean_ratio`, for the sites' own slopes about those.
+        response_correlation: Between responses; by default that of the sites' anomalies.
+        transform: "auto" is `SinhArcsinh`, of the logs unless values are negative. Also "log"
+            (the paper's), "box-cox", None, or a `Transform`.
+        year_df: The df of a factor on each future year's variance; infinity for none. By default
+            it is estimated with a `SinhArcsinh` transform, and infinite with any other.
+        minima: The extremes are low values, so return levels and exceedances look downward.
+        lonlat: x is longitude and latitude in degrees, and distances are chords in km.
+        basis: Set from the first data, so that the coefficients keep their meaning afterwards.
+    """
+
+    kernel: Kernel = eqx.field(converter=as_kernel, default_factory=Exponential)
+    _: dataclasses.KW_ONLY
+    nugget: Array = parameter(_NUGGET, default=0.1)
+    df: Array = parameter(_DF, default=30.0)
+    scale: Array | None = parameter(_SCALE, default=None)
+    mean_ratio: Array = parameter(_MEAN_RATIO, default=0.5)
+    trend: str | None = eqx.field(default=None, static=True)
+    coefficients: Array | None = parameter(Domain(unit="coefficients"), default=None)
+    mean: Any = None
+    slopes: Array | None = parameter(Domain(unit="slopes"), default=None)
+    slope_ratio: Array | None = parameter(_SLOPE_RATIO, default=None)
+    response_correlation: Array | None = None
+    transform: Any = eqx.field(default="auto", converter=tails.named_transform)
+    year_df: float | None = eqx.field(default=None, static=True)
+    minima: bool = eqx.field(default=False, static=True)
+    lonlat: bool = eqx.field(default=False, static=True)
+    basis: Basis | None = None
+
+    starts: ClassVar[int] = 6
+    tolerance: ClassVar[float] = 1e-7
+
+    def __check_init__(self) -> None:
+        for name in ("nugget", "df", "mean_ratio"):
+            if getattr(self, name) is None or np.ndim(getattr(self, name)):
+                raise InputError(f"{name} must be one number, but is {getattr(self, name)}.")
+        for name in ("nugget", "mean_ratio", "slope_ratio"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name), or_zero=True)
+        require_positive("df", self._df)
+        if self.scale is not None:
+            require_positive("scale", self.scale)
+        if self.trend_kind not in TRENDS:
+            raise InputError(
+                f"There is no trend {self.trend!r}. {suggest(str(self.trend), TRENDS)}"
+            )
+        if self.year_df is not None and not self.year_df > 4:
+            raise InputError(f"year_df must be above 4, but is {self.year_df}.")
+
+    @property
+    def trend_kind(self) -> str:
+        return self.trend or ("constant" if self.mean is None else "zero")
+
+    @property
+    def _df(self) -> Array:
+        return namespace(self.df).minimum(self.df, GAUSSIAN_DF)
+
+    def prepare(
+        self,
+        x: Any,
+        values: Any,
+        *,
+        covariates: Any = None,
+        time_covariates: Any = None,
+        years: Any = None,
+        site_names: Sequence[Any] | None = None,
+        responses: Sequence[str] | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> tuple[Self, Network]:
+        """Check the data, and fill in the parameters that default to values from them.
+
+        Args:
+            x: The sites' coordinates, (sites, d).
+            values: (years, sites) or (years, sites, responses); NaN marks a gap. A data frame's
+                index gives the years, and its columns the site names.
+            covariates: (sites, k), such as elevation. They add to the trend.
+            time_covariates: (years, k), such as the year itself or a climate index.
+            draws, seed: How many draws of the gaps the posterior keeps, and their seed.
+        """
+        network = Network.of(
+            x,
+            values,
+            lonlat=self.lonlat,
+            mean=self.mean,
+            covariates=covariates,
+            time_covariates=time_covariates,
+            years=years,
+            site_names=site_names,
+            responses=responses,
+            draws=draws,
+            seed=seed,
+        )
+        self.kernel.check(network.x.shape[1], lonlat=self.lonlat)
+        model = self._with_transform(network)._with_basis(network)._with_starts(network)
+        if is_concrete(model.nugget, network.x) and model.nugget == 0:
+            _require_distinct(model.points(network.x), network.site_names)
+        return model, network
+
+    def _with_transform(self, network: Network) -> Self:
+        transform = self.transform
+        if transform is None:
+            return self
+        if not isinstance(transform, Transform):
+            transform = tails.default_transform(network.values, self.minima)
+        network.check_domain(transform)
+        return dataclasses.replace(self, transform=transform.anchored(network.values))
+
+    def _with_basis(self, network: Network) -> Self:
+        if self.basis is not None:
+            self.basis.check(self.trend_kind, network)
+            return self
+        frame = Frame.around(network.x, lonlat=self.lonlat)
+        if not (self.kernel.stationary or self.lonlat):
+            frame = Frame(np.zeros(network.x.shape[1]))
+        records = self.records(network).transpose(0, 2, 1) - network.given_mean
+        return dataclasses.replace(self, basis=Basis.of(self.trend_kind, frame, network, records))
+
+    def _with_starts(self, network: Network) -> Self:
+        """Defaults from the data for whatever is None, and the right shapes for the rest."""
+        residuals = self.records(network) - network.given_mean.T
+        xp, (responses, covariates) = namespace(residuals), _counts(network)
+        terms = self.regressors.over_sites(self.points(network.x), network.covariates)
+        recorded = ~xp.isnan(residuals).all(axis=0)
+        means = xp.where(recorded, site_means(residuals), xp.nanmean(residuals, (0, 2))[:, None])
+        each = () if network.responses is None else (responses,)
+        defaults = {
+            "scale": _spread(residuals).reshape(each),
+            "coefficients": ((means @ terms).T / len(terms)).reshape(terms.shape[1], *each),
+            "slopes": np.zeros((covariates, *each)),
+            "slope_ratio": np.full(covariates, 0.02),
+        }
+        found = {
+            name: _shaped(name, getattr(self, name), default) for name, default in defaults.items()
+        }
+        if responses > 1:
+            found["response_correlation"] = _correlation(self.response_correlation, residuals)
+        return dataclasses.replace(self, **found)
+
+    @property
+    def regressors(self) -> Basis:
+        if self.basis is None:
+            raise InputError("This model has seen no data yet: fit it, or call prepare.")
+        return self.basis
+
+    def points(self, x: Array) -> Array:
+        """Coordinates as the kernel sees them."""
+        return self.regressors.frame.embed(x)
+
+    def records(self, network: Network) -> Array:
+        """The transformed values as (years, responses, sites), with NaN for the gaps."""
+        values = network.values
+        if self.transform is not None:
+            xp = namespace(self.transform, values)
+            values = xp.where(xp.isnan(values), np.nan, self.transform.forward(_filled(values)))
+        return values.transpose(0, 2, 1)
+
+    def prior_mean(self, points: Array, covariates: Array, given: Array, design: Array) -> Array:
+        """ν as (years, responses, sites), from the known part and the rows of Z."""
+        mean = given.T[None]
+        if self.coefficients is not None:
+            terms = self.regressors.over_sites(points, covariates)
+            mean = mean + (terms @ self.coefficients.reshape(terms.shape[1], -1)).T[None]
+        if self.slopes is None:
+            return mean + np.zeros((len(design), 1, 1))
+        return mean + (design[:, 1:] @ self.slopes.reshape(len(self.slopes), -1))[..., None]
+
+    def prior(self, network: Network) -> Prior:
+        points, design = self.points(network.x), self.regressors.over_years(network.time_covariates)
+        ratios = [r.reshape(-1) for r in (self.mean_ratio, self.slope_ratio) if r is not None]
+        correlation = self.response_correlation
+        return Prior(
+            kernel=self.kernel,
+            points=points,
+            nugget=self.nugget,
+            df=self._df,
+            scales=namespace(self.scale).reshape(self.scale, -1),
+            correlation=np.ones((1, 1)) if correlation is None else correlation,
+            design=design,
+            ratios=namespace(ratios).concatenate(ratios),
+            mean=self.prior_mean(points, network.covariates, network.given_mean, design),
+        )
+
+    def units(self, data: Network) -> dict[str, Array]:
+        if is_concrete(data):
+            data.check_learnable()
+        spread = _spread(self.records(data)).reshape(np.shape(self.scale))
+        return {
+            "length": self.regressors.frame.extent(self.points(data.x)),
+            "spread": spread,
+            "coefficients": spread * np.ones(np.shape(self.coefficients)),
+            "slopes": spread * np.ones(np.shape(self.slopes)),
+        }
+
+    def log_evidence(self, data: Network | Climb) -> Array:
+        """Exact for complete data. With gaps it is what `fit` climbs in this round."""
+        if isinstance(data, Climb):
+            return data.log_likelihood(self)
+        if data.complete:
+            return self.prior(data).log_density(self.records(data)[None]) + self._log_jacobian(data)
+        composite = self.prior(data).composite_log_density(
+            jnp.nan_to_num(self.records(data)), ~data.missing
+        )
+        # Starting values must stay off the plateaus at the limits, where a gradient is no guide.
+        typical = jnp.stack([self._df / 30, self.nugget / 0.2, self.mean_ratio / 0.5])
+        return composite + self._log_jacobian(data) - jnp.sum(jnp.log(typical + 1e-12) ** 2)
+
+    def completed_log_likelihood(self, network: Network, draws: Array) -> Array:
+        """The complete-data log likelihood, averaged over records that supply the gaps."""
+        records = jnp.where(network.missing[None], draws, self.records(network)[None])
+        return self.prior(network).log_density(records) + self._log_jacobian(network)
+
+    def _log_jacobian(self, network: Network) -> Array:
+        if self.transform is None:
+            return 0.0
+        xp, values = namespace(self.transform, network.values), network.values
+        return xp.sum(xp.where(xp.isnan(values), 0, self.transform.log_derivative(_filled(values))))
+
+    @precise
+    def log_marginal_likelihood(self, *args: Any, **options: Any) -> Array:
+        """log p(values), for complete data or gaps that form a staircase."""
+        model, network = self.prepare(*args, **options)
+        if network.complete:
+            return _log_evidence(model, network)
+        density = staircase_log_density(model.prior(network), model.records(network))
+        return density + model._log_jacobian(network)
+
+    def refined(self, data: Network | Climb, round: int) -> Climb | None:
+        if isinstance(data, Climb):
+            return data.continued(self, round)
+        return None if data.complete else Climb.begun(self, data)
+
+    def exact_evidence(self, data: Network | Climb) -> bool:
+        return isinstance(data, Network) and data.complete
+
+    def doubt(self, data: Network | Climb) -> str | None:
+        if isinstance(data, Climb) and not data.settled:
+            return (
+                f"Not converged: the Monte Carlo fit was still moving after {MOST_ROUNDS} rounds. "
+                "Leave out the emptiest years and sites, or fix a parameter."
+            )
+        return None
+
+    @precise
+    def posterior_given(
+        self, data: Network | Climb, uncertainty: Uncertainty | None = None
+    ) -> WishartPosterior:
+        network = data.network if isinstance(data, Climb) else data
+        if not is_concrete(self, network):
+            raise InputError(
+                "A Wishart posterior is built on the host. Under jit or grad, use "
+                "log_marginal_likelihood, and condition afterwards."
+            )
+        intervals = {} if uncertainty is None else uncertainty.intervals()
+        return WishartPosterior.of(self, network, intervals)
+
+    @precise
+    def simulate(self, key: Array, x: Any, years: int, **options: Any) -> Array:
+        """One draw of the whole hierarchy: μ and Σ, then `years` years. `options` as in `prepare`.
+
+        What the model would take from data is neutral: scale 1, coefficients 0, no transform.
+        """
+        if years < 1:
+            raise InputError(f"years must be at least 1, but is {years}.")
+        transform = self.transform if isinstance(self.transform, Transform) else None
+        coordinates, responses = inputs.as_table(x, "x"), np.size(self.scale)
+        centre = mean_at(self.mean, coordinates, responses)
+        flat = np.tile(centre if transform is None else transform.inverse(centre), (years, 1, 1))
+        shape = flat.shape if np.ndim(self.scale) else flat.shape[:2]
+        neutral = dataclasses.replace(self, transform=transform)
+        model, network = neutral.prepare(x, flat.reshape(shape), **options)
+        values = prior_records(model.prior(network), key, self.year_df).transpose(0, 2, 1)
+        return (values if transform is None else model.transform.inverse(values)).reshape(shape)
+
+
+_log_evidence = eqx.filter_jit(WishartField.log_evidence)
+
+
+def _counts(network: Network) -> tuple[int, int]:
+    return network.values.shape[2], network.time_covariates.shape[1]
+
+
+def _filled(values: Array) -> Array:
+    """Gaps replaced by a value that any transform takes, so that no NaN reaches a gradient."""
+    xp = namespace(values)
+    return xp.where(xp.isnan(values), xp.nanmax(values), values)
+
+
+def _spread(records: Array) -> Array:
+    """Each response's standard deviation within sites, or 1 where there is none."""
+    xp = namespace(records)
+    spread = xp.sqrt(xp.nanmean((records - site_means(records)) ** 2, axis=(0, 2)))
+    return xp.where(spread > 1e-14 * xp.nanmax(xp.abs(records)), spread, 1.0)
+
+
+def _shaped(name: str, given: Array | None, default: Array) -> Array | None:
+    if given is None:
+        return default if default.size else None
+    if given.shape not in ((), default.shape) or not default.size:
+        raise InputError(f"{name} has shape {given.shape}, but these data need {default.shape}.")
+    return namespace(given).broadcast_to(given, default.shape)
+
+
+def _correlation(given: Array | None, records: Array) -> Array:
+    """The responses' correlation: as given, or that of anomalies where all are recorded."""
+    size = records.shape[1]
+    if given is None:
+        rows = (records - site_means(records)).transpose(0, 2, 1).reshape(-1, size)
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        if len(rows) < 2 * size or not rows.any(axis=0).all():
+            note("Too few site-years hold all the responses, so they are taken as uncorrelated.")
+            return np.eye(size)
+        given = np.corrcoef(rows.T)
+    matrix = inputs.as_numbers(given, "response_correlation")
+    if matrix.shape != (size, size) or (
+        is_concrete(matrix) and np.linalg.eigvalsh(matrix)[0] < 1e-9
+    ):
+        raise InputError(
+            f"The responses' correlation must be a positive definite {size} × {size} matrix. "
+            "Leave out any response that copies another."
+        )
+    return matrix
+
+
+def _require_distinct(points: Array, names: Sequence[str]) -> None:
+    _, group, counts = np.unique(
+        points.round(8) + 0.0, axis=0, return_inverse=True, return_counts=True
+    )
+    if counts.max() > 1:
+        twins = listing(np.array(names)[group.ravel() == counts.argmax()])
+        raise InputError(
+            f"Sites {twins} are at one place, so with no nugget their values must be the same. "
+            "Fit a nugget in place of fixing it at 0, or merge their records."
+        )

@@ -1,0 +1,267 @@
+"""The data of a Wishart model: records of years at sites, checked and labelled."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self, final
+
+import equinox as eqx
+import numpy as np
+
+from tfield_jax import inputs, limits
+from tfield_jax.errors import InputError, listing, suggest, warn
+from tfield_jax.geometry import check_lonlat
+from tfield_jax.inputs import Names
+from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.transforms import Transform
+
+
+@final
+class Network(eqx.Module):
+    """Sites and their records. `values` is (years, sites, responses), with NaN for a gap.
+
+    `given_mean` is the model's own `mean` at each site. `draws` and `seed` steer the sampler.
+    """
+
+    x: Array
+    values: Array
+    covariates: Array
+    time_covariates: Array
+    years: Array
+    given_mean: Array
+    seed: Array
+    draws: int | None = eqx.field(static=True)
+    complete: bool = eqx.field(static=True)
+    site_names: tuple[str, ...] = eqx.field(static=True)
+    responses: Names = eqx.field(static=True)  # None for values with no axis of responses
+    coordinate_names: Names = eqx.field(static=True)
+    covariate_names: Names = eqx.field(static=True)
+    time_covariate_names: Names = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        x: Any,
+        values: Any,
+        *,
+        lonlat: bool,
+        mean: Any = None,
+        covariates: Any = None,
+        time_covariates: Any = None,
+        years: Any = None,
+        site_names: Sequence[Any] | None = None,
+        responses: Sequence[str] | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Self:
+        """Check a user's arrays or data frames. A frame of values labels its years and sites."""
+        x, covariates = _in_order_of(values, x), _in_order_of(values, covariates)
+        coordinates = inputs.as_table(x, "x")
+        table = inputs.as_numbers(values, "values")
+        if table.ndim not in (2, 3) or table.shape[1] != len(coordinates) or not table.size:
+            raise InputError(
+                f"values has shape {table.shape}, but needs a row for each year and a column for "
+                f"each of the {len(coordinates)} sites in x, with NaN for gaps."
+            )
+        limits.SITES.check(len(coordinates), "The network")
+        if draws is not None and not 8 <= draws <= 4096:
+            raise InputError(f"draws must lie between 8 and 4096, but is {draws}.")
+        if site_names is None:
+            site_names = getattr(values, "columns", None)
+        network = cls(
+            x=coordinates,
+            values=table.reshape(*table.shape[:2], -1),
+            covariates=inputs.as_covariates(covariates, len(coordinates)),
+            time_covariates=_time_covariates(time_covariates, len(table)),
+            years=_years(values, years, len(table)),
+            given_mean=mean_at(mean, coordinates, table.shape[2] if table.ndim == 3 else 1),
+            seed=np.asarray(seed),
+            draws=draws,
+            complete=not (is_concrete(table) and np.isnan(table).any()),
+            site_names=_labels(site_names, len(coordinates), "site"),
+            responses=_labels(responses, table.shape[2], "response") if table.ndim == 3 else None,
+            coordinate_names=inputs.column_names(x),
+            covariate_names=inputs.covariate_names(covariates),
+            time_covariate_names=inputs.covariate_names(time_covariates),
+        )
+        if lonlat:
+            check_lonlat(coordinates, network.coordinate_names)
+        return network._usable() if is_concrete(network) else network
+
+    def _usable(self) -> Self:
+        """Without the sites and years that hold no value; the rest must be fully described."""
+        seen = ~np.isnan(self.values)
+        if not seen.any(axis=(0, 1)).all():
+            raise InputError("values holds nothing but gaps, for at least one response.")
+        inputs.warn_of_missing_codes(self.values.ravel(), "values")
+        sites = seen.any(axis=(0, 2))
+        if not sites.all():
+            empty = listing(np.array(self.site_names)[~sites])
+            warn(f"Left out {np.sum(~sites)} of {len(sites)} sites with no data: {empty}.")
+        kept = self.subset()
+        for table, labels, message in [
+            (kept.x, kept.site_names, "No coordinates for site"),
+            (kept.covariates, kept.site_names, "A covariate is missing for site"),
+            (kept.given_mean, kept.site_names, "The given mean is missing for site"),
+            (kept.time_covariates, kept.year_names, "A time covariate is missing for year"),
+        ]:
+            if (lacking := inputs.incomplete_rows(table)).any():
+                names = listing(np.array(labels)[lacking])
+                raise InputError(f"{message} {names}. Fill that in, or leave those values out.")
+        return kept
+
+    def subset(self, years: Any = None, sites: Any = None) -> Self:
+        """Some years (by position) and sites, less any that are then left with no value."""
+        rows = np.arange(len(self.years))[slice(None) if years is None else np.asarray(years)]
+        columns = self.find_sites(sites)
+        seen = ~np.isnan(self.values[np.ix_(rows, columns)])
+        rows, columns = rows[seen.any(axis=(1, 2))], columns[seen.any(axis=(0, 2))]
+        values = self.values[np.ix_(rows, columns)]
+        return dataclasses.replace(
+            self,
+            x=self.x[columns],
+            values=values,
+            covariates=self.covariates[columns],
+            time_covariates=self.time_covariates[rows],
+            years=self.years[rows],
+            given_mean=self.given_mean[columns],
+            complete=not np.isnan(values).any(),
+            site_names=tuple(self.site_names[column] for column in columns),
+        )
+
+    @property
+    def year_names(self) -> list[str]:
+        return [f"{year:.10g}" for year in self.years]
+
+    @property
+    def missing(self) -> Array:
+        """Where the gaps are, in the layout of the algebra: (years, responses, sites)."""
+        return namespace(self.values).isnan(self.values).transpose(0, 2, 1)
+
+    def find_sites(self, sites: Any) -> Array:
+        """The positions of sites given by name, by position or by a mask. None is all of them."""
+        positions = np.arange(len(self.site_names))
+        if sites is None:
+            return positions
+        chosen = np.atleast_1d(sites)
+        if chosen.dtype == bool and chosen.shape == positions.shape:
+            return positions[chosen]
+        found = [_find(site, self.site_names, "site") for site in chosen.tolist()]
+        if repeated := _repeated([self.site_names[position] for position in found]):
+            raise InputError(f"Site {listing(repeated)} is listed twice. List each site once.")
+        return np.array(found, dtype=int)
+
+    def find_response(self, response: str | int | None) -> int:
+        names = self.responses or ("0",)
+        if response is None and len(names) > 1:
+            raise InputError(f"Say which response is meant. Choose from: {listing(names, 20)}.")
+        return _find(0 if response is None else response, names, "response")
+
+    def check_domain(self, transform: Transform) -> None:
+        """Refuse the first value that the transform cannot take, by its site and year."""
+        if not is_concrete(self.values, transform):
+            return
+        outside = np.argwhere(np.isinf(transform.forward(self.values)))
+        if len(outside):
+            year, site, response = outside[0]
+            raise InputError(
+                f"The value at site {self.site_names[site]} in year {self.year_names[year]} is "
+                f"{self.values[year, site, response]:g}, but a transform with a log needs positive "
+                f"values (it fails for {len(outside)} in all). If that is a code for a gap, mark "
+                "it as missing. If it is real, use the transform 'sinh-arcsinh' or 'none'."
+            )
+
+    def check_learnable(self) -> None:
+        """Refuse data from which no parameters can be fitted."""
+        if len(self.years) < 2:
+            raise InputError(
+                f"The data hold a single year ({self.year_names[0]}), and a Wishart fit needs at "
+                "least 2. For one year, krige it with the Field model."
+            )
+        if len(self.x) < 2:
+            raise InputError(
+                f"The data hold a single site ({self.site_names[0]}), and a Wishart fit needs at "
+                "least 2. For one site, use a GEV from tfield_jax.analysis.baselines."
+            )
+        ranges = np.nan_to_num(np.fmax.reduce(self.values) - np.fmin.reduce(self.values))
+        if not ranges.any(axis=0).all():
+            raise InputError(
+                "No site's value changes from one year to another, so there is no spread to "
+                "fit. Check the value column."
+            )
+
+
+def mean_at(mean: Any, x: Array, responses: int) -> Array:
+    """A given prior mean as (sites, responses): from a number, an array or a function of x."""
+    values = inputs.as_numbers(0.0 if mean is None else mean(x) if callable(mean) else mean, "mean")
+    if values.shape not in ((), (len(x),), (len(x), responses)):
+        raise InputError(
+            f"mean has shape {values.shape}, but needs one number, or one for each of {len(x)} sites."
+        )
+    column = values.reshape(-1, 1) if values.ndim < 2 else values
+    return namespace(column).broadcast_to(column, (len(x), responses))
+
+
+def site_means(records: Array) -> Array:
+    """Means over the first axis without the gaps; 0 where there are only gaps."""
+    xp = namespace(records)
+    return xp.nansum(records, axis=0) / xp.maximum(xp.sum(~xp.isnan(records), axis=0), 1)
+
+
+def _in_order_of(values: Any, table: Any) -> Any:
+    """A pandas table of sites, lined up with the columns of `values` if its index names them."""
+    columns = getattr(values, "columns", None)
+    if columns is None or not hasattr(table, "loc") or not table.index.is_unique:
+        return table
+    names = list(columns)
+    known = [name in table.index for name in names]
+    if any(known) and not all(known) and isinstance(names[0], str):
+        lacking = listing(name for name in names if name not in table.index)
+        raise InputError(f"No coordinates or covariates for site {lacking}: add a row for each.")
+    return table.loc[names] if all(known) else table
+
+
+def _years(values: Any, years: Any, count: int) -> Array:
+    if years is None:
+        index = getattr(values, "index", None)
+        index = np.asarray(getattr(index, "year", index))
+        years = index if index.ndim == 1 and index.dtype.kind in "iuf" else np.arange(count)
+    years = inputs.as_vector(years, "years", count)
+    if is_concrete(years) and (repeated := _repeated([f"{year:.10g}" for year in years])):
+        raise InputError(f"Year {listing(repeated)} is repeated. Give one row for each year.")
+    return years
+
+
+def _time_covariates(table: Any, years: int) -> Array:
+    if table is None:
+        return np.zeros((years, 0))
+    array = inputs.as_table(table, "time_covariates")
+    if array.ndim != 2 or len(array) != years:
+        raise InputError(f"time_covariates has shape {array.shape}, but there are {years} years.")
+    return array
+
+
+def _labels(names: Any, count: int, what: str) -> tuple[str, ...]:
+    labels = tuple(map(str, range(count) if names is None else names))
+    if len(labels) != count:
+        raise InputError(f"There are {len(labels)} {what} names for {count} {what}s.")
+    if repeated := _repeated(labels):
+        raise InputError(f"The {what} {listing(repeated)} is repeated. Give each its own name.")
+    return labels
+
+
+def _repeated(labels: Sequence[str]) -> list[str]:
+    distinct, counts = np.unique(np.array(labels, dtype=str), return_counts=True)
+    return distinct[counts > 1].tolist()
+
+
+def _find(item: Any, names: tuple[str, ...], what: str) -> int:
+    """Text is a name, and a whole number is a position."""
+    if isinstance(item, str):
+        if item not in names:
+            raise InputError(f"The model has no {what} {item!r}. {suggest(item, names)}")
+        return names.index(item)
+    if not isinstance(item, int | np.integer) or not -len(names) <= item < len(names):
+        raise InputError(
+            f"There is no {what} at position {item!r} of {len(names)}. Give a name as text."
+        )
+    return int(item) % len(names)

@@ -1,0 +1,369 @@
+"""A Wishart model conditioned on a network's records."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
+
+import jax
+import numpy as np
+
+from tfield_jax import inputs
+from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
+from tfield_jax.errors import InputError, listing, note, warn
+from tfield_jax.geometry import check_lonlat
+from tfield_jax.models.base import Posterior
+from tfield_jax.models.wishart import simulation, tails
+from tfield_jax.models.wishart.imputation import Diagnostics, impute
+from tfield_jax.models.wishart.moments import Moments, Records, SiteLaw
+from tfield_jax.models.wishart.network import Network, mean_at
+from tfield_jax.numerics.precision import Array, precise, to_host
+from tfield_jax.parameters import parameter_values, readable
+from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
+from tfield_jax.transforms import SinhArcsinh, Transform
+
+if TYPE_CHECKING:
+    from tfield_jax.models.wishart.model import WishartField
+
+
+class Query(NamedTuple):
+    """Where and when a prediction is wanted."""
+
+    points: Array | None  # None for gauged sites
+    sites: Array  # which gauged ones, if so
+    row: Array  # of Z
+    recorded: int | None  # the year's place among the recorded ones
+    mean: Array  # ν as (responses, targets); NaN where a target lacks a coordinate or covariate
+
+
+@final
+class WishartPosterior(Posterior):
+    """Next year at the gauged sites is t(δ + n, ν + E·(x̄ − ν), (1 + E/n)·Ψ̂/(δ + n)).
+
+    Predictions take these keywords, as do the functions of return levels and exceedance:
+
+    - `x`, with `covariates`: new, ungauged sites. Without it, the gauged ones, or only `sites`.
+    - `year`, `time_covariates`: when. A year outside the record, or none, is a future year.
+    - `response`: which one, by name or position, if there are several.
+
+    Attributes:
+        year_df: The df of the factor on a future year's variance; infinite if there is none.
+        diagnostics: Of the sampler of the gaps; None for complete data.
+        intervals: 95% intervals of the fitted parameters.
+    """
+
+    model: "WishartField"
+    network: Network
+    moments: Moments
+    year_df: float
+    diagnostics: Diagnostics | None
+    intervals: dict[str, tuple[Array, Array]]
+
+    @classmethod
+    def of(cls, model: "WishartField", network: Network, intervals: dict[str, Any]) -> Self:
+        gaps, diagnostics = np.zeros((1, 0)), None
+        if not network.complete:
+            prior, seed = model.prior(network), int(network.seed)
+            gaps, diagnostics = impute(prior, model.records(network), network.draws, seed)
+        records = _records(model, network, gaps)
+        if records.factor.jitter > 0:
+            warn(
+                f"The kernel's matrix is singular to rounding, so {records.factor.jitter:.1e} was "
+                "added to the nugget."
+            )
+        year_df = model.year_df or np.inf
+        if model.year_df is None and isinstance(model.transform, SinhArcsinh):
+            upper = records.factor.upper
+            year_df = tails.estimate_year_df(records.residuals, upper.T @ upper, records.prior.df)
+        return cls(model, network, Moments.of(records), year_df, diagnostics, intervals)
+
+    @property
+    def values(self) -> Array:
+        """The data in use, as (years, sites) or (years, sites, responses)."""
+        return self._without_lone_response(self.network.values)
+
+    @property
+    def site_names(self) -> tuple[str, ...]:
+        return self.network.site_names
+
+    @property
+    def years(self) -> Array:
+        return self.network.years
+
+    @property
+    def points(self) -> Array:
+        """The sites as the kernel sees them."""
+        return self.moments.records.prior.points
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.model.transform
+
+    @property
+    def prior_mean(self) -> Array:
+        """ν at the sites, on the transformed scale, at the mean of any time covariates."""
+        mean = self.moments.records.prior.mean.mean(axis=0)
+        return self._without_lone_response(mean.T)
+
+    @property
+    def prior_scale_matrix(self) -> Array:
+        """Ψ. With several responses, all the sites of the first come first."""
+        records = self.moments.records
+        prior, upper = records.prior, records.factor.upper
+        between = prior.df * np.outer(prior.scales, prior.scales) * prior.correlation
+        return np.kron(between, upper.T @ upper)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The model's, with `wishart_df`, the paper's m = δ + p − 1, and any `year_df`."""
+        found = parameter_values(self.model)
+        found["wishart_df"] = float(self.model.df + self.network.values[0].size - 1)
+        return found if np.isinf(self.year_df) else {**found, "year_df": self.year_df}
+
+    def transform_of(self, response: str | int | None = None) -> Transform | None:
+        """The transform as it applies to one response."""
+        index = self.network.find_response(response)
+        if not isinstance(self.transform, SinhArcsinh):
+            return self.transform
+        return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, self.transform)
+
+    @precise
+    def predict(
+        self,
+        x: Any = None,
+        *,
+        response: str | int | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        **where: Any,
+    ) -> Distribution:
+        """Each site's value in a future year or, given a recorded `year`, in that one."""
+        query, index = self._query(x, **where), self.network.find_response(response)
+        if query.recorded is None:
+            return self.yearly(self._future(query, index, tolerance), response)
+        law = self.moments.past(query.points, query.recorded, index, tolerance)
+        law = self._placed(law, query, index)
+        return self._in_data_units(law.df, law.loc, np.sqrt(law.variance + law.doubt), response)
+
+    @precise
+    def climate(
+        self,
+        x: Any = None,
+        *,
+        response: str | int | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+        **where: Any,
+    ) -> SiteLaw:
+        """The posterior of each site's mean and variance, on the transformed scale."""
+        return self._future(
+            self._query(x, **where), self.network.find_response(response), tolerance
+        )
+
+    def yearly(self, climate: SiteLaw, response: str | int | None = None) -> Distribution:
+        """The distribution of a year in such a climate, in the data's units."""
+        df, factor = tails.with_stormy_years(climate.df, self.year_df)
+        scale = factor * np.sqrt(climate.variance + climate.doubt)
+        return self._in_data_units(df, climate.loc, scale, response)
+
+    @precise
+    def joint_components(
+        self, x: Any = None, *, response: str | int | None = None, seed: int = 0, **where: Any
+    ) -> list[MultivariateT]:
+        """A future year on the transformed scale, as an equal mixture of multivariate t's.
+
+        There is one for each draw of what was not seen: the gaps, and the past at new sites.
+        """
+        return list(self._components(self._query(x, **where), response, seed))
+
+    @precise
+    def predict_joint(
+        self, x: Any = None, *, response: str | int | None = None, **where: Any
+    ) -> MultivariateT:
+        """A year at all the sites together, on the transformed scale.
+
+        It is exact for complete data, in a future year at gauged sites or a recorded year at new
+        ones. Otherwise it has the mean and covariance of a mixture.
+        """
+        query, records = self._query(x, **where), self.moments.records
+        if query.recorded is None:
+            return _merged(self._components(query, response, seed=0))
+        if query.points is None:
+            raise InputError("A recorded year is known at gauged sites: give new sites as x.")
+        index = self.network.find_response(response)
+        laws = simulation.past_laws(records, query.recorded, index, query.points)
+        return _merged(self._joint(records.kriging_df, 1.0, laws, query, index))
+
+    @precise
+    def simulate(self, key: Array, x: Any = None, *, draws: int = 1, **where: Any) -> Array:
+        """Joint draws in the data's units, as (draws, sites) or (draws, sites, responses).
+
+        Each is a future year with a climate drawn afresh, or a version of a recorded `year`.
+        """
+        query, records = self._query(x, **where), self.moments.records
+        if draws < 1:
+            raise InputError(f"draws must be at least 1, but is {draws}.")
+        simulation.check_size(draws, max(query.mean.size, records.residuals[0].size))
+        values = simulation.simulate_years(
+            records, query.row, query.recorded, query.points, draws, self.year_df, key
+        )
+        values = values if query.points is not None else values[..., query.sites]
+        values = (query.mean + self._units[:, None] * values).transpose(0, 2, 1)
+        values = values if self.transform is None else self.transform.inverse(values)
+        return self._without_lone_response(values)
+
+    @precise
+    def given(self, years: Any = None, sites: Any = None) -> "WishartPosterior":
+        """The posterior from some years (positions or a mask) and sites, with the same parameters."""
+        network = self.network.subset(years, sites)
+        if not network.values.size:
+            raise InputError("Those years and sites hold no value.")
+        return self.of(dataclasses.replace(self.model, year_df=self.year_df), network, {})
+
+    @property
+    def _units(self) -> Array:
+        prior = self.moments.records.prior
+        return prior.scales * prior.df**0.5
+
+    def _without_lone_response(self, array: Array) -> Array:
+        return array[..., 0] if self.network.responses is None else array
+
+    def _future(self, query: Query, response: int, tolerance: float) -> SiteLaw:
+        if query.points is None:
+            return self._placed(self.moments.gauged(query.row, response), query, response)
+        law = self.moments.ungauged(query.points, query.row, response, tolerance)
+        return self._placed(law, query, response)
+
+    def _placed(self, law: SiteLaw, query: Query, response: int) -> SiteLaw:
+        """From standardised units to the transformed scale, at the sites asked for."""
+        if query.points is None:
+            law = SiteLaw(*(part[query.sites] if part.ndim else part for part in law))
+        mean, unit = query.mean[response], self._units[response]
+        return SiteLaw(law.df, mean + unit * law.loc, unit**2 * law.variance, unit**2 * law.doubt)
+
+    def _in_data_units(self, df: Array, loc: Array, scale: Array, response: Any) -> Distribution:
+        t, transform = StudentT(df, loc, scale), self.transform_of(response)
+        return t if transform is None else Transformed(t, transform)
+
+    def _components(self, query: Query, response: Any, seed: int) -> Iterator[MultivariateT]:
+        records, index = self.moments.records, self.network.find_response(response)
+        laws = simulation.future_laws(records, query.row, index, query.sites, query.points, seed)
+        return self._joint(*tails.with_stormy_years(records.df, self.year_df), laws, query, index)
+
+    def _joint(
+        self, df: Array, factor: Array, laws: Iterator[Any], query: Query, response: int
+    ) -> Iterator[MultivariateT]:
+        mean, unit = query.mean[response], self._units[response]
+        if np.isnan(mean).any():
+            raise InputError(f"Target {np.isnan(mean).argmax()} lacks a coordinate or a covariate.")
+        for loc, matrix in laws:
+            yield MultivariateT(df, mean + unit * loc, (factor * unit) ** 2 * matrix)
+
+    def _query(
+        self,
+        x: Any,
+        *,
+        covariates: Any = None,
+        sites: Any = None,
+        year: float | None = None,
+        time_covariates: Any = None,
+    ) -> Query:
+        model, network = self.model, self.network
+        matches = np.flatnonzero(network.years == year)
+        recorded = int(matches[0]) if len(matches) else None
+        row = model.regressors.over_years(_climate_of(network, year, recorded, time_covariates))
+        chosen = network.find_sites(sites)
+        if x is None:
+            mean = model.prior_mean(self.points, network.covariates, network.given_mean, row)
+            return Query(None, chosen, row[0], recorded, mean[0][:, chosen])
+        if sites is not None:
+            raise InputError("Give new sites as x, or gauged ones as sites, but not both.")
+        if np.ndim(model.mean) and not callable(model.mean):
+            raise InputError(
+                "The prior mean was given only at the gauged sites. To predict elsewhere, give "
+                "it as a function of the coordinates, or use a trend."
+            )
+        targets = inputs.as_targets(x, network.x, network.coordinate_names)
+        count, names = network.covariates.shape[1], network.covariate_names
+        covariates = inputs.covariates_at(x, covariates, len(targets), count, names)
+        if model.lonlat:
+            check_lonlat(targets, network.coordinate_names)
+        incomplete = inputs.incomplete_rows(targets, covariates)
+        targets = np.where(incomplete[:, None], network.x[0], targets)
+        points, given = model.points(targets), mean_at(model.mean, targets, len(self._units))
+        mean = np.where(incomplete, np.nan, model.prior_mean(points, covariates, given, row)[0])
+        return Query(points, chosen, row[0], recorded, mean)
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "model": self.model,
+            "network": self.network,
+            "gaps": self.moments.records.gaps,
+            "year_df": self.year_df,
+            "diagnostics": self.diagnostics and self.diagnostics._asdict(),
+            "intervals": {name: list(ends) for name, ends in self.intervals.items()},
+        }
+
+    @classmethod
+    @precise
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        model, network = record["model"], record["network"]
+        return cls(
+            model,
+            network,
+            Moments.of(_records(model, network, record["gaps"])),
+            record["year_df"],
+            record["diagnostics"] and Diagnostics(**record["diagnostics"]),
+            {name: tuple(ends) for name, ends in record["intervals"].items()},
+        )
+
+    def summary(self) -> str:
+        model, (years, sites, _) = self.model, self.network.values.shape
+        transform = "" if self.transform is None else f", {type(self.transform).__name__} transform"
+        lines = [
+            f"Wishart field on {years:,} years at {sites:,} sites: {type(model.kernel).__name__} "
+            f"kernel, {model.trend_kind} trend{transform}{', lengths in km' if model.lonlat else ''}"
+        ]
+        width = max(map(len, self.parameters))
+        for name, value in self.parameters.items():
+            ends = " to ".join(map(readable, self.intervals.get(name, ())))
+            lines.append(f"  {name:<{width}}  {readable(value)}" + (ends and f"  (95%: {ends})"))
+        if self.diagnostics:
+            lines.append(f"{self.network.missing.mean():.1%} are gaps: {self.diagnostics}.")
+        return "\n".join(lines)
+
+
+def _records(model: "WishartField", network: Network, gaps: Array) -> Records:
+    prior = model.prior(network)
+    factor = to_host(prior.factorise())
+    return Records(prior, factor, prior.standardised(model.records(network)), gaps)
+
+
+def _climate_of(network: Network, year: float | None, recorded: int | None, given: Any) -> Array:
+    """The time covariates of the year in question, as one row."""
+    table, names = network.time_covariates, network.time_covariate_names
+    if given is not None:
+        row = inputs.as_table(given, "time_covariates", names).reshape(1, -1)
+        if row.shape[1] != table.shape[1] or np.isnan(row).any():
+            raise InputError(f"Give one value for each of the {table.shape[1]} time covariates.")
+        return row
+    if recorded is not None or not table.size:
+        return table[recorded or 0][None]
+    if year is None:
+        last = network.years.argmax()
+        note(f"The climate is that of {network.year_names[last]}, the last year of the record.")
+        return table[last][None]
+    if not np.all(table == network.years[:, None]):
+        raise InputError(
+            f"The record has no year {year:g}, so give that year's time covariates"
+            f"{f' ({listing(names)})' if names else ''}."
+        )
+    return np.full((1, table.shape[1]), float(year))
+
+
+def _merged(components: Iterator[MultivariateT]) -> MultivariateT:
+    """The t with the mean and covariance of an equal mixture."""
+    locs, total = [], 0.0
+    for component in components:
+        locs.append(component.loc)
+        total = total + component.scale_matrix
+    offsets, df = locs - np.mean(locs, axis=0), component.df
+    between = offsets.T @ offsets / tails.variance_factor(df)
+    return MultivariateT(df, np.mean(locs, axis=0), (total + between) / len(locs))
