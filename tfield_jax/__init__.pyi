@@ -16,7 +16,9 @@ from .io.model_file import load as load
 from .io.model_file import save as save
 from .models.field import Field as Field
 from .models.knots import KnotField as KnotField
+from .models.knots import families as families
 from .models.wishart import WishartField as WishartField
 from .numerics.precision import precision as precision
 
 __version__: str
+from .models.field.bounds import bounded as bounded

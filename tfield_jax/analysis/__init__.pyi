@@ -17,3 +17,5 @@ from .validation import Validation as Validation
 from .validation import validate as validate
 from .validation.fitted_years import check_fitted_years as check_fitted_years
 from .validation.held_out_years import check_held_out_years as check_held_out_years
+from .surveys import area_totals as area_totals
+from .surveys import quantile_residuals as quantile_residuals

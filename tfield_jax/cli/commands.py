@@ -23,6 +23,7 @@ COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
         "risk": found("risk:risk"),
         "return-levels": found("extremes:return_levels"),
         "exceedance": found("extremes:exceedance"),
+        "totals": found("knots:totals"),
     },
     "Jobs": {
         "example": examples.example,

@@ -1,72 +1,102 @@
-"""A scalar read from the fixed point of a contraction, differentiated implicitly."""
+"""A scalar computed at the fixed point of an iteration, and differentiated implicitly."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.either import held
+from tfield_jax.numerics.precision import Array, namespace, under_transform
 
-Inputs = TypeVar("Inputs")
-State = TypeVar("State")
-
-MOST_STEPS = 200
-
-
-def fixed_point(step: Callable[[State], State], start: State) -> tuple[State, Array]:
-    """Repeat `step` until nothing moves. Returns the state, and whether it did settle."""
-    precision = jnp.finfo(jax.tree.leaves(start)[0].dtype).eps
-    tolerance = precision**0.55
-
-    def moving(loop: tuple[Array, State, Array]) -> Array:
-        count, _, change = loop
-        return (count < MOST_STEPS) & (change > tolerance)
-
-    def advance(loop: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
-        count, old, _ = loop
-        new = step(old)
-        return count + 1, new, _relative_change(old, new)
-
-    _, state, change = jax.lax.while_loop(moving, advance, (0, start, jnp.inf))
-    return state, change < tolerance**0.5
+MOST_STEPS = 100
 
 
-def _relative_change(old: Any, new: Any) -> Array:
-    def of_leaf(before: Array, after: Array) -> Array:
-        return jnp.max(jnp.abs(after - before)) / (1 + jnp.max(jnp.abs(after)))
+class Search(NamedTuple):
+    """The iteration between two steps. `result` is what the last step gave beside the state."""
 
-    return functools.reduce(jnp.maximum, jax.tree.leaves(jax.tree.map(of_leaf, old, new)))
+    state: Array
+    result: Any
+    residual: Array
+    stride: Array
+    count: Array
+
+    @property
+    def error(self) -> Array:
+        return (abs(self.residual) / (1 + abs(self.state))).max()
+
+    @property
+    def tolerance(self) -> float:
+        return float(np.finfo(self.state.dtype).eps) ** 0.45
+
+    @property
+    def settled(self) -> Array:
+        return self.error < self.tolerance**0.5
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def at_fixed_point(
-    read: Callable[[Inputs, State], Array],
-    step: Callable[[Inputs, State], State],
-    inputs: Inputs,
-    start: State,
-) -> Array:
-    """`read(inputs, s)` at the state where `s = step(inputs, s)`.
+def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Search:
+    """Repeat `state, result = step(state)` until the vector `state` stays put.
 
-    The gradient is ∂read/∂inputs + λ·∂step/∂inputs, where λ = ∂read/∂s + λ·∂step/∂s is itself a
-    fixed point. No iteration is stored, and `jax.hessian` works.
+    Aitken's rule shortens the stride while steps reverse, which ends the oscillation that
+    simultaneous updates are prone to, and lengthens it near the end while they do not.
     """
-    return read(inputs, fixed_point(functools.partial(step, inputs), start)[0])
+    xp = jnp if under_transform() else np
+    step = jax.jit(step) if xp is jnp else step  # traced once, for its shapes and for the loop
+
+    def unfinished(search: Search) -> Array:
+        moving = (search.count < MOST_STEPS) & (search.error > search.tolerance)
+        return (search.count == 0) | moving
+
+    def advance(search: Search) -> Search:
+        proposed, result = step(search.state)
+        residual, last = proposed - search.state, search.residual
+        stride = _next_stride(*held((search.stride, residual, last)))
+        return Search(search.state + stride * residual, result, residual, stride, search.count + 1)
+
+    search = Search(start, None, xp.zeros_like(start), xp.ones((), start.dtype), xp.int32(0))
+    if xp is jnp:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start)[1])
+        return jax.lax.while_loop(unfinished, advance, search._replace(result=blank))
+    while unfinished(search):
+        search = advance(search)
+    return search
+
+
+def _next_stride(stride: Array, residual: Array, last: Array) -> Array:
+    xp, change = namespace(residual), last - residual
+    squared = change @ change
+    aitken = stride * (last @ change) / xp.where(squared > 0, squared, 1)
+    longest = xp.where(abs(residual).max() < 0.03, 8, 1)
+    return xp.where(aitken > 0, xp.clip(aitken, 0.1, longest), 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_fixed_point(
+    step: Callable[[Any, Array], tuple[Array, Array]], inputs: Any, start: Array
+) -> Array:
+    """The value v where `s, v = step(inputs, s)`. The start must not matter.
+
+    Its gradient is ∂v/∂inputs + λ·∂s/∂inputs, where λ = ∂v/∂s + λ·∂s/∂s is a fixed point too. So
+    no iteration is stored; and being a JVP rule, this leaves `jax.hessian` working.
+    """
+    return fixed_point(functools.partial(step, inputs), start).result
 
 
 @at_fixed_point.defjvp
-def _at_fixed_point_jvp(
-    read: Callable[..., Array], step: Callable[..., Any], primals: Any, tangents: Any
-) -> tuple[Array, Array]:
-    inputs, start = primals
-    state, _ = fixed_point(functools.partial(step, inputs), start)
-    value, (direct, seed) = jax.value_and_grad(read, (0, 1), allow_int=True)(inputs, state)
-    _, pull_back = jax.vjp(step, inputs, state)
-    adjoint, _ = fixed_point(lambda old: jax.tree.map(jnp.add, seed, pull_back(old)[1]), seed)
-    leaves = zip(*map(jax.tree.leaves, (direct, pull_back(adjoint)[0], tangents[0])), strict=True)
-    return value, sum(
-        jnp.sum((first + second) * tangent)
-        for first, second, tangent in leaves
-        if tangent.dtype != jax.dtypes.float0
-    )
+def _at_fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    (moving, fixed), start = eqx.partition(primals[0], eqx.is_inexact_array), primals[1]
+
+    def linearised(state: Array) -> tuple[Array, Any]:
+        """Keeping the last step's pull-back saves compiling the step a second time."""
+        (state, value), pull = jax.vjp(lambda s, x: step(eqx.combine(x, fixed), s), state, moving)
+        return state, (value, pull)
+
+    value, pull = fixed_point(linearised, start).result
+    gradient = fixed_point(
+        lambda adjoint: pull((adjoint, jnp.ones_like(value))), jnp.zeros_like(start)
+    ).result
+    change = eqx.filter(tangents[0], eqx.is_inexact_array)
+    return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))

@@ -7,11 +7,13 @@ import numpy as np
 from tfield_jax.analysis.scores import Cases
 from tfield_jax.analysis.validation.field import FieldHoldout
 from tfield_jax.analysis.validation.holdout import Holdout, random_folds, spatial_blocks
+from tfield_jax.analysis.validation.knots import KnotHoldout
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.analysis.validation.wishart import WishartHoldout
 from tfield_jax.distributions.base import checked_probability
 from tfield_jax.errors import InputError, listing, suggest
 from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.knots import KnotPosterior
 from tfield_jax.models.wishart import WishartPosterior
 
 SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
@@ -19,6 +21,7 @@ SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
 _HOLDOUTS: dict[type, type[Holdout]] = {
     AnyFieldPosterior: FieldHoldout,
     WishartPosterior: WishartHoldout,
+    KnotPosterior: KnotHoldout,
 }
 
 

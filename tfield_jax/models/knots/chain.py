@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from tfield_jax.numerics.either import scan
 from tfield_jax.numerics.linalg import log_determinant
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.precision import Array, namespace
 
 
 class Chain(NamedTuple):
-    """Slices are on axis 0. Each column of `shift` is a separate right-hand side."""
+    """Slices are on axis 0. Each column of `shift` is a separate right-hand side.
+
+    On the host, `spread` and `shift` may have a batch of chains on axis 1.
+    """
 
     decay: Array  # (slices, size)
     spread: Array  # (slices, size)
@@ -45,18 +50,21 @@ class Smoothed(NamedTuple):
 
 def condition(chain: Chain) -> Conditional:
     """From the last slice back, integrate out each innovation and pass on what is left."""
+    xp = namespace(chain)
 
     def step(later: tuple[Array, Array], link: Chain) -> tuple[tuple[Array, Array], Conditional]:
         information, shift = link.information + later[0], link.shift + later[1]
-        decay, spread = link.decay[:, None], link.spread[:, None]
-        covariance, log_det = _inverse(jnp.eye(len(spread)) + spread * information * spread.T)
+        decay, spread = link.decay[:, None], link.spread[..., None]
+        precision = xp.eye(len(decay)) + spread * information * spread.mT
+        covariance, log_det = _host_inverse(precision) if xp is np else _inverse(precision)
         coupling = spread * information * decay.T
         mean, gain = covariance @ (spread * shift), covariance @ coupling
-        left = decay * information * decay.T - coupling.T @ gain, decay * shift - coupling.T @ mean
-        return left, Conditional(mean, gain, covariance, log_det)
+        kept = decay * information * decay.T - coupling.mT @ gain
+        return (kept, decay * shift - coupling.mT @ mean), Conditional(
+            mean, gain, covariance, log_det
+        )
 
-    nothing = jnp.zeros_like(chain.information[0]), jnp.zeros_like(chain.shift[0])
-    return jax.lax.scan(step, nothing, chain, reverse=True)[1]
+    return scan(step, _zeros(chain)[::-1], chain, reverse=True)
 
 
 def smooth(chain: Chain, conditional: Conditional) -> Smoothed:
@@ -66,35 +74,39 @@ def smooth(chain: Chain, conditional: Conditional) -> Smoothed:
         earlier: tuple[Array, Array], inputs: tuple[Array, Array, Conditional]
     ) -> tuple[tuple[Array, Array], Smoothed]:
         (mean, covariance), (decay, spread, given) = earlier, inputs
-        decay, spread = decay[:, None], spread[:, None]
         explained = given.gain @ covariance
         innovation_mean = given.mean - given.gain @ mean
-        innovation_covariance = given.covariance + explained @ given.gain.T
+        innovation_covariance = given.covariance + explained @ given.gain.mT
         lagged = decay * covariance - spread * explained
-        with_innovation = spread * innovation_covariance - decay * explained.T
-        state = (
-            decay * mean + spread * innovation_mean,
-            lagged * decay.T + with_innovation * spread.T,
-        )
+        shared = spread * innovation_covariance - decay * explained.mT
+        state = decay * mean + spread * innovation_mean, lagged * decay.T + shared * spread.mT
         return state, Smoothed(*state, lagged, innovation_mean, innovation_covariance)
 
-    origin = jnp.zeros_like(chain.shift[0]), jnp.zeros_like(chain.information[0])
-    return jax.lax.scan(step, origin, (chain.decay, chain.spread, conditional))[1]
+    return scan(step, _zeros(chain), (chain.decay[..., None], chain.spread[..., None], conditional))
 
 
-def draw(chain: Chain, normals: Array) -> Array:
-    """States drawn given the data, from standard normals shaped like `shift`."""
+def draw(chain: Chain, generator: np.random.Generator) -> Array:
+    """States drawn given the data, on the host: one path for each chain and column."""
 
-    def step(state: Array, inputs: tuple[Array, Array, Conditional, Array]) -> tuple[Array, Array]:
-        decay, spread, given, normal = inputs
-        innovation = (
-            given.mean - given.gain @ state + jnp.linalg.cholesky(given.covariance) @ normal
-        )
-        state = decay[:, None] * state + spread[:, None] * innovation
+    def step(state: Array, inputs: tuple[Array, Array, Conditional]) -> tuple[Array, Array]:
+        decay, spread, given = inputs
+        noise = np.linalg.cholesky(given.covariance) @ generator.normal(size=given.mean.shape)
+        state = decay * state + spread * (given.mean - given.gain @ state + noise)
         return state, state
 
-    inputs = chain.decay, chain.spread, condition(chain), normals
-    return jax.lax.scan(step, jnp.zeros_like(normals[0]), inputs)[1]
+    inputs = chain.decay[..., None], chain.spread[..., None], condition(chain)
+    return scan(step, _zeros(chain)[0], inputs)
+
+
+def _zeros(chain: Chain) -> tuple[Array, Array]:
+    xp = namespace(chain)
+    return xp.zeros_like(chain.shift[0]), xp.zeros_like(chain.information[0])
+
+
+def _host_inverse(matrix: Array) -> tuple[Array, Array]:
+    factor = np.linalg.cholesky(matrix)
+    root = np.linalg.inv(factor)
+    return root.mT @ root, log_determinant(factor)
 
 
 @jax.custom_jvp

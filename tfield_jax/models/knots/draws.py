@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, final
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,10 +13,12 @@ from tfield_jax.models.knots.effects import Effects
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.scales import prior_at_scores
 from tfield_jax.models.knots.survey import Samples, Survey
-from tfield_jax.numerics.precision import Array, to_host
+from tfield_jax.numerics.precision import Array
 
 if TYPE_CHECKING:
     from tfield_jax.models.knots.model import KnotField
+
+_BATCH = 2**22  # numbers in the matrices of one batch of draws
 
 
 @final
@@ -38,25 +39,30 @@ class Draws:
 
     @classmethod
     def from_prior(cls, model: "KnotField", survey: Survey, key: Array, count: int) -> Self:
-        generator, projection = generator_from(key), to_host(_project(model.kernel, survey.knots))
+        generator, projection = generator_from(key), Projection.of(model.kernel, survey.knots)
         coefficients = np.tile(model.coefficients, (_checked(count), 1))
         first = np.zeros((count, len(survey.knots) + 1))
         size = model.scale * np.sqrt(prior_at_scores(model.df, generator.normal(size=(count, 1))))
         first[:, :-1] = size * generator.normal(size=first[:, :-1].shape)
-        return cls(model, survey, projection, generator, coefficients, {0.0: first})
+        draws = cls(model, survey, projection, generator, coefficients, {0.0: first})
+        for step in survey.steps.tolist():
+            draws._state(step)
+        return draws
 
     @classmethod
     def from_posterior(
         cls, model: "KnotField", survey: Survey, effects: Effects, key: Array, count: int
     ) -> Self:
-        generator, states = generator_from(key), jax.device_put(effects.states)
+        generator, states, drawn = generator_from(key), effects.states, []
         moves = generator.normal(size=(_checked(count), len(model.coefficients)))
-        log_ws = effects.scales.at_scores(generator.normal(size=(count, len(survey.steps))))
-        drawn = [
-            _draw(states, np.append(1.0, move), log_w, generator.normal(size=states.decay.shape))
-            for move, log_w in zip(moves, log_ws, strict=True)
-        ]
-        by_step = dict(zip(survey.steps.tolist(), np.stack(drawn, axis=1), strict=True))
+        for batch in np.array_split(
+            moves, min(count, 1 + count * states.information.size // _BATCH)
+        ):
+            shift = states.shift[..., :1] + states.shift[..., 1:] @ batch.T
+            log_w = effects.scales.at_scores(generator.normal(size=(len(batch), len(shift))))
+            runs = laplace.with_scales(states, log_w.T)._replace(shift=shift.mT[..., None])
+            drawn.append(chain.draw(runs, generator)[..., 0])
+        by_step = dict(zip(survey.steps.tolist(), np.concatenate(drawn, axis=1), strict=True))
         coefficients = model.coefficients + moves @ effects.coefficient_root.T
         return cls(model, survey, effects.projection, generator, coefficients, by_step)
 
@@ -82,7 +88,7 @@ class Draws:
     def links(self, targets: Samples) -> tuple[Array, Array]:
         """The links at complete targets, and the variance that the correction would add."""
         steps = self.survey.in_steps(targets.time)
-        basis, lost = self.projection.in_batches(self.survey.frame.embed(targets.x))
+        basis, lost = self.projection.onto(self.survey.frame.embed(targets.x))
         links = self.coefficients @ targets.design.T + targets.offset
         for step, rows in by_value(steps):
             links[:, rows] += self._state(step) @ basis[rows].T
@@ -116,12 +122,3 @@ def _checked(count: int) -> int:
         raise InputError(f"draws must be a whole number from 1, not {count!r}.")
     limits.DRAWS.check(count, "The simulation")
     return count
-
-
-_project = eqx.filter_jit(Projection.of)
-
-
-@jax.jit
-def _draw(states: chain.Chain, mix: Array, log_w: Array, normals: Array) -> Array:
-    states = laplace.with_scales(states, log_w)._replace(shift=states.shift @ mix[:, None])
-    return chain.draw(states, normals[..., None])[..., 0]

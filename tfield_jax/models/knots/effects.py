@@ -3,8 +3,6 @@
 from typing import TYPE_CHECKING, NamedTuple, Self, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.errors import warn
@@ -13,7 +11,7 @@ from tfield_jax.models.knots.dynamics import Bridge
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.scales import ScaleGrid, prior_at_scores
 from tfield_jax.models.knots.survey import Survey
-from tfield_jax.numerics.precision import Array, to_host
+from tfield_jax.numerics.precision import Array
 from tfield_jax.numerics.quadrature import gauss_hermite
 
 if TYPE_CHECKING:
@@ -51,7 +49,12 @@ class Effects(eqx.Module):
         sizes = np.sqrt(np.diagonal(coefficient_covariance)).clip(min=np.finfo(float).tiny ** 0.4)
         variances, directions = np.linalg.eigh(coefficient_covariance / sizes / sizes[:, None])
         root = sizes[:, None] * directions * np.sqrt(variances.clip(min=0))
-        projection, states, scales, settled = to_host(_expand_at_mode(model, survey, root))
+        projection = Projection.of(model.kernel, survey.knots)
+        terms = model.terms(survey, projection)
+        (weight, _, _, states), scales, settled = laplace.find_centre(terms)
+        pulls = -weight[..., None] * (survey.samples.design @ root)[survey.blocks.rows]
+        shift = np.concatenate([states.shift, laplace.by_slice(terms, pulls)], axis=-1)
+        states = states._replace(shift=shift)
         if not settled:
             warn(
                 "The random effects did not settle at these parameters, so predictions are rough. "
@@ -60,19 +63,19 @@ class Effects(eqx.Module):
         widest = np.max(scales.at_scores(1.0) - scales.at_scores(-1.0)) / 2
         count = 1 if widest == 0 else _FEW_NODES if widest < _WELL_KNOWN else _MANY_NODES
         scores, weights = gauss_hermite(count)
-        runs = [_smooth(states, log_w) for log_w in scales.at_scores(scores[:, None])]
-        moments = jax.tree.map(lambda *parts: np.stack(parts), *runs)
+        runs = laplace.with_scales(states, scales.at_scores(scores[:, None]).T)
+        moments = chain.smooth(runs, chain.condition(runs))
         return cls(projection, root, states, scales, weights, moments)
 
     def seen(self, index: int) -> Mixture:
-        return Mixture(self.weights, self.moments.mean[:, index], self.moments.covariance[:, index])
+        return Mixture(self.weights, self.moments.mean[index], self.moments.covariance[index])
 
     def unseen(self, bridge: Bridge, df: Array) -> Mixture:
         """The neighbouring slices' states, merged to one Gaussian, plus a fresh t innovation."""
         before, after = self.seen(bridge.before), self.seen(bridge.after)
         first, second = bridge.before_weight[:, None], bridge.after_weight[:, None]
         means = first * before.mean + second * after.mean
-        cross = second * self.moments.lagged_covariance[:, bridge.after] * first.T
+        cross = second * self.moments.lagged_covariance[bridge.after] * first.T
         within = first * before.covariance * first.T + second * after.covariance * second.T
         mean = np.tensordot(self.weights, means, 1)
         apart = (means - mean)[..., :1]
@@ -83,21 +86,3 @@ class Effects(eqx.Module):
         return Mixture(
             weights, np.broadcast_to(mean, (len(weights), *mean.shape)), covariance + fresh
         )
-
-
-@eqx.filter_jit
-def _expand_at_mode(
-    model: "KnotField", survey: Survey, root: Array
-) -> tuple[Projection, chain.Chain, ScaleGrid, Array]:
-    projection = Projection.of(model.kernel, survey.knots)
-    terms = model.terms(survey, projection)
-    mode, scales, settled = laplace.find_mode(terms)
-    weight, pull, _ = laplace.expand(terms, mode.link)
-    pulls = jnp.column_stack([pull, -weight[:, None] * (survey.samples.design @ root)])
-    return projection, laplace.gaussian_chain(terms, weight, pulls), scales, settled
-
-
-@eqx.filter_jit
-def _smooth(states: chain.Chain, log_w: Array) -> chain.Smoothed:
-    states = laplace.with_scales(states, log_w)
-    return chain.smooth(states, chain.condition(states))

@@ -1,15 +1,15 @@
 """Response families. In each, the response's mean is the inverse link of the linear predictor."""
 
 import abc
-from typing import Any, ClassVar, final
+from typing import ClassVar, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from scipy import special
 
 from tfield_jax.errors import InputError, row_name, suggest
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.numerics import either
+from tfield_jax.numerics.precision import Array, namespace
 from tfield_jax.parameters import Domain, constructor_repr, parameter, require_positive
 from tfield_jax.transforms import Log, Transform
 
@@ -19,19 +19,15 @@ _NO_NOISE = "the field and the covariates fit the values exactly"
 _LARGEST_COUNT_LINK = 40.0  # e⁴⁰ is about the largest count that can be drawn
 
 
-def _special(*values: Array) -> Any:
-    return special if is_concrete(*values) else jax.scipy.special
-
-
 @final
 class Logit(Transform):
     """z = log(p/(1 − p))."""
 
     def forward(self, y: Array) -> Array:
-        return _special(y).logit(namespace(y).clip(y, 0, 1))
+        return either.special(y).logit(namespace(y).clip(y, 0, 1))
 
     def inverse(self, z: Array) -> Array:
-        return _special(z).expit(z)
+        return either.special(z).expit(z)
 
     def log_derivative(self, y: Array) -> Array:
         return -namespace(y).log(y * (1 - y))
@@ -190,7 +186,9 @@ class Gamma(SkewedFamily):
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
         xp, shape = namespace(self, y, link), self.cv**-2
         log_ratio = xp.log(y * shape) - link
-        return shape * log_ratio - xp.exp(log_ratio) - xp.log(y) - _special(self).gammaln(shape)
+        return (
+            shape * log_ratio - xp.exp(log_ratio) - xp.log(y) - either.special(self).gammaln(shape)
+        )
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
         weight = y * namespace(link).exp(-link) / self.cv**2
@@ -238,7 +236,7 @@ class Poisson(CountFamily):
     name: ClassVar[str] = "poisson"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        return y * link - namespace(link).exp(link) - _special(y).gammaln(y + 1)
+        return y * link - namespace(link).exp(link) - either.special(y).gammaln(y + 1)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
         return y - self.mean(link), self.mean(link)
@@ -276,7 +274,7 @@ class NegativeBinomial(CountFamily):
     name: ClassVar[str] = "negative-binomial"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        xp, log_gamma = namespace(self, y, link), _special(self, y).gammaln
+        xp, log_gamma = namespace(self, y, link), either.special(self, y).gammaln
         log_odds = link - xp.log(self.size)
         ways = log_gamma(y + self.size) - log_gamma(self.size) - log_gamma(y + 1)
         return ways + y * log_odds - (y + self.size) * xp.logaddexp(0, log_odds)
@@ -311,7 +309,7 @@ class Binomial(CountFamily):
     support: ClassVar[str] = "whole numbers of successes, from 0 to `trials` (1 unless given)"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        log_gamma = _special(y, trials).gammaln
+        log_gamma = either.special(y, trials).gammaln
         ways = log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
         return ways + y * link - trials * namespace(link).logaddexp(0, link)
 
@@ -341,7 +339,7 @@ class Binomial(CountFamily):
 
 
 def _logistic_derivatives(y: Array, log_odds: Array, total: Array) -> tuple[Array, Array]:
-    expit = _special(log_odds).expit
+    expit = either.special(log_odds).expit
     success, failure = expit(log_odds), expit(-log_odds)
     return y * failure - (total - y) * success, total * success * failure
 

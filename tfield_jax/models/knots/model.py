@@ -91,7 +91,7 @@ class KnotField(Model):
 
     kernel: Kernel = eqx.field(default_factory=Gaussian)
     _: dataclasses.KW_ONLY
-    family: Family = "normal"  # type: ignore[assignment]
+    family: Any = "normal"
     knots: Any = 15
     knot_method: str = eqx.field(static=True, default="medoids")
     df: Array = parameter(_DF, default=7.0)
@@ -173,7 +173,7 @@ class KnotField(Model):
         return self._resolved(samples, values, design, inputs.column_names(x), coefficients)
 
     def units(self, data: Survey) -> dict[str, Array]:
-        unit = regression.link_unit(self.family, data.samples, data.rows.y)
+        unit = regression.link_unit(self.family, data.samples, data.y)
         design = unit * whitening(data.samples.design, data.design)
         return {"length": data.frame.extent(data.points), "link": unit, "design": design}
 
@@ -186,6 +186,7 @@ class KnotField(Model):
         return KnotPosterior.after_fit(self, data, uncertainty)
 
     @precise
+    @eqx.filter_jit
     def log_joint(
         self,
         data: Survey,
@@ -201,12 +202,12 @@ class KnotField(Model):
             time_effects: With a walk, aₜ for each slice after the first.
             row_effects: With the variance correction, each row's noise in standard deviations.
         """
-        slices, knots, rows = len(data.times), len(data.knots), data.rows
+        slices, knots = len(data.times), len(data.knots)
         walks, corrects = self.walk_scale is not None, self.variance_correction
         _check_shape("coefficients", self.coefficients, (len(data.design.terms),))
         _check_shape("knot_values", knot_values, (slices, knots))
         _check_shape("time_effects", time_effects, (slices - 1,) if walks else None)
-        _check_shape("row_effects", row_effects, rows.y.shape if corrects else None)
+        _check_shape("row_effects", row_effects, data.y.shape if corrects else None)
 
         projection = Projection.of(self.kernel, data.knots)
         terms = self.terms(data, projection)
@@ -216,13 +217,13 @@ class KnotField(Model):
         spread = terms.spread[:, :-1]
         total = MultivariateT(self.df, 0.0, np.eye(knots)).log_prob(changes[:, :-1] / spread).sum()
         total -= jnp.log(spread).sum() + slices * log_determinant(projection.factor) / 2
-        link = terms.known + jnp.sum(terms.basis * states[rows.slice], axis=1)
+        link = terms.known + terms.effect(states)
         if walks:
             total += norm.logpdf(changes[1:, -1], scale=terms.spread[1:, -1]).sum()
         if corrects:
             total += norm.logpdf(jnp.asarray(row_effects)).sum()
-            link += safe_sqrt(terms.lost_variance) * row_effects
-        return total + self.family.log_prob(rows.y, link, rows.trials).sum()
+            link += safe_sqrt(terms.lost_variance) * jnp.asarray(row_effects)[data.blocks.rows]
+        return total + terms.log_likelihood(link)
 
     @precise
     def simulate(
@@ -254,19 +255,20 @@ class KnotField(Model):
 
     def terms(self, data: Survey, projection: Projection) -> laplace.Terms:
         """Everything that the likelihood needs, at these parameters."""
-        dynamics, lost_variance = self.dynamics(data), None
-        basis, lost = projection.onto(data.points)
-        if self.variance_correction:
-            lost_variance = lost * dynamics.variance_at(data.steps)[data.rows.slice]
-        known = data.samples.design @ self.coefficients + data.samples.offset
+        (rows, included, slices), samples, dynamics = data.blocks, data.samples, self.dynamics(data)
+        basis, lost = projection.onto(data.points[rows.ravel()])
+        lost_variance = lost.reshape(rows.shape) * dynamics.variance_at(data.steps)[slices, None]
         return laplace.Terms(
             self.family,
             self.df,
-            data.rows,
-            known,
-            basis,
-            lost_variance,
             *dynamics.along(data.steps),
+            slice=slices,
+            included=included,
+            y=data.y[rows],
+            trials=samples.trials[rows],
+            known=(samples.design @ self.coefficients + samples.offset)[rows],
+            basis=basis.reshape(*rows.shape, -1),
+            lost_variance=lost_variance if self.variance_correction else None,
         )
 
     def _read(

@@ -3,21 +3,20 @@
 import dataclasses
 from typing import TYPE_CHECKING, Any, Self, final
 
-import equinox as eqx
 import numpy as np
 from scipy import special
 
 from tfield_jax import inputs
 from tfield_jax.distributions import Distribution, StudentTMixture
 from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import warn
+from tfield_jax.errors import InputError, warn
 from tfield_jax.models.base import Posterior
 from tfield_jax.models.knots import predictive
 from tfield_jax.models.knots.draws import Draws, by_value
 from tfield_jax.models.knots.effects import Effects, Mixture
 from tfield_jax.models.knots.formulas import Design
 from tfield_jax.models.knots.survey import Samples, Survey, check_trials
-from tfield_jax.numerics.precision import Array, precise
+from tfield_jax.numerics.precision import Array, precise, under_transform
 from tfield_jax.parameters import Uncertainty, parameter_values, readable
 
 if TYPE_CHECKING:
@@ -53,6 +52,11 @@ class KnotPosterior(Posterior):
     @classmethod
     @precise
     def of(cls, model: "KnotField", survey: Survey, coefficient_covariance: Array) -> Self:
+        if under_transform():
+            raise InputError(
+                "A KnotField's posterior is built on the host. Under jit, grad and vmap, use its "
+                "log_marginal_likelihood or log_joint."
+            )
         effects = Effects.of(model, survey, coefficient_covariance)
         return cls(model, survey, coefficient_covariance, effects)
 
@@ -152,12 +156,17 @@ class KnotPosterior(Posterior):
             return predictive.expected(family, law)
         return predictive.observed(family, law, targets.trials, bool(np.isinf(self.model.df)))
 
-    def realise(self, key: Array, draws: int) -> Draws:
+    def realise(self, key: Array, draws: int, *, prior: bool = False) -> Draws:
+        """Draws of the random effects, to be read at targets that come in several parts."""
+        if prior:
+            return Draws.from_prior(self.model, self.survey, key, draws)
         return Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
 
     def given_only(self, rows: Array) -> Self:
         """The posterior from the rows marked True, with the same parameters and knots."""
-        survey = eqx.tree_at(lambda survey: survey.rows.included, self.survey, rows.astype(float))
+        blocks = self.survey.blocks
+        included = blocks.included * rows[blocks.rows]
+        survey = dataclasses.replace(self.survey, blocks=blocks._replace(included=included))
         return self.of(self.model, survey, self.coefficient_covariance)
 
     def to_record(self) -> dict[str, Any]:
@@ -165,7 +174,7 @@ class KnotPosterior(Posterior):
         return {
             "model": self.model,
             "samples": survey.samples._asdict(),
-            "y": survey.rows.y,
+            "y": survey.y,
             "design": dataclasses.asdict(survey.design),
             "coordinates": survey.coordinates,
             "coefficient_covariance": self.coefficient_covariance,
@@ -219,7 +228,7 @@ class KnotPosterior(Posterior):
 
     def _link_moments(self, targets: Samples, step: float, state: Mixture) -> tuple[Array, Array]:
         model, effects = self.model, self.effects
-        basis, lost = effects.projection.in_batches(self.survey.frame.embed(targets.x))
+        basis, lost = effects.projection.onto(self.survey.frame.embed(targets.x))
         regression = np.column_stack([model.coefficients, effects.coefficient_root])
         known = targets.design @ regression
         floor = lost * model.dynamics(self.survey).variance_at(step) * model.variance_correction

@@ -1,5 +1,6 @@
 """The law of a new observation, when its link follows a mixture of normals."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
@@ -96,10 +97,22 @@ class Compound(Distribution):
         return self._apply(_quantile, checked_probability(probability))
 
     def crps(self, value: Array) -> Array:
-        """Twice the mean quantile score at 100 levels, which is finite even without a mean."""
-        levels = (np.arange(100) + 0.5) / 100
-        misses = (self.quantile(level) - as_real(value) for level in levels)
-        return sum(miss * ((miss > 0) - p) for miss, p in zip(misses, levels, strict=True)) / 50
+        """The CRPS of this law held between its 0.1% and 99.9% quantiles, as for `Transformed`.
+
+        Each side of `value` is cut into cells that grow geometrically, and for small counts are
+        the integers themselves.
+        """
+        low, high = self.interval(0.998)
+        kink = np.clip(as_real(value), low, high)
+        total, shift = np.abs(value - kink), 1.0 if self.discrete else high / 100
+        fractions = np.linspace(0, 1, 25).reshape(-1, *(1,) * np.ndim(kink))
+        for start, end, miss in ((low, kink, self.cdf), (kink, high, self.sf)):
+            edges = (start + shift) * ((end + shift) / (start + shift)) ** fractions - shift
+            edges = np.round(edges) if self.discrete else edges
+            for left, right in itertools.pairwise(edges):
+                middle = np.where(right > left, (left + right - self.discrete) / 2, np.nan)
+                total = total + (right - left) * np.nan_to_num(miss(middle)) ** 2
+        return total
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         generator, targets = generator_from(key), self._flattened(self.shape)

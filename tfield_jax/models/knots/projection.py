@@ -8,7 +8,8 @@ from jax.scipy.linalg import solve_triangular
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.linalg import jittered_cholesky
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.precision import Array, precise, under_transform
+from tfield_jax.progress import shown_by
 from tfield_jax.solvers.batching import map_batches
 
 
@@ -22,21 +23,29 @@ class Projection(eqx.Module):
 
     @classmethod
     def of(cls, kernel: Kernel, knots: Array) -> Self:
-        matrix = kernel.matrix(knots, knots)
-        # A floor at rounding level keeps the likelihood smooth where a long range is singular.
-        floor = 10 * len(knots) * jnp.finfo(matrix.dtype).eps
-        return cls(kernel, knots, jittered_cholesky(matrix + floor * jnp.eye(len(knots)))[0])
+        return cls(kernel, knots, _factor(kernel, knots))
 
     def whiten(self, knot_values: Array) -> Array:
         return solve_triangular(self.factor, knot_values.T, lower=True).T
 
-    @eqx.filter_jit
     def onto(self, points: Array) -> tuple[Array, Array]:
         """The basis, with a last column of ones for the time effect; and the variance it loses."""
+        if under_transform():
+            return self._onto(points)
+        with shown_by(None):  # too quick to deserve a progress bar
+            return map_batches(self._onto, points, width=len(self.knots))
+
+    @eqx.filter_jit
+    def _onto(self, points: Array) -> tuple[Array, Array]:
         basis = self.whiten(self.kernel.matrix(points, self.knots))
         lost = jnp.maximum(self.kernel.diagonal(points) - jnp.sum(basis**2, axis=1), 0)
         return jnp.column_stack([basis, jnp.ones(len(points))]), lost
 
-    def in_batches(self, points: Array) -> tuple[Array, Array]:
-        """`onto` for any number of points, without compiling for each."""
-        return map_batches(self.onto, points, width=len(self.knots))
+
+@precise
+@eqx.filter_jit
+def _factor(kernel: Kernel, knots: Array) -> Array:
+    matrix = kernel.matrix(knots, knots)
+    # A floor at rounding level keeps the likelihood smooth where a long range is singular.
+    floor = 10 * len(knots) * jnp.finfo(matrix.dtype).eps
+    return jittered_cholesky(matrix + floor * jnp.eye(len(knots)))[0]

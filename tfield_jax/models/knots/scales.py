@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics import either
+from tfield_jax.numerics.precision import Array, namespace
 
-# The trapezoid rule, in widths from the mode, with nodes that thin out along the slow right tail.
-_STEPS = np.arange(-6.5, 11.1, 0.25)
+# The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
+_STEPS = np.arange(-9, 11.1, 0.25)
 _NODES, _LOG_WEIGHTS = 4 * np.sinh(_STEPS / 4), np.log(np.cosh(_STEPS / 4))
 
 
@@ -24,7 +23,7 @@ class Innovations(NamedTuple):
     @property
     def resolved(self) -> Array:
         """How many of each slice's dimensions the data determine."""
-        return self.mean.shape[-1] - jnp.trace(self.covariance, axis1=1, axis2=2)
+        return self.mean.shape[-1] - self.covariance.trace(axis1=1, axis2=2)
 
 
 class ScaleGrid(NamedTuple):
@@ -47,30 +46,26 @@ def prior_at_scores(df: Array, scores: Array) -> Array:
     return np.ones_like(scores) if np.isinf(df) else df / special.chdtri(df, special.ndtr(scores))
 
 
-def towards_mode(df: Array, innovations: Innovations) -> Array:
-    """A step to the mode of log w, where w = (df + w·|mean|²)/(df + resolved dimensions)."""
-    squares = jnp.exp(innovations.log_w) * jnp.sum(innovations.mean**2, axis=1)
-    return jnp.log1p(squares / df) - jnp.log1p(innovations.resolved / df)
-
-
 def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
     """Each slice's w integrated against its prior, with the other slices' held where they are."""
-    gaussian = jnp.isinf(df)
-    df = jnp.where(gaussian, 1e3, df)
+    xp = namespace(df, innovations)
+    gaussian = xp.isinf(df)
+    df = xp.where(gaussian, 1e3, df)
     centre = innovations.log_w[:, None]
     log_w, log_prior = _weighted_nodes(df, centre, innovations.resolved[:, None])
-    log_mass = log_prior - jax.nn.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
+    log_mass = log_prior - either.special(df).logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
     log_mass += _log_likelihood_ratio(innovations, centre - log_w)
     return ScaleGrid(
-        jnp.where(gaussian, 0.0, log_w), jnp.where(gaussian, -np.log(len(_NODES)), log_mass)
+        xp.where(gaussian, 0.0, log_w), xp.where(gaussian, -np.log(len(_NODES)), log_mass)
     )
 
 
 def _weighted_nodes(df: Array, centre: Array, resolved: Array) -> tuple[Array, Array]:
     """Nodes in log w, and the log of their weights times the unnormalised prior density."""
-    centre, width = jax.lax.stop_gradient((centre, jnp.sqrt(2 / (df + resolved))))
-    log_w = centre + width * jnp.asarray(_NODES)
-    return log_w, jnp.log(width) + jnp.asarray(_LOG_WEIGHTS) - df / 2 * (log_w + jnp.expm1(-log_w))
+    xp = namespace(df, centre, resolved)
+    width = xp.sqrt(2 / (df + resolved))
+    log_w = centre + width * xp.asarray(_NODES)
+    return log_w, xp.log(width) + xp.asarray(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
 
 
 def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
@@ -81,18 +76,22 @@ def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
     eigenvalues, as in a slice with fewer rows than knots. So the eigenvectors are held, and C
     varies through `change`, which is zero in value and enters by a second-order expansion.
     """
-    values, vectors = jax.lax.map(jnp.linalg.eigh, jax.lax.stop_gradient(innovations.covariance))
+    xp = namespace(innovations, log_ratio)
+    # One slice at a time: batched LAPACK calls can hang JAX 0.10 on CPU.
+    values, vectors = either.scan(
+        lambda _, matrix: (None, xp.linalg.eigh(matrix)), None, either.held(innovations.covariance)
+    )
     size = values.shape[-1]
-    values = jnp.clip(values, 0, 1 - size * jnp.finfo(values.dtype).eps)[:, None]
+    values = xp.clip(values, 0, 1 - size * xp.finfo(values.dtype).eps)[:, None]
     rotated = vectors.mT @ innovations.covariance @ vectors
-    change = rotated - jax.lax.stop_gradient(rotated)
+    change = rotated - either.held(rotated)
     mean = innovations.mean[:, None] @ vectors
 
-    diagonal = 1 - values + jnp.exp(log_ratio)[..., None] * values
-    gain = jnp.expm1(log_ratio)[..., None] / diagonal
+    diagonal = 1 - values + xp.exp(log_ratio)[..., None] * values
+    gain = xp.expm1(log_ratio)[..., None] / diagonal
     pulled = gain * mean
     bent = pulled @ change
-    first_order = gain * jnp.diagonal(change, axis1=1, axis2=2)[:, None] - pulled * bent
+    first_order = gain * xp.diagonal(change, axis1=1, axis2=2)[:, None] - pulled * bent
     second_order = gain * (bent**2 - gain @ change**2 / 2)
-    terms = jnp.log(diagonal) + mean * pulled + first_order + second_order
-    return (size * log_ratio - jnp.sum(terms, axis=-1)) / 2
+    terms = xp.log(diagonal) + mean * pulled + first_order + second_order
+    return (size * log_ratio - xp.sum(terms, axis=-1)) / 2

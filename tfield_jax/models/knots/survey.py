@@ -4,8 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax import inputs
@@ -31,35 +29,27 @@ class Samples(NamedTuple):
         return Samples(*(column[rows] for column in self))
 
 
-@final
-class Rows(eqx.Module):
-    """The responses, as the likelihood reads them.
+class Blocks(NamedTuple):
+    """The rows in short blocks, each within one slice, so that unequal slices need little padding.
 
-    Each block lists rows of one slice, padded with an index past the end. Blocks are short, so
-    that the cost stays linear however unequal the slices are.
+    The shapes depend only on the numbers of rows and slices, so like surveys compile once.
     """
 
-    y: Array
-    trials: Array
-    slice: Array
-    included: Array  # 0 for a row that is held out
-    blocks: Array
+    rows: Array  # (blocks, length); padding repeats a row
+    included: Array  # 0 for padding, and for a row that is held out
+    slice: Array  # (blocks,)
 
     @classmethod
-    def of(cls, y: Array, trials: Array, slices: Array) -> Self:
+    def of(cls, slices: Array) -> "Blocks":
         counts = np.bincount(slices)
-        length = max(len(y) // (4 * len(counts)), 4)
-        blocks = np.full((len(y) // length + len(counts), length), len(y))
-        padded = -(-counts // length) * length
-        gaps = np.repeat(np.cumsum(padded - counts) - (padded - counts), counts)
-        blocks.flat[np.arange(len(y)) + gaps] = np.argsort(slices, kind="stable")
-        return cls(y, trials, slices, np.ones(len(y)), blocks)
-
-    def products_by_slice(self, left: Array, right: Array, slices: int) -> Array:
-        """left'·right over the rows of each slice."""
-        left, right = (jnp.take(side, self.blocks, axis=0, fill_value=0) for side in (left, right))
-        owner = jnp.take(self.slice, self.blocks[:, 0], mode="clip")
-        return jax.ops.segment_sum(left.mT @ right, owner, slices)
+        length = max(len(slices) // (4 * len(counts)), 4)
+        shape = len(slices) // length + len(counts), length
+        padding = -counts % length
+        places = np.arange(len(slices)) + np.repeat(np.cumsum(padding) - padding, counts)
+        rows, included = np.zeros(shape, dtype=int), np.zeros(shape)
+        rows.flat[places], included.flat[places] = np.argsort(slices, kind="stable"), 1
+        rows = np.where(included, rows, rows[:, :1])
+        return cls(rows, included, slices[rows[:, 0]])
 
 
 @final
@@ -67,7 +57,8 @@ class Survey(eqx.Module):
     """Prepared data. `points` and `knots` are in the frame; `steps` count from the first slice."""
 
     samples: Samples
-    rows: Rows
+    y: Array
+    blocks: Blocks
     frame: Frame
     points: Array
     knots: Array
@@ -91,8 +82,8 @@ class Survey(eqx.Module):
         times, slices = np.unique(samples.time, return_inverse=True)
         step = _time_step(times)
         places = frame.embed(samples.x), frame.embed(knots)
-        rows, steps = Rows.of(y, samples.trials, slices), (times - times[0]) / step
-        return cls(samples, rows, frame, *places, times, step, steps, design, coordinates)
+        blocks, steps = Blocks.of(slices), (times - times[0]) / step
+        return cls(samples, y, blocks, frame, *places, times, step, steps, design, coordinates)
 
     def in_steps(self, time: Array) -> Array:
         return (time - self.times[0]) / self.time_step

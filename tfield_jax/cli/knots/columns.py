@@ -1,0 +1,64 @@
+"""Which columns of a user's table play which part in a `KnotField`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, final
+
+from tfield_jax.errors import InputError, note
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from tfield_jax import io
+
+
+@final
+@dataclass(frozen=True)
+class Roles:
+    """Column names. A model file keeps them, so that targets are read as the data were."""
+
+    covariates: Sequence[str]
+    text: Sequence[str]  # the covariates that hold words, though a chunk may hold only digits
+    time: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    trials: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        named = (*self.covariates, self.time, self.offset, self.exposure, self.trials)
+        return list(dict.fromkeys(filter(None, named)))
+
+    def arguments(self, table: "io.Table", year: float | None = None) -> dict[str, Any]:
+        """The table as the library's keywords. `year` takes the place of its time column."""
+        import numpy as np
+
+        given = {self.time: np.full(len(table), year)} if self.time and year is not None else {}
+        read = table.frame([name for name in self.covariates if name not in given], self.text)
+        return {
+            "time": table.times(self.time) if self.time and year is None else year,
+            "covariates": given | {name: read[name] for name in read} if self.covariates else None,
+            "offset": self._offset(table),
+            "trials": _numbers(table, self.trials, 1.0) if self.trials else None,
+        }
+
+    def _offset(self, table: "io.Table") -> "np.ndarray":
+        import numpy as np
+
+        effort = _numbers(table, self.exposure, 1.0)
+        if (bad := np.flatnonzero(effort <= 0)).size:
+            raise InputError(
+                f"{table.where(bad[0], self.exposure or '')} is {effort[bad[0]]:g}, but an exposure "
+                "must be positive. Leave out the rows with no effort."
+            )
+        return _numbers(table, self.offset, 0.0) + np.log(effort)
+
+
+def _numbers(table: "io.Table", name: str | None, default: float) -> "np.ndarray":
+    import numpy as np
+
+    if name and table.has(name):
+        return table.numbers(name)
+    if name:
+        note(f"The targets have no column {name!r}, so it is taken as {default:g}.")
+    return np.full(len(table), default)
