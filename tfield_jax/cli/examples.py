@@ -7,7 +7,7 @@ from typer import Argument
 
 from tfield_jax.cli import options
 from tfield_jax.cli.adapters import found
-from tfield_jax.cli.output import Summary, make_folder, wrote
+from tfield_jax.cli.output import Summary, check_folder, wrote
 from tfield_jax.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
@@ -37,7 +37,7 @@ def example(
     if name not in EXAMPLES:
         raise InputError(f"There is no example named {name!r}. {suggest(name, EXAMPLES)}")
     files = EXAMPLES[name](seed)
-    make_folder(output)
+    check_folder(output)
     for file, content in files.items():
         write = io.write_text if isinstance(content, str) else io.write_table
         write(output / file, content)

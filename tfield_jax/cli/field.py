@@ -12,7 +12,7 @@ from tfield_jax.cli.output import Summary
 from tfield_jax.cli.predict import Columns, Predictor, distribution_columns
 from tfield_jax.cli.preview import prediction_section
 from tfield_jax.cli.reading import named_rasters, read_points
-from tfield_jax.errors import InputError, rows_labelled
+from tfield_jax.errors import InputError, note, rows_labelled
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
@@ -121,7 +121,13 @@ def predictor(
                 x[rows], covariates=covariates[rows], latent=latent, tolerance=tolerance
             )
             parts.append(distribution_columns(distribution, level, exceed))
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if posterior.transform is None and posterior.y.min() > 0 and (columns["lower"] < 0).any():
+            note(
+                "Some intervals reach below zero, though all the data are positive. "
+                "If zero is a floor, fit with --transform log or boxcox."
+            )
+        return columns
 
     return predict
 

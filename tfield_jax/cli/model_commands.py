@@ -14,11 +14,11 @@ from tfield_jax.cli.output import (
     FIGURE_FORMATS,
     PAGE_FORMATS,
     Summary,
-    make_folder,
+    check_folder,
     write_sections,
     wrote,
 )
-from tfield_jax.cli.predict import choose_targets, write_predictions
+from tfield_jax.cli.predict import check_target_flags, choose_targets, write_predictions
 from tfield_jax.cli.preview import Preview, prediction_section
 from tfield_jax.cli.session import journal
 from tfield_jax.errors import InputError, warn
@@ -37,7 +37,7 @@ def demo(
     """Map real terrain from a few of its heights, and score the map. Needs no download."""
     chosen = adapter(model)
     [given] = distributed(flags, model, chosen.demo)
-    make_folder(output)
+    check_folder(output)
     summary = chosen.demo(output, **given)
     files = output / "demo.png", output / "report.html"
     for path in files:
@@ -71,13 +71,15 @@ def map_(
     saved, predictions, picture, page = paths = [output / name for name in files]
     if predictions.suffix not in io.RESULT_FORMATS:
         raise InputError(f"--format takes csv, tsv, parquet, nc or tif, not {format!r}.")
+    check_folder(output)
+    for path in paths:
+        io.check_output(path, inputs=[data, at] if at else [data])
+    io.check_output(predictions, formats=io.RESULT_FORMATS)
+    check_target_flags(at, grid, bounds)
 
     fitted = chosen.fit(data, **fit_flags)
     predictor = chosen.predictor(fitted, **predict_flags)
     targets = choose_targets(fitted, at, grid, bounds, flags.get("rasters"), main=False)
-    make_folder(output)
-    for path in paths:
-        io.check_output(path, inputs=[data, at] if at else [data])
     preview = Preview(fitted, predictor)
     written = write_predictions(fitted, preview, targets, predictions)
     save_fitted(fitted, saved)

@@ -1,5 +1,6 @@
 """Arguments and flags that several commands share, so that all spell and explain them alike."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +13,12 @@ def _probability(level: float | None) -> float | None:
     if level is not None and not 0 < level < 1:
         raise BadParameter(f"{level:g} is not between 0 and 1. For 95%, give 0.95.")
     return level
+
+
+def _finite(value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise BadParameter(f"{value} is not a finite number.")
+    return value
 
 
 Data = Annotated[
@@ -91,7 +98,7 @@ Bounds = Annotated[
 ]
 Level = Annotated[float, Option(callback=_probability, help="The probability of the intervals.")]
 Exceed = Annotated[
-    float | None, Option(metavar="VALUE", help="Add the probability of exceeding this value.")
+    float | None, Option(callback=_finite, help="Add the probability of exceeding this value.")
 ]
 Latent = Annotated[
     bool, Option("--latent", help="The field itself, without the noise of a new measurement.")
@@ -100,7 +107,7 @@ Tolerance = Annotated[
     float,
     Option(min=0, help="The error allowed for speed, as a share of the spread. 0 is exact."),
 ]
-Year = Annotated[float | None, Option(help="The year that the answer is for.")]
+Year = Annotated[float | None, Option(callback=_finite, help="The year that the answer is for.")]
 Draws = Annotated[int, Option(min=1, metavar="N", help="The number of random draws.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The seed of random draws.")]
 Against = Annotated[

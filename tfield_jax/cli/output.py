@@ -66,7 +66,9 @@ def print_sections(sections: Sequence[Section], stream: TextIO) -> None:
             console.print()
             if table.caption:
                 console.print(table.caption, style="italic")
-            console.print(_terminal_table(table), soft_wrap=False)
+            with console.capture() as drawn:
+                console.print(_terminal_table(table), soft_wrap=False)
+            print(*map(str.rstrip, drawn.get().splitlines()), sep="\n", file=stream)
 
 
 def _terminal_table(table: Table) -> "rich.table.Table":
@@ -105,7 +107,6 @@ def write_sections(
         temporary.write_bytes(picture.png if suffix == ".png" else picture.rendered(suffix[1:]))
 
 
-def make_folder(folder: Path) -> None:
+def check_folder(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and this command writes a folder. Rename one.")
-    folder.mkdir(parents=True, exist_ok=True)

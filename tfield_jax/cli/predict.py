@@ -42,6 +42,18 @@ def distribution_columns(
     return columns
 
 
+def check_target_flags(at: Path | None, grid: str | None, bounds: str | None) -> None:
+    """Catch a slip in these flags before a long fit, not after it."""
+    from tfield_jax import io
+
+    if at and (grid or bounds):
+        raise InputError("--at gives the targets, so leave out --grid and --bounds.")
+    if at and at != Path("-") and not at.expanduser().exists():
+        raise InputError(f"There is no file {at} to take the targets from. Check --at.")
+    if grid:
+        io.parse_shape(grid)
+
+
 def choose_targets(
     fitted: Fitted,
     at: Path | None = None,
@@ -54,8 +66,7 @@ def choose_targets(
     """The user's points or grid. Failing those, a grid where one will do, or else the sites."""
     from tfield_jax import io
 
-    if at and (grid or bounds):
-        raise InputError("--at gives the targets, so leave out --grid and --bounds.")
+    check_target_flags(at, grid, bounds)
     layers = named_rasters(rasters)
     if at:
         return io.read_targets(at, fitted.coordinates, read_options(main), rasters=layers)

@@ -9,12 +9,12 @@ import platformdirs
 
 
 def prepare() -> None:
-    _keep_compiled_code()
+    keep_compiled_code()
     # Unwinding removes the temporary files of outputs that are not whole yet.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
-def _keep_compiled_code() -> None:
+def keep_compiled_code() -> None:
     """Point JAX, before it is imported, at a cache, so that a second run compiles nothing.
 
     The cache holds machine code, so the folder is the user's alone. Without one, we only lose time.

@@ -45,7 +45,7 @@ def map_figure(
     shown = _unwrapped(points, points) if lonlat else points
     width, height = _extent(shown)
     shape = float(np.clip(height / width * (_aspect(shown, lonlat) or width / height), 0.4, 1.4))
-    inches = 3.7 if columns < 3 else 2.9
+    inches = (3.9 if columns < 3 else 2.9) / max(shape, 1)
     figure, panels = new_figure(
         math.ceil(len(layers) / columns), columns, panel=(inches + 1.5, inches * shape + 0.8)
     )

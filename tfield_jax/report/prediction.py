@@ -27,9 +27,10 @@ def prediction_maps(
 ) -> Figure:
     """The median, the width of the interval and, if there is one, the chance of exceedance."""
     median, width = columns["median"], columns["upper"] - columns["lower"]
+    log = "mean" not in columns and _is_skewed(median)  # only a transformed model lacks a mean
     layers = [
-        Layer("Median", median, label, log=_is_skewed(median), site_values=observed),
-        Layer(f"Width of the {interval}", width, label, SPREAD, log=_is_skewed(width)),
+        Layer("Median", median, label, log=log, site_values=observed),
+        Layer(f"Width of the {interval}", width, label, SPREAD, log=log),
     ]
     if "exceedance" in columns:
         layers.append(Layer(exceedance, columns["exceedance"], "probability", "Reds", (0, 1)))
@@ -61,7 +62,7 @@ def _is_skewed(values: np.ndarray) -> bool:
     if not values.size:
         return False
     low, middle, high = np.quantile(values, [0, 0.5, 1])
-    return bool(0 < 8 * low < high < 1e4 * low and middle - low < (high - low) / 4)
+    return bool(0 < 5 * low < high and middle - low < (high - low) / 3)
 
 
 def profile_figure(

@@ -59,7 +59,8 @@ def render(draw: Callable[[], Figure], file_format: str = "png") -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = draw()
         for axes in figure.axes:
-            _plain_log_labels(axes)
+            for each in (axes, *axes.child_axes):
+                _plain_log_labels(each)
         figure.savefig(content, format=file_format, metadata=_NO_STAMP.get(file_format))
     return content.getvalue()
 
