@@ -31,7 +31,11 @@ def test_the_page_stands_alone_in_a_browser(browser, mapped):
     page.goto(address := (mapped / "report.html").as_uri())
     assert (requests, complaints) == ([address], [])
     assert "zinc (mg/kg)" in page.title()
-    assert page.locator("h2").all_inner_texts()[:3] == ["Maps", "What was fitted", "Validation"]
+    assert page.locator("h2").all_inner_texts()[:3] == [
+        "Predictions",
+        "What was fitted",
+        "Validation",
+    ]
     assert "95% intervals covered" in page.inner_text("main")
     assert page.inner_text("#commands pre").startswith("tfield map ")
     assert page.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True, True]

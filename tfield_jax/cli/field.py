@@ -9,7 +9,7 @@ import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.output import Summary
-from tfield_jax.cli.predict import Columns, Predictor, distribution_columns
+from tfield_jax.cli.predict import Columns, Predictor
 from tfield_jax.cli.preview import prediction_section
 from tfield_jax.cli.reading import named_rasters, read_points
 from tfield_jax.errors import InputError, note, rows_labelled
@@ -17,9 +17,6 @@ from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
     from tfield_jax import io
-
-# A mixture holds a location and a scale for each of its members at each target.
-_MOST_COMPONENTS_AT_ONCE = 2**22
 
 ErrorVariances = Annotated[
     str | None,
@@ -107,21 +104,15 @@ def predictor(
     latent: options.Latent = False,
     tolerance: options.Tolerance = 1e-3,
 ) -> Predictor:
-    import numpy as np
+    from tfield_jax.io.labelled import prediction_columns
 
     posterior = fitted.posterior
-    batch = _MOST_COMPONENTS_AT_ONCE // len(posterior.members())
 
     def predict(targets: "io.Table") -> Columns:
         x, covariates = targets.matrix(fitted.coords), targets.matrix(fitted.covariates)
-        parts = []
-        for start in range(0, len(targets) or 1, batch):
-            rows = slice(start, start + batch)
-            distribution = posterior.predict(
-                x[rows], covariates=covariates[rows], latent=latent, tolerance=tolerance
-            )
-            parts.append(distribution_columns(distribution, level, exceed))
-        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        columns = prediction_columns(
+            posterior, x, covariates, level, exceed, latent=latent, tolerance=tolerance
+        )
         if posterior.transform is None and posterior.y.min() > 0 and (columns["lower"] < 0).any():
             note(
                 "Some intervals reach below zero, though all the data are positive. "

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from tfield_jax.cli import options
+from tfield_jax.cli import cluster, options
 from tfield_jax.cli.adapters import ModelName, adapter, offering_flags_of
 from tfield_jax.cli.fitted import Fitted, load_fitted, save_fitted
 from tfield_jax.cli.flags import distributed
@@ -86,8 +86,9 @@ def map_(
 
     maps = prediction_section(fitted, predictor, preview.kept(), predict_flags)
     described, verdict = chosen.describe(fitted), _verdict(fitted)
+    others = [] if model == "field" else chosen.maps(fitted)  # those of a field would repeat `maps`
     write_sections(picture, "", [maps])
-    write_sections(page, _title(fitted), [maps, *described.sections, *verdict.sections])
+    write_sections(page, _title(fitted), [maps, *others, *described.sections, *verdict.sections])
     return described + verdict + Summary(values=written.values) + wrote(*paths)
 
 
@@ -124,6 +125,9 @@ def predict(
     grid: options.Grid = None,
     bounds: options.Bounds = None,
     rasters: options.Rasters = None,
+    coordinator: cluster.Coordinator = None,
+    processes: cluster.Processes = None,
+    rank: cluster.Rank = None,
     **flags: Any,
 ) -> Summary:
     """Predict at points or on a grid, with intervals.
@@ -131,11 +135,13 @@ def predict(
     Writes the targets in their order with median, lower and upper, and with mean and sd where
     they exist. Targets stream through in chunks, so a map may be larger than memory.
     """
-    fitted = load_fitted(model)
-    chosen = adapter(fitted.model)
-    [given] = distributed(flags, fitted.model, chosen.predictor)
-    targets = choose_targets(fitted, at, grid, bounds, rasters)
-    return write_predictions(fitted, chosen.predictor(fitted, **given), targets, output)
+    with cluster.joined(output, coordinator, processes, rank) as path:
+        fitted = load_fitted(model)
+        chosen = adapter(fitted.model)
+        [given] = distributed(flags, fitted.model, chosen.predictor)
+        targets = choose_targets(fitted, at, grid, bounds, rasters)
+        summary = write_predictions(fitted, chosen.predictor(fitted, **given), targets, path)
+    return Summary() if rank else summary
 
 
 @offering_flags_of("validate")

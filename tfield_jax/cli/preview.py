@@ -101,7 +101,7 @@ def prediction_section(
     draw = functools.partial(
         prediction_maps, points, columns, lonlat=fitted.lonlat, exceedance=limit, **shared
     )
-    return Section("Maps", pictures=[Picture(f"{caption}. Dots mark the data.", draw)])
+    return Section("Predictions", pictures=[Picture(f"{caption}. Dots mark the data.", draw)])
 
 
 def _profiles(fitted: Fitted, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:
