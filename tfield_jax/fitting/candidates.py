@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.kernels import Exponential, Gaussian, Kernel, Matern32, Matern52, Radial
-from tfield_jax.numerics.linalg import safe_sqrt, squared_distances
+from tfield_jax.numerics.linalg import distances
 from tfield_jax.numerics.precision import Array
 from tfield_jax.parameters import Domain, parameter
 
@@ -55,7 +55,7 @@ class Candidates(Kernel):
         return self.matrix(a[None], b[None])[0, 0]
 
     def matrix(self, rows: Array, columns: Array) -> Array:
-        r = safe_sqrt(squared_distances(self._scaled(rows), self._scaled(columns)))
+        r = distances(self._scaled(rows), self._scaled(columns))
         profiles = [functools.partial(family.profile) for family in self.families]  # hashable
         return jax.lax.switch(self.family, profiles, r)
 

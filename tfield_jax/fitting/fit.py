@@ -59,6 +59,8 @@ def fit(
     if method == "em":
         from tfield_jax.fitting.recipe import fit_by_recipe
 
+        if optimizer or fixed or priors or bounds:
+            raise InputError("The 'em' recipe takes no optimizer, fixed, priors or bounds.")
         return fit_by_recipe(model, *data, **options)
     if method != "gradient":
         raise InputError(f"method is 'gradient' or 'em', not {method!r}.")

@@ -1,7 +1,8 @@
 """Adaptive importance sampling over a few parameters and one discrete choice. Host-side NumPy."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -10,11 +11,11 @@ from scipy.spatial.distance import cdist
 from tfield_jax.numerics.precision import Array
 from tfield_jax.progress import task
 
-BATCH = 128
+BATCH = 64
 CENTRES = 24
 TAIL_DF = 8
 SHRINKAGE = 0.6  # centres move towards the mean, so that with their spread they match the target's
-SWITCHING = 0.25  # the chance that a draw takes any choice, so that none is lost for good
+LOCATED = 15  # the effective sample size at which a choice's peak counts as found
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,37 +78,66 @@ class _Proposal:
     """Equally likely multivariate t's, one at each centre: a shape that can be skewed or split."""
 
     centres: Array
-    choice_odds: Array  # (centres, choices)
     root: Array
 
     @classmethod
-    def like(cls, sample: Sample, choices: int) -> "_Proposal":
-        picked = sample.resampled(CENTRES)
-        centres = sample.mean + SHRINKAGE * (sample.positions[picked] - sample.mean)
-        odds = (1 - SWITCHING) * np.eye(choices)[sample.choices[picked]] + SWITCHING / choices
+    def like(cls, sample: Sample) -> "_Proposal":
+        picked = sample.positions[sample.resampled(CENTRES)]
+        centres = sample.mean + SHRINKAGE * (picked - sample.mean)
         # A covariance from few draws in many dimensions is too thin in some: lean on its diagonal.
-        doubt = min(1.0, len(sample.mean) / sample.effective_size)
+        doubt = min(1.0, len(sample.mean) / sample.effective_size / 2)
         covariance = (1 - doubt) * sample.covariance + doubt * np.diag(np.diag(sample.covariance))
-        return cls(centres, odds, np.linalg.cholesky((1 - SHRINKAGE**2) * covariance))
+        return cls(centres, np.linalg.cholesky((1 - SHRINKAGE**2) * covariance))
 
-    def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
         source = rng.permutation(len(self.centres))[np.arange(count) % len(self.centres)]
         steps = rng.standard_normal((count, len(self.root))) @ self.root.T
-        steps *= np.sqrt(TAIL_DF / rng.chisquare(TAIL_DF, (count, 1)))
-        passed = rng.random((count, 1)) > np.cumsum(self.choice_odds[source], axis=1)[:, :-1]
-        return self.centres[source] + steps, passed.sum(axis=1)
+        return self.centres[source] + steps * np.sqrt(TAIL_DF / rng.chisquare(TAIL_DF, (count, 1)))
 
-    def log_density(self, positions: Array, choices: Array) -> Array:
+    def log_density(self, positions: Array) -> Array:
         """Up to a constant that all proposals share."""
         whitening = np.linalg.inv(self.root).T
         squares = cdist(positions @ whitening, self.centres @ whitening, "sqeuclidean")
         bumps = (1 + squares / TAIL_DF) ** (-(TAIL_DF + len(self.root)) / 2)
-        density = np.mean(bumps * self.choice_odds.T[choices], axis=1)
-        return np.log(density + 1e-300) - np.log(np.diag(self.root)).sum()
+        return np.log(bumps.mean(axis=1) + 1e-300) - np.log(np.diag(self.root)).sum()
+
+
+class _Sampler:
+    """Adaptive multiple importance sampling for one choice.
+
+    Each round fits a proposal to all draws so far, and every draw is weighted against the mixture
+    of all proposals, so that none is wasted.
+    """
+
+    def __init__(self, log_target: Callable[[Array], Array], proposal: _Proposal) -> None:
+        self.log_target, self.proposal = log_target, proposal
+        self.rounds: list[tuple[_Proposal, int]] = []
+        self.positions = np.zeros((0, len(proposal.root)))
+        self.targets, self.proposed = np.zeros(0), np.zeros(0)
+
+    @property
+    def log_weights(self) -> Array:
+        """The weights' sum estimates this choice's evidence."""
+        return np.where(np.isfinite(self.targets), self.targets - self.proposed, -1e300)
+
+    def extend(self, rng: np.random.Generator) -> int:
+        batches = 1 + len(self.targets) // (6 * BATCH)
+        new = self.proposal.draw(rng, batches * BATCH)
+        earlier = np.full(len(new), -np.inf)
+        for proposal, count in self.rounds:
+            earlier = np.logaddexp(earlier, proposal.log_density(new) + np.log(count))
+        self.rounds.append((self.proposal, len(new)))
+        self.positions = np.vstack([self.positions, new])
+        self.targets = np.concatenate([self.targets, *map(self.log_target, np.split(new, batches))])
+        latest = self.proposal.log_density(self.positions) + np.log(len(new))
+        self.proposed = np.logaddexp(np.append(self.proposed, earlier), latest)
+        weights = _tempered(self.log_weights, min(8 + 2 * new.shape[1], len(self.targets) / 3))
+        self.proposal = _Proposal.like(Sample(self.positions, np.zeros(len(weights)), weights))
+        return len(new)
 
 
 def importance_sample(
-    log_target: Callable[[Array, Array], Array],
+    log_target: Callable[[int, Array], Array],
     prior_sd: Array,
     choices: int,
     *,
@@ -117,36 +147,34 @@ def importance_sample(
 ) -> Sample:
     """Draw until the effective sample size is `wanted`, starting from a centred prior.
 
-    Each round fits a proposal to all draws so far, and every draw is weighted against the
-    mixture of all proposals, so that none is wasted (adaptive multiple importance sampling).
-    `log_target(positions, choices)` is called on `BATCH` draws at a time.
+    Every choice has its own sampler, as their peaks lie apart, and starts where the one before it
+    ended. `log_target(choice, positions)` is called on `BATCH` positions at a time.
     """
-    rng, size = np.random.default_rng(seed), len(prior_sd)
-    proposal = _Proposal(np.zeros((1, size)), np.full((1, choices), 1 / choices), np.diag(prior_sd))
-    history: list[tuple[_Proposal, int]] = []
-    positions, picks = np.zeros((0, size)), np.zeros(0, int)
-    targets, proposed = np.zeros(0), np.zeros(0)
+    rng, samplers = np.random.default_rng(seed), []
+    proposal = _Proposal(np.zeros((1, len(prior_sd))), np.diag(prior_sd))
     with task("Averaging over kernels") as advance:
+        for choice in range(choices):
+            sampler = _Sampler(functools.partial(log_target, choice), proposal)
+            while len(sampler.targets) < most_draws / choices / 2:
+                advance(sampler.extend(rng))
+                if _effective_size(special.softmax(sampler.log_weights)) >= LOCATED:
+                    break
+            samplers.append(sampler)
+            proposal = dataclasses.replace(sampler.proposal, root=1.3 * sampler.proposal.root)
         while True:
-            count = BATCH * (1 + len(picks) // (8 * BATCH))
-            new = proposal.draw(rng, count)
-            batches = zip(*(np.split(part, count // BATCH) for part in new), strict=True)
-            targets = np.concatenate([targets, *(log_target(*batch) for batch in batches)])
-            earlier = [old.log_density(*new) + np.log(share) for old, share in history]
-            proposed = np.append(proposed, np.logaddexp.reduce([np.full(count, -np.inf), *earlier]))
-            positions, picks = np.vstack([positions, new[0]]), np.append(picks, new[1])
-            proposed = np.logaddexp(
-                proposed, proposal.log_density(positions, picks) + np.log(count)
-            )
-            history.append((proposal, count))
-            advance(count)
-
-            log_weights = np.where(np.isfinite(targets), targets - proposed, -1e300)
-            sample = Sample(positions, picks, special.softmax(log_weights))
-            if sample.effective_size >= wanted or len(picks) >= most_draws:
+            sample = _pooled(samplers)
+            if sample.effective_size >= wanted or len(sample.weights) >= most_draws:
                 return sample
-            flattened = _tempered(log_weights, 12 + 3 * size)
-            proposal = _Proposal.like(Sample(positions, picks, flattened), choices)
+            noisiest = np.bincount(sample.choices, sample.weights**2).argmax()
+            advance(samplers[noisiest].extend(rng))
+
+
+def _pooled(samplers: Sequence[_Sampler]) -> Sample:
+    return Sample(
+        np.vstack([sampler.positions for sampler in samplers]),
+        np.repeat(np.arange(len(samplers)), [len(sampler.targets) for sampler in samplers]),
+        special.softmax(np.concatenate([sampler.log_weights for sampler in samplers])),
+    )
 
 
 def _tempered(log_weights: Array, wanted: float) -> Array:

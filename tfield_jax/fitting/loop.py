@@ -15,6 +15,7 @@ Loss = Callable[[Array], Array]
 
 LONGEST_FIRST_STEP = 2.0  # positions are mostly logs, so this is a factor of 7
 MOST_TRIALS = 12
+PATIENCE = 100
 NEGLIGIBLE_GAIN = 1e-3
 
 
@@ -92,7 +93,7 @@ def advance(
         if optimizer is None:
             trial, memory, status = _lbfgs_step(state.memory, point, tolerance)
         else:
-            trial, memory, status = _optax_step(optimizer, loss, state.memory, point, tolerance)
+            trial, memory, status = _optax_step(optimizer, loss, state, point, tolerance)
         best = _where(point.finite & (point.loss <= state.best.loss), point, state.best)
         history = jnp.where(jnp.arange(len(state.history)) >= state.steps, best.loss, state.history)
         return State(trial, best, memory, status.astype(jnp.int32), state.steps + 1, history)
@@ -103,14 +104,23 @@ def advance(
 
 
 def _optax_step(
-    optimizer: optax.GradientTransformation, loss: Loss, memory: Any, point: Point, tolerance: Array
+    optimizer: optax.GradientTransformation,
+    loss: Loss,
+    state: State,
+    point: Point,
+    tolerance: Array,
 ) -> tuple[Array, Any, Array]:
+    extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss}
     updates, memory = optax.with_extra_args_support(optimizer).update(
-        point.gradient, memory, point.position, value=point.loss, grad=point.gradient, value_fn=loss
+        point.gradient, state.memory, point.position, **extras
     )
     # With no estimate of the curvature, take it to be 100: a standard error of 0.1.
-    flat = point.gradient @ point.gradient / 100 < jnp.maximum(tolerance, _rounding(point))
-    status = jnp.where(point.finite, flat * Status.CONVERGED, Status.NOT_FINITE)
+    expected_gain = point.gradient @ point.gradient / 100
+    flat = expected_gain < jnp.maximum(tolerance, _rounding(point))
+    # A fixed learning rate circles an optimum, or creeps along a ridge, for ever.
+    recent_gain = state.history[jnp.maximum(state.steps - PATIENCE, 0)] - state.best.loss
+    settled = (state.steps > PATIENCE) & (recent_gain < NEGLIGIBLE_GAIN) & (expected_gain < 1e-5)
+    status = jnp.where(point.finite, (flat | settled) * Status.CONVERGED, Status.NOT_FINITE)
     return point.position + updates, memory, status
 
 

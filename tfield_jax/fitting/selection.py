@@ -19,7 +19,7 @@ from tfield_jax.numerics.precision import Array, to_host
 from tfield_jax.parameters import SearchSpace, parameter_values, plain
 
 MEMBERS = 32
-WANTED_SAMPLE_SIZE = 200
+WANTED_SAMPLE_SIZE = 150
 POOR_SAMPLE_SIZE = 50
 MOST_DRAWS = 30_000
 PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
@@ -36,7 +36,7 @@ def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Obj
 def averaged(objective: Objective, seed: int) -> AveragedPosterior:
     """The mixture of closed-form posteriors over the parameters and the kernel's family."""
     sample = importance_sample(
-        lambda positions, families: -np.asarray(_losses(objective, positions, families)),
+        lambda family, positions: -np.asarray(_losses(objective, np.int32(family), positions)),
         objective.precision**-0.5,
         _family_count(objective),
         wanted=WANTED_SAMPLE_SIZE,
@@ -73,11 +73,9 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
 
 
 @eqx.filter_jit
-def _losses(objective: Objective, positions: Array, families: Array) -> Array:
-    def loss(draw: tuple[Array, Array]) -> Array:
-        return _choosing(objective, draw[1])(draw[0])
-
-    return jax.lax.map(loss, (positions, families))
+def _losses(objective: Objective, family: Array, positions: Array) -> Array:
+    chosen = _choosing(objective, family)
+    return jax.lax.map(lambda position: chosen(position), positions)
 
 
 class _Mode(NamedTuple):

@@ -58,3 +58,12 @@ def named(name: str) -> Kernel:
     if key not in BY_NAME:
         raise InputError(f"There is no kernel {name!r}. {suggest(key, BY_NAME)}")
     return BY_NAME[key]()
+
+
+def as_kernel(kernel: Kernel | str) -> Kernel:
+    """A kernel from itself or its name."""
+    if isinstance(kernel, str):
+        return named(kernel)
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"Expected a kernel, such as kernels.Matern32(), but got {kernel!r}.")
+    return kernel

@@ -10,7 +10,7 @@ import numpy as np
 from tfield_jax.errors import InputError
 from tfield_jax.kernels.base import Kernel
 from tfield_jax.numerics.bessel import matern_correlation
-from tfield_jax.numerics.linalg import safe_sqrt, squared_distances
+from tfield_jax.numerics.linalg import distances, safe_sqrt
 from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
 from tfield_jax.parameters import Domain, parameter, require_positive
 
@@ -92,7 +92,7 @@ class Radial(Kernel):
     @precise
     def matrix(self, rows: Array, columns: Array) -> Array:
         a, b = (self.scaled(_as_table(points)) for points in (rows, columns))
-        return self.profile(safe_sqrt(squared_distances(a, b)))
+        return self.profile(distances(jnp.asarray(a), jnp.asarray(b)))
 
     @precise
     def diagonal(self, points: Array) -> Array:

@@ -2,30 +2,49 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from tfield_jax.numerics.precision import Array, namespace
+from tfield_jax.numerics.precision import Array, is_concrete, namespace
 
 
 def safe_sqrt(value: Array) -> Array:
     """√max(value, 0), with gradient 0 at 0 where the true one is infinite. NaN stays NaN."""
-    xp = namespace(value)
-    vanishes = value <= 0
-    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, value)))
+    return np.sqrt(np.maximum(value, 0)) if is_concrete(value) else _traced_sqrt(value)
+
+
+# The usual where(v == 0, 0, sqrt(where(v == 0, 1, v))) is not safe here: XLA may compute v twice,
+# rounded differently, and then the placeholder 1 leaks into the result.
+@jax.custom_jvp
+def _traced_sqrt(value: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(value, 0))
+
+
+@_traced_sqrt.defjvp
+def _traced_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _traced_sqrt(*primals)
+    return root, _reciprocal_or_zero(root) / 2 * tangents[0]
+
+
+def _reciprocal_or_zero(value: Array) -> Array:
+    return jnp.where(value > 0, 1 / jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.3), 0)
 
 
 @jax.custom_jvp
-def squared_distances(a: Array, b: Array) -> Array:
-    """|aᵢ − bⱼ|² for all pairs of rows, from differences, so that equal rows give exactly 0."""
+def distances(a: Array, b: Array) -> Array:
+    """|aᵢ − bⱼ| for all pairs of rows. Rows equal up to rounding give exactly 0, with gradient 0."""
     # Written out axis by axis it fuses into one pass; a reduction over a short axis does not.
-    return sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
+    squares = sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
+    # A fused multiply-add can leave a rounding error between a scaled point and itself.
+    rounding = (16 * jnp.finfo(a.dtype).eps) ** 2 * jnp.sum(a**2, axis=1, keepdims=True)
+    return jnp.sqrt(jnp.where(squares <= rounding, 0, squares))
 
 
-@squared_distances.defjvp
-def _squared_distances_jvp(
+@distances.defjvp
+def _distances_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """2(aᵢ − bⱼ)·(daᵢ − dbⱼ) as two thin products, in place of a pairwise array per axis."""
+    """(aᵢ − bⱼ)·(daᵢ − dbⱼ)/r by two thin products, in place of a pairwise array per axis."""
 
     def one_sided(points: Array, change: Array, others: Array) -> tuple[Array, Array]:
         moved = jnp.column_stack([change, jnp.sum(points * change, axis=1)])
@@ -33,7 +52,8 @@ def _squared_distances_jvp(
 
     (a, b), (da, db) = primals, tangents
     (moved_a, still_b), (moved_b, still_a) = one_sided(a, da, b), one_sided(b, db, a)
-    return squared_distances(a, b), 2 * (moved_a @ still_b.T + still_a @ moved_b.T)
+    r = distances(a, b)
+    return r, _reciprocal_or_zero(r) * (moved_a @ still_b.T + still_a @ moved_b.T)
 
 
 @jax.custom_jvp

@@ -210,6 +210,7 @@ def _checked(factor: Factor, regression: Regression) -> tuple[str, ...]:
             f"{type(factor.kernel).__name__} gives no positive definite matrix at these points. "
             "Check that it is a valid correlation for such inputs, or raise the nugget."
         )
+    factor.warn_if_imprecise()
     if float(factor.jitter) == 0:
         return ()
     message = (
