@@ -3,7 +3,7 @@
 A fitted model keeps them, so that its coefficients mean the same for any other sites or years.
 """
 
-from typing import Self, final
+from typing import TYPE_CHECKING, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +15,9 @@ from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.spline import ThinPlateSpline
 from tfield_jax.numerics.precision import Array, is_concrete, namespace
 from tfield_jax.trends import Trend, term_names
+
+if TYPE_CHECKING:
+    from tfield_jax.models.wishart.model import WishartField
 
 
 @final
@@ -38,7 +41,7 @@ class Basis(eqx.Module):
             means = np.nanmean(transformed) + np.nanmean(anomalies, axis=(0, 2))
             spline = ThinPlateSpline.fit(places, means, weights=counts)
             covariates = np.column_stack([covariates, spline(places)])
-        names = regressor_names(kind, network)
+        names = regressor_names(kind, network, frame)
         if len(names) > len(places):
             raise InputError(
                 f"The trend has {len(names)} terms, so it needs at least {len(names)} sites, and "
@@ -64,9 +67,20 @@ class Basis(eqx.Module):
         standard = (time_covariates - self.time_centre) / self.time_spread
         return namespace(standard).column_stack([np.ones(len(standard)), standard])
 
+    def by_term(self, model: "WishartField", network: Network) -> dict[str, Array]:
+        """The model's coefficients and slopes for the raw terms, with centred coordinates."""
+        found = {}
+        if model.coefficients is not None:
+            names = regressor_names(model.trend_kind, network, self.frame)
+            found.update(zip(names, self.trend.to_terms() @ model.coefficients, strict=True))
+        if model.slopes is not None:
+            names = list(default_names(network.time_covariate_names, "time", len(model.slopes)))
+            found.update(zip(names, (model.slopes.T / self.time_spread).T, strict=True))
+        return found
+
     def check(self, kind: str, network: Network) -> None:
         """Refuse data with other columns than the first."""
-        found = network.x.shape[1], len(regressor_names(kind, network))
+        found = network.x.shape[1], len(regressor_names(kind, network, self.frame))
         expected = len(self.frame.origin), len(self.trend.shift)
         if found != expected or network.time_covariates.shape[1] != len(self.time_centre):
             raise InputError(
@@ -75,8 +89,9 @@ class Basis(eqx.Module):
             )
 
 
-def regressor_names(kind: str, network: Network) -> list[str]:
-    axes = default_names(network.coordinate_names, "x", network.x.shape[1])
+def regressor_names(kind: str, network: Network, frame: Frame) -> list[str]:
+    named = ("east", "north") if frame.lonlat else network.coordinate_names
+    axes = default_names(named, "x", network.x.shape[1])
     covariates = default_names(network.covariate_names, "covariate", network.covariates.shape[1])
     return term_names(_polynomial(kind), axes, [*covariates, *["spline"] * (kind == "spline")])
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 MOST_ROUNDS = 30
 _NEAR = 1.0  # a step that promises less log likelihood than this is near the top
 _ROUNDS_NEAR = 3  # how many gradients near the top are averaged
-_KEPT = 4  # states of each chain in one call of the compiled gradient
+_KEPT = 4  # states of each chain in one batch
 _STEP = 1e-3
 _LEAST_INFORMATION = 0.2
 
@@ -113,16 +113,16 @@ class Climb(eqx.Module):
         )
         if np.abs(centre - self.measured_at).max() < 0.7 and round % 10 != 9:
             return fresh
-        information = fresh._information(model, round, burn=5 * effort.thin)
+        information = fresh._information(model, round, burn=4 * effort.thin)
         return dataclasses.replace(fresh, information=information, measured_at=centre)
 
     def _information(self, model: "WishartField", round: int, burn: int) -> Array:
         steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
-        gradients = []
+        gradients, half = [], self.chains[::2]
         with task("Measuring what the gaps hide", len(steps)) as advance:
             for step in steps:
                 nudged = self.coordinates.moved(model, step)
-                gradients.append(self._gradient(nudged, self.chains, -1 - round, burn, 1)[0])
+                gradients.append(self._gradient(nudged, half, -1 - round, burn, 1)[0])
                 advance(1)
         slopes = (gradients[0] - np.array(gradients[1:])) / _STEP
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
@@ -136,11 +136,12 @@ class Climb(eqx.Module):
         random = np.random.default_rng([int(network.seed), 2, stream % 2**32])
         sampler, thin = GapSampler.of(model.prior(network), missing), Effort.of(missing).thin
         chains = sampler.run(np.where(missing, chains, model.records(network)), random, 1, burn)[0]
-        gradients = []
+        gradients, size = [], _KEPT * len(self.chains) // 2
         for _ in range(batches):
             states = sampler.run(chains, random, _KEPT, thin)
             chains, draws = states[-1], states.reshape(-1, *missing.shape)
-            gradients.append(_complete_gradient(model, network, self.coordinates, draws))
+            for part in np.split(draws, len(draws) // size):
+                gradients.append(_complete_gradient(model, network, self.coordinates, part))
         return np.mean(to_host(gradients), axis=0, dtype=float), chains
 
 

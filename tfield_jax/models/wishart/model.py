@@ -88,9 +88,9 @@ class WishartField(Model):
     scale: Array | None = parameter(_SCALE, default=None)
     mean_ratio: Array = parameter(_MEAN_RATIO, default=0.5)
     trend: str | None = eqx.field(default=None, static=True)
-    coefficients: Array | None = parameter(Domain(unit="coefficients"), default=None)
+    coefficients: Array | None = parameter(Domain(unit="spread"), default=None)
     mean: Any = None
-    slopes: Array | None = parameter(Domain(unit="slopes"), default=None)
+    slopes: Array | None = parameter(Domain(unit="spread"), default=None)
     slope_ratio: Array | None = parameter(_SLOPE_RATIO, default=None)
     response_correlation: Array | None = None
     transform: Any = eqx.field(default="auto", converter=tails.named_transform)
@@ -257,12 +257,7 @@ class WishartField(Model):
         if is_concrete(data):
             data.check_learnable()
         spread = _spread(self.records(data)).reshape(np.shape(self.scale))
-        return {
-            "length": self.regressors.frame.extent(self.points(data.x)),
-            "spread": spread,
-            "coefficients": spread * np.ones(np.shape(self.coefficients)),
-            "slopes": spread * np.ones(np.shape(self.slopes)),
-        }
+        return {"length": self.regressors.frame.extent(self.points(data.x)), "spread": spread}
 
     def log_evidence(self, data: Network | Climb) -> Array:
         """Exact for complete data. With gaps it is what `fit` climbs in this round."""

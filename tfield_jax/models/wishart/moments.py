@@ -203,7 +203,7 @@ class Moments(eqx.Module):
         return SiteLaw(*map(np.concatenate, zip(*laws, strict=True)))
 
     def past(self, points: Array | None, year: int, response: int, tolerance: float) -> SiteLaw:
-        """A recorded year: at gauged sites what was seen or drawn, and elsewhere kriged from that."""
+        """A recorded year: what was seen or drawn at gauges, and elsewhere kriged from that."""
         records = self.records
         rows = np.array([update.residuals[year] for update in records.updates()])
         if points is None:

@@ -195,7 +195,7 @@ def mean_at(mean: Any, x: Array, responses: int) -> Array:
     values = inputs.as_numbers(0.0 if mean is None else mean(x) if callable(mean) else mean, "mean")
     if values.shape not in ((), (len(x),), (len(x), responses)):
         raise InputError(
-            f"mean has shape {values.shape}, but needs one number, or one for each of {len(x)} sites."
+            f"mean has shape {values.shape}. Give one number, or one for each of {len(x)} sites."
         )
     column = values.reshape(-1, 1) if values.ndim < 2 else values
     return namespace(column).broadcast_to(column, (len(x), responses))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
 import jax
 import numpy as np
 
-from tfield_jax import inputs
+from tfield_jax import inputs, limits
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
 from tfield_jax.errors import InputError, listing, note, warn
 from tfield_jax.geometry import check_lonlat
@@ -119,6 +119,11 @@ class WishartPosterior(Posterior):
         found["wishart_df"] = float(self.model.df + self.network.values[0].size - 1)
         return found if np.isinf(self.year_df) else {**found, "year_df": self.year_df}
 
+    @property
+    def coefficients(self) -> dict[str, Array]:
+        """The prior mean's coefficients by term, per unit of each, on the transformed scale."""
+        return self.model.regressors.by_term(self.model, self.network)
+
     def transform_of(self, response: str | int | None = None) -> Transform | None:
         """The transform as it applies to one response."""
         index = self.network.find_response(response)
@@ -200,7 +205,8 @@ class WishartPosterior(Posterior):
         query, records = self._query(x, **where), self.moments.records
         if draws < 1:
             raise InputError(f"draws must be at least 1, but is {draws}.")
-        simulation.check_size(draws, max(query.mean.size, records.residuals[0].size))
+        cells = max(query.mean.size, records.residuals[0].size)
+        limits.SIMULATED_VALUES.check(draws * cells, f"Simulating {draws:,} years")
         values = simulation.simulate_years(
             records, query.row, query.recorded, query.points, draws, self.year_df, key
         )
@@ -211,7 +217,7 @@ class WishartPosterior(Posterior):
 
     @precise
     def given(self, years: Any = None, sites: Any = None) -> "WishartPosterior":
-        """The posterior from some years (positions or a mask) and sites, with the same parameters."""
+        """The posterior from some years (positions or a mask) and sites, without refitting."""
         network = self.network.subset(years, sites)
         if not network.values.size:
             raise InputError("Those years and sites hold no value.")
@@ -319,7 +325,7 @@ class WishartPosterior(Posterior):
         transform = "" if self.transform is None else f", {type(self.transform).__name__} transform"
         lines = [
             f"Wishart field on {years:,} years at {sites:,} sites: {type(model.kernel).__name__} "
-            f"kernel, {model.trend_kind} trend{transform}{', lengths in km' if model.lonlat else ''}"
+            f"kernel, {model.trend_kind} trend{transform}{', lengths in km' * model.lonlat}"
         ]
         width = max(map(len, self.parameters))
         for name, value in self.parameters.items():

@@ -1,8 +1,8 @@
 """An exact Gibbs sampler for the gaps in a matrix t.
 
 A matrix t reads two ways: normal given a covariance over sites, or normal given a covariance Ω
-over years, which is inverse Wishart too. Given Ω, a year's gaps have precision Ω⁻¹ₜₜ·Φ⁻¹[gaps, gaps].
-Only a number in that changes between sweeps, so each year is factorised once for all of them.
+over years, which is inverse Wishart too. Given Ω and the other years, a year has a covariance
+proportional to Φ. So the weights that krige its gaps never change, and are found once.
 
 Every year has its own number of gaps, so this runs on the host, on ragged arrays. Draws are
 smooth functions of the parameters for a given seed, which lets `climb` difference them.
@@ -21,13 +21,15 @@ from tfield_jax.numerics.precision import Array
 
 
 class _Block(NamedTuple):
-    """Gaps in one row that are drawn together, with roots of their conditional covariance."""
+    """Gaps in one row that are drawn together: some responses, at the columns `gaps`."""
 
     row: int
     responses: Array
-    columns: Array
-    response_root: Array
-    column_root: Array
+    gaps: Array
+    others: Array
+    kriging: Array  # (others, gaps)
+    regression: Array  # (responses, all responses): the part that the others do not explain
+    response_root: Array  # of that part's covariance
 
 
 @final
@@ -43,6 +45,7 @@ class GapSampler:
     missing: Array
     row_scale: Array
     response_precision: Array
+    column_root: Array
     column_precision: Array
     blocks: list[_Block]
     directions: list[Array]
@@ -50,28 +53,24 @@ class GapSampler:
     @classmethod
     def of(cls, prior: Prior, missing: Array) -> Self:
         years, responses, sites = missing.shape
-        root = np.asarray(prior.factorise().cholesky, dtype=float)
-        swapped = years > 2 * responses * sites
-        if swapped:
-            missing = _swap(missing[None])[0]
-            row_scale, correlation = np.kron(prior.correlation, root @ root.T), np.ones((1, 1))
-            half = prior.whiten_years(np.eye(years))
-            precision, directions = half.T @ half, []
+        upper = np.asarray(prior.factorise().upper, dtype=float)
+        if swapped := years > 2 * responses * sites:
+            missing, directions = _swap(missing[None])[0], []
+            row_scale, correlation = np.kron(prior.correlation, upper.T @ upper), np.ones((1, 1))
+            upper = linalg.cholesky(prior.year_covariance())
         else:
             row_scale, correlation = prior.year_covariance(), prior.correlation
-            precision = linalg.cho_solve((root, True), np.eye(sites))
-            patterns = [np.ones(responses), *np.eye(responses)][: 1 if responses == 1 else None]
-            directions = [
-                np.outer(column, pattern) for column in prior.design.T for pattern in patterns
-            ]
-        inverse = np.linalg.inv(correlation)
-        blocks = _blocks(missing, inverse, precision)
-        return cls(prior, swapped, missing, row_scale, inverse, precision, blocks, directions)
+            patterns = [np.ones(responses), *(np.eye(responses) if responses > 1 else [])]
+            directions = [np.outer(z, pattern) for z in prior.design.T for pattern in patterns]
+        inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
+        inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
+        blocks = _blocks(missing, inverse, upper.T @ upper, precision)
+        return cls(prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions)
 
     def run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:
         """`kept` states, `thin` sweeps apart, on a new leading axis. The last carries on."""
         residuals = self.prior.standardised(chains)
-        state = _swap(residuals) if self.swapped else residuals
+        state = _swap(residuals) if self.swapped else np.ascontiguousarray(residuals)
         states = np.empty((kept, *chains.shape))
         for index in range(kept):
             for _ in range(thin):
@@ -81,25 +80,32 @@ class GapSampler:
         return states
 
     def _sweep(self, state: Array, random: np.random.Generator) -> None:
-        chains, rows = state.shape[:2]
-        solved = self._solve(state)
-        flat = solved.reshape(chains, rows, -1)
-        scale = self.row_scale + flat @ state.reshape(flat.shape).mT
-        root = wishart_root(scale, self.prior.df + flat.shape[-1], random)
+        chains, rows, responses, columns = state.shape
+        flat = state.reshape(chains, rows, -1)
+        solved = (state.reshape(-1, columns) @ self.column_precision).reshape(state.shape)
+        solved = self.response_precision @ solved if responses > 1 else solved
+        scale = self.row_scale + solved.reshape(flat.shape) @ flat.mT
+        root = wishart_root(scale, self.prior.df + responses * columns, random)
         weights = root @ root.mT  # Ω⁻¹
-        for block in self.blocks:
-            pull = (weights[:, block.row, None] @ flat).reshape(chains, *state.shape[2:])
-            change = _draw_block(block, pull, weights[:, block.row, block.row], random)
-            state[:, block.row] += change
-            solved[:, block.row] += self._solve(change)
         if self.directions:
             direction = self.directions[random.integers(len(self.directions))]
             self._shift(state, solved, weights, direction[..., None] * self.missing, random)
 
-    def _solve(self, state: Array) -> Array:
-        """state·(C⁻¹ ⊗ Φ⁻¹), as one matrix product for all chains."""
-        solved = (state.reshape(-1, state.shape[-1]) @ self.column_precision).reshape(state.shape)
-        return solved if len(self.response_precision) == 1 else self.response_precision @ solved
+        ends = np.cumsum([len(block.responses) for block in self.blocks])
+        noise = random.standard_normal((chains * ends[-1], columns)) @ self.column_root
+        noise = noise.reshape(chains, -1, columns)
+        own = np.diagonal(weights, axis1=1, axis2=2)[..., None]
+        pulls, spreads = weights / own, own[..., None] ** -0.5
+        for block, end in zip(self.blocks, ends, strict=True):
+            # Redraw the whole row given the others, then krige away the change where it is known.
+            excess = (pulls[:, block.row, None] @ flat).reshape(chains, responses, columns)
+            change = spreads[:, block.row] * noise[:, end - len(block.responses) : end]
+            if responses > 1:
+                change, excess = block.response_root @ change, block.regression @ excess
+            change = (change - excess).reshape(-1, columns)
+            change = change[:, block.gaps] - change[:, block.others] @ block.kriging
+            cells = (slice(None), block.row, block.responses[:, None], block.gaps)
+            state[cells] += change.reshape(chains, len(block.responses), -1)
 
     def _shift(
         self, state: Array, solved: Array, weights: Array, moves: Array, random: np.random.Generator
@@ -109,17 +115,19 @@ class GapSampler:
         A short record's gaps hold its mean in place, so year-by-year draws alone mix slowly.
         """
         sites = np.flatnonzero(moves.any(axis=(0, 1)))
-        moves, coupling = moves[..., sites], self.column_precision[np.ix_(sites, sites)]
-        size = (moves.shape[0] * moves.shape[1], len(sites))
+        if not len(sites):
+            return
+        moves, coupling = moves[..., sites], self.column_precision[sites][:, sites]
         weighted = np.tensordot(weights, moves, axes=1)
         pulls = np.sum(weighted * solved[..., sites], axis=(1, 2))
-        mixed = (self.response_precision @ moves).reshape(size)
-        noise = random.standard_normal(pulls.shape)
+        mixed = (self.response_precision @ moves).reshape(-1, len(sites))
+        steps = random.standard_normal(pulls.shape)
         for chain, one in enumerate(weighted):
-            root = np.linalg.cholesky(coupling * (mixed.T @ one.reshape(size)))
-            right = root @ noise[chain] - pulls[chain]
-            step = linalg.cho_solve((root.T, False), right, check_finite=False)
-            state[chain][..., sites] += moves * step
+            precision = coupling * (mixed.T @ one.reshape(mixed.shape))
+            root = linalg.lapack.dpotrf(precision.T, lower=True, overwrite_a=True)[0]
+            right = root @ steps[chain] - pulls[chain]
+            steps[chain] = linalg.lapack.dpotrs(root, right, lower=True)[0]
+        state[..., sites] += moves * steps[:, None, None]
 
 
 def wishart_root(scale: Array, df: Array, random: np.random.Generator) -> Array:
@@ -135,9 +143,8 @@ def wishart_root(scale: Array, df: Array, random: np.random.Generator) -> Array:
 def first_chains(prior: Prior, records: Array, count: int, random: np.random.Generator) -> Array:
     """Gaps filled with each site's mean, and with noise that sets the chains apart."""
     noise = random.standard_normal((count, len(records), 1, 1)) * prior.scales[:, None]
-    return np.where(
-        np.isnan(records), prior.mean + site_means(records - prior.mean) + noise, records
-    )
+    filling = prior.mean + site_means(records - prior.mean) + noise
+    return np.where(np.isnan(records), filling, records)
 
 
 def _swap(array: Array) -> Array:
@@ -145,38 +152,34 @@ def _swap(array: Array) -> Array:
     return array.reshape(*array.shape[:2], 1, -1).transpose(0, 3, 2, 1).copy()
 
 
-def _draw_block(block: _Block, pull: Array, weight: Array, random: np.random.Generator) -> Array:
-    """The change to one row that draws a block afresh. `pull` is the gradient of −log density."""
-    cells = (slice(None), block.responses[:, None], block.columns)
-    gradient, weight = pull[cells], weight[:, None, None]
-    flat = (-1, len(block.columns))
-    white = (gradient.reshape(flat) @ block.column_root).reshape(gradient.shape)
-    white = (
-        random.standard_normal(white.shape) / weight**0.5 - block.response_root.T @ white / weight
-    )
-    change = np.zeros_like(pull)
-    step = (block.response_root @ white).reshape(flat) @ block.column_root.T
-    change[cells] = step.reshape(white.shape)
-    return change
-
-
-def _blocks(missing: Array, response_precision: Array, column_precision: Array) -> list[_Block]:
+def _blocks(
+    missing: Array, response_precision: Array, covariance: Array, precision: Array
+) -> list[_Block]:
     """In each row, one block for each set of responses that some columns lack."""
-    limits.GAP_PAIRS.check(np.sum(missing.any(axis=1).sum(axis=1) ** 2.0), "The network")
-    blocks, roots = [], {}
-    for row in np.flatnonzero(missing.any(axis=(1, 2))):
-        gappy = np.flatnonzero(missing[row].any(axis=0))
-        patterns, which = np.unique(missing[row].T[gappy], axis=0, return_inverse=True)
-        for index, pattern in enumerate(patterns):
-            responses, columns = np.flatnonzero(pattern), gappy[which.ravel() == index]
-            if (key := columns.tobytes()) not in roots:
-                roots[key] = _covariance_root(column_precision, columns)
-            response_root = _covariance_root(response_precision, responses)
-            blocks.append(_Block(row, responses, columns, response_root, roots[key]))
+    counts = missing.any(axis=1).sum(axis=1)
+    limits.GAP_PAIRS.check(counts @ (missing.shape[2] - counts), "The network")
+    blocks, weights = [], {}
+    for row in np.flatnonzero(counts):
+        patterns = missing[row].T
+        for pattern in {pattern.tobytes(): pattern for pattern in patterns if pattern.any()}.values():
+            lacking, responses = np.all(patterns == pattern, axis=1), np.flatnonzero(pattern)
+            gaps, others = np.flatnonzero(lacking), np.flatnonzero(~lacking)
+            if (key := gaps.tobytes()) not in weights:
+                weights[key] = _kriging_weights(covariance, precision, gaps, others)
+            spread = np.linalg.inv(response_precision[np.ix_(responses, responses)])
+            parts = spread @ response_precision[responses], np.linalg.cholesky(spread)
+            blocks.append(_Block(row, responses, gaps, others, weights[key], *parts))
     return blocks
 
 
-def _covariance_root(precision: Array, entries: Array) -> Array:
-    """U with U·U′ the inverse of a block of a precision matrix."""
-    upper = linalg.cholesky(precision[entries][:, entries], check_finite=False)
-    return linalg.lapack.dtrtri(upper, overwrite_c=True)[0]
+def _kriging_weights(covariance: Array, precision: Array, gaps: Array, others: Array) -> Array:
+    """Φ_oo⁻¹·Φ_og, which is also −Q_og·Q_gg⁻¹ for Q = Φ⁻¹: whichever system is the smaller."""
+
+    def solve(matrix: Array, small: Array, large: Array) -> Array:
+        rows = matrix[small]
+        factor = linalg.cho_factor(rows[:, small], check_finite=False)
+        return linalg.cho_solve(factor, rows[:, large], check_finite=False)
+
+    if len(others) <= len(gaps):
+        return solve(covariance, others, gaps)
+    return -solve(precision, gaps, others).T

@@ -18,10 +18,6 @@ def generator(key: Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.bits(key, (4,), dtype="uint32")))
 
 
-def check_size(draws: int, cells: int) -> None:
-    limits.TABLE_CELLS.check(draws * cells, f"A simulation of {draws:,} years")
-
-
 def prior_records(prior: Prior, key: Array, year_df: float | None) -> Array:
     """Transformed records from the hierarchy: Σ, then the coefficients of Z, then the years."""
     random, (years, responses, sites) = generator(key), prior.mean.shape
@@ -99,7 +95,7 @@ def _unseen_pasts(
 def _gauged_years(
     records: Records, row: Array, year: int | None, draws: int, random: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draws of a recorded year, or else a future one, as (draws, responses, sites); and their means."""
+    """Draws of a recorded or future year, and their means: (draws, responses, sites)."""
     shape = (draws, *records.residuals.shape[1:])
     values, means = np.empty(shape), np.empty(shape)
     response_root = np.linalg.cholesky(records.prior.correlation)

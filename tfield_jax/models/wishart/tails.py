@@ -82,5 +82,5 @@ def with_stormy_years(df: Array, year_df: float) -> tuple[Array, Array]:
 
 
 def variance_factor(df: Array) -> Array:
-    """A t's variance over its squared scale. Below 4 df it stops growing, and scales are matched."""
+    """A t's variance over its squared scale. It is capped at 2, as none exists at 2 df."""
     return 1 / (1 - 2 / np.maximum(df, 4.0))

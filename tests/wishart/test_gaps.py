@@ -1,0 +1,105 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special
+
+import tfield_jax as tj
+from tfield_jax.models.wishart import imputation
+
+
+def assert_draws_follow(draws, df, loc, matrix):
+    covariance = matrix * df / (df - 2)
+    sd = np.sqrt(np.diagonal(covariance))
+    np.testing.assert_allclose((draws.mean(axis=0) - loc) / sd, 0, atol=0.12)
+    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.17)
+
+
+@pytest.mark.parametrize(("sites", "seen"), [(12, 3), (12, 9), (7, 3)], ids=["many", "few", "swapped"])
+def test_one_years_gaps_follow_their_conditional_t(net, known, paper, sites, seen):
+    x, values, there = net.x[:sites], net.values[:, :sites].copy(), np.arange(sites) < seen
+    values[-1, ~there] = np.nan
+    posterior = known().condition(x, values, draws=1600)
+    year = paper.exponential(x).next_year(values[:-1])
+    assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, there, values[-1, there]))
+    assert posterior.diagnostics.converged
+
+
+def test_gaps_in_some_responses_follow_their_conditional_t(net, known, paper):
+    model = known(scale=[1.0, 3.0], response_correlation=[[1, 0.7], [0.7, 1]])
+    values = model.simulate(jax.random.key(1), net.x, 20)
+    values[-1, :3], values[-1, 4, 0], values[-1, 6:8, 1] = np.nan, np.nan, np.nan
+    posterior = model.condition(net.x, values, draws=1600)
+    flat = values.transpose(0, 2, 1).reshape(20, -1)
+    year, seen = paper(posterior.prior_scale_matrix, 7.0, 10.0).next_year(flat[:-1]), ~np.isnan(flat[-1])
+    assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, seen, flat[-1, seen]))
+
+
+def test_a_short_record_is_as_uncertain_as_its_closed_form(net, known, paper):
+    """Far from the rest and under a Gaussian prior, a site learns from its own 3 years alone."""
+    x, values = np.vstack([net.x[:11], [1e4, 0]]), net.values.copy()
+    values[3:, 11] = np.nan
+    posterior = known(df=1e6, mean_ratio=5.0).condition(x, values, draws=1600)
+    expected = paper.exponential(x[11:], df=1e6, ratios=[5.0]).next_year(values[:3, 11:])
+    assert posterior.predict().loc[11] == pytest.approx(expected.loc[0], abs=0.1)
+    assert posterior.predict().sd[11] == pytest.approx(expected.shape[0, 0] ** 0.5, rel=0.02)
+
+
+@pytest.mark.parametrize("missing", [0.0, 0.7])
+def test_intervals_cover_at_gauged_and_new_sites(net, known, missing):
+    x, covered = np.vstack([net.x, net.new]), []
+    for seed in range(24 if missing else 60):
+        values = known().simulate(jax.random.key(seed), x, 520)
+        hidden = np.random.default_rng(seed).random((20, 12)) < missing
+        hidden[np.arange(20), np.arange(20) % 12] = False  # so that the shape stays the same
+        posterior = known().condition(net.x, np.where(hidden, np.nan, values[:20, :12]), draws=32)
+        row = []
+        for later, new in ((values[20:, :12], None), (values[20:, 12:], net.new)):
+            lower, upper = posterior.predict(new).interval(0.9)
+            levels = tj.return_levels(posterior, 50, new, level=0.9)
+            truth = later.mean(axis=0) + special.ndtri(0.98) * later.std(axis=0)
+            row += [np.mean((lower < later) & (later < upper))]
+            row += [np.mean((levels.lower < truth) & (truth < levels.upper))]
+        covered.append(row)
+    errors = np.std(covered, axis=0) / len(covered) ** 0.5
+    assert np.all(np.abs(np.mean(covered, axis=0) - 0.9) < 3 * errors)
+
+
+def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net, known):
+    values = net.values.copy()
+    values[5:, 7:] = np.nan
+    result = tj.fit(known(), net.x, values, fixed=["kernel", "nugget", "mean_ratio"])
+
+    def loss(logs):
+        model = dataclasses.replace(known(), df=np.exp(logs[0]), scale=np.exp(logs[1]))
+        return -model.log_marginal_likelihood(net.x, values)
+
+    exact = optimize.minimize(loss, np.log([7, 2]), method="Nelder-Mead", tol=1e-3).x
+    steps = 0.02 * np.eye(2)
+    hessian = [
+        [loss(exact + a + b) - loss(exact + a - b) - loss(exact - a + b) + loss(exact - a - b) for a in steps]
+        for b in steps
+    ]
+    errors = np.sqrt(np.diagonal(np.linalg.inv(hessian))) * 0.04
+    found = np.array([result.parameters[name] for name in ("df", "scale")])
+    assert result.converged
+    assert np.all(np.abs(np.log(found) - exact) < 0.3 * errors)
+    relative = [result.standard_errors[name] for name in ("df", "scale")] / found
+    np.testing.assert_allclose(relative, errors, rtol=0.25)
+    assert result.log_marginal_likelihood is None
+
+
+def test_the_seed_decides_the_draws(net, known):
+    first, again, other = (known().condition(net.x, net.gappy, seed=s).predict().loc for s in (0, 0, 1))
+    assert np.array_equal(first, again)
+    assert 0 < np.abs(first - other).max() < 0.5
+
+
+def test_chains_that_never_meet_are_reported(net, known, monkeypatch):
+    def stuck(self, chains, random, kept, thin):
+        return (chains + 1e-3 * random.standard_normal(chains.shape))[None]
+
+    monkeypatch.setattr(imputation.GapSampler, "run", stuck)
+    with pytest.warns(tj.TFieldWarning, match="has not converged"):
+        assert not known().condition(net.x, net.gappy).diagnostics.converged
