@@ -203,8 +203,9 @@ def residuals_section(
         return _panels(panels, posterior, coords)
 
     line = (
-        f"The quantile residuals have mean {residuals.mean():.2f} and sd {residuals.std():.2f}, and "
-        f"{np.mean(np.abs(residuals) > 3):.1%} lie beyond ±3. A right model gives 0, 1 and 0.3%."
+        f"The quantile residuals have mean {residuals.mean():.2f} and sd {residuals.std():.2f}, "
+        f"and {np.mean(np.abs(residuals) > 3):.1%} lie beyond ±3. A right model gives 0, 1 and "
+        "0.3%."
     )
     pictures = [Picture("With the right family, the points follow the line.", quantile_plot)]
     if len(coords) == 2:

@@ -60,7 +60,7 @@ def _targets(fitted: Fitted, table: "io.Table", year: float | None) -> "Samples"
     if year is None and roles.time and not table.has(roles.time):
         year = float(posterior.times[-1])
         note(
-            f"The targets have no {roles.time!r}, so it is the last, {year:g}. Change it with --year."
+            f"The targets have no {roles.time!r}, so it is the last, {year:g}. See --year."
         )
     with rows_labelled(table.rows):
         return posterior.targets(table.matrix(fitted.coords), **roles.arguments(table, year))

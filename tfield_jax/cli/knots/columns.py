@@ -48,8 +48,8 @@ class Roles:
         effort = _numbers(table, self.exposure, 1.0)
         if (bad := np.flatnonzero(effort <= 0)).size:
             raise InputError(
-                f"{table.where(bad[0], self.exposure or '')} is {effort[bad[0]]:g}, but an exposure "
-                "must be positive. Leave out the rows with no effort."
+                f"{table.where(bad[0], self.exposure or '')} is {effort[bad[0]]:g}, but an "
+                "exposure must be positive. Leave out the rows with no effort."
             )
         return _numbers(table, self.offset, 0.0) + np.log(effort)
 

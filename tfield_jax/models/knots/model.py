@@ -14,7 +14,7 @@ from tfield_jax.distributions import MultivariateT
 from tfield_jax.errors import InputError, listing, note, suggest, warn
 from tfield_jax.geometry import check_lonlat
 from tfield_jax.kernels import Gaussian, Kernel
-from tfield_jax.models.base import Model
+from tfield_jax.models.base import Model, log_evidence
 from tfield_jax.models.knots import families, laplace, placement, regression
 from tfield_jax.models.knots.draws import Draws
 from tfield_jax.models.knots.dynamics import Dynamics
@@ -32,7 +32,7 @@ from tfield_jax.models.knots.survey import (
     without_redundant_terms,
 )
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, precise
+from tfield_jax.numerics.precision import Array, is_concrete, precise, under_transform
 from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
 
 _SCALE = Domain(
@@ -179,6 +179,15 @@ class KnotField(Model):
 
     def log_evidence(self, data: Survey) -> Array:
         return laplace.log_evidence(self.terms(data, Projection.of(self.kernel, data.knots)))
+
+    @precise
+    def log_marginal_likelihood(self, *args: Any, **options: Any) -> Array:
+        """log p(y), with the random effects and their scales integrated out.
+
+        It takes the data as `prepare` does, and is differentiable in the model's parameters.
+        """
+        model, data = self.prepare(*args, **options)
+        return log_evidence(model, data) if under_transform() else model.log_evidence(data)
 
     def posterior_given(
         self, data: Survey, uncertainty: Uncertainty | None = None

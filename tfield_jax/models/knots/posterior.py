@@ -70,7 +70,7 @@ class KnotPosterior(Posterior):
         if "df" in fitted and len(survey.times) < _SLICES_FOR_DF:
             warn(
                 f"There are too few time slices ({len(survey.times)}) to learn df: it takes about "
-                "25 to be within 20%. Predictions for unseen times depend on it; consider fixing it."
+                "25 to be within 20%. Forecasts depend on it, so consider holding it fixed."
             )
         if "coefficients" in fitted:
             span, unit = fitted["coefficients"], space.whitening["coefficients"]
@@ -93,7 +93,7 @@ class KnotPosterior(Posterior):
         return dict(zip(self.survey.design.terms, self.model.coefficients.tolist(), strict=True))
 
     def slice_scales(self, level: float = 0.95) -> ByTime:
-        """√wₜ: each slice's innovation as a multiple of the usual size. Extreme slices are large."""
+        """√wₜ: each slice's innovation as a multiple of the usual size."""
         score = special.ndtri((1 + checked_probability(level, "level", ends=False)) / 2)
         log_w = self.effects.scales.at_scores(np.array([[0], [-score], [score]]))
         return ByTime(self.times, *np.exp(log_w / 2))

@@ -54,7 +54,7 @@ def _separation(names: list[str], rows: Array, y: Array) -> InputError:
         outcome = "0" if y.max() == 0 else "a success in every trial"
         return InputError(f"Every value is {outcome}, so there is nothing to fit.")
     return InputError(
-        f"Perfect separation: {listing(map(repr, names))} predicts the response exactly in "
-        f"{len(rows)} rows ({listing(map(row_name, rows[:4]), 3).split(' and ')[0]}, ...), so its "
-        "coefficient would be infinite. Leave that covariate out, or merge the category with another."
+        f"Perfect separation by {listing(map(repr, names))}: the response is predicted exactly in "
+        f"{len(rows)} rows, the first being {row_name(rows[0])}, so a coefficient would be "
+        "infinite. Leave the covariate out, or merge the category with another."
     )
