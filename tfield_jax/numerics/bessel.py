@@ -59,7 +59,8 @@ def _interpolation_matrices() -> tuple[Array, Array]:
 
 
 def _look_up(table: Array, smoothness: Array, z: Array) -> Array:
-    log_z = jnp.log(jnp.where(z == 0, 1.0, z))
+    # The stand-in is tiny, as XLA may round z to 0 in one of its two tests and not in the other.
+    log_z = jnp.log(jnp.where(z == 0, 1e-18, z))
     position = (jnp.clip(log_z, _FIRST, _LAST) - _FIRST) / _PANEL
     panel = jnp.clip(position.astype(jnp.int32), 0, _PANELS - 1)
     offset = 2 * (position - panel) - 1

@@ -9,11 +9,27 @@ from tfield_jax.numerics.precision import Array
 
 @jax.jit
 def covariance_root(matrix: Array) -> tuple[Array, Array]:
-    """A lower factor of `matrix`, and the share of each variance that was added as jitter.
+    """A lower factor of `matrix`, and the jitter that it took, as a share of the largest variance.
 
     Jitter is in proportion to each entry's own variance, so a value that is known stays known.
-    Such an entry, or a NaN one, is cut loose from the others and spoils none of them.
+    Where the variances are themselves rounding error, as at the data, no such jitter is enough,
+    and the whole diagonal is lifted past the lowest eigenvalue.
     """
+    factor, jitter = _scaled_cholesky(matrix)
+
+    def lifted() -> tuple[Array, Array]:
+        lift = -2 * jnp.linalg.eigvalsh(jnp.nan_to_num(jax.lax.stop_gradient(matrix)))[0]
+        raised = matrix + lift * jnp.eye(len(matrix))
+        return _scaled_cholesky(raised)[0], lift / jax.lax.stop_gradient(jnp.nanmax(raised))
+
+    if matrix.size == 0:
+        return factor, jitter
+    failed = jnp.isnan(jnp.diagonal(factor)) & ~jnp.isnan(jnp.diagonal(matrix))
+    return jax.lax.cond(failed.any(), lifted, lambda: (factor, jitter))
+
+
+def _scaled_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """An entry that is known, or NaN, is cut loose from the others and spoils none of them."""
     variance = jnp.diagonal(matrix)
     random = variance > jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.nanmax(variance, initial=0)
     scale = jnp.sqrt(jnp.where(random, variance, 1.0))

@@ -4,7 +4,9 @@ import abc
 from typing import Self
 
 import equinox as eqx
+import numpy as np
 
+from tfield_jax.errors import warn
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.precision import Array
 
@@ -35,6 +37,20 @@ class Factor(eqx.Module):
     @abc.abstractmethod
     def inverse_parts(self) -> tuple[Array, Array]:
         """R⁻¹Z and the diagonal of R⁻¹, from which leaving one out follows."""
+
+    @abc.abstractmethod
+    def amplification(self) -> float:
+        """Roughly how many times over one rounding error shows in a prediction."""
+
+    def warn_if_imprecise(self) -> None:
+        """Say so if float32 may move predictions by more than 1% of their scale."""
+        if self.log_det.dtype != np.float32:
+            return
+        if not self.amplification() * np.finfo(np.float32).eps < 0.01:
+            warn(
+                "The correlation matrix is too ill-conditioned for float32: predictions may be "
+                "off by more than 1% of their scale. Use float64, or a larger nugget."
+            )
 
 
 class Solver(eqx.Module):

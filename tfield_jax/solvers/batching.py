@@ -83,7 +83,7 @@ def _row_count(arrays: Any) -> int:
 
 
 def _padded(arrays: Any, start: int, size: int) -> Any:
-    """`size` rows from `start`. The last one repeats, as unlike zeros it is surely a valid input."""
+    """`size` rows from `start`. The last one repeats, as zeros may be no valid input."""
 
     def rows_of(array: Array) -> Array:
         rows = array[start : start + size]

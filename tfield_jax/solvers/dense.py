@@ -6,6 +6,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
@@ -20,7 +21,7 @@ THINNEST_BAND = 250
 
 @final
 class DenseFactor(Factor):
-    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, so no copy is made."""
+    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, with no copy."""
 
     upper: Array
     whitened: Array
@@ -41,6 +42,10 @@ class DenseFactor(Factor):
     def inverse_parts(self) -> tuple[Array, Array]:
         inverse = _whiten(self.upper, jnp.eye(len(self.upper)))
         return inverse.T @ self.whitened, jnp.sum(inverse**2, axis=0)
+
+    def amplification(self) -> float:
+        # The least pivot stands in for the least eigenvalue, and n/10 for the greatest.
+        return len(self.upper) / 10 / float(np.min(np.diagonal(self.upper))) ** 2
 
     def _whitened_correlations(self, targets: Array) -> Array:
         return _whiten(self.upper, self.kernel.matrix(targets, self.points).T).T

@@ -26,6 +26,8 @@ def join_processes(coordinator: str, processes: int, rank: int) -> None:
         raise InputError(f"The coordinator must be HOST:PORT, but is {coordinator!r}.")
     if not 0 <= rank < processes:
         raise InputError(f"With {processes} processes, ranks run from 0 to {processes - 1}.")
+    # That service would catch SIGTERM, and so keep a cancelled job running.
+    jax.config.update("jax_enable_preemption_service", False)
     jax.distributed.initialize(
         coordinator,
         processes,

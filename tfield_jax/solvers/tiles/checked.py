@@ -58,9 +58,7 @@ def project_by_tiles(
         errors = np.array([misses, np.abs(variance[sample] - exact_variance)])
         if np.all((errors <= tolerance.errors_at(exact_variance)) | doubtful[sample]):
             return sums, np.maximum(variance, 0)
-    note(
-        f"Tiles cannot reach a tolerance of {tolerance.share:g} here, so prediction is dense and slower."
-    )
+    note(f"Tiles miss a tolerance of {tolerance.share:g} here, so the slower dense path is used.")
     return dense(targets)
 
 

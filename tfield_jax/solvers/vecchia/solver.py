@@ -107,7 +107,7 @@ class VecchiaFactor(Factor):
 
     def project(self, targets: Array) -> tuple[Array, Array]:
         """Each target is kriged from its own neighbourhood. This batches any number of them."""
-        size = neighbours.neighbourhood_size(len(self.points), self.solver.neighbours)
+        size = self._set_size
         if under_transform():
             sets = self._own_sets(targets)
             sums, variance = map_on_devices(
@@ -151,13 +151,19 @@ class VecchiaFactor(Factor):
         solved = jnp.zeros_like(self.columns).at[sets].add(rows[..., None] * whitened[:, None])
         return solved, jnp.zeros_like(self.noise).at[sets].add(rows**2)
 
+    def amplification(self) -> float:
+        return self._set_size / 10 * float(np.max(self.rows[:, -1])) ** 2
+
+    @property
+    def _set_size(self) -> int:
+        return neighbours.neighbourhood_size(len(self.points), self.solver.neighbours)
+
     def _own_sets(self, targets: Array) -> Array:
         def search(solver: Vecchia, points: np.ndarray, targets: np.ndarray) -> np.ndarray:
             sets, cell = _neighbourhoods(solver, points, targets)
             return sets[cell]
 
-        size = neighbours.neighbourhood_size(len(self.points), self.solver.neighbours)
-        return _on_host(search, (len(targets), size), self.solver, self.points, targets)
+        return _on_host(search, (len(targets), self._set_size), self.solver, self.points, targets)
 
 
 def krige_blocks(system: System, sets: Array, targets: Array) -> tuple[Array, Array]:
@@ -203,7 +209,7 @@ def _renumbered(ranks: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def _blocks(cell: np.ndarray, set_size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Equal blocks of targets that share a cell, and each target's place in the flattened blocks."""
+    """Equal blocks of targets that share a cell, and each target's place among them all."""
     counts = np.bincount(cell)
     # Factorising a set costs about as much as kriging as many targets as it has members.
     size = min(BLOCK_SIZES, key=lambda size: np.ceil(counts / size).sum() * (size + set_size))
