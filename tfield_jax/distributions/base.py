@@ -95,6 +95,16 @@ def as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(int(size) for size in np.atleast_1d(shape))
 
 
+def as_vectors(value: Array, size: int, name: str = "value", *, spread: bool = False) -> Array:
+    """Vectors along the last axis. With `spread`, one number stands for all entries."""
+    value = as_real(value)
+    if spread and value.ndim == 0:
+        return value + np.zeros(size)
+    if value.shape[-1:] != (size,):
+        raise InputError(f"The last axis of {name} must have {size} entries; its shape is {value.shape}.")
+    return value
+
+
 def describe(distribution: Any, *names: str) -> str:
     """A constructor-like repr that shows values, with long arrays cut short."""
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from tfield_jax.distributions.base import as_shape, describe, refuse
+from tfield_jax.distributions.base import as_shape, as_vectors, describe, refuse
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.errors import InputError
 from tfield_jax.numerics import student
@@ -95,7 +95,7 @@ class MultivariateT(eqx.Module):
     @precise
     def linear(self, weights: Array) -> "MultivariateT | StudentT":
         """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix."""
-        weights = self._vectors(weights, "weights")
+        weights = as_vectors(weights, len(self.loc), "weights")
         loc, matrix = weights @ self.loc, weights @ self.scale_matrix @ weights.T
         if weights.ndim == 1:
             return StudentT(self.df, loc, safe_sqrt(matrix))
@@ -119,48 +119,39 @@ class MultivariateT(eqx.Module):
     @precise
     def log_prob(self, value: Array) -> Array:
         """The joint log density."""
-        return self._checked(_log_prob(self, self._vectors(value)))
+        return _log_prob(self._checked(), as_vectors(value, len(self.loc)))
 
     @precise
     def cdf(self, value: Array, *, draws: int = 2**14) -> Array:
         """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error."""
-        return self._orthant(self._limits(value) - self.loc, draws)
+        return self._orthant(value, 1, draws)
 
     @precise
     def sf(self, value: Array, *, draws: int = 2**14) -> Array:
         """P(every entry > value). The chance that any entry exceeds it is 1 − cdf."""
-        return self._orthant(self.loc - self._limits(value), draws)
+        return self._orthant(value, -1, draws)
 
     @precise
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Joint draws of shape `shape + (n,)`."""
-        return self._checked(_sample(self, key, as_shape(shape)))
+        return _sample(self._checked(), key, as_shape(shape))
 
-    def _orthant(self, limits: Array, draws: int) -> Array:
-        return self._checked(_orthant(self, limits, sobol(draws, len(self.loc) + 1)))
+    def _orthant(self, value: Array, side: int, draws: int) -> Array:
+        limits = side * (as_vectors(value, len(self.loc), spread=True) - self.loc)
+        return _orthant(self._checked(), limits, sobol(draws, len(self.loc) + 1))
 
-    def _limits(self, value: Array) -> Array:
-        return as_real(value) if np.ndim(value) == 0 else self._vectors(value)
-
-    def _vectors(self, value: Array, name: str = "value") -> Array:
-        value = as_real(value)
-        if value.shape[-1:] != self.shape:
-            raise InputError(
-                f"The last axis of {name} must have {len(self.loc)} entries; "
-                f"its shape is {value.shape}."
-            )
-        return value
-
-    def _checked(self, result: Array) -> Array:
-        """A failed Cholesky factor gives NaN and no error of its own."""
-        if is_concrete(result) and np.isnan(result).any() and np.isfinite(self.scale_matrix).all():
-            values = np.linalg.eigvalsh(self.scale_matrix)
-            if values[0] < -1e-6 * abs(values[-1]):
+    def _checked(self) -> "MultivariateT":
+        """Refuse a matrix that is indefinite by more than rounding error, as it or `loc` sizes it."""
+        matrix = self.scale_matrix
+        if is_concrete(self) and np.isfinite(matrix).all():
+            sizes = np.r_[1e-4 * np.abs(matrix.diagonal()), 1e-10 * np.nan_to_num(self.loc) ** 2]
+            try:
+                np.linalg.cholesky(matrix + sizes.max(initial=1e-300) * np.eye(len(matrix)))
+            except np.linalg.LinAlgError:
                 raise InputError(
-                    "The scale matrix is not positive semidefinite: "
-                    f"its smallest eigenvalue is {values[0]:.3g}."
-                )
-        return result
+                    "The scale matrix is not positive semidefinite, so it describes no distribution."
+                ) from None
+        return self
 
 
 @eqx.filter_jit

@@ -1,0 +1,158 @@
+"""How an input varies from part to part. Each law is differentiable in its parameters."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from scipy import special
+
+from tfield_jax.distributions.base import describe
+from tfield_jax.errors import InputError, listing, suggest
+from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+
+__all__ = ["Law", "LogNormal", "Normal", "TruncatedNormal", "Uniform"]
+
+
+class Law(eqx.Module):
+    """The law of one input, as an increasing map of a standard normal variable."""
+
+    @abc.abstractmethod
+    def from_normal(self, z: Array) -> Array:
+        """The quantile at probability Φ(z)."""
+
+    def __repr__(self) -> str:
+        return describe(self, *(field.name for field in dataclasses.fields(self)))
+
+
+def _number(**options: Any) -> Any:
+    return eqx.field(converter=as_real, **options)
+
+
+def _check(law: Law, *, finite: tuple[str, ...], positive: tuple[str, ...] = ()) -> None:
+    values = vars(law)
+    if not is_concrete(values):
+        return
+    for name, value in values.items():
+        if value.ndim or np.isnan(value) or (name in finite and np.isinf(value)):
+            raise InputError(f"{name} must be one finite number, not {value}.")
+        if name in positive and value <= 0:
+            raise InputError(f"{name} must be positive, not {value:g}.")
+    if "lower" in values and values["lower"] >= values["upper"]:
+        raise InputError(
+            f"The bounds are reversed or equal: lower is {values['lower']:g} and upper is "
+            f"{values['upper']:g}. Give the smaller one as lower."
+        )
+
+
+def _special(*values: Any) -> Any:
+    return special if is_concrete(*values) else jax.scipy.special
+
+
+@final
+class Uniform(Law):
+    """Equally likely anywhere between two bounds."""
+
+    lower: Array = _number()
+    upper: Array = _number()
+
+    def __check_init__(self) -> None:
+        _check(self, finite=("lower", "upper"))
+
+    def from_normal(self, z: Array) -> Array:
+        return self.lower + (self.upper - self.lower) * _special(z).ndtr(z)
+
+
+@final
+class Normal(Law):
+    """A normal law."""
+
+    mean: Array = _number()
+    sd: Array = _number()
+
+    def __check_init__(self) -> None:
+        _check(self, finite=("mean", "sd"), positive=("sd",))
+
+    def from_normal(self, z: Array) -> Array:
+        return self.mean + self.sd * z
+
+
+@final
+class LogNormal(Law):
+    """A lognormal law. `mean` and `sd` are those of the input itself, not of its logarithm."""
+
+    mean: Array = _number()
+    sd: Array = _number()
+
+    def __check_init__(self) -> None:
+        _check(self, finite=("mean", "sd"), positive=("mean", "sd"))
+
+    def from_normal(self, z: Array) -> Array:
+        xp = namespace(self, z)
+        log_variance = xp.log1p((self.sd / self.mean) ** 2)
+        return self.mean * xp.exp(xp.sqrt(log_variance) * z - log_variance / 2)
+
+
+@final
+class TruncatedNormal(Law):
+    """A normal law cut to its bounds. `mean` and `sd` are those before the cut."""
+
+    mean: Array = _number()
+    sd: Array = _number()
+    lower: Array = _number(default=-np.inf)
+    upper: Array = _number(default=np.inf)
+
+    def __check_init__(self) -> None:
+        _check(self, finite=("mean", "sd"), positive=("sd",))
+        if is_concrete(self) and max(self.lower - self.mean, self.mean - self.upper) > 8 * self.sd:
+            raise InputError(
+                f"The bounds {self.lower:g} and {self.upper:g} are more than 8 sd from the mean "
+                f"{self.mean:g}, so the law has nothing between them. Check their units."
+            )
+
+    def from_normal(self, z: Array) -> Array:
+        xp, functions = namespace(self, z), _special(self, z)
+        first, last = (
+            xp.clip(bound - self.mean, -40 * self.sd, 40 * self.sd) / self.sd
+            for bound in (self.lower, self.upper)
+        )
+
+        def share(side: int) -> Array:
+            ends = functions.ndtr(side * first), functions.ndtr(side * last)
+            return ends[0] * functions.ndtr(-z) + ends[1] * functions.ndtr(z)
+
+        # Whichever tail is the smaller is inverted, as the other has rounded to 1.
+        below, above = share(1), share(-1)
+        size = functions.ndtri(xp.where(below < above, below, above).clip(min=1e-37))
+        return self.mean + self.sd * xp.where(below < above, size, -size)
+
+
+_NAMED: dict[str, type[Law]] = {
+    "uniform": Uniform,
+    "normal": Normal,
+    "truncated-normal": TruncatedNormal,
+    "lognormal": LogNormal,
+}
+
+
+def law_from_table(table: Mapping[str, Any]) -> Law:
+    """The law that a table such as {"law": "normal", "mean": 3, "sd": 0.1} describes."""
+    if "law" not in table:
+        raise InputError(f'Name the law, as in law = "normal". Choose from: {listing(_NAMED)}.')
+    name = str(table["law"]).lower().replace("_", "-").replace(" ", "-")
+    if name not in _NAMED:
+        raise InputError(f"There is no law {table['law']!r}. {suggest(name, _NAMED)}")
+    fields = {field.name: field for field in dataclasses.fields(_NAMED[name])}
+    given = {key: value for key, value in table.items() if key != "law"}
+    for key, value in given.items():
+        if key not in fields:
+            raise InputError(f"A {name} law has no {key!r}. It takes {listing(fields)}.")
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise InputError(f"{key} must be a number, not {value!r}.")
+    for key, field in fields.items():
+        if key not in given and field.default is dataclasses.MISSING:
+            raise InputError(f"A {name} law needs {key!r}. It takes {listing(fields)}.")
+    return _NAMED[name](**given)

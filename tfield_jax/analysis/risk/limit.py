@@ -1,0 +1,48 @@
+"""Where a part fails: above a value, below one, or outside a band."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from tfield_jax.analysis.arguments import model_threshold
+from tfield_jax.distributions import Distribution, Transformed
+from tfield_jax.errors import InputError
+from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.numerics.precision import Array, is_concrete
+
+
+class Limit(NamedTuple):
+    """Thresholds on the model's scale. None leaves that side safe."""
+
+    below: Array | None
+    above: Array | None
+
+    @classmethod
+    def of(cls, posterior: AnyFieldPosterior, below: Any, above: Any) -> Self:
+        if below is None and above is None:
+            raise InputError("Say where a part fails: give above, below, or both for a band.")
+        limit = cls(
+            None if below is None else model_threshold(posterior, below, "below"),
+            None if above is None else model_threshold(posterior, above, "above"),
+        )
+        if below is not None and above is not None and is_concrete(below, above) and below >= above:
+            raise InputError(
+                f"The limits are reversed: every value is below {below:g} or above {above:g}. For "
+                "failure outside a band, give its lower edge as below and its upper edge as above."
+            )
+        return limit
+
+    def chance(self, prediction: Distribution) -> Array:
+        """The probability of failure at each target."""
+        base = prediction.base if isinstance(prediction, Transformed) else prediction
+        low = 0.0 if self.below is None else base.cdf(self.below)
+        return low + (0.0 if self.above is None else base.sf(self.above))
+
+    def fails(self, values: Array) -> Array:
+        low = np.zeros(values.shape, bool) if self.below is None else values < self.below
+        return low if self.above is None else low | (values > self.above)
+
+    def sensitivity(self, prediction: Distribution) -> Array:
+        """How fast the probability of failure grows as each prediction moves up."""
+        low, high = (0.0 if edge is None else np.exp(prediction.log_prob(edge)) for edge in self)
+        return np.nan_to_num(high - low, posinf=0, neginf=0)

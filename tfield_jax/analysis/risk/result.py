@@ -1,0 +1,68 @@
+"""What is known about a failure probability."""
+
+from dataclasses import dataclass
+from typing import final
+
+import numpy as np
+
+from tfield_jax.distributions.base import checked_probability
+from tfield_jax.numerics.precision import Array
+
+
+@final
+@dataclass(frozen=True, repr=False, eq=False)
+class FailureRisk:
+    """The distribution of the share of parts that fail.
+
+    Attributes:
+        mean: Its mean, which is the probability that the next part fails.
+        lower, upper: Its central interval at `level`, from joint draws of the field.
+        resolved: False if too few sampled inputs fail. Then `upper` is only a bound, set by the
+            sample's size, and `mean` is a rough figure.
+        draws: The share in each joint draw.
+        errors: Monte Carlo standard errors of "mean", "lower", "median" and "upper".
+        pointwise_lower, pointwise_upper: The interval of the cheap pointwise bound, which has the
+            same mean but treats all inputs as failing together.
+        names: The inputs, in the order of the columns of `inputs` and `runs`.
+        inputs, weights, chances: The sampled inputs, their weights, and each one's chance to fail.
+        runs: Proposed next runs, one a row, the most useful first.
+    """
+
+    mean: float
+    lower: float
+    upper: float
+    level: float
+    resolved: bool
+    draws: Array
+    errors: dict[str, float]
+    pointwise_lower: float
+    pointwise_upper: float
+    names: tuple[str, ...]
+    inputs: Array
+    weights: Array
+    chances: Array
+    runs: Array
+
+    def quantile(self, probability: Array, *, pointwise: bool = False) -> Array:
+        """Quantiles from the joint draws, or of the pointwise bound."""
+        probability = checked_probability(probability)
+        if pointwise:
+            return pointwise_quantile(self.chances, self.weights, probability)
+        return np.quantile(self.draws, probability)
+
+    def __repr__(self) -> str:
+        level = f"{100 * self.level:g}%"
+        if not self.resolved:
+            return f"Failure risk: below {self.upper:.3g}, too small for this sample to resolve"
+        return (
+            f"Failure risk: mean {self.mean:.3g} (Monte Carlo error {self.errors['mean']:.1g})\n"
+            f"  joint draws      {level}: {self.lower:.3g} to {self.upper:.3g}\n"
+            f"  pointwise bound  {level}: {self.pointwise_lower:.3g} to {self.pointwise_upper:.3g}"
+        )
+
+
+def pointwise_quantile(chances: Array, weights: Array, probability: Array) -> Array:
+    """Of Pr(p(X) > U) with U uniform: the share of inputs whose chance is over 1 − probability."""
+    order = np.argsort(-chances)
+    shares = np.r_[0, np.cumsum(weights[order]).clip(max=1)]
+    return shares[np.searchsorted(-chances[order], np.asarray(probability) - 1)]

@@ -1,0 +1,112 @@
+"""A failure risk in words, tables and pictures."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tfield_jax.analysis.risk import FailureRisk
+from tfield_jax.report.content import Picture, Section, Table, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_INPUTS_SHOWN = 12
+
+
+def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
+    """`failure` says when a part fails, as in "stress is above 400"."""
+    level = percent(risk.level)
+    pictures = [
+        Picture(
+            "The distribution of the failure probability. The pointwise bound has the same mean, "
+            "but treats all inputs as failing together.",
+            lambda: _distribution_figure(risk),
+        ),
+        Picture("The inputs of all parts, and of those that fail.", lambda: _inputs_figure(risk)),
+    ]
+    if not risk.resolved:
+        verdict = (
+            f"A part fails when {failure}. The probability of that is below {risk.upper:.2g}: "
+            f"too small for {len(risk.weights):,} sampled inputs to resolve."
+        )
+        return [Section("Failure risk", [verdict], [], pictures[:1]), *_runs_sections(risk)]
+    verdict = (
+        f"A part fails when {failure}. The probability of that is {risk.mean:.3g}, about 1 in "
+        f"{1 / risk.mean:,.{int(risk.mean > 0.1)}f}. With {level} probability it is "
+        + (f"between {risk.lower:.3g} and {risk.upper:.3g}." if risk.lower else f"below {risk.upper:.3g}.")
+    )
+    joint, pointwise = (risk.quantile(0.5, pointwise=flag) for flag in (False, True))
+    rows = [
+        ["Joint draws", risk.mean, *map(_share, (risk.lower, joint, risk.upper))],
+        ["Pointwise bound", risk.mean, *map(_share, (risk.pointwise_lower, pointwise, risk.pointwise_upper))],
+        ["Monte Carlo error", *(_error(risk, name) for name in ("mean", "lower", "median", "upper"))],
+    ]
+    table = Table(["Method", "Mean", f"Lower ({level})", "Median", f"Upper ({level})"], rows)
+    return [Section("Failure risk", [verdict], [table], pictures), *_runs_sections(risk)]
+
+
+def _share(value: float) -> float | str:
+    return float(f"{value:.3g}") if value else "unresolved"
+
+
+def _error(risk: FailureRisk, name: str) -> float | None:
+    return float(f"{risk.errors[name]:.2g}") if risk.errors.get(name) else None
+
+
+def _runs_sections(risk: FailureRisk) -> list[Section]:
+    if not len(risk.runs):
+        return []
+    advice = "These runs would narrow the interval most, the most useful first."
+    return [Section("Proposed runs", [advice], [Table(risk.names, risk.runs.tolist())])]
+
+
+def _distribution_figure(risk: FailureRisk) -> "Figure":
+    from tfield_jax.report.style import BLUE, FAINT, INK, ORANGE, new_figure
+
+    figure, (histogram, cumulative) = new_figure(1, 2, sharex=True)
+    low, high = np.quantile(risk.draws, [0.002, 0.995])
+    high = max(high, risk.upper, min(risk.pointwise_upper, 3 * risk.upper)) * 1.02
+    low = min(low, risk.pointwise_lower, 0.95 * high)
+    share = np.full(len(risk.draws), 1 / len(risk.draws))
+    histogram.hist(risk.draws, np.linspace(low, high, 51), weights=share, color=BLUE)
+    histogram.set(title="Joint draws", ylabel="share of the draws")
+    levels = np.linspace(0.001, 0.999, 999)
+    cumulative.plot(risk.quantile(levels), levels, color=BLUE, label="joint draws")
+    bound = risk.quantile(levels, pointwise=True)
+    cumulative.plot(bound, levels, color=ORANGE, label="pointwise bound")
+    cumulative.set(title="Cumulative", ylabel="probability of being below", ylim=(0, 1.01))
+    for axes in (histogram, cumulative):
+        band = f"{percent(risk.level)} interval" if risk.resolved else "below the bound"
+        axes.axvspan(risk.lower, risk.upper, color=FAINT, zorder=0, label=band)
+        if risk.resolved:
+            axes.axvline(risk.mean, color=INK, linewidth=1, linestyle="--", label="mean")
+        axes.set(xlabel="failure probability", xlim=(low - (high - low) / 100, high))
+        axes.locator_params(axis="x", nbins=6)
+    cumulative.legend(loc="lower right")
+    return figure
+
+
+def _inputs_figure(risk: FailureRisk) -> "Figure":
+    from tfield_jax.report.style import FAINT, INK, ORANGE, new_figure
+
+    shown = (np.flatnonzero(np.ptp(risk.inputs, axis=0)).tolist() or [0])[:_MOST_INPUTS_SHOWN]
+    columns = min(len(shown), 3)
+    figure, panels = new_figure(-(-len(shown) // columns), columns, panel=(3.1, 2.3))
+    failing = risk.weights * risk.chances
+    for axes, column in zip(panels, shown, strict=False):
+        values = risk.inputs[:, column]
+        ends = np.quantile(values, [1e-3, 1 - 1e-3], weights=risk.weights + failing / failing.sum(), method="inverted_cdf")
+        edges = np.histogram_bin_edges(ends, 30)
+        axes.hist(values, edges, weights=risk.weights, color=FAINT, label="all parts")
+        outline = {"histtype": "step", "color": ORANGE, "linewidth": 1.6, "label": "failing parts"}
+        axes.hist(values, edges, weights=failing / failing.sum(), **outline)
+        if len(risk.runs):
+            runs = risk.runs[:, column]
+            axes.plot(runs, 0 * runs, "^", color=INK, markersize=4, clip_on=False, label="proposed runs")
+        axes.set(xlabel=risk.names[column], yticks=[])
+        axes.spines["left"].set_visible(False)
+        axes.locator_params(axis="x", nbins=4)
+    for axes in panels[len(shown) :]:
+        axes.remove()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
