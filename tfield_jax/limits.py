@@ -34,8 +34,8 @@ TABLE_CELLS = Limit(10**8, "cells in a table", _CUT)
 SITES = Limit(10_000, "sites", "Split the network into regions.")
 GAP_PAIRS = Limit(
     4 * 10**8,
-    "pairs of gaps within one year, summed over the years",
-    "Leave out the emptiest years, or split the network into regions.",
+    "pairs of a gap and a value within one year, summed over the years",
+    "Split the network into regions.",
 )
 GRID_CELLS = Limit(500 * 10**6, "grid cells", "Use a coarser grid, or map the area in parts.")
 GRID_SIDE = Limit(10**6, "cells along one side of a grid", "Use a coarser grid.")

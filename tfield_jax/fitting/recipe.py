@@ -4,13 +4,14 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from tfield_jax.errors import InputError, note, warn
 from tfield_jax.fitting.em import WishartEM
 from tfield_jax.fitting.loop import Status
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.variogram import variogram
-from tfield_jax.fitting.variogram_models import VariogramFit
+from tfield_jax.fitting.variogram_models import VariogramFit, least_squares
 from tfield_jax.models.base import Model
 from tfield_jax.models.wishart import WishartField
 from tfield_jax.models.wishart.network import Network
@@ -19,6 +20,7 @@ from tfield_jax.parameters import find_parameters
 from tfield_jax.transforms import Log, Transform
 
 _CLASSES = 20
+_NEAR = 0.25
 _GAUSSIAN = "df ran to its upper limit: the variogram explains the covariance fully."
 
 
@@ -36,16 +38,14 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
 
     coefficients, residuals = _prior_mean(model, network, records)
     mean_ratio = _mean_ratio(residuals)
-    curve = _fitted_variogram(model, points, records)
-    nugget = curve.nugget / curve.partial_sill
-    shape = curve.kernel.matrix(points, points) + nugget * np.eye(len(points))  # type: ignore[union-attr]
-    estimate = WishartEM.of(residuals, curve.partial_sill * shape, mean_ratio).run()
+    curve = _fitted_variogram(model.kernel, points, records)
+    estimate = WishartEM.of(residuals, _shape(curve, points), mean_ratio).run()
     note(f"EM gives c = {estimate.scale:.4g} and m = {estimate.df + len(points) - 1:.4g}.")
 
     model = dataclasses.replace(
         model,
         kernel=curve.kernel,
-        nugget=nugget,
+        nugget=curve.nugget / curve.partial_sill,
         df=estimate.df,
         scale=np.sqrt(estimate.scale * curve.partial_sill / estimate.df).reshape(model.scale.shape),
         mean_ratio=mean_ratio,
@@ -124,15 +124,26 @@ def _mean_ratio(residuals: Array) -> float:
     return max(float(estimate), 0.0)
 
 
-def _fitted_variogram(model: WishartField, points: Array, records: Array) -> VariogramFit:
-    """Holding γ's sill at the sample variance σ² makes Φ = σ² − γ(h) valid at any sites."""
+def _fitted_variogram(kernel: Any, points: Array, records: Array) -> VariogramFit:
+    """Φ = σ² − γ(h) is a kernel, valid at any sites, when σ² is γ's sill.
+
+    A sill near the sample variance stands in for it. Otherwise γ is refitted to that sill.
+    """
     cutoff = np.linalg.norm(np.ptp(points, axis=0)) / 2 or None
     width = cutoff and cutoff / _CLASSES
     sample = variogram(points, records, width=width, cutoff=cutoff, anomalies=True)
-    curve = sample.fit(model.kernel, sill=sample.variance)  # type: ignore[arg-type]
+    curve = least_squares(sample, kernel, weighted=False, sill=None)
+    if abs((curve.nugget + curve.partial_sill) / sample.variance - 1) > _NEAR:
+        note(f"The variogram's sill is held at the sample variance, {sample.variance:.4g}.")
+        curve = least_squares(sample, kernel, weighted=False, sill=sample.variance)
     note(f"Φ comes from the variogram: {curve}.")
-    # A model holds the nugget as a ratio, so neither part can vanish.
-    least = 1e-6 * sample.variance
+    least = 1e-6 * sample.variance  # a model holds the nugget as a ratio, so neither can vanish
     return dataclasses.replace(
         curve, nugget=max(curve.nugget, least), partial_sill=max(curve.partial_sill, least)
     )
+
+
+def _shape(curve: VariogramFit, points: Array) -> Array:
+    """Φ. Two sites at one place do not share their nugget."""
+    apart = np.maximum(cdist(points, points), 1e-12 * curve.length_scale)
+    return curve.nugget + curve.partial_sill - curve(apart * (1 - np.eye(len(points))))

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from tfield_jax import inputs, progress
 from tfield_jax.errors import InputError, listing, warn
-from tfield_jax.fitting.variogram_models import VariogramFit, fit_variogram
+from tfield_jax.fitting.variogram_models import VariogramFit, least_squares, mended
 from tfield_jax.geometry import Frame, check_lonlat
 from tfield_jax.kernels import Radial
 from tfield_jax.numerics.precision import Array
@@ -69,7 +69,7 @@ class Variogram:
             weighted: Weigh each class by pairs/distance², as gstat does by default.
             sill: Hold nugget + partial sill at this value.
         """
-        return fit_variogram(self, model, weighted, sill)
+        return mended(least_squares(self, model, weighted=weighted, sill=sill), self)
 
 
 def variogram(

@@ -56,9 +56,10 @@ class VariogramFit:
         )
 
 
-def fit_variogram(
-    sample: "Variogram", model: str | Radial | None, weighted: bool, sill: float | None
+def least_squares(
+    sample: "Variogram", model: str | Radial | None, *, weighted: bool, sill: float | None
 ) -> VariogramFit:
+    """The best fit whose variances are not negative."""
     if len(sample.distance) < 3 or not sample.semivariance.any():
         raise InputError(
             "A variogram fit needs 3 or more classes, and values that vary. Use a narrower width "
@@ -75,8 +76,7 @@ def fit_variogram(
         choices = [kernel for kernel in choices if problem.admits(kernel)]
     # A dip in the last, noisy classes is enough to favour the wave, so it must win clearly.
     fits = map(problem.solve, choices)
-    best = min(fits, key=lambda fit: fit.squared_error * (3 if fit.model == "wave" else 1))
-    return _mended(best, sample)
+    return min(fits, key=lambda fit: fit.squared_error * (3 if fit.model == "wave" else 1))
 
 
 def _kernel_of(model: str | Radial) -> Radial | None:
@@ -150,7 +150,7 @@ class _LeastSquares:
         return float(best[0]), float(best[1]), float(np.sum((design @ best - target) ** 2))
 
 
-def _mended(fit: VariogramFit, sample: "Variogram") -> VariogramFit:
+def mended(fit: VariogramFit, sample: "Variogram") -> VariogramFit:
     """Say where validity, not the data, set a value; and keep the matrix positive definite."""
     if fit.partial_sill == 0:
         warn("The variogram does not rise with distance: the fit is a pure nugget.")

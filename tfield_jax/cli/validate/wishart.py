@@ -8,8 +8,10 @@ from typer import Option
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted
+from tfield_jax.cli.gauges import Response
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.validate.verdict import Folds, Scheme, validation_summary
+from tfield_jax.errors import InputError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -19,6 +21,9 @@ def validate_wishart(
     fitted: Fitted,
     *,
     against: options.Against = None,
+    sites: Annotated[
+        Path | None, Option(metavar="FILE", help="The coordinates of a test set's new sites.")
+    ] = None,
     scheme: Scheme = None,
     folds: Folds = 5,
     level: options.Level = 0.95,
@@ -33,9 +38,7 @@ def validate_wishart(
     runs: Annotated[
         int, Option(min=1, max=10_000, metavar="N", help="How many random sets to remove.")
     ] = 100,
-    response: Annotated[
-        str | None, Option(metavar="NAME", help="Which of several responses. Default: the first.")
-    ] = None,
+    response: Response = None,
     daily: Annotated[
         Path | None,
         Option(metavar="FILE", help="The sites' daily series, to add peaks over threshold."),
@@ -47,8 +50,10 @@ def validate_wishart(
     """A scheme gives its scores alone; without one, all the checks and baselines run."""
     from tfield_jax.cli.validate import networks, tables
 
+    if (scheme and daily) or (published and (scheme or against)):
+        raise InputError("--daily does not go with --scheme, nor --published with it or --against.")
     posterior = fitted.posterior
-    test, labels = ((), {}) if against is None else networks.read_test(fitted, against)
+    test, labels = ((), {}) if against is None else networks.read_test(fitted, against, sites)
     if scheme is not None:
         chosen = tj.validate(posterior, *test, scheme=scheme, folds=folds, level=level, seed=seed)
         return validation_summary(chosen, fitted.label)
@@ -67,9 +72,9 @@ def validate_wishart(
     summary = tables.held_out_summary(fitted, held_out)
     if against is not None:
         return summary
-    sites = tj.validate(posterior, level=level)
+    ungauged = tj.validate(posterior, level=level)
     checks = tj.analysis.check_fitted_years(posterior, **settings)
-    return summary + tables.fitted_summary(fitted, sites, checks, settings["response"], published)
+    return summary + tables.fitted_summary(fitted, ungauged, checks, settings["response"], published)
 
 
 def fu_le_zidek(seed: int) -> dict[str, "DataFrame"]:
