@@ -59,7 +59,7 @@ def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
     with task("Predicting", rows) as advance:
         for start in range(0, max(rows, 1), size):
             count = min(size, rows - start)
-            batch = function(*_padded(arrays, start, size))
+            batch = function(*padded_rows(arrays, start, size))
             if joined is None:
                 joined = jax.tree.map(
                     lambda out: np.empty((rows, *out.shape[1:]), out.dtype), batch
@@ -73,7 +73,7 @@ def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
 def _scan(function: Callable[..., Any], arrays: Any, size: int) -> Any:
     rows = _row_count(arrays)
     total = -(-rows // size) * size
-    batches = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), _padded(arrays, 0, total))
+    batches = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), padded_rows(arrays, 0, total))
     outputs = jax.lax.map(lambda batch: function(*batch), batches)
     return jax.tree.map(lambda out: out.reshape(total, *out.shape[2:])[:rows], outputs)
 
@@ -82,7 +82,7 @@ def _row_count(arrays: Any) -> int:
     return len(jax.tree.leaves(arrays)[0])
 
 
-def _padded(arrays: Any, start: int, size: int) -> Any:
+def padded_rows(arrays: Any, start: int, size: int) -> Any:
     """`size` rows from `start`. The last one repeats, as zeros may be no valid input."""
 
     def rows_of(array: Array) -> Array:
