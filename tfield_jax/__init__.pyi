@@ -10,6 +10,7 @@ from .errors import InputError as InputError
 from .errors import TFieldWarning as TFieldWarning
 from .fitting.fit import fit as fit
 from .fitting.krige import krige as krige
+from .fitting.many import fit_many as fit_many
 from .fitting.variogram import variogram as variogram
 from .io.labelled import predict_grid as predict_grid
 from .io.model_file import load as load

@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 logger = logging.getLogger("tfield_jax")
 
+_INNER_PACKAGES = ("tfield_jax", "equinox")
 _row_labels: ContextVar[Sequence[Any] | None] = ContextVar("row labels", default=None)
 
 
@@ -25,8 +25,8 @@ class TFieldWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `TFieldWarning` that points at the caller's own line."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TFieldWarning, stacklevel=level)
 

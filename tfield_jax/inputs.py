@@ -1,5 +1,7 @@
 """Arrays, pandas and Polars in; checked arrays out. No data-frame library is imported."""
 
+import functools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -149,9 +151,8 @@ def covariates_at(x: Any, covariates: Any, rows: int, count: int, names: Names) 
 
 def incomplete_rows(*arrays: Array) -> Array:
     """Which rows have a NaN in any of the arrays."""
-    xp = namespace(arrays)
-    flags = [xp.isnan(array).any(axis=tuple(range(1, array.ndim))) for array in arrays]
-    return xp.stack(flags).any(axis=0)
+    flags = [namespace(a).isnan(a).any(axis=tuple(range(1, a.ndim))) for a in arrays]
+    return functools.reduce(operator.or_, flags)
 
 
 def complete_rows(*arrays: Array) -> Array:

@@ -1,6 +1,7 @@
 """One `fit` for every model."""
 
 import dataclasses
+import inspect
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 import optax
 
-from tfield_jax.errors import InputError, warn
+from tfield_jax.errors import InputError, suggest, warn
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
@@ -64,6 +65,7 @@ def fit(
         return fit_by_recipe(model, *data, **options)
     if method != "gradient":
         raise InputError(f"method is 'gradient' or 'em', not {method!r}.")
+    _check_options(model, options)
     return fit_prepared(
         *model.prepare(*data, **options),
         optimizer=optimizer,
@@ -76,6 +78,13 @@ def fit(
         tolerance=tolerance,
         standard_errors=standard_errors,
     )
+
+
+def _check_options(model: Model, options: Mapping[str, Any]) -> None:
+    """A misspelt keyword would otherwise surface as a TypeError from the model's `prepare`."""
+    known = [*inspect.signature(model.prepare).parameters, *inspect.signature(fit).parameters]
+    for name in options.keys() - known:
+        raise InputError(f"fit has no option {name!r} for this model. {suggest(name, known)}")
 
 
 def fit_prepared(

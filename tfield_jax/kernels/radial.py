@@ -43,7 +43,7 @@ class Radial(Kernel):
         require_positive("length_scale", self.length_scale)
         if self.length_scale.ndim > 1:
             raise InputError(
-                f"length_scale has shape {self.length_scale.shape}: give one value, or one per axis."
+                f"length_scale has shape {self.length_scale.shape}: give one, or one per axis."
             )
         if self.azimuth is not None and self.length_scale.size < 2:
             raise InputError("An azimuth needs two length-scales: (along it, across it).")

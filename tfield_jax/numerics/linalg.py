@@ -32,7 +32,7 @@ def _reciprocal_or_zero(value: Array) -> Array:
 
 @jax.custom_jvp
 def distances(a: Array, b: Array) -> Array:
-    """|aᵢ − bⱼ| for all pairs of rows. Rows equal up to rounding give exactly 0, with gradient 0."""
+    """|aᵢ − bⱼ| for all pairs of rows. Rows equal up to rounding give 0, with gradient 0."""
     # Written out axis by axis it fuses into one pass; a reduction over a short axis does not.
     squares = sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
     # A fused multiply-add can leave a rounding error between a scaled point and itself.

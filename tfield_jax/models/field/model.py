@@ -61,7 +61,7 @@ class Field(Model):
     """y = Hβ + σ·(W(x) + noise): a unit Gaussian field W, with β and σ integrated out.
 
     `log_marginal_likelihood`, `condition` and `fit` take the data as
-    `(x, y, covariates=None, error_variances=None)`.
+    `(x, y, *, covariates=None, error_variances=None)`.
 
     Attributes:
         kernel: W's correlation.
@@ -82,7 +82,7 @@ class Field(Model):
             starts=(1e-3, 1.0),
             limits=(1e-10, 1e4),
             unit="nugget",
-            at_low="the data show no measurement error",
+            at_low="measurement error is negligible beside the field's own variance",
             at_high="the data look like noise, with no spatial pattern",
         ),
         default=0.01,
@@ -156,7 +156,7 @@ class Field(Model):
         values = jnp.asarray(data.y)
         if self.transform is not None:
             values = self.transform.forward(values)
-        # The result does not depend on it, but without it y′Py would be a difference of large terms.
+        # This changes no result, but keeps y′Py from being a difference of large terms.
         least_squares = jax.lax.stop_gradient(values @ data.basis / len(values))
         columns = jnp.column_stack([data.basis, values - data.basis @ least_squares])
         noise = jnp.where(data.observed, self.nugget * jnp.asarray(data.error_variances), IGNORED)

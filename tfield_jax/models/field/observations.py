@@ -100,6 +100,8 @@ def observe(field: "Field", x: Any, y: Any, covariates: Any, error_variances: An
         rows = _usable_rows(field, *columns, what=what)
         columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
     data = _laid_out(field, *columns, *names)
+    if field.kernel.stationary and not field.lonlat and is_concrete(data.x):
+        _warn_of_constant_axes(data)
     if is_concrete(data.y, data.basis, field.transform):
         _require_variation(field, data, what)
     return data
@@ -124,7 +126,7 @@ def _usable_rows(
 
 
 def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
-    """Among error-free rows, those that repeat an earlier one. Two values at a place are refused."""
+    """The error-free rows that repeat an earlier one. Two values at one place are refused."""
     places = x[exact].reshape(len(exact), -1)
     if lonlat:
         places = Frame.around(places, lonlat=True).embed(places).round(8) + 0.0
@@ -206,6 +208,15 @@ def _require_rows(field: "Field", rows: int, terms: int) -> None:
         raise InputError(
             f"At least {needed} complete rows are needed for {terms} trend terms and this prior on "
             f"the scale, but there are {rows}. Add data, or use a simpler trend."
+        )
+
+
+def _warn_of_constant_axes(data: Observations) -> None:
+    names = inputs.default_names(data.coordinate_names, "x", data.x.shape[1])
+    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0):
+        warn(
+            f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
+            "other values of it rest on a length-scale that the data say nothing about."
         )
 
 
