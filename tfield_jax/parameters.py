@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.stats import qmc
 
 from tfield_jax.errors import InputError, suggest
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
@@ -254,6 +253,8 @@ class SearchSpace(eqx.Module):
 
     def starts(self, count: int) -> Array:
         """The model's own position, the centre, then points spread over the plausible ones."""
+        from scipy.stats import qmc  # slow to import, and averaging does without it
+
         own = self.position()
         xp = namespace(own)
         points = qmc.Halton(max(self.size, 1), rng=0).random(max(count - 2, 0))[:, : self.size]

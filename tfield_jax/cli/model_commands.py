@@ -84,7 +84,7 @@ def map_(
     written = write_predictions(fitted, preview, targets, predictions)
     save_fitted(fitted, saved)
 
-    maps = prediction_section(fitted, predictor, preview.kept(), predict_flags)
+    maps = prediction_section(fitted, predictor, preview.kept(), predict_flags, fade=at is None)
     described, verdict = chosen.describe(fitted), _verdict(fitted)
     others = [] if model == "field" else chosen.maps(fitted)  # those of a field would repeat `maps`
     write_sections(picture, "", [maps])

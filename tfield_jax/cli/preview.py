@@ -74,8 +74,16 @@ def prediction_section(
     predictor: Predictor,
     made: tuple["np.ndarray", Columns] | None = None,
     flags: Mapping[str, Any] | None = None,
+    *,
+    fade: bool = True,
 ) -> Section:
-    """Maps, or curves unless there are two coordinates. `made` are predictions at hand."""
+    """Maps, or curves unless there are two coordinates.
+
+    `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
+    """
+    import numpy as np
+
+    from tfield_jax.report.maps import remoteness
     from tfield_jax.report.prediction import prediction_maps, profile_figure
 
     flags = flags or {}
@@ -97,11 +105,16 @@ def prediction_section(
     if len(fitted.coords) == 1:
         draw = functools.partial(profile_figure, [(points[:, 0], columns)], **shared)
         return Section("Predictions", pictures=[Picture(f"{caption}.", draw)])
+    if not np.isfinite(points).all(axis=1).any():
+        points, columns = default_map(fitted, predictor)
+    remote = remoteness(points, fitted.sites, fitted.lonlat) if fade else None
+    caption += ". Dots mark the data."
+    if remote is not None and remote.any():
+        caption += " Places far from all of them are faded, and may lie beyond the colour scale."
     limit = f"Chance of exceeding {number(flags.get('exceed', 0))}"
-    draw = functools.partial(
-        prediction_maps, points, columns, lonlat=fitted.lonlat, exceedance=limit, **shared
-    )
-    return Section("Predictions", pictures=[Picture(f"{caption}. Dots mark the data.", draw)])
+    shared |= {"lonlat": fitted.lonlat, "exceedance": limit, "remote": remote}
+    draw = functools.partial(prediction_maps, points, columns, **shared)
+    return Section("Predictions", pictures=[Picture(caption, draw)])
 
 
 def _profiles(fitted: Fitted, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:

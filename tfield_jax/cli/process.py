@@ -1,5 +1,7 @@
 """Settings for a process that runs one command and ends."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -10,6 +12,9 @@ import platformdirs
 
 def prepare() -> None:
     keep_compiled_code()
+    # Imports make a million lasting objects, which the collector would search again and again.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     # Unwinding removes the temporary files of outputs that are not whole yet.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 

@@ -74,7 +74,7 @@ class Grid:
                 f"A grid has one to three coordinates, not {dimension}. Give points with --at."
             )
         low, high = _extent(points, lonlat) if bounds is None else _bounds(bounds, points, lonlat)
-        counts = _counts(shape or [_DEFAULT_SIDE[dimension]], low, high, lonlat)
+        counts = _counts(shape or [_default_side(points)], low, high, lonlat)
         axes = [
             np.linspace(start, stop, count) if count > 1 else np.array([(start + stop) / 2])
             for start, stop, count in zip(low, high, counts, strict=True)
@@ -291,3 +291,10 @@ def _lattice(values: np.ndarray) -> np.ndarray | None:
     axis = np.linspace(distinct[0], distinct[-1], int(cells.sum()) + 1)
     nearest = axis[np.cumsum(np.r_[0, cells]).astype(int)]
     return axis if np.abs(nearest - distinct).max() <= _EVEN * (axis[1] - axis[0]) else None
+
+
+def _default_side(points: np.ndarray) -> int:
+    """A map has no detail much finer than its data: about ten cells between neighbouring sites."""
+    count, dimension = points.shape
+    most = _DEFAULT_SIDE[dimension]
+    return min(max(10 * math.isqrt(count), 100), most) if dimension == 2 else most

@@ -240,10 +240,9 @@ def _panels(
     size = inches + 1 / columns, inches * shape + 0.3
     figure, every = new_figure(rows, columns, panel=size, sharex=True, sharey=True)
     for index, (axes, (points, layer)) in enumerate(zip(every, panels, strict=False)):
-        draw_map(axes, points, layer, coords=coords, lonlat=posterior.model.lonlat)
+        last = (index + 1) % columns == 0
+        draw_map(axes, points, layer, coords=coords, lonlat=posterior.model.lonlat, colour_bar=last)
         axes.label_outer()
-        if (index + 1) % columns:
-            axes.child_axes[0].set_visible(False)
     for axes in every[len(panels) :]:
         axes.set_visible(False)
     return figure

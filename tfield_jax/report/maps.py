@@ -11,10 +11,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy.spatial import KDTree
 
 from tfield_jax.report.style import INK, VALUES, new_figure
 
 _MOST_MARKED_SITES = 3000  # more would hide the map
+_VEIL = 0.8  # the opacity of the white over remote cells
 
 
 @final
@@ -39,18 +41,27 @@ def map_figure(
     lonlat: bool = False,
     sites: np.ndarray | None = None,
     columns: int | None = None,
+    remote: np.ndarray | None = None,
 ) -> Figure:
     """A panel for each layer of values at `points`, which has two columns."""
-    columns = columns or (2 if len(layers) == 4 else min(len(layers), 3))
     shown = _unwrapped(points, points) if lonlat else points
     width, height = _extent(shown)
-    shape = float(np.clip(height / width * (_aspect(shown, lonlat) or width / height), 0.4, 1.4))
-    inches = (3.9 if columns < 3 else 2.9) / max(shape, 1)
+    shape = float(np.clip(height / width * (_aspect(shown, lonlat) or width / height), 0.3, 1.4))
+    if columns is None:
+        wide = shape < 0.55 and len(layers) == 2
+        columns = 1 if wide else 2 if len(layers) == 4 else min(len(layers), 3)
+    inches = {1: 4.6 / max(shape, 0.55), 2: 4.2 / max(shape, 1)}.get(columns, 3.1 / max(shape, 1))
     figure, panels = new_figure(
-        math.ceil(len(layers) / columns), columns, panel=(inches + 1.5, inches * shape + 0.8)
+        math.ceil(len(layers) / columns), columns, panel=(inches + 1.3, inches * shape + 0.7)
     )
-    for axes, layer in zip(panels, layers, strict=False):
-        draw_map(axes, points, layer, coords=coords, lonlat=lonlat, sites=sites)
+    figure.set_layout_engine("compressed")  # keeps each colour bar as tall as its map
+    for index, (axes, layer) in enumerate(zip(panels, layers, strict=False)):
+        draw_map(axes, points, layer, coords=coords, lonlat=lonlat, sites=sites, remote=remote)
+        if index % columns:
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=False)
+        if index + columns < len(layers):
+            axes.set_xlabel("")
     for axes in panels[len(layers) :]:
         axes.remove()
     return figure
@@ -64,17 +75,30 @@ def draw_map(
     coords: Sequence[str],
     lonlat: bool = False,
     sites: np.ndarray | None = None,
+    remote: np.ndarray | None = None,
+    colour_bar: bool = True,
 ) -> None:
-    """Draw one layer with its colour bar, as an image if the points lie on a lattice."""
+    """Draw one layer with its colour bar, as an image if the points lie on a lattice.
+
+    `remote`, from `remoteness`, fades cells and keeps them from stretching the colour scale.
+    """
     located = np.isfinite(points).all(axis=1)
     points, values = points[located], np.asarray(layer.values, dtype=float)[located]
+    remote = np.zeros(len(points)) if remote is None else remote[located]
     if lonlat:
         sites = None if sites is None else _unwrapped(sites, points)
         points = _unwrapped(points, points)
-    paint: dict[str, Any] = {"cmap": layer.colours, "norm": _colour_scale(layer)}
-    if raster := _raster(points, values):
-        image, extent = raster
-        axes.imshow(image, extent=extent, origin="lower", interpolation="nearest", **paint)
+    scale = _colour_scale(layer, values[remote <= remote.min(initial=1)])
+    paint: dict[str, Any] = {"cmap": layer.colours, "norm": scale}
+    if raster := _raster(points, np.column_stack([values, remote])):
+        (image, veil), extent = raster
+        # Few cells are shown as the blocks they are; many would only look jagged that way.
+        smoothing = "bilinear" if max(image.shape) >= 100 else "nearest"
+        place: dict[str, Any] = {"extent": extent, "origin": "lower", "interpolation": smoothing}
+        axes.imshow(image, **place, **paint)
+        if remote.any():
+            white = np.ones((*veil.shape, 3))
+            axes.imshow(np.dstack([white, _VEIL * np.nan_to_num(veil)]), **place)
     else:
         size = float(np.clip(20_000 / max(len(points), 1), 1, 36))
         axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **paint)
@@ -84,9 +108,25 @@ def draw_map(
     axes.set_aspect(_aspect(points, lonlat) or "auto")
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    slot = axes.inset_axes((1.03, 0, 0.04, 1))
-    bar = axes.figure.colorbar(ScalarMappable(**paint), cax=slot, label=layer.label)
-    bar.outline.set_visible(False)
+    if colour_bar:
+        bar = axes.figure.colorbar(ScalarMappable(**paint), ax=axes, label=layer.label, pad=0.02)
+        bar.outline.set_visible(False)
+
+
+def remoteness(points: np.ndarray, sites: np.ndarray, lonlat: bool) -> np.ndarray:
+    """0 for a point among the sites, rising to 1 well beyond their usual spacing.
+
+    It is 0 throughout if the sites leave no more than the map's corners bare.
+    """
+    if lonlat:
+        points, sites = _unwrapped(points, points), _unwrapped(sites, points)
+    width, height = _extent(points)
+    as_drawn = np.array([1, _aspect(points, lonlat) or width / height])
+    tree = KDTree(np.unique(sites, axis=0) * as_drawn)
+    spacing = np.quantile(tree.query(tree.data, [min(4, tree.n)])[0], 0.9)
+    reach = max(spacing, 0.04 * np.hypot(*_extent(tree.data)))
+    remote = np.clip(2 * (tree.query(np.nan_to_num(points) * as_drawn)[0] / reach - 1), 0, 1)
+    return remote * (remote.mean() > 0.1)
 
 
 def _mark_sites(
@@ -101,8 +141,7 @@ def _mark_sites(
         axes.scatter(*sites.T, s=size, c=values, edgecolors="white", linewidths=size / 35, **paint)
 
 
-def _colour_scale(layer: Layer) -> Normalize:
-    values = np.asarray(layer.values, dtype=float)
+def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:
     values = values[np.isfinite(values)]
     low, high = layer.limits or ((values.min(), values.max()) if values.size else (0, 1))
     return LogNorm(low, high) if layer.log and 0 < low < high else Normalize(low, high)
@@ -137,7 +176,7 @@ def _unwrapped(points: np.ndarray, mapped: np.ndarray) -> np.ndarray:
 def _raster(
     points: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float, float, float]] | None:
-    """An image and its edges, if the points fill a fair part of a regular lattice."""
+    """An image for each column of values, and their edges, if the points fill a fair part of a regular lattice."""
     east, north = _lattice(points[:, 0]), _lattice(points[:, 1])
     if east is None or north is None:
         return None
@@ -145,9 +184,9 @@ def _raster(
     shape = int(row.max()) + 1, int(column.max()) + 1
     if shape[0] * shape[1] > 12 * len(points):
         return None
-    image = np.full(shape, np.nan)
-    image[row, column] = values
-    return image, (left, right, bottom, top)
+    images = np.full((values.shape[1], *shape), np.nan)
+    images[:, row, column] = values.T
+    return images, (left, right, bottom, top)
 
 
 def _lattice(positions: np.ndarray) -> tuple[np.ndarray, float, float] | None:

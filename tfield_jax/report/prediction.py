@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tfield_jax.report.maps import Layer, map_figure
-from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, new_figure
+from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, is_skewed, new_figure
 
 Columns = Mapping[str, np.ndarray]
 
@@ -24,17 +24,18 @@ def prediction_maps(
     label: str,
     interval: str,
     exceedance: str,
+    remote: np.ndarray | None,
 ) -> Figure:
     """The median, the width of the interval and, if there is one, the chance of exceedance."""
     median, width = columns["median"], columns["upper"] - columns["lower"]
-    log = "mean" not in columns and _is_skewed(median)  # only a transformed model lacks a mean
+    log = "mean" not in columns and is_skewed(median)  # only a transformed model lacks a mean
     layers = [
         Layer("Median", median, label, log=log, site_values=observed),
         Layer(f"Width of the {interval}", width, label, SPREAD, log=log),
     ]
     if "exceedance" in columns:
         layers.append(Layer(exceedance, columns["exceedance"], "probability", "Reds", (0, 1)))
-    return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites)
+    return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites, remote=remote)
 
 
 def truth_figure(
@@ -54,15 +55,6 @@ def truth_figure(
         Layer("Width of the 95% interval", columns["upper"] - columns["lower"], label, SPREAD),
     ]
     return map_figure(points, layers, coords=coords, lonlat=True)
-
-
-def _is_skewed(values: np.ndarray) -> bool:
-    """Whether a linear colour scale would spend most of its colours on a few high cells."""
-    values = values[np.isfinite(values)]
-    if not values.size:
-        return False
-    low, middle, high = np.quantile(values, [0, 0.5, 1])
-    return bool(0 < 5 * low < high and middle - low < (high - low) / 3)
 
 
 def profile_figure(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -52,6 +53,15 @@ def new_figure(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
+def is_skewed(values: np.ndarray) -> bool:
+    """Whether a linear scale would spend most of its length on a few high values."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return False
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return bool(0 < 5 * low < high and middle - low < (high - low) / 3)
+
+
 def render(draw: Callable[[], Figure], file_format: str = "png") -> bytes:
     """Draw a figure in the shared style and return the file's content."""
     content = io.BytesIO()
@@ -59,8 +69,7 @@ def render(draw: Callable[[], Figure], file_format: str = "png") -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure = draw()
         for axes in figure.axes:
-            for each in (axes, *axes.child_axes):
-                _plain_log_labels(each)
+            _plain_log_labels(axes)
         figure.savefig(content, format=file_format, metadata=_NO_STAMP.get(file_format))
     return content.getvalue()
 

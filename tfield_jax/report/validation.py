@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from scipy import stats
+from numpy.typing import ArrayLike
+from scipy import special
 
 from tfield_jax.analysis.validation import Validation
-from tfield_jax.report.style import BLUE, FAINT, MUTED, ORANGE, new_figure
+from tfield_jax.report.style import BLUE, FAINT, MUTED, ORANGE, is_skewed, new_figure
 
 _MOST_POINTS = 5000
 
@@ -33,20 +34,21 @@ def _draw_predictions(axes: Axes, validation: Validation, quantity: str) -> None
         axes.scatter(cases.median[chosen], cases.observed[chosen], c=colour, label=label, **style)
     ends = np.array([cases.observed.min(), cases.observed.max()])
     axes.plot(ends, ends, color=MUTED, lw=0.8)
-    if (
-        min(ends[0], cases.median.min()) > 0
-        and ends[1] > 15 * ends[0]
-        and (stats.skew(cases.observed) > 1)
-    ):
+    if cases.median.min() > 0 and is_skewed(cases.observed):
         axes.set(xscale="log", yscale="log")
     axes.set(title="Held-out values", xlabel=f"predicted {quantity}", ylabel=f"observed {quantity}")
     axes.legend(loc="upper left", handletextpad=0, borderaxespad=0)
 
 
+def _by_chance(count: int, probability: ArrayLike) -> np.ndarray:
+    """The central 95% of a binomial law, without the second that scipy.stats takes to import."""
+    return np.ceil([special.bdtrik(tail, count, probability) for tail in (0.025, 0.975)])
+
+
 def _draw_histogram(axes: Axes, validation: Validation) -> None:
     bins = 5 if validation.count < 50 else 10 if validation.count < 2000 else 20
     edges, counts = np.linspace(0, 1, bins + 1), validation.pit_histogram(bins)
-    axes.axhspan(*stats.binom.interval(0.95, validation.count, 1 / bins), color=FAINT, zorder=0)
+    axes.axhspan(*_by_chance(validation.count, 1 / bins), color=FAINT, zorder=0)
     axes.bar(edges[:-1], counts, 0.94 / bins, align="edge", color=BLUE, alpha=0.8)
     axes.axhline(validation.count / bins, color=MUTED, lw=0.8)
     axes.set(title="PIT histogram", xlabel="predicted chance of a lower value", ylabel="values")
@@ -56,7 +58,7 @@ def _draw_histogram(axes: Axes, validation: Validation) -> None:
 def _draw_coverage(axes: Axes, validation: Validation) -> None:
     levels = np.linspace(0.001, 0.999, 200)
     needed = np.sort(2 * np.abs(validation.cases.pit - 0.5))
-    band = np.array(stats.binom.interval(0.95, validation.count, levels)) / validation.count
+    band = _by_chance(validation.count, levels) / validation.count
     axes.fill_between(levels, *band, color=FAINT)
     axes.plot([0, 1], [0, 1], color=MUTED, lw=0.8)
     axes.plot(levels, np.searchsorted(needed, levels) / validation.count, color=BLUE)
