@@ -253,11 +253,9 @@ class SearchSpace(eqx.Module):
 
     def starts(self, count: int) -> Array:
         """The model's own position, the centre, then points spread over the plausible ones."""
-        from scipy.stats import qmc  # slow to import, and averaging does without it
-
         own = self.position()
         xp = namespace(own)
-        points = qmc.Halton(max(self.size, 1), rng=0).random(max(count - 2, 0))[:, : self.size]
+        points = _well_spread(max(count - 2, 0), self.size)
         offsets = np.concatenate([np.zeros((1, self.size)), 2 * points - 1])
         others = xp.where(self.spread > 0, self._unlimited(offsets * self.spread), own)
         return xp.concatenate([own[None], others])[:count]
@@ -267,6 +265,14 @@ class SearchSpace(eqx.Module):
         margin = xp.minimum(0.05, (self.high - self.low) / 20)
         inside = xp.clip(limited, self.low + margin, self.high - margin)
         return inside + xp.log(xp.expm1(self.low - inside) / xp.expm1(inside - self.high))
+
+
+def _well_spread(count: int, dimension: int) -> Array:
+    """A Kronecker sequence in the unit cube. SciPy's own would add a second to every start-up."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    return (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
 
 
 def _on_boundary(found: Parameter) -> bool:
