@@ -27,6 +27,7 @@ _CUT = "Keep only the rows and columns that the analysis needs."
 FILE_BYTES = Limit(2 * 10**9, "bytes in a file that is read whole", _CUT)
 STREAM_BYTES = Limit(64 * 10**9, "bytes in a file that is read in parts", "Split the file.")
 DOCUMENT_BYTES = Limit(200 * 10**6, "bytes of JSON", "Save the points as CSV or Parquet.")
+SETTINGS_BYTES = Limit(10**6, "bytes in a TOML file", "Check that it is not a data file.")
 LINE_BYTES = Limit(16 * 10**6, "bytes on one line", "Check that the file is a table.")
 ROWS = Limit(10**7, "rows of data", "Thin the data, or split it by region.")
 COLUMNS = Limit(50_000, "columns", _CUT)

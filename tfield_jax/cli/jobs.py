@@ -1,7 +1,6 @@
 """Jobs: TOML files whose steps are turned into command lines, so that one parser reads both."""
 
 import inspect
-import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -9,13 +8,14 @@ from typing import Any, get_args
 from tfield_jax.errors import InputError, suggest
 
 VERSION = 1
-_LARGEST_BYTES = 1_000_000
 _OF_THE_WHOLE_JOB = {"json", "quiet"}
 
 
 def read_job(config: Path, commands: Mapping[str, Any]) -> list[list[str]]:
     """The command line of each step. `commands` maps names to typer's parsed commands."""
-    job = _read_toml(config)
+    from tfield_jax.io.settings import read_toml
+
+    job = read_toml(config)
     for key in job.keys() - {"version", "step"}:
         raise InputError(f"{config} has the key {key!r} outside a [[step]]. Move it into one.")
     if "version" not in job:
@@ -35,19 +35,6 @@ def read_job(config: Path, commands: Mapping[str, Any]) -> list[list[str]]:
         except InputError as reason:
             raise InputError(f"{config}, step {position}: {reason}") from None
     return lines
-
-
-def _read_toml(config: Path) -> dict[str, Any]:
-    with config.open("rb") as file:
-        content = file.read(_LARGEST_BYTES + 1)
-    if len(content) > _LARGEST_BYTES:
-        raise InputError(f"{config} is over 1 MB, too large for a job. Is it a data file?")
-    try:
-        return tomllib.loads(content.decode("utf-8-sig"))
-    except UnicodeDecodeError:
-        raise InputError(f"{config} is not UTF-8 text, which TOML must be. Save it so.") from None
-    except (tomllib.TOMLDecodeError, RecursionError) as reason:
-        raise InputError(f"{config} is not valid TOML: {reason}.") from None
 
 
 def _command_line(step: dict[str, Any], commands: Mapping[str, Any], folder: Path) -> list[str]:

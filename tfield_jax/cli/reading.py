@@ -105,6 +105,11 @@ def read_points(
         table = io.with_rasters(table, coordinates, named_rasters(rasters))
     table = table.complete([*coordinates.names, value, *others, *named_rasters(rasters)])
     x, y = table.matrix(coordinates.names), table.numbers(value)
+    if len(x) > 1 and (x == x[0]).all():
+        raise InputError(
+            f"Every row of {table.source} has the same {listing(coordinates.names)}, so it holds "
+            "no field. For a series at one place, give its column of times as --coords."
+        )
     return Points(table, coordinates, value, x, y, table.unit(value))
 
 
@@ -120,8 +125,9 @@ def checked_crs(crs: str) -> str:
 def _only_other_column(table: "io.Table", used: Sequence[str]) -> str:
     taken = {table.find(name) for name in used}
     left = [name for name in table.columns if name not in taken]
+    left = [name for name in left if table.kind(name) == "number"] or left
     if len(left) != 1:
         choice = f" Choose from: {listing(left, most=20)}." if left else ""
         raise InputError(f"Name the column of {table.source} to model with --value.{choice}")
-    note(f"Took {left[0]!r} as the value: it is the only other column.")
+    note(f"Took {left[0]!r} as the value: it is the only other column of numbers.")
     return left[0]

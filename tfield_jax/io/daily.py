@@ -16,10 +16,12 @@ class Daily:
         completeness: The share of a year's days that must have a value for the year to count.
         first_month: The month that starts the year. A water year, such as October to September,
             is named after the calendar year in which it ends.
+        minima: Keep each year's least value, and not its greatest.
     """
 
     completeness: float = 0.9
     first_month: int = 1
+    minima: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.completeness <= 1:
@@ -54,9 +56,9 @@ def series_step(sites: np.ndarray, dates: np.ndarray) -> str | None:
 def annual_maxima(
     sites: np.ndarray, dates: np.ndarray, values: np.ndarray, step: str, rule: Daily, source: str
 ) -> pd.DataFrame:
-    """The greatest of each column of `values` by site and year; NaN where too few days have one."""
+    """The extreme of each column of `values` by site and year; NaN where too few days have one."""
     keys = [sites, rule.years(dates)]
-    maxima = pd.DataFrame(values).groupby(keys).max()
+    maxima = pd.DataFrame(values).groupby(keys).agg("min" if rule.minima else "max")
     periods = dates.astype(f"datetime64[{step}]").astype(np.int64)
     seen = (
         pd.DataFrame(np.where(np.isnan(values), np.nan, periods[:, None])).groupby(keys).nunique()
@@ -70,7 +72,8 @@ def annual_maxima(
             f"No year in {source} has values for {rule.completeness:.0%} of its {unit}; the "
             f"fullest has {shares.to_numpy().max():.0%}. Lower --completeness to use it."
         )
-    note(f"Reduced the series in {source} to the maxima of {len(maxima):,} site-years.")
+    extremes = "minima" if rule.minima else "maxima"
+    note(f"Reduced the series in {source} to the {extremes} of {len(maxima):,} site-years.")
     if dropped := int(short.any(axis=1).sum()):
         warn(
             f"Left out {dropped:,} of the {len(maxima):,} site-years in {source}, which have "

@@ -106,7 +106,7 @@ def _detect(source: Source) -> Text:
 
 def _code_page(block: bytes, name: str) -> str:
     """The likeliest legacy encoding. It can change names, but never numbers."""
-    words = re.findall(rb"[\w\x80-\xff]+", block)
+    words = re.findall(rb"[A-~\d\x80-\xff]+", block)  # a second byte may be as low as "A"
     sample = b" ".join([word for word in words if not word.isascii()][:2000])
     high = sum(byte > 127 for byte in sample)
     page = max(_LATIN_PAGES, key=lambda page: _plausibility(sample.decode(page, "replace")))
@@ -118,7 +118,8 @@ def _code_page(block: bytes, name: str) -> str:
         page = best.encoding if best else page
     example = sample.split()[0].decode(page, "replace")[:30] if sample else ""
     if not _CONTROL.search(block[:4096].decode("latin-1")):
-        note(f"{name} is not UTF-8; read as {page}, giving {example!r}. If wrong, give --encoding.")
+        say = note if page == _LATIN_PAGES[0] else warn
+        say(f"{name} is not UTF-8; read as {page}, giving {example!r}. If wrong, give --encoding.")
     return page
 
 

@@ -1,20 +1,17 @@
 """The inputs of a risk study: laws in a TOML file, or a table of sampled inputs."""
 
 import math
-import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from tfield_jax import limits
 from tfield_jax.analysis.laws import Law, law_from_table
 from tfield_jax.analysis.risk.population import in_order
 from tfield_jax.errors import InputError
-from tfield_jax.io.decoding import decode
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import read_table
-from tfield_jax.io.source import locate
+from tfield_jax.io.settings import read_toml
 
 _LAYOUT = 'Give each input a table, such as [width] with law = "normal", mean = 3 and sd = 0.1.'
 
@@ -23,11 +20,7 @@ def read_inputs(path: PathLike, names: Sequence[str], options: ReadOptions) -> A
     """What `failure_risk` takes as its inputs: laws, or a sample's columns, in the order of `names`."""
     if Path(path).suffix.lower() != ".toml":
         return read_table(path, options).complete(names).matrix(names)
-    source = locate(path, limits.DOCUMENT_BYTES)
-    try:
-        document = tomllib.loads(decode(source, options.encoding).start(source.size))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. {_LAYOUT}") from None
+    document = read_toml(path, options.encoding)
     laws = {name: _law(entry, f"{path}, input {name!r}") for name, entry in document.items()}
     return in_order(laws, names)
 

@@ -1,7 +1,7 @@
 """Long, wide and daily tables as one array of years by sites."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -139,7 +139,11 @@ def _records(
     responses = [table.find(name) for name in values] or [_value_column(table, free)]
     codes, ids = pd.factorize(table.text(site))
     rows = np.arange(len(table))
-    return table, _Records(list(ids), codes, times, table.matrix(responses), rows, responses)
+    return table, _Records(list(ids), codes, times, _amounts(table, responses), rows, responses)
+
+
+def _amounts(table: Table, names: Iterable[str]) -> np.ndarray:
+    return np.column_stack([table.numbers(name) for name in names])
 
 
 def _identified(table: Table, site: str) -> Table:
@@ -229,13 +233,14 @@ def _site_columns(
     note(f"Reading {table.source} as a column a site: {listing(names)}.")
     rows, codes = (index.ravel() for index in np.indices((len(table), len(names))))
     responses = values if values and not chosen else ["value"]
-    return _Records(names, codes, times[rows], table.matrix(names).reshape(-1, 1), rows, responses)
+    amounts = _amounts(table, names).reshape(-1, 1)
+    return _Records(names, codes, times[rows], amounts, rows, responses)
 
 
 def _year_columns(table: Table, site: str, years: Mapping[str, int]) -> tuple[Table, _Records]:
     codes, ids = pd.factorize(table.text(site))
     rows, columns = (index.ravel() for index in np.indices((len(table), len(years))))
-    times, values = np.array(list(years.values()))[columns], table.matrix(list(years))
+    times, values = np.array(list(years.values()))[columns], _amounts(table, years)
     return table, _Records(list(ids), codes[rows], times, values.reshape(-1, 1), rows)
 
 

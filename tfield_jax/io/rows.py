@@ -28,7 +28,7 @@ _FOOTER = re.compile(
     re.IGNORECASE,
 )
 _TEXT_GUARD = r"^=\"(.*)\"$|^'([-=+@\d].*)$"
-_INVISIBLE = " \t\r\n\xa0\u2007\u202f\u3000\ufeff\u200b\x1a"
+_INVISIBLE = " \t\r\n\xa0\u2007\u202f\u3000\ufeff\u200b\x00\x1a"
 
 
 def sample_of(rows: Iterator[Row]) -> list[Row]:

@@ -109,16 +109,16 @@ class Table:
 
     def complete(self, names: Sequence[str]) -> "Table":
         """The rows that have all of `names`. The others are counted in a warning."""
-        gaps = np.zeros(len(self), dtype=bool)
-        for name in names:
+        gaps, lacking = np.zeros(len(self), dtype=bool), []
+        for name in dict.fromkeys(map(self.find, names)):
             missing = self.missing(name)
             if missing.all():
-                raise InputError(f"{self.source} has no values in column {self.find(name)!r}.")
+                raise InputError(f"{self.source} has no values in column {name!r}.")
             gaps |= missing
+            lacking += [repr(name)] if missing.any() else []
         if gaps.all():
             raise InputError(f"No row of {self.source} has all of {listing(names, most=20)}.")
         if gaps.any():
-            lacking = [repr(self.find(name)) for name in names if self.missing(name).any()]
             warn(
                 f"Left out {gaps.sum():,} of the {len(self):,} rows of {self.source}, which lack "
                 f"{' or '.join(lacking)}: {row_list(self.rows[gaps])}."
@@ -155,8 +155,8 @@ class Table:
         return values
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
-        """Several numeric columns side by side."""
-        return np.array([self.numbers(name) for name in names]).reshape(len(names), len(self)).T
+        """Several numeric columns side by side. A column of dates counts in years."""
+        return np.array([self._axis(name) for name in names]).reshape(len(names), len(self)).T
 
     def dates(self, name: str, *, order: str | None = None) -> np.ndarray:
         """The column as datetime64. `order` applies only if no cell or option settles it."""
@@ -226,6 +226,15 @@ class Table:
             else values
         )
 
+    def _axis(self, name: str) -> np.ndarray:
+        try:
+            return self.numbers(name)
+        except InputError:
+            if self.kind(name) != "date":
+                raise
+        note(f"The dates in column {name!r} of {self.source} are taken as decimal years.")
+        return self.times(name)
+
     def _counts_days(self, name: str) -> bool:
         """Whether a column named "date" has lost its format, leaving 43835 for 2020-01-05."""
         if not recognise([self.find(name)], DATE_NAMES):
@@ -257,10 +266,9 @@ class Table:
     def _parsed(self, name: str, quiet: bool) -> np.ndarray:
         column = self.cells[self.find(name)]
         decimal = self.options.decimal or self.decimal
-        if decimal != "," and _is_text(column):
+        if _is_text(column):
             with suppress(ValueError, TypeError):
-                if not column.str.contains("_", regex=False).any():
-                    return column.replace("", "nan").astype(float).to_numpy()
+                return _plain_numbers(column, decimal)
         cells = pd.unique(self.text(name))
         if not self.options.decimal and (marks := numerals.decimal_marks(cells)):
             decimal = marks.pop() if len(marks) == 1 else None
@@ -303,6 +311,15 @@ class Table:
 def row_list(numbers: Collection[int]) -> str:
     """Row numbers for a message."""
     return f"row{'s' * (len(numbers) > 1)} {listing(numbers)}"
+
+
+def _plain_numbers(column: pd.Series, decimal: str | None) -> np.ndarray:
+    """The quick way through a column that holds only plain numbers and words for nothing."""
+    # Python reads 1_000 as a number, and beside decimal commas a point may set off thousands.
+    if column.str.contains("[_.]" if decimal == "," else "_").any():
+        raise ValueError
+    column = column.mask(column.str.lower().isin(numerals.MISSING_WORDS), "nan")
+    return (column.str.replace(",", ".") if decimal == "," else column).astype(float).to_numpy()
 
 
 def _is_text(column: pd.Series) -> bool:
