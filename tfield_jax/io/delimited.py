@@ -78,22 +78,25 @@ def _checked(separator: str) -> str:
 def _detect_separator(head: list[str]) -> str:
     """The separator under which the rows fit their header and the most cells are numbers."""
 
-    def merit(separator: str) -> tuple[bool, bool, bool, int]:
+    def merit(separator: str) -> tuple[int, ...]:
         try:
             sample = sample_of(_split(head, separator, "", 1, careful=False))
         except InputError:
             sample = []
         rows = [cells for _, cells in sample if any(cells)]
         if not rows or max(map(len, rows)) < 2:
-            return False, False, False, 0
+            return ()
         layout = find_layout(rows)
         top, body = rows[layout.header or 0], rows[layout.first :][:50]
         fitting = sum(1 < len(cells) <= len(top) + 1 for cells in body)
         data = sum(map(is_datum, chain.from_iterable(cells[:50] for cells in rows[-50:])))
         fits = len(top) > 1 and 2 * fitting >= len(body)
         named = fits and layout.header is not None and (data > 0 or not body)
-        exact = separator.strip(" ") != "" or 2 * sum(len(c) == len(top) for c in body) > len(body)
-        return named, named and exact, named and separator.strip(" ") != "", data
+        if separator.strip(" "):
+            return named, named, named, 0, data
+        # Spaces occur in any text, so they must part most rows exactly as they part the header.
+        exact = named * sum(len(cells) == len(top) for cells in body)
+        return named, 2 * exact > len(body), False, exact, data
 
     present = [s for s in _SEPARATORS if any(s in line.strip(" \n") for line in head)]
     if len(present) < 2:

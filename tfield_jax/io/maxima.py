@@ -124,7 +124,7 @@ def _records(
     headings = {name: int(m[1]) for name in table.columns if (m := _YEAR_HEADING.fullmatch(name))}
     if site and len(headings) > 1 and not (time and table.has(time)):
         note(f"Reading {table.source} as a row a site and a column a year.")
-        return _year_columns(table.complete([site]), site, headings)
+        return _year_columns(_identified(table, site), site, headings)
     time = _time_column(table, time, site)
     if site is None and asked and len(values) == 1 and table.has(values[0]):
         table.find(asked)

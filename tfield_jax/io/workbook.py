@@ -1,5 +1,6 @@
 """Spreadsheets: Excel's .xlsx through openpyxl; .xls, .xlsb and .ods through calamine."""
 
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
@@ -10,17 +11,20 @@ from itertools import chain, islice
 from typing import Any
 
 from tfield_jax import limits
-from tfield_jax.errors import InputError, listing, note, suggest
+from tfield_jax.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io.extras import require
 from tfield_jax.io.layout import is_datum
 from tfield_jax.io.names import matches
 from tfield_jax.io.numerals import is_ambiguous
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.rows import SAMPLE_ROWS, Row, tables_from
-from tfield_jax.io.source import Source, reading
+from tfield_jax.io.source import BLOCK_BYTES, Source, reading
 from tfield_jax.io.table import Table
 
 Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
+
+# A cell with a formula and no result, as a script writes it. An empty text is a result.
+_UNCOMPUTED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 
 
 def read_workbook(source: Source, options: ReadOptions) -> Iterator[Table]:
@@ -39,6 +43,7 @@ def _open(source: Source) -> Iterator[tuple[Sheets, set[str]]]:
         if zipfile.is_zipfile(file) and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
             import openpyxl
 
+            _warn_of_uncomputed(zipfile.ZipFile(file), source.name)
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             with closing(book):
                 for sheet in book.worksheets:
@@ -60,6 +65,15 @@ def _open(source: Source) -> Iterator[tuple[Sheets, set[str]]]:
                 {title: partial(rows, title) for title in book.sheet_names},
                 {sheet.name for sheet in book.sheets_metadata if sheet.visible != shown},
             )
+
+
+def _warn_of_uncomputed(archive: zipfile.ZipFile, name: str) -> None:
+    sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
+    if any(_UNCOMPUTED.search(archive.open(sheet).read(BLOCK_BYTES)) for sheet in sheets):
+        warn(
+            f"{name} has formulas that were never computed, and their cells are read as empty. "
+            "Open it in a spreadsheet and save it."
+        )
 
 
 def _choose(sheets: Sheets, hidden: set[str], name: str, wanted: str | None) -> str:
