@@ -67,7 +67,9 @@ def rare_event() -> Table:
 
     def plain() -> float:
         lowest = (random.standard_normal((draws, len(root))) @ root.T).min(axis=1)
-        return np.mean(lowest > case["threshold"] * np.sqrt(random.chisquare(law.df, draws) / law.df))
+        return np.mean(
+            lowest > case["threshold"] * np.sqrt(random.chisquare(law.df, draws) / law.df)
+        )
 
     needed = (1 / case["all_exceed"] - 1) / 0.01**2
     scaled = timed(plain, 2)[0] * needed / draws
@@ -102,7 +104,9 @@ def calibration(quick: bool) -> Table:
         means, errors = np.mean(found, axis=0), np.std(found, axis=0, ddof=1) / len(found) ** 0.5
         cells = [f"{mean:.3g} ± {error:.2g}" for mean, error in zip(means, errors, strict=True)]
         rows.append([f"{missing:.0%}", len(found), *cells])
-    places = [f"{what}, {where}" for where in ("gauged", "new") for what in ("a year", "100-year level")]
+    places = [
+        f"{what}, {where}" for where in ("gauged", "new") for what in ("a year", "100-year level")
+    ]
     return Table(
         "Wishart model: coverage of 90% intervals in simulation",
         "40 years at 50 sites from the hierarchy with δ = 15 and length-scale 30, all parameters "
@@ -125,7 +129,11 @@ class Network:
         wide = long.pivot(index="year", columns="site", values="value")
         wide = wide.loc[:, sites.index][wide.count(axis=1) >= len(sites) / 4]
         lonlat = "lon" in sites
-        return cls(sites[["lon", "lat"] if lonlat else ["x_km", "y_km"]].to_numpy(), wide.to_numpy(), lonlat)
+        return cls(
+            sites[["lon", "lat"] if lonlat else ["x_km", "y_km"]].to_numpy(),
+            wide.to_numpy(),
+            lonlat,
+        )
 
     def split(self, random: np.random.Generator, years: int) -> tuple[np.ndarray, np.ndarray]:
         order = random.permutation(len(self.values))
@@ -238,11 +246,16 @@ def _naive_likelihood(logs: jax.Array, distances: jax.Array, values: jax.Array) 
 
 def warm_fit() -> Table:
     x = np.indices((26, 12)).reshape(2, -1).T * 1.0
-    truth = tj.WishartField(tj.kernels.Exponential(5.0), df=44, scale=0.3, mean=3.5, transform="log")
+    truth = tj.WishartField(
+        tj.kernels.Exponential(5.0), df=44, scale=0.3, mean=3.5, transform="log"
+    )
     values = truth.simulate(jax.random.key(0), x, 63)
     plain = tj.fit(tj.WishartField(transform=None), x, np.log(values))
     found = plain.parameters
-    c, names = found["df"] * found["scale"] ** 2, ("length_scale", "nugget", "c", "df", "mean_ratio")
+    c, names = (
+        found["df"] * found["scale"] ** 2,
+        ("length_scale", "nugget", "c", "df", "mean_ratio"),
+    )
     logs = np.append(np.log([found.get(name, c) for name in names]), found["coefficients"])
     with jax.enable_x64(True):
         naive = jax.jit(jax.value_and_grad(_naive_likelihood))

@@ -30,7 +30,9 @@ def test_the_interval_is_that_of_the_normal_inverse_chi_square(net, paper, poste
     sd = np.sqrt(year.shape[0, 0] / (1 + doubt) * year.df / random.chisquare(year.df, 400_000))
     true_levels = np.exp(random.normal(year.loc[0], sd * doubt**0.5) + special.ndtri(0.99) * sd)
     found = tj.return_levels(posterior, 100, level=0.8)
-    np.testing.assert_allclose([found.lower[0], found.upper[0]], np.quantile(true_levels, [0.1, 0.9]), rtol=2e-3)
+    np.testing.assert_allclose(
+        [found.lower[0], found.upper[0]], np.quantile(true_levels, [0.1, 0.9]), rtol=2e-3
+    )
 
 
 def test_a_large_map_gives_the_same_levels_as_its_parts(posterior):
@@ -59,10 +61,15 @@ def test_joint_probabilities_match_mvtnorm(shared):
         for event, key in (("all", "all_exceed"), ("any", "any_exceeds")):
             found = tj.exceedance(law, threshold=case["threshold"], at_least=event)
             assert found.standard_error < 0.01 * found.probability
-            assert abs(found.probability - case[key]) < 3 * found.standard_error + case[f"{event}_error"]
+            assert (
+                abs(found.probability - case[key])
+                < 3 * found.standard_error + case[f"{event}_error"]
+            )
 
 
-@pytest.mark.parametrize(("count", "threshold"), [(1, 9.0), (2, 6.0), (8, 4.0), (15, 3.0), (3, 0.5)])
+@pytest.mark.parametrize(
+    ("count", "threshold"), [(1, 9.0), (2, 6.0), (8, 4.0), (15, 3.0), (3, 0.5)]
+)
 def test_at_least_k_matches_quadrature_for_equal_correlations(count, threshold):
     shocks = np.linspace(-10, 10, 801)
 

@@ -14,7 +14,9 @@ SITES = np.random.default_rng(0).uniform(0, 100, (79, 2))  # as many as the Swis
 
 def test_the_fit_recovers_df_length_scale_and_the_tail_shape():
     shape = SinhArcsinh(0.4, 0.7, log=True, centre=3.5, width=0.8)
-    truth = tj.WishartField(tj.kernels.Exponential(30.0), df=25, scale=0.3, mean=3.5, transform=shape)
+    truth = tj.WishartField(
+        tj.kernels.Exponential(30.0), df=25, scale=0.3, mean=3.5, transform=shape
+    )
     found = []
     for seed in range(8):
         result = tj.fit(tj.WishartField(), SITES, truth.simulate(jax.random.key(seed), SITES, 24))
@@ -29,7 +31,9 @@ def test_the_fit_recovers_df_length_scale_and_the_tail_shape():
 
 
 def test_stormy_years_are_found():
-    truth = tj.WishartField(tj.kernels.Exponential(30.0), df=200, scale=0.3, transform="log", year_df=10)
+    truth = tj.WishartField(
+        tj.kernels.Exponential(30.0), df=200, scale=0.3, transform="log", year_df=10
+    )
     fits = [
         tj.fit(tj.WishartField(), SITES, truth.simulate(jax.random.key(seed), SITES, 24))
         for seed in range(6)
@@ -45,7 +49,9 @@ def test_the_default_beats_gev_on_held_out_swiss_years(shared):
     for _ in range(50):
         train, test = np.split(random.permutation(values), [24])
         posterior = tj.fit(tj.WishartField(), x, train, standard_errors=False).posterior
-        levels = [gev(train).return_level(100) for gev in (baselines.site_gev, baselines.regional_gev)]
+        levels = [
+            gev(train).return_level(100) for gev in (baselines.site_gev, baselines.regional_gev)
+        ]
         levels.append(tj.return_levels(posterior, 100).level)
         scores.append([pinball(level, test, 0.99).mean() for level in levels])
         rates.append([np.mean(test > level) for level in levels])
@@ -57,7 +63,9 @@ def test_the_default_beats_gev_on_held_out_swiss_years(shared):
 def test_adam_reaches_the_same_optimum(net, known):
     expected = tj.fit(known(), net.x, net.values)
     found = tj.fit(known(), net.x, net.values, optimizer=optax.adam(0.05))
-    assert found.log_marginal_likelihood == pytest.approx(expected.log_marginal_likelihood, abs=0.01)
+    assert found.log_marginal_likelihood == pytest.approx(
+        expected.log_marginal_likelihood, abs=0.01
+    )
 
 
 def test_responses_and_a_time_trend_are_learnt_through_gaps(net, known):

@@ -16,7 +16,9 @@ def assert_draws_follow(draws, df, loc, matrix):
     np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.17)
 
 
-@pytest.mark.parametrize(("sites", "seen"), [(12, 3), (12, 9), (7, 3)], ids=["many", "few", "swapped"])
+@pytest.mark.parametrize(
+    ("sites", "seen"), [(12, 3), (12, 9), (7, 3)], ids=["many", "few", "swapped"]
+)
 def test_one_years_gaps_follow_their_conditional_t(net, known, paper, sites, seen):
     x, values, there = net.x[:sites], net.values[:, :sites].copy(), np.arange(sites) < seen
     values[-1, ~there] = np.nan
@@ -32,7 +34,10 @@ def test_gaps_in_some_responses_follow_their_conditional_t(net, known, paper):
     values[-1, :3], values[-1, 4, 0], values[-1, 6:8, 1] = np.nan, np.nan, np.nan
     posterior = model.condition(net.x, values, draws=1600)
     flat = values.transpose(0, 2, 1).reshape(20, -1)
-    year, seen = paper(posterior.prior_scale_matrix, 7.0, 10.0).next_year(flat[:-1]), ~np.isnan(flat[-1])
+    year, seen = (
+        paper(posterior.prior_scale_matrix, 7.0, 10.0).next_year(flat[:-1]),
+        ~np.isnan(flat[-1]),
+    )
     assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, seen, flat[-1, seen]))
 
 
@@ -78,7 +83,10 @@ def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net,
     exact = optimize.minimize(loss, np.log([7, 2]), method="Nelder-Mead", tol=1e-3).x
     steps = 0.02 * np.eye(2)
     hessian = [
-        [loss(exact + a + b) - loss(exact + a - b) - loss(exact - a + b) + loss(exact - a - b) for a in steps]
+        [
+            loss(exact + a + b) - loss(exact + a - b) - loss(exact - a + b) + loss(exact - a - b)
+            for a in steps
+        ]
         for b in steps
     ]
     errors = np.sqrt(np.diagonal(np.linalg.inv(hessian))) * 0.04
@@ -91,7 +99,9 @@ def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net,
 
 
 def test_the_seed_decides_the_draws(net, known):
-    first, again, other = (known().condition(net.x, net.gappy, seed=s).predict().loc for s in (0, 0, 1))
+    first, again, other = (
+        known().condition(net.x, net.gappy, seed=s).predict().loc for s in (0, 0, 1)
+    )
     assert np.array_equal(first, again)
     assert 0 < np.abs(first - other).max() < 0.5
 

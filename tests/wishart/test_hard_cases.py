@@ -61,7 +61,9 @@ def test_two_sites_at_one_place(net, known):
 def test_predictions_at_a_gauge_are_finite_with_no_nugget(net, known):
     posterior = known(nugget=0).condition(net.x, net.values)
     np.testing.assert_allclose(posterior.predict(net.x).interval(), posterior.predict().interval())
-    np.testing.assert_allclose(posterior.predict(net.x, year=2).interval(), [net.values[2]] * 2, atol=1e-5)
+    np.testing.assert_allclose(
+        posterior.predict(net.x, year=2).interval(), [net.values[2]] * 2, atol=1e-5
+    )
 
 
 def test_a_singular_kernel_gets_jitter_and_says_so(net):
@@ -128,7 +130,12 @@ def test_bad_data_are_named(net, spoil, message):
         (lambda p: p.predict(sites=["x"]), "no site 'x'"),
         (lambda p: p.predict(sites=[1, 1]), "listed twice"),
         (lambda p: p.model.condition(p.network.x, p.values, years=[7] * 20), "Year 7 is repeated"),
-        (lambda p: tj.WishartField(trend="quadratic").condition(p.points[:4], p.values[:, :4] + 50), "at least 6 sites"),
+        (
+            lambda p: tj.WishartField(trend="quadratic").condition(
+                p.points[:4], p.values[:, :4] + 50
+            ),
+            "at least 6 sites",
+        ),
         (lambda p: tj.WishartField(df=0), "df must be"),
     ],
 )

@@ -21,7 +21,10 @@ def test_a_past_year_at_new_sites_is_the_papers_theorem(net, known, paper):
     prior = paper.exponential(np.vstack([net.x, net.new])).next_year(np.zeros((0, 16)))
     df, loc, matrix = paper.given(prior, np.arange(16) < 12, net.values[3])
     posterior = known().condition(net.x, net.values, years=range(1990, 2010))
-    joint, alone = posterior.predict_joint(net.new, year=1993), posterior.predict(net.new, year=1993)
+    joint, alone = (
+        posterior.predict_joint(net.new, year=1993),
+        posterior.predict(net.new, year=1993),
+    )
     assert joint.df == pytest.approx(df) == alone.df
     np.testing.assert_allclose([joint.loc, alone.loc], [loc, loc])
     np.testing.assert_allclose(joint.scale_matrix, matrix)
@@ -53,7 +56,10 @@ def test_a_stated_year_follows_the_trend(net, known, paper):
     design = np.column_stack([np.ones(21), standard])
     oracle = paper.exponential(net.x, ratios=[0.5, 0.3])
     expected = oracle.next_year(net.values, design[:20], design[20])
-    for found in (posterior.predict(year=2050), posterior.predict(time_covariates={"year": [2050]})):
+    for found in (
+        posterior.predict(year=2050),
+        posterior.predict(time_covariates={"year": [2050]}),
+    ):
         np.testing.assert_allclose(found.loc, expected.loc)
         np.testing.assert_allclose(found.scale**2, np.diagonal(expected.shape))
     other = model.condition(net.x, net.values, years=years, time_covariates=np.sin(years))
@@ -68,7 +74,9 @@ def test_each_response_has_its_own_predictions(net, known):
     alone = known(scale=3.0).condition(net.x, values[..., 1])
     np.testing.assert_allclose(posterior.predict(response="day").scale, alone.predict().scale)
     drawn = posterior.simulate(jax.random.key(0), net.new, draws=50_000)
-    np.testing.assert_allclose(drawn[..., 1].std(0), posterior.predict(net.new, response=1).sd, rtol=0.02)
+    np.testing.assert_allclose(
+        drawn[..., 1].std(0), posterior.predict(net.new, response=1).sd, rtol=0.02
+    )
     assert np.corrcoef(drawn[:, 0].T)[0, 1] > 0.7
     with pytest.raises(tj.InputError, match="hour, day"):
         posterior.predict()
@@ -101,8 +109,12 @@ def test_data_frames_name_the_sites_and_years(net, known):
     values = pd.DataFrame(net.values, range(1990, 2010), names)
     posterior = known().condition(sites[::-1], values)
     expected = known().condition(net.x, net.values)
-    np.testing.assert_allclose(posterior.predict(sites=["007", "002"]).loc, expected.predict().loc[[7, 2]])
+    np.testing.assert_allclose(
+        posterior.predict(sites=["007", "002"]).loc, expected.predict().loc[[7, 2]]
+    )
     targets = pd.DataFrame({"north": net.new[:, 1], "east": net.new[:, 0]}, index=[9, 3, 5, 1])
-    np.testing.assert_allclose(posterior.predict(targets, year=1992).loc, expected.predict(net.new, year=2).loc)
+    np.testing.assert_allclose(
+        posterior.predict(targets, year=1992).loc, expected.predict(net.new, year=2).loc
+    )
     with pytest.raises(tj.InputError, match="site 011"):
         known().condition(sites[:11], values)

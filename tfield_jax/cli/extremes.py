@@ -69,7 +69,9 @@ def return_levels(
             for each in responses
             for section in level_sections(fitted, wanted, mapped, only, response=each, **asked)
         ]
-        write_sections(output, f"Return levels of {fitted.label}", sections, command_first=fitted.command)
+        write_sections(
+            output, f"Return levels of {fitted.label}", sections, command_first=fitted.command
+        )
         return wrote(output)
 
     predictors = {
@@ -197,7 +199,9 @@ def level_sections(
     curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
     if only or len(fitted.coords) != 2:
         return [curves]
-    predictor = Preview(fitted, level_predictor(fitted, periods, level=level, within=within, **asked))
+    predictor = Preview(
+        fitted, level_predictor(fitted, periods, level=level, within=within, **asked)
+    )
     for chunk in gauges.chunks(targets) if targets is not None else ():
         predictor(chunk)
     points, columns = default_map(fitted, predictor) if targets is None else predictor.kept()
@@ -218,7 +222,9 @@ def exceedance(
     ] = None,
     joint_period: Annotated[
         float | None,
-        Option(metavar="T", help="Find the levels at which the event itself comes once in T years."),
+        Option(
+            metavar="T", help="Find the levels at which the event itself comes once in T years."
+        ),
     ] = None,
     at_least: Annotated[str, Option(metavar="K", help="A number of sites, any, or all.")] = "any",
     only: gauges.Only = None,
@@ -242,7 +248,11 @@ def exceedance(
     if output:
         io.check_output(output, formats=(*io.TABLE_FORMATS, *_PICTURES))
     table = gauges.whole_table(gauges.targets_or_gauges(fitted, at, rasters=rasters, only=only))
-    where = {**gauges.joint_sites(fitted, table), **gauges.when(fitted, year, climate), "seed": seed}
+    where = {
+        **gauges.joint_sites(fitted, table),
+        **gauges.when(fitted, year, climate),
+        "seed": seed,
+    }
     where["response"] = gauges.responses_of(fitted, response)[0] if response else None
     count = int(at_least) if at_least.lstrip("-").isdecimal() else at_least
     summary = Summary([], {})
@@ -267,15 +277,21 @@ def exceedance(
     counts = tj.analysis.exceedance_counts(fitted.posterior, **levels, **where)
     if output.suffix.lower() in _PICTURES:
         sections = [*summary.sections, counts_section(counts, what)]
-        write_sections(output, f"Joint extremes of {fitted.label}", sections, command_first=fitted.command)
+        write_sections(
+            output, f"Joint extremes of {fitted.label}", sections, command_first=fitted.command
+        )
     else:
         io.write_table(output, {"count": range(found.sites + 1), **dataclasses.asdict(counts)})
     return summary + wrote(output)
 
 
-def _joint_levels(fitted: Fitted, period: float, count: int | str, where: dict[str, Any]) -> Summary:
+def _joint_levels(
+    fitted: Fitted, period: float, count: int | str, where: dict[str, Any]
+) -> Summary:
     own, common = (
-        tj.analysis.joint_return_level(fitted.posterior, period, at_least=count, common=each, **where)
+        tj.analysis.joint_return_level(
+            fitted.posterior, period, at_least=count, common=each, **where
+        )
         for each in (False, True)
     )
     rows = [
@@ -283,7 +299,11 @@ def _joint_levels(fitted: Fitted, period: float, count: int | str, where: dict[s
         [f"one common threshold of {fitted.label}", common.value, common.standard_error],
     ]
     table = Table([f"Once in {period:g} years, enough sites pass", "value", "standard error"], rows)
-    values = {"joint_period": period, "site_period": own.value, "site_period_error": own.standard_error}
+    values = {
+        "joint_period": period,
+        "site_period": own.value,
+        "site_period_error": own.standard_error,
+    }
     values |= {"common_level": common.value, "common_level_error": common.standard_error}
     return Summary([Section("Joint return level", tables=[table])], values)
 

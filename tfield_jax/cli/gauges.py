@@ -39,7 +39,15 @@ def fitted_of(posterior: "WishartPosterior", value: str = "value", **labels: Any
     columns = dict(zip(covariates, network.covariates.T, strict=True))
     columns["site"] = np.array(network.site_names)
     return Fitted(
-        "wishart", posterior, list(coords), value, network.x, lonlat, list(covariates), columns, **labels
+        "wishart",
+        posterior,
+        list(coords),
+        value,
+        network.x,
+        lonlat,
+        list(covariates),
+        columns,
+        **labels,
     )
 
 
@@ -51,7 +59,9 @@ def gauge_table(fitted: Fitted, only: str | None = None) -> "io.Table":
 
 
 def site_column(fitted: Fitted, table: "io.Table") -> str | None:
-    return next((name for name in (fitted.extra.get("site"), "site") if name and table.has(name)), None)
+    return next(
+        (name for name in (fitted.extra.get("site"), "site") if name and table.has(name)), None
+    )
 
 
 def gauges_among(fitted: Fitted, table: "io.Table") -> "np.ndarray":

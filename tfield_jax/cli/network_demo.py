@@ -56,16 +56,19 @@ def demo(folder: Path, *, seed: options.Seed = 0) -> Summary:
     posterior = tj.fit(tj.WishartField(trend="linear"), sites, records, seed=seed).posterior
     fitted = fitted_of(posterior, "simulated rain", units="mm")
     truth = later.quantile(0.99).to_numpy()
-    found, classical = tj.return_levels(posterior, 100), baselines.site_gev(records).return_level(100)
+    found, classical = (
+        tj.return_levels(posterior, 100),
+        baselines.site_gev(records).return_level(100),
+    )
     error, gev_error = (abs(each / truth - 1).mean() for each in (found.level, classical))
     coverage = ((found.lower <= truth) & (truth <= found.upper)).mean()
     event = tj.exceedance(posterior, period=10, at_least=15, seed=seed)
     true_chance = ((later > later.quantile(0.9)).sum(axis=1) >= 15).mean()
 
     story = (
-        f"These data are simulated, from the model itself: annual maxima of rain at {_SITES} gauges "
-        f"over {_YEARS} years, with {records.isna().mean(axis=None):.0%} of them missing. The truth "
-        f"comes from {_LATER_YEARS:,} more years of the same climate."
+        f"These data are simulated, from the model itself: annual maxima of rain at {_SITES} "
+        f"gauges over {_YEARS} years, with {records.isna().mean(axis=None):.0%} of them missing. "
+        f"The truth comes from {_LATER_YEARS:,} more years of the same climate."
     )
     scores = [
         ["Mean error of the 100-year levels", f"{error:.1%}"],

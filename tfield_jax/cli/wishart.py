@@ -12,7 +12,7 @@ from tfield_jax.cli.extremes import counts_section, level_sections
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.network_demo import EXAMPLES, demo
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
-from tfield_jax.cli.predict import Columns, Predictor, choose_targets, distribution_columns
+from tfield_jax.cli.predict import Columns, Predictor, distribution_columns
 from tfield_jax.cli.reading import checked_crs, named_rasters, read_table
 from tfield_jax.cli.simulate import all_rows, served
 from tfield_jax.errors import InputError, note
@@ -98,7 +98,8 @@ def fit(
         {name: places.numbers(name) for name in place.names},
         maxima.values,
         covariates={places.find(name): places.numbers(name) for name in explaining} or None,
-        time_covariates={**({"year": maxima.years} if time_trend else {}), **maxima.covariates} or None,
+        time_covariates={**({"year": maxima.years} if time_trend else {}), **maxima.covariates}
+        or None,
         years=maxima.years,
         site_names=maxima.sites,
         responses=maxima.responses,
@@ -128,7 +129,9 @@ def _coordinates(
     except InputError as error:
         if listed:
             raise
-        raise InputError(f"{error} If the sites are in a file of their own, give --sites.") from None
+        raise InputError(
+            f"{error} If the sites are in a file of their own, give --sites."
+        ) from None
 
 
 def describe(fitted: Fitted) -> Summary:
@@ -212,7 +215,12 @@ def simulate(
     if output.suffix.lower() in pictures:
         label = responses[-1] or fitted.label
         shown = draws_section(
-            x, years[-1], coords=fitted.coords, lonlat=fitted.lonlat, sites=fitted.sites, label=label
+            x,
+            years[-1],
+            coords=fitted.coords,
+            lonlat=fitted.lonlat,
+            sites=fitted.sites,
+            label=label,
         )
         write_sections(output, f"Simulated years of {label}", [shown], command_first=fitted.command)
     else:
@@ -221,7 +229,9 @@ def simulate(
             for response, block in zip(responses, years, strict=True)
             for number, values in enumerate(block, 1)
         }
-        io.write_results(output, targets, served(fitted, x, columns), coordinates=fitted.coordinates)
+        io.write_results(
+            output, targets, served(fitted, x, columns), coordinates=fitted.coordinates
+        )
     kind = f"versions of {year:g}" if year in list(fitted.posterior.years) else "future years"
     line = f"Simulated {draws:,} {kind} at {len(x):,} sites."
     return Summary([Section("", [line])], {"draws": draws, "targets": len(x)}) + wrote(output)

@@ -13,7 +13,7 @@ from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.variogram import variogram
 from tfield_jax.fitting.variogram_models import VariogramFit, least_squares
 from tfield_jax.models.base import Model
-from tfield_jax.models.wishart import WishartField
+from tfield_jax.models.wishart import WishartField, WishartPosterior
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.numerics.precision import Array, under_transform
 from tfield_jax.parameters import find_parameters
@@ -57,7 +57,7 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
     history = estimate.history + jacobian
     result = FitResult(
         model=model,
-        posterior=model.posterior_given(network),
+        posterior=WishartPosterior.of(model, network),
         log_marginal_likelihood=float(history[-1]),
         history=history,
         status=np.asarray(Status.CONVERGED if estimate.converged else Status.UNSETTLED),

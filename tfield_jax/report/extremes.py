@@ -63,9 +63,13 @@ def curves_figure(
         gringorten = (len(record) + 0.12) / (np.arange(len(record)) + 0.56)
         band = found.lower[:, index], found.upper[:, index]
         axes.plot(periods, found.level[:, index], color=BLUE, label="return level")
-        axes.fill_between(periods, *band, color=BLUE, alpha=0.18, lw=0, label=f"{percent(level)} interval")
+        axes.fill_between(
+            periods, *band, color=BLUE, alpha=0.18, lw=0, label=f"{percent(level)} interval"
+        )
         axes.scatter(gringorten, record, 10, INK, lw=0, label="record", zorder=3)
-        axes.set(xscale="log", xlabel="return period (years)", ylabel="" if index % across else label)
+        axes.set(
+            xscale="log", xlabel="return period (years)", ylabel="" if index % across else label
+        )
         axes.set_title(f"{network.site_names[site]}: {len(record)} years")
     for axes in panels[len(chosen) :]:
         axes.remove()
@@ -80,7 +84,14 @@ def counts_figure(counts: ExceedanceCounts) -> Figure:
     independent_tail = np.cumsum(counts.independent[::-1])[::-1]
     most = max(np.sum(counts.at_least > 0.01), np.sum(independent_tail > 0.001), 2)
     bars.bar(numbers[:most], counts.probability[:most], 0.85, color=BLUE, label="this model")
-    bars.plot(numbers[:most], counts.independent[:most], ".-", color=ORANGE, lw=1, label="independent sites")
+    bars.plot(
+        numbers[:most],
+        counts.independent[:most],
+        ".-",
+        color=ORANGE,
+        lw=1,
+        label="independent sites",
+    )
     bars.set(title="Exactly this many", xlabel="sites", ylabel="chance in a year")
     bars.legend()
 
@@ -88,7 +99,9 @@ def counts_figure(counts: ExceedanceCounts) -> Figure:
     shown = slice(1, max(np.sum(counts.at_least > lowest) + 1, 2))
     chances, reach = counts.at_least[shown], 2 * counts.at_least_error[shown]
     tail.plot(numbers[shown], chances, ".-", color=BLUE, ms=3)
-    tail.fill_between(numbers[shown], chances - reach, chances + reach, color=BLUE, alpha=0.18, lw=0)
+    tail.fill_between(
+        numbers[shown], chances - reach, chances + reach, color=BLUE, alpha=0.18, lw=0
+    )
     tail.plot(numbers[shown], independent_tail[shown], ".-", color=ORANGE, lw=1, ms=3)
     tail.set(title="At least this many", xlabel="sites", ylim=(lowest, 1.2), yscale="log")
     for axes in (bars, tail):

@@ -66,15 +66,15 @@ def _story(posterior: WishartPosterior, label: str) -> Iterator[str]:
         mean += f", with the effect of {listing(effects, 20)}"
     yield (
         f"A Wishart model of the yearly {'minima' if model.minima else 'maxima'} of {label} at "
-        f"{len(network.x):,} sites, in {len(network.years):,} years from {network.years.min():g} to "
-        f"{network.years.max():g}. Each site's mean is drawn toward {mean}, and the sites' "
+        f"{len(network.x):,} sites, in {len(network.years):,} years from {network.years.min():g} "
+        f"to {network.years.max():g}. Each site's mean is drawn toward {mean}, and the sites' "
         f"covariance toward the {kernel_name(model.kernel)} kernel."
     )
     if model.transform is not None:
         logs = " of the logs" if getattr(model.transform, "log", False) else ""
         name = {"SinhArcsinh": "sinh-arcsinh", "BoxCox": "Box-Cox", "Log": "log"}
         kind = type(model.transform).__name__
-        yield f"It holds for the {name.get(kind, kind)} transform{logs}; results are transformed back."
+        yield f"It holds for the {name.get(kind, kind)} transform{logs}; results are mapped back."
     if diagnostics := posterior.diagnostics:
         verdict = "converged" if diagnostics.converged else "did not converge"
         yield (

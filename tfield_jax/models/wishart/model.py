@@ -313,13 +313,14 @@ class WishartField(Model):
         self, data: Network | Climb, uncertainty: Uncertainty | None = None
     ) -> WishartPosterior:
         network = data.network if isinstance(data, Climb) else data
-        if not is_concrete(self, network):
-            raise InputError(
-                "A Wishart posterior is built on the host. Under jit or grad, use "
-                "log_marginal_likelihood, and condition afterwards."
-            )
+        posterior = WishartPosterior.of(self, network, fitted=True)
         intervals = {} if uncertainty is None else uncertainty.intervals()
-        return WishartPosterior.of(self, network, intervals)
+        return dataclasses.replace(posterior, intervals=intervals)
+
+    @precise
+    def condition(self, *args: Any, **options: Any) -> WishartPosterior:
+        """The posterior with the parameters taken as known, whereas `fit` allows for error."""
+        return WishartPosterior.of(*self.prepare(*args, **options))
 
     @precise
     def simulate(self, key: Array, x: Any, years: int, **options: Any) -> Array:

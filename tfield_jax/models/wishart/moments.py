@@ -17,7 +17,6 @@ from tfield_jax.numerics.precision import Array
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import project
 
-_PROBES = 6  # draws that measure how much a new site's variance depends on the gaps
 _PROJECTED_NUMBERS = 2**24
 
 
@@ -105,10 +104,10 @@ class Records(eqx.Module):
     ) -> Iterator[tuple[Array, ...]]:
         """For chunks of points: the kriged rows, Φ_uu, and Φ_u|g."""
         factor, size = self.with_columns(whitened), max(_PROJECTED_NUMBERS // len(whitened), 1024)
+        kernel, nugget = self.prior.kernel, self.prior.nugget
         for start in range(0, max(len(points), 1), size):
             chunk = points[start : start + size]
-            kriged, unexplained = project(factor, chunk, tolerance)
-            kernel, nugget = self.prior.kernel, self.prior.nugget
+            kriged, unexplained = project(factor, chunk, tolerance, nugget)
             whole = np.ones(len(chunk)) if kernel.stationary else kernel.diagonal(chunk)
             yield np.asarray(kriged, dtype=float), whole + nugget, unexplained + nugget
 
@@ -125,16 +124,15 @@ class Moments(eqx.Module):
     coefficients: Array  # (draws, q, responses, sites)
     squares: Array  # (draws, responses, sites): the diagonal of R′R
     pooled: list[Array]  # for each response, whitened rows whose Gram matrix is the mean R′R
-    probes: Array  # (draws, years, responses, sites): a few whole R, whitened
     coefficient_gram: Array  # mean of B·Ψ⁻¹·B′
     traces: Array  # mean tr M and tr M², with M = Ψ⁻¹·Ψ̂/(δ + n)
 
     @classmethod
     def of(cls, records: Records) -> Self:
         draws, (years, responses, sites) = len(records), records.residuals.shape
-        coefficients, squares, grams, traces, probes = [], [], [], [], []
+        coefficients, squares, grams, traces, roots = [], [], [], [], []
         scatter = np.zeros((responses, sites, sites)) if draws * years > sites else None
-        for draw, update in enumerate(records.updates()):
+        for update in records.updates():
             coefficients.append(update.coefficients)
             squares.append(np.sum(update.scatter**2, axis=0))
             grams.append(_gram(records.whiten(update.coefficients)))
@@ -142,12 +140,12 @@ class Moments(eqx.Module):
             white = records.prior.whiten_responses(solved).reshape(years, -1)
             gram, size = _gram(white if years < white.shape[1] else white.T), white.shape[1]
             traces.append([size + np.trace(gram), size + 2 * np.trace(gram) + np.sum(gram**2)])
-            if scatter is not None:
+            if scatter is None:
+                roots.append(solved)
+            else:
                 scatter += _gram(solved.transpose(1, 2, 0)) / draws
-            if scatter is None or (draws > 1 and draw % -(-draws // _PROBES) == 0):
-                probes.append(solved)
         if scatter is None:
-            pooled = list(np.concatenate(probes).transpose(1, 0, 2) / draws**0.5)
+            pooled = list(np.concatenate(roots).transpose(1, 0, 2) / draws**0.5)
         else:
             pooled = [_root(matrix) for matrix in scatter]
         return cls(
@@ -155,7 +153,6 @@ class Moments(eqx.Module):
             np.array(coefficients),
             np.array(squares),
             pooled,
-            np.reshape(probes if draws > 1 else [], (-1, years, responses, sites)),
             np.mean(grams, axis=0),
             np.mean(traces, axis=0) / records.df ** np.array([1, 2]),
         )
@@ -164,38 +161,36 @@ class Moments(eqx.Module):
         """A future year with regressors `row`, at every gauged site."""
         records = self.records
         means = row @ self.coefficients[:, :, response]
-        variances = (
-            np.sum(records.factor.upper**2, axis=0) + self.squares[:, response]
-        ) / records.df
-        variance = variances.mean(axis=0) * variance_factor(records.df)
+        variance, gap_wobble = self._variances(response)
+        variance = variance * variance_factor(records.df)
         doubt = row @ records.coefficient_covariance @ row * variance + means.var(axis=0)
-        df = 1 / (1 / records.df + variances.var(axis=0) / (2 * variances.mean(axis=0) ** 2))
-        df = df if len(records) > 1 else records.df
+        df = 1 / (1 / records.df + gap_wobble) if len(records) > 1 else records.df
         return _matched(df, means.mean(axis=0), variance, doubt)
+
+    def _variances(self, response: int) -> tuple[Array, Array]:
+        """Ψ̂ᵢᵢ/(δ + n) at each gauge: its mean over draws, and half its relative variance."""
+        whole = np.sum(self.records.factor.upper**2, axis=0)
+        variances = (whole + self.squares[:, response]) / self.records.df
+        return variances.mean(axis=0), variances.var(axis=0) / (2 * variances.mean(axis=0) ** 2)
 
     def ungauged(self, points: Array, row: Array, response: int, tolerance: float) -> SiteLaw:
         """A future year at new sites: x_u = b′x_g + a t with δ + g df, where b = Φ⁻¹k."""
         records, (trace, square_trace) = self.records, self.traces
-        probes = self.probes[:, :, response]
-        parts = [
-            records.solve_sites(row @ self.coefficients[:, :, response]),
-            self.pooled[response],
-            probes.reshape(-1, probes.shape[-1]),
-        ]
+        means_at_gauges = records.solve_sites(row @ self.coefficients[:, :, response])
+        rows = np.concatenate([means_at_gauges, self.pooled[response]])
+        # What the gaps leave unknown of a new site's variance is taken as at a typical gauge.
+        looseness = 1 / records.df + self._variances(response)[1].mean()
         leverage = row @ records.coefficient_covariance @ row
         mean_distance = row @ (np.diag(records.prior.ratios) + self.coefficient_gram) @ row
         laws = []
-        for kriged, whole, unexplained in records.krige(np.concatenate(parts), points, tolerance):
-            means, scatter, probed = np.split(kriged, np.cumsum([*map(len, parts[:2])]), axis=1)
+        for kriged, whole, unexplained in records.krige(rows, points, tolerance):
+            means, scatter = np.split(kriged, [len(records)], axis=1)
             carried = (whole - unexplained + np.einsum("ij,ij->i", scatter, scatter)) / records.df
             unit = unexplained / records.kriging_df
             own = unit * (1 + trace)
             # Half the variance of Σ_uu, from Σ_gg, from Σ_u|g, and from the regression on x_g.
-            wobble = (carried + unit * trace) ** 2 / records.df + own**2 / records.kriging_df
+            wobble = (carried + unit * trace) ** 2 * looseness + own**2 / records.kriging_df
             wobble += unit * square_trace * (2 * carried / trace + unit)
-            if len(probes):
-                spread = np.sum(probed.reshape(len(unit), *probes.shape[:2]) ** 2, axis=2)
-                wobble += spread.var(axis=1, ddof=1) / (2 * records.df**2)
             df, unit = (carried + own) ** 2 / wobble, unit * variance_factor(records.kriging_df)
             regressed = (carried + unit * trace) * variance_factor(records.df)
             doubt = leverage * regressed + unit * mean_distance + means.var(axis=1)

@@ -2,37 +2,28 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
+from typing import TYPE_CHECKING, Any, Self, final
 
 import jax
 import numpy as np
 
-from tfield_jax import inputs, limits
+from tfield_jax import limits
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
-from tfield_jax.errors import InputError, listing, note, warn
-from tfield_jax.geometry import check_lonlat
+from tfield_jax.errors import InputError, warn
 from tfield_jax.models.base import Posterior
 from tfield_jax.models.wishart import simulation, tails
 from tfield_jax.models.wishart.imputation import Diagnostics, impute
 from tfield_jax.models.wishart.moments import Moments, Records, SiteLaw
-from tfield_jax.models.wishart.network import Network, mean_at
-from tfield_jax.numerics.precision import Array, precise, to_host
-from tfield_jax.parameters import parameter_values, readable
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.query import Query
+from tfield_jax.models.wishart.regional import Regional
+from tfield_jax.numerics.precision import Array, is_concrete, precise, to_host
+from tfield_jax.parameters import find_parameters, parameter_values, readable
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 from tfield_jax.transforms import SinhArcsinh, Transform
 
 if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField
-
-
-class Query(NamedTuple):
-    """Where and when a prediction is wanted."""
-
-    points: Array | None  # None for gauged sites
-    sites: Array  # which gauged ones, if so
-    row: Array  # of Z
-    recorded: int | None  # the year's place among the recorded ones
-    mean: Array  # ν as (responses, targets); NaN where a target lacks a coordinate or covariate
 
 
 @final
@@ -47,6 +38,7 @@ class WishartPosterior(Posterior):
 
     Attributes:
         year_df: The df of the factor on a future year's variance; infinite if there is none.
+        regional: After `fit`, the doubt in the fitted parameters, which widens future years.
         diagnostics: Of the sampler of the gaps; None for complete data.
         intervals: 95% intervals of the fitted parameters.
     """
@@ -55,11 +47,18 @@ class WishartPosterior(Posterior):
     network: Network
     moments: Moments
     year_df: float
+    regional: Regional
     diagnostics: Diagnostics | None
     intervals: dict[str, tuple[Array, Array]]
 
     @classmethod
-    def of(cls, model: "WishartField", network: Network, intervals: dict[str, Any]) -> Self:
+    def of(cls, model: "WishartField", network: Network, *, fitted: bool = False) -> Self:
+        """`fitted` says that the parameters were estimated from these records."""
+        if not is_concrete(model, network):
+            raise InputError(
+                "A Wishart posterior is built on the host. Under jit or grad, use "
+                "log_marginal_likelihood, and condition afterwards."
+            )
         gaps, diagnostics = np.zeros((1, 0)), None
         if not network.complete:
             prior, seed = model.prior(network), int(network.seed)
@@ -74,7 +73,11 @@ class WishartPosterior(Posterior):
         if model.year_df is None and isinstance(model.transform, SinhArcsinh):
             upper = records.factor.upper
             year_df = tails.estimate_year_df(records.residuals, upper.T @ upper, records.prior.df)
-        return cls(model, network, Moments.of(records), year_df, diagnostics, intervals)
+        regional = Regional.none(network.values.shape[2])
+        if fitted:
+            tail = (-1 if model.minima else 1) if find_parameters(model.transform) else 0
+            regional = Regional.of(records, year_df, tail)
+        return cls(model, network, Moments.of(records), year_df, regional, diagnostics, {})
 
     @property
     def values(self) -> Array:
@@ -184,8 +187,8 @@ class WishartPosterior(Posterior):
     ) -> MultivariateT:
         """A year at all the sites together, on the transformed scale.
 
-        It is exact for complete data, in a future year at gauged sites or a recorded year at new
-        ones. Otherwise it has the mean and covariance of a mixture.
+        It is exact for complete data and known parameters, in a future year at gauged sites or a
+        recorded year at new ones. Otherwise it has the mean and covariance of a mixture.
         """
         query, records = self._query(x, **where), self.moments.records
         if query.recorded is None:
@@ -194,7 +197,7 @@ class WishartPosterior(Posterior):
             raise InputError("A recorded year is known at gauged sites: give new sites as x.")
         index = self.network.find_response(response)
         laws = simulation.past_laws(records, query.recorded, index, query.points)
-        return _merged(self._joint(records.kriging_df, 1.0, laws, query, index))
+        return _merged(self._joint(records.kriging_df, laws, query, index))
 
     @precise
     def simulate(self, key: Array, x: Any = None, *, draws: int = 1, **where: Any) -> Array:
@@ -207,9 +210,7 @@ class WishartPosterior(Posterior):
             raise InputError(f"draws must be at least 1, but is {draws}.")
         cells = max(query.mean.size, records.residuals[0].size)
         limits.SIMULATED_VALUES.check(draws * cells, f"Simulating {draws:,} years")
-        values = simulation.simulate_years(
-            records, query.row, query.recorded, query.points, draws, self.year_df, key
-        )
+        values = simulation.simulate_years(records, query, draws, self.year_df, self.regional, key)
         values = values if query.points is not None else values[..., query.sites]
         values = (query.mean + self._units[:, None] * values).transpose(0, 2, 1)
         values = values if self.transform is None else self.transform.inverse(values)
@@ -221,7 +222,8 @@ class WishartPosterior(Posterior):
         network = self.network.subset(years, sites)
         if not network.values.size:
             raise InputError("Those years and sites hold no value.")
-        return self.of(dataclasses.replace(self.model, year_df=self.year_df), network, {})
+        model = dataclasses.replace(self.model, year_df=self.year_df)
+        return self.of(model, network, fitted=bool(self.regional.wobble.any()))
 
     @property
     def _units(self) -> Array:
@@ -233,8 +235,12 @@ class WishartPosterior(Posterior):
 
     def _future(self, query: Query, response: int, tolerance: float) -> SiteLaw:
         if query.points is None:
-            return self._placed(self.moments.gauged(query.row, response), query, response)
-        law = self.moments.ungauged(query.points, query.row, response, tolerance)
+            law = self.moments.gauged(query.row, response)
+        else:
+            law = self.moments.ungauged(query.points, query.row, response, tolerance)
+        df, widening = self.regional.widened(law.df, response)
+        shift = self.regional.shift_variance(self.moments.records, query.row)[response]
+        law = SiteLaw(df, law.loc, widening * law.variance, widening * law.doubt + shift)
         return self._placed(law, query, response)
 
     def _placed(self, law: SiteLaw, query: Query, response: int) -> SiteLaw:
@@ -251,51 +257,23 @@ class WishartPosterior(Posterior):
     def _components(self, query: Query, response: Any, seed: int) -> Iterator[MultivariateT]:
         records, index = self.moments.records, self.network.find_response(response)
         laws = simulation.future_laws(records, query.row, index, query.sites, query.points, seed)
-        return self._joint(*tails.with_stormy_years(records.df, self.year_df), laws, query, index)
+        df, widening = self.regional.widened(records.df, index)
+        shift = self.regional.shift_variance(records, query.row)[index]
+        df, factor = tails.with_stormy_years(df, self.year_df)
+        widened = ((loc, factor**2 * (widening * matrix + shift)) for loc, matrix in laws)
+        return self._joint(df, widened, query, index)
 
     def _joint(
-        self, df: Array, factor: Array, laws: Iterator[Any], query: Query, response: int
+        self, df: Array, laws: Iterator[Any], query: Query, response: int
     ) -> Iterator[MultivariateT]:
         mean, unit = query.mean[response], self._units[response]
         if np.isnan(mean).any():
             raise InputError(f"Target {np.isnan(mean).argmax()} lacks a coordinate or a covariate.")
         for loc, matrix in laws:
-            yield MultivariateT(df, mean + unit * loc, (factor * unit) ** 2 * matrix)
+            yield MultivariateT(df, mean + unit * loc, unit**2 * matrix)
 
-    def _query(
-        self,
-        x: Any,
-        *,
-        covariates: Any = None,
-        sites: Any = None,
-        year: float | None = None,
-        time_covariates: Any = None,
-    ) -> Query:
-        model, network = self.model, self.network
-        matches = np.flatnonzero(network.years == year)
-        recorded = int(matches[0]) if len(matches) else None
-        row = model.regressors.over_years(_climate_of(network, year, recorded, time_covariates))
-        chosen = network.find_sites(sites)
-        if x is None:
-            mean = model.prior_mean(self.points, network.covariates, network.given_mean, row)
-            return Query(None, chosen, row[0], recorded, mean[0][:, chosen])
-        if sites is not None:
-            raise InputError("Give new sites as x, or gauged ones as sites, but not both.")
-        if np.ndim(model.mean) and not callable(model.mean):
-            raise InputError(
-                "The prior mean was given only at the gauged sites. To predict elsewhere, give "
-                "it as a function of the coordinates, or use a trend."
-            )
-        targets = inputs.as_targets(x, network.x, network.coordinate_names)
-        count, names = network.covariates.shape[1], network.covariate_names
-        covariates = inputs.covariates_at(x, covariates, len(targets), count, names)
-        if model.lonlat:
-            check_lonlat(targets, network.coordinate_names)
-        incomplete = inputs.incomplete_rows(targets, covariates)
-        targets = np.where(incomplete[:, None], network.x[0], targets)
-        points, given = model.points(targets), mean_at(model.mean, targets, len(self._units))
-        mean = np.where(incomplete, np.nan, model.prior_mean(points, covariates, given, row)[0])
-        return Query(points, chosen, row[0], recorded, mean)
+    def _query(self, x: Any, **where: Any) -> Query:
+        return Query.of(self.model, self.network, x, **where)
 
     def to_record(self) -> dict[str, Any]:
         return {
@@ -303,6 +281,7 @@ class WishartPosterior(Posterior):
             "network": self.network,
             "gaps": self.moments.records.gaps,
             "year_df": self.year_df,
+            "regional": self.regional._asdict(),
             "diagnostics": self.diagnostics and self.diagnostics._asdict(),
             "intervals": {name: list(ends) for name, ends in self.intervals.items()},
         }
@@ -316,6 +295,7 @@ class WishartPosterior(Posterior):
             network,
             Moments.of(_records(model, network, record["gaps"])),
             record["year_df"],
+            Regional(**record["regional"]),
             record["diagnostics"] and Diagnostics(**record["diagnostics"]),
             {name: tuple(ends) for name, ends in record["intervals"].items()},
         )
@@ -340,28 +320,6 @@ def _records(model: "WishartField", network: Network, gaps: Array) -> Records:
     prior = model.prior(network)
     factor = to_host(prior.factorise())
     return Records(prior, factor, prior.standardised(model.records(network)), gaps)
-
-
-def _climate_of(network: Network, year: float | None, recorded: int | None, given: Any) -> Array:
-    """The time covariates of the year in question, as one row."""
-    table, names = network.time_covariates, network.time_covariate_names
-    if given is not None:
-        row = inputs.as_table(given, "time_covariates", names).reshape(1, -1)
-        if row.shape[1] != table.shape[1] or np.isnan(row).any():
-            raise InputError(f"Give one value for each of the {table.shape[1]} time covariates.")
-        return row
-    if recorded is not None or not table.size:
-        return table[recorded or 0][None]
-    if year is None:
-        last = network.years.argmax()
-        note(f"The climate is that of {network.year_names[last]}, the last year of the record.")
-        return table[last][None]
-    if not np.all(table == network.years[:, None]):
-        raise InputError(
-            f"The record has no year {year:g}, so give that year's time covariates"
-            f"{f' ({listing(names)})' if names else ''}."
-        )
-    return np.full((1, table.shape[1]), float(year))
 
 
 def _merged(components: Iterator[MultivariateT]) -> MultivariateT:

@@ -65,7 +65,9 @@ class GapSampler:
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
         inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
         blocks = _blocks(missing, inverse, upper.T @ upper, precision)
-        return cls(prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions)
+        return cls(
+            prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions
+        )
 
     def run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:
         """`kept` states, `thin` sweeps apart, on a new leading axis. The last carries on."""
@@ -161,7 +163,9 @@ def _blocks(
     blocks, weights = [], {}
     for row in np.flatnonzero(counts):
         patterns = missing[row].T
-        for pattern in {pattern.tobytes(): pattern for pattern in patterns if pattern.any()}.values():
+        for pattern in {
+            pattern.tobytes(): pattern for pattern in patterns if pattern.any()
+        }.values():
             lacking, responses = np.all(patterns == pattern, axis=1), np.flatnonzero(pattern)
             gaps, others = np.flatnonzero(lacking), np.flatnonzero(~lacking)
             if (key := gaps.tobytes()) not in weights:

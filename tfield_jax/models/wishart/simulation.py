@@ -8,6 +8,8 @@ import numpy as np
 from tfield_jax import limits
 from tfield_jax.models.wishart.moments import Records
 from tfield_jax.models.wishart.prior import Prior
+from tfield_jax.models.wishart.query import Query
+from tfield_jax.models.wishart.regional import Regional
 from tfield_jax.models.wishart.sampler import wishart_root
 from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.precision import Array
@@ -117,17 +119,11 @@ def _gauged_years(
 
 
 def simulate_years(
-    records: Records,
-    row: Array,
-    year: int | None,
-    points: Array | None,
-    draws: int,
-    year_df: float,
-    key: Array,
+    records: Records, query: Query, draws: int, year_df: float, regional: Regional, key: Array
 ) -> Array:
-    """Exact draws at the gauged sites, and from each of those at `points` if there are any."""
-    random = generator(key)
-    values, means = _gauged_years(records, row, year, draws, random)
+    """Exact draws at the gauged sites, and from each of those at any new ones."""
+    random, points, row = generator(key), query.points, query.row
+    values, means = _gauged_years(records, row, query.recorded, draws, random)
     if points is not None:
         weights, _, root = _regression(records, points)
         distances = records.inflation(values, row)
@@ -135,9 +131,10 @@ def simulate_years(
         response_root = np.linalg.cholesky(records.prior.correlation)
         values, means = (records.solve_sites(rows) @ weights for rows in (values, means))
         values += spread * _kronecker_normal(random, draws, response_root, root)
-    if year is not None:
+    if query.recorded is not None:
         return values
-    return means + _storms(random, year_df, draws)[..., None] * (values - means)
+    factors, shifts = regional.draws(records, row, draws, random)
+    return means + shifts + factors * _storms(random, year_df, draws)[..., None] * (values - means)
 
 
 def _kronecker_normal(random: np.random.Generator, count: int, left: Array, right: Array) -> Array:
