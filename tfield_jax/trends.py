@@ -46,6 +46,7 @@ class Trend(eqx.Module):
         shift = xp.mean(terms, axis=0) * (np.arange(count) > 0) * (kind != "zero")
         kept = _independent_terms(terms, shift, names) if concrete else np.arange(count)
         triangle = xp.linalg.qr((terms - shift)[:, kept] / rows**0.5, mode="r")
+        triangle = triangle * xp.sign(xp.diagonal(triangle))[:, None]  # columns rise with terms
         inverse = np.linalg.inv(triangle) if concrete else jnp.linalg.inv(triangle)
         log_volume = -xp.sum(xp.log(xp.abs(xp.diagonal(triangle))))
         return cls(shift, np.eye(count)[:, kept] @ inverse, xp.asarray(log_volume), kind)

@@ -3,7 +3,6 @@
 A fitted model keeps them, so that its coefficients mean the same for any other sites or years.
 """
 
-import dataclasses
 from typing import TYPE_CHECKING, Self, final
 
 import equinox as eqx
@@ -49,8 +48,6 @@ class Basis(eqx.Module):
                 f"there are {len(places)}. Use a simpler trend or fewer covariates."
             )
         trend = Trend.of(_polynomial(kind), places, covariates, names)
-        if kind != "zero":  # with this sign a constant trend's coefficient is the mean itself
-            trend = dataclasses.replace(trend, mixing=trend.mixing * trend.mixing[0, 0])
         return cls(frame, trend, spline, *_standardisation(network))
 
     def over_sites(self, points: Array, covariates: Array) -> Array:
