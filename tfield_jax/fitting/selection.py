@@ -88,12 +88,31 @@ class _Mode(NamedTuple):
         return float(self.state.best.loss)
 
 
+class Choice(NamedTuple):
+    """The field at a mode, and what the search has to say of it."""
+
+    field: Field
+    loss: float
+    intervals: dict[str, tuple[Array, Array]]
+    notes: tuple[str, ...]
+
+    def posterior_given(self, data: Observations) -> FieldPosterior:
+        posterior = self.field.posterior_given(data)
+        notes = (*self.notes, *posterior.notes)
+        return dataclasses.replace(posterior, intervals=self.intervals, notes=notes)
+
+
 def at_mode(objective: Objective) -> FieldPosterior:
-    """The closed-form posterior for the best family, anisotropic if the evidence supports that."""
+    """The closed-form posterior at the most probable parameters."""
+    return choose(objective).posterior_given(objective.data)
+
+
+def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
+    """The best family at its mode, anisotropic if the evidence supports that."""
 
     def climb(family: int, starts: Array, anisotropic: bool = True) -> _Mode:
         chosen = _choosing(objective, np.asarray(family, np.int32), anisotropic)
-        search = Search(chosen, None, 200, MODE_TOLERANCE)
+        search = Search(chosen, None, 200, tolerance)
         return _Mode(search, search.best_run(starts, 1), family)
 
     count, kernel = _family_count(objective), objective.space.model.kernel
@@ -116,20 +135,18 @@ def at_mode(objective: Objective) -> FieldPosterior:
         best = best if gain > price else isotropic
     if best.state.status != Status.CONVERGED:
         warn("The search for the kernel's parameters stopped short. Try a larger nugget.")
-    return _posterior_at(best, notes)
+    return _choice_at(best, notes)
 
 
-def _posterior_at(mode: _Mode, notes: Sequence[str]) -> FieldPosterior:
+def _choice_at(mode: _Mode, notes: Sequence[str]) -> Choice:
     objective, optimum = mode.search.objective, to_host(mode.state.best)
     covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
     draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, 200)
     intervals = _intervals(
         objective, Sample(draws, np.full(200, mode.family), np.full(200, 1 / 200))
     )
-    posterior = _fields(objective, [optimum.position], [mode.family])[0].posterior_given(
-        objective.data
-    )
-    return dataclasses.replace(posterior, intervals=intervals, notes=(*notes, *posterior.notes))
+    [field] = _fields(objective, [optimum.position], [mode.family])
+    return Choice(field, mode.loss, intervals, tuple(notes))
 
 
 def _family_count(objective: Objective) -> int:
