@@ -18,7 +18,9 @@ class Problem:
     runs: int
 
     def inputs(self, normal: np.ndarray) -> np.ndarray:
-        return np.column_stack([law.from_normal(z) for law, z in zip(self.laws, normal.T, strict=True)])
+        return np.column_stack(
+            [law.from_normal(z) for law, z in zip(self.laws, normal.T, strict=True)]
+        )
 
     def at(self, x: np.ndarray) -> np.ndarray:
         return self.response(*x.T)
@@ -72,6 +74,8 @@ PROBLEMS = [
     Problem("wavy", wavy, [Normal(1.5, 1), Normal(2.5, 1)], 20),
     Problem("four branches", four_branches, [Normal(0, 1)] * 2, 30),
     Problem("Ishigami", ishigami, [Uniform(-np.pi, np.pi)] * 3, 40),
-    Problem("short column", short_column, [Normal(500, 100), Normal(2000, 400), LogNormal(5, 0.5)], 30),
+    Problem(
+        "short column", short_column, [Normal(500, 100), Normal(2000, 400), LogNormal(5, 0.5)], 30
+    ),
     Problem("oscillator", oscillator, [Normal(*pair) for pair in _OSCILLATOR], 40),
 ]

@@ -17,7 +17,9 @@ def condition(data):
 
     def conditioned(nugget=1e-3, length=0.4, kernel=tj.kernels.Matern32, **options):
         x, y = data
-        return tj.Field(kernel(length), nugget, **options).condition({"a": x[:, 0], "b": x[:, 1]}, y)
+        return tj.Field(kernel(length), nugget, **options).condition(
+            {"a": x[:, 0], "b": x[:, 1]}, y
+        )
 
     return conditioned
 

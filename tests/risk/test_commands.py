@@ -30,8 +30,12 @@ def run(posterior, tmp_path, monkeypatch, capsys):
 def test_risk_gives_the_librarys_answer_and_writes_its_files(run, posterior, tmp_path):
     _, out = run(f"{RISK} laws.toml --above 4.5 --json -o risk.html --runs-output next.csv")
     values, laws = json.loads(out), [Normal(0.5, 0.15), Uniform(0, 1)]
-    risk = tj.analysis.failure_risk(posterior, laws, above=4.5, samples=4096, joint_points=256, runs=5)
-    assert_allclose([values[key] for key in ("mean", "lower", "upper")], [risk.mean, risk.lower, risk.upper])
+    risk = tj.analysis.failure_risk(
+        posterior, laws, above=4.5, samples=4096, joint_points=256, runs=5
+    )
+    assert_allclose(
+        [values[key] for key in ("mean", "lower", "upper")], [risk.mean, risk.lower, risk.upper]
+    )
     assert_allclose(pd.read_csv("next.csv")[["a", "b"]], risk.runs, rtol=1e-6)
     page = (tmp_path / "risk.html").read_text()
     assert page.count("data:image/png") == 2

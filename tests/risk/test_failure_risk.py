@@ -37,7 +37,9 @@ def test_laws_match_scipy(law, oracle):
 @pytest.mark.parametrize("limit", [{"above": 4.5}, {"below": 1.5}, {"below": 1.5, "above": 4.5}])
 def test_the_distribution_matches_brute_force(posterior, sample, limit):
     fields = simulate(posterior, sample, jax.random.key(0), draws=2000, latent=True)
-    shares = np.mean((fields > limit.get("above", np.inf)) | (fields < limit.get("below", -np.inf)), 1)
+    shares = np.mean(
+        (fields > limit.get("above", np.inf)) | (fields < limit.get("below", -np.inf)), 1
+    )
     expected = [shares.mean(), *np.quantile(shares, [0.05, 0.95])]
     for inputs in (LAWS, sample):
         risk = failure_risk(posterior, inputs, **limit, **SMALL)
@@ -60,7 +62,9 @@ def test_measurements_are_judged_with_their_noise(averaged, sample):
 
 
 def test_the_monte_carlo_error_is_the_scatter_between_seeds(posterior):
-    risks = [failure_risk(posterior, LAWS, above=4.5, draws=500, seed=s, **SMALL) for s in range(20)]
+    risks = [
+        failure_risk(posterior, LAWS, above=4.5, draws=500, seed=s, **SMALL) for s in range(20)
+    ]
     for name in ("mean", "upper"):
         scatter = np.std([getattr(risk, name) for risk in risks], ddof=1)
         assert 0.4 < scatter / np.mean([risk.errors[name] for risk in risks]) < 1.6

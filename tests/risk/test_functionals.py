@@ -30,7 +30,9 @@ def test_a_block_is_an_area_is_a_functional(posterior):
     assert_allclose(blocks[0].interval(), expected)
     assert np.isnan(blocks.median[1])
     assert_allclose(area_mean(posterior, cells, areas=7).interval(), expected)
-    assert_allclose(linear_functional(posterior, cells, np.ones((2, 256)) / 256)[1].interval(), expected)
+    assert_allclose(
+        linear_functional(posterior, cells, np.ones((2, 256)) / 256)[1].interval(), expected
+    )
 
 
 def test_a_large_area_agrees_with_a_coarser_grid(posterior):
@@ -43,7 +45,9 @@ def test_under_a_logarithm_the_mean_is_geometric_and_says_so(averaged):
     with pytest.warns(tj.TFieldWarning, match="geometric mean"):
         mean = area_mean(averaged, grid(16))
     fields = simulate(averaged, grid(16), jax.random.key(0), draws=4000, latent=True)
-    assert_allclose(np.mean(np.exp(np.log(fields).mean(axis=1)) < mean.quantile(0.9)), 0.9, atol=0.02)
+    assert_allclose(
+        np.mean(np.exp(np.log(fields).mean(axis=1)) < mean.quantile(0.9)), 0.9, atol=0.02
+    )
     with pytest.raises(tj.InputError, match="no closed form"):
         linear_functional(averaged, grid(2), np.ones(4))
 

@@ -62,7 +62,9 @@ def test_lonlat_across_the_date_line_with_a_trend_and_error_variances(data, meth
 @both_methods
 def test_nearest_neighbour_posteriors(condition, method):
     posterior = condition(neighbours=12)
-    assert_marginals(posterior, TARGETS, simulate(posterior, TARGETS, KEY, draws=1000, method=method))
+    assert_marginals(
+        posterior, TARGETS, simulate(posterior, TARGETS, KEY, draws=1000, method=method)
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,12 @@ _AREA_POINTS = 4096  # the most whose joint covariance an area's mean takes
 
 @precise
 def linear_functional(
-    posterior: AnyFieldPosterior, x: Any, weights: Any, *, covariates: Any = None, latent: bool = True
+    posterior: AnyFieldPosterior,
+    x: Any,
+    weights: Any,
+    *,
+    covariates: Any = None,
+    latent: bool = True,
 ) -> Distribution:
     """The distribution of Σ weightsᵢ·Y(xᵢ), in closed form. A matrix gives one for each row."""
     posterior = field_posterior(posterior, "linear_functional")
@@ -148,7 +153,9 @@ def area_above(
     drawn = random.permutation(np.concatenate([limit.fails(batch) @ areas for batch in fields]))
     chances = limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2]).tolist()
-    return AreaAbove(float(chances @ areas), lower, upper, level, float(areas.sum()), drawn, chances)
+    return AreaAbove(
+        float(chances @ areas), lower, upper, level, float(areas.sum()), drawn, chances
+    )
 
 
 def _cells(

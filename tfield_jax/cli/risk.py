@@ -20,7 +20,7 @@ Inputs = Annotated[
     Path,
     Option(
         metavar="LAW.toml|SAMPLE.csv",
-        help='How the inputs vary: a table of sampled inputs, or a TOML table for each, with law = '
+        help="How the inputs vary: a table of sampled inputs, or a TOML table for each, with law = "
         '"normal" or "lognormal" (mean, sd), "uniform" (lower, upper) or "truncated-normal" (all four).',
     ),
 ]
@@ -114,7 +114,9 @@ def beam(seed: int) -> dict[str, Any]:
     from scipy.stats import qmc
 
     ranges = {"width": (38, 42), "depth": (56, 64), "load": (2500, 9000), "side_load": (0, 1500)}
-    design = qmc.scale(qmc.LatinHypercube(4, rng=seed).random(24), *zip(*ranges.values(), strict=True))
+    design = qmc.scale(
+        qmc.LatinHypercube(4, rng=seed).random(24), *zip(*ranges.values(), strict=True)
+    )
     runs = pd.DataFrame(design, columns=list(ranges)).round(2)
     bending = runs.load / runs.depth + runs.side_load / runs.width
     runs["stress"] = (6 * 800 * bending / (runs.width * runs.depth)).round(2)

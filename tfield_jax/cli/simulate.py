@@ -65,7 +65,12 @@ def simulate(
     section, values = simulation_summary(fields, fitted.label, level, above)
     if output.suffix.lower() in pictures:
         shown = draws_section(
-            x, fields, coords=fitted.coords, lonlat=fitted.lonlat, sites=fitted.sites, label=fitted.label
+            x,
+            fields,
+            coords=fitted.coords,
+            lonlat=fitted.lonlat,
+            sites=fitted.sites,
+            label=fitted.label,
         )
         title = f"Simulations of {fitted.label}"
         write_sections(output, title, [shown, section], command_first=fitted.command)
@@ -82,7 +87,9 @@ def simulate(
     return Summary([section], values) + wrote(output)
 
 
-def _all_rows(fitted: Fitted, targets: "io.Targets", draws: int) -> tuple["np.ndarray", "np.ndarray"]:
+def _all_rows(
+    fitted: Fitted, targets: "io.Targets", draws: int
+) -> tuple["np.ndarray", "np.ndarray"]:
     """Coordinates and covariates of every target: a joint draw cannot be streamed."""
     import numpy as np
 
@@ -97,7 +104,9 @@ def _all_rows(fitted: Fitted, targets: "io.Targets", draws: int) -> tuple["np.nd
         limits.SIMULATED_VALUES.check(draws * count, subject)
         parts.append(chunk.matrix([*fitted.coords, *fitted.covariates]))
     if not any(np.isfinite(part).all(axis=1).any() for part in parts):
-        raise InputError("There is no complete target to simulate at. Check the file given to --at.")
+        raise InputError(
+            "There is no complete target to simulate at. Check the file given to --at."
+        )
     rows = np.vstack(parts)
     return rows[:, : len(fitted.coords)], rows[:, len(fitted.coords) :]
 

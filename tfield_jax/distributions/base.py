@@ -101,7 +101,9 @@ def as_vectors(value: Array, size: int, name: str = "value", *, spread: bool = F
     if spread and value.ndim == 0:
         return value + np.zeros(size)
     if value.shape[-1:] != (size,):
-        raise InputError(f"The last axis of {name} must have {size} entries; its shape is {value.shape}.")
+        raise InputError(
+            f"The last axis of {name} must have {size} entries; its shape is {value.shape}."
+        )
     return value
 
 

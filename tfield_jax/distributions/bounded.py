@@ -68,7 +68,11 @@ class MeanAndScale(eqx.Module):
         inner = inner * np.exp((nearest**2 - z**2) / 2)
         weights = weights[:, None] * inner / inner.sum(axis=1, keepdims=True)
         scale = np.exp(log_scale)[:, None] + 0 * z
-        return weights.ravel(), (self.centre + z * scale / self.precision**0.5).ravel(), scale.ravel()
+        return (
+            weights.ravel(),
+            (self.centre + z * scale / self.precision**0.5).ravel(),
+            scale.ravel(),
+        )
 
     def from_uniform(self, first: Array, second: Array) -> tuple[Array, Array]:
         """(μ, σ), by the inverse cdf of σ and then that of μ given σ."""
@@ -85,7 +89,9 @@ class MeanAndScale(eqx.Module):
 
     def _standard_bounds(self, log_scale: Array) -> tuple[Array, Array]:
         rate = self.precision**0.5 * np.exp(-log_scale)
-        return (self.mean_bounds[0] - self.centre) * rate, (self.mean_bounds[1] - self.centre) * rate
+        return (self.mean_bounds[0] - self.centre) * rate, (
+            self.mean_bounds[1] - self.centre
+        ) * rate
 
     def _log_density(self, log_scale: Array) -> Array:
         """Of log σ, with μ integrated out, up to a constant."""
@@ -178,7 +184,9 @@ class BoundedT(Distribution):
             rows = slice(start, start + _TARGETS_AT_ONCE)
             base, slope, spread, own = (part.flat[rows] for part in parts)
             loc = base + np.outer(mean, slope)
-            result[rows] = method(StudentTMixture(weights, np.inf, loc, np.outer(scale, spread)), own)
+            result[rows] = method(
+                StudentTMixture(weights, np.inf, loc, np.outer(scale, spread)), own
+            )
         return result.reshape(shape)
 
 

@@ -33,13 +33,24 @@ def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
     verdict = (
         f"A part fails when {failure}. The probability of that is {risk.mean:.3g}, about 1 in "
         f"{1 / risk.mean:,.{int(risk.mean > 0.1)}f}. With {level} probability it is "
-        + (f"between {risk.lower:.3g} and {risk.upper:.3g}." if risk.lower else f"below {risk.upper:.3g}.")
+        + (
+            f"between {risk.lower:.3g} and {risk.upper:.3g}."
+            if risk.lower
+            else f"below {risk.upper:.3g}."
+        )
     )
     joint, pointwise = (risk.quantile(0.5, pointwise=flag) for flag in (False, True))
     rows = [
         ["Joint draws", risk.mean, *map(_share, (risk.lower, joint, risk.upper))],
-        ["Pointwise bound", risk.mean, *map(_share, (risk.pointwise_lower, pointwise, risk.pointwise_upper))],
-        ["Monte Carlo error", *(_error(risk, name) for name in ("mean", "lower", "median", "upper"))],
+        [
+            "Pointwise bound",
+            risk.mean,
+            *map(_share, (risk.pointwise_lower, pointwise, risk.pointwise_upper)),
+        ],
+        [
+            "Monte Carlo error",
+            *(_error(risk, name) for name in ("mean", "lower", "median", "upper")),
+        ],
     ]
     table = Table(["Method", "Mean", f"Lower ({level})", "Median", f"Upper ({level})"], rows)
     return [Section("Failure risk", [verdict], [table], pictures), *_runs_sections(risk)]
@@ -95,14 +106,21 @@ def _inputs_figure(risk: FailureRisk) -> "Figure":
     failing = risk.weights * risk.chances
     for axes, column in zip(panels, shown, strict=False):
         values = risk.inputs[:, column]
-        ends = np.quantile(values, [1e-3, 1 - 1e-3], weights=risk.weights + failing / failing.sum(), method="inverted_cdf")
+        ends = np.quantile(
+            values,
+            [1e-3, 1 - 1e-3],
+            weights=risk.weights + failing / failing.sum(),
+            method="inverted_cdf",
+        )
         edges = np.histogram_bin_edges(ends, 30)
         axes.hist(values, edges, weights=risk.weights, color=FAINT, label="all parts")
         outline = {"histtype": "step", "color": ORANGE, "linewidth": 1.6, "label": "failing parts"}
         axes.hist(values, edges, weights=failing / failing.sum(), **outline)
         if len(risk.runs):
             runs = risk.runs[:, column]
-            axes.plot(runs, 0 * runs, "^", color=INK, markersize=4, clip_on=False, label="proposed runs")
+            axes.plot(
+                runs, 0 * runs, "^", color=INK, markersize=4, clip_on=False, label="proposed runs"
+            )
         axes.set(xlabel=risk.names[column], yticks=[])
         axes.spines["left"].set_visible(False)
         axes.locator_params(axis="x", nbins=4)

@@ -27,7 +27,9 @@ def simulation_summary(
     needed = int(np.ceil(round(2 / (1 - level), 6)))
     ends = ("lower", "upper") if draws >= needed else ()
     if above is not None and not ends:
-        warn(f"A {percent(level)} interval needs at least {needed} draws. Raise --draws to get one.")
+        warn(
+            f"A {percent(level)} interval needs at least {needed} draws. Raise --draws to get one."
+        )
     values: dict[str, Any] = {"draws": draws, "targets": targets, "level": level}
     rows = []
     for key, (name, each) in quantities.items():

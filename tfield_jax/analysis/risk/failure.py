@@ -10,16 +10,16 @@ from tfield_jax.analysis.risk.limit import Limit
 from tfield_jax.analysis.risk.population import (
     REPLICATES,
     Population,
-    input_names,
     population_of,
     split,
     warn_of_extrapolation,
 )
 from tfield_jax.analysis.risk.proposals import propose_runs
-from tfield_jax.analysis.risk.result import FailureRisk, pointwise_quantile
+from tfield_jax.analysis.risk.result import FailureRisk
+from tfield_jax.analysis.risk.shares import Doubtful, Tallies, pointwise_shares, with_sampling_error
 from tfield_jax.analysis.simulation.conditional import joint_draws
 from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import warn
+from tfield_jax.errors import note, warn
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.numerics.precision import Array, precise
 
@@ -89,21 +89,21 @@ def failure_risk(
     chunks = np.split(population.values, np.arange(_CHUNK, len(population.values), _CHUNK))
     chances = np.concatenate([_chances(posterior, chunk, limit, latent) for chunk in chunks])
 
-    random = np.random.default_rng([seed, 1])
-    chosen, stands_for = _doubtful_inputs(population.weights, chances, joint_points, random)
-    points, basis, _ = posterior.data.locate(*split(posterior, population.values[chosen]))
-    # Each draw corrects the likelier outcomes: in its share, its count of failing inputs, and
-    # the difference between alternate points, which shows the noise of having picked so few.
-    likely, mass = chances > 0.5, population.weights[chosen] * stands_for
-    noisy = mass * np.sqrt(1 - 1 / stands_for)
-    tallies = np.column_stack([mass, stands_for, noisy * (-1) ** np.arange(len(mass))])
+    random, weights = np.random.default_rng([seed, 1]), population.weights
+    doubtful = Doubtful.pick(weights, chances, joint_points, random)
+    candidates, mass = (
+        population.values[doubtful.rows],
+        weights[doubtful.rows] * doubtful.stands_for,
+    )
+    points, basis, _ = posterior.data.locate(*split(posterior, candidates))
     fields = joint_draws(posterior, points, basis, draws, random, latent=latent)
-    flips = np.vstack([(limit.fails(batch) - 1.0 * likely[chosen]) @ tallies for batch in fields])
-    totals = random.permutation(flips + np.array([population.weights @ likely, likely.sum(), 0]))
-
-    useful = propose_runs(posterior, points, basis, mass, limit, runs)
-    proposed = population.values[chosen[useful]]
-    return _summarise(input_names(posterior), population, chances, totals, level, proposed)
+    tallies = np.vstack([doubtful.tally(weights, chances, limit.fails(batch)) for batch in fields])
+    proposed = candidates[propose_runs(posterior, points, basis, mass, limit, runs)]
+    if len(proposed) < runs:
+        note(f"Proposed {len(proposed)} runs, not {runs}: there are no more distinct inputs.")
+    return _summarised(
+        population, chances, Tallies(*random.permutation(tallies).T), level, proposed, random
+    )
 
 
 def _checked_samples(samples: int) -> int:
@@ -116,78 +116,53 @@ def _chances(posterior: AnyFieldPosterior, values: Array, limit: Limit, latent: 
     return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
 
 
-def _doubtful_inputs(
-    weights: Array, chances: Array, count: int, random: np.random.Generator
-) -> tuple[Array, Array]:
-    """A systematic sample of `count` rows, and how many rows each stands for.
-
-    A row's probability of being picked follows weight·√(p(1 − p)), which makes the variance of
-    the estimated share least.
-    """
-    order = np.argsort(chances)
-    if count >= len(order):
-        return order, np.ones(len(order))
-    doubt = (weights * np.sqrt(np.maximum(chances * (1 - chances), 1e-16)))[order]
-    # The rows with the most doubt are picked for certain; the others share the remaining places.
-    largest = np.sort(doubt)[::-1]
-    rates = (count - np.arange(count)) / np.cumsum(largest[::-1])[::-1][:count]
-    inclusion = np.minimum(doubt * rates[np.argmax(rates * largest[:count] <= 1)], 1)
-    picked = np.searchsorted(np.cumsum(inclusion), np.arange(count) + random.uniform(0.001, 0.999))
-    return order[picked], 1 / inclusion[picked]
-
-
-def _summarise(
-    names: list[str], population: Population, chances: Array, totals: Array, level: float, runs: Array
+def _summarised(
+    population: Population,
+    chances: Array,
+    tallies: Tallies,
+    level: float,
+    runs: Array,
+    random: np.random.Generator,
 ) -> FailureRisk:
-    shares, counts, alternate = totals[:, 0].clip(0, 1), totals[:, 1], totals[:, 2]
-    tails = np.array([1 - level, 1 + level]) / 2
-    (lower, upper), mean = np.quantile(shares, tails), float(population.weights @ chances)
-    pointwise = pointwise_quantile(chances, population.weights, tails)
+    weights, count, tail = population.weights, len(tallies.shares), (1 - level) / 2
+    mean, error = min(float(weights @ chances), 1.0), population.standard_error(chances)
+    errors = error * random.standard_t(population.replicates - 1, count)
+    together = pointwise_shares(weights, chances, (random.permutation(count) + 0.5) / count)
+    joint, pointwise = (with_sampling_error(s, mean, errors) for s in (tallies.shares, together))
+    lower, upper = np.quantile(joint, [tail, 1 - tail]).tolist()
+    pointwise_lower, pointwise_upper = np.quantile(pointwise, [tail, 1 - tail]).tolist()
+    resolved = bool(np.quantile(tallies.counts, 1 - tail) >= _FEWEST_FAILURES and upper > 0)
     # The rule of three: a region that n points all miss has a probability below 3/n.
-    bound = min(max(_FEWEST_FAILURES, -np.log(tails[0])) * population.weights.max(), 1)
-    resolved = bool(np.quantile(counts, tails[1]) >= _FEWEST_FAILURES and upper > 0)
-    errors = {"mean": population.standard_error(chances)}
-    for name, tail in {"lower": tails[0], "median": 0.5, "upper": tails[1]}.items():
-        errors[name] = _quantile_error(population, chances, shares, alternate, tail)
+    resolution = min(float(max(_FEWEST_FAILURES, -np.log(tail)) * weights.max()), 1.0)
     if not resolved:
-        upper = max(upper, bound)
+        upper = max(upper, resolution)
         warn(
             f"The risk is too small for {len(chances):,} sampled inputs to resolve: all that can "
             f"be said is that it is below {upper:.2g}. A larger sample would lower that bound."
         )
-    elif errors["upper"] > (upper - lower) / 4 and lower < 1:
+    elif 5 * error > upper - lower and lower < 1 - resolution:
         warn(
-            f"The Monte Carlo error ({errors['upper']:.2g}) is large beside the interval's width "
-            f"({upper - lower:.2g}). Use a larger sample of inputs, or more joint points."
+            f"The interval's width is mostly the Monte Carlo error of {len(chances):,} sampled "
+            "inputs. A larger sample would narrow it more than new runs would."
         )
+    quantiles = {"lower": tail, "median": 0.5, "upper": 1 - tail}
     return FailureRisk(
-        mean=min(mean, 1.0) or float(upper),
-        lower=float(lower),
-        upper=float(upper),
+        mean=mean or upper,
+        lower=lower,
+        upper=upper,
         level=level,
         resolved=resolved,
-        draws=shares,
-        errors=errors,
-        pointwise_lower=float(pointwise[0]),
-        pointwise_upper=float(pointwise[1] if resolved and pointwise[1] else max(pointwise[1], upper)),
-        names=tuple(names),
+        draws=joint,
+        pointwise_lower=pointwise_lower,
+        pointwise_upper=pointwise_upper
+        if resolved and pointwise_upper
+        else max(pointwise_upper, upper),
+        pointwise_draws=pointwise,
+        errors={"mean": error}
+        | {name: tallies.quantile_error(population, chances, at) for name, at in quantiles.items()},
+        names=population.names,
         inputs=population.values,
-        weights=population.weights,
+        weights=weights,
         chances=chances,
         runs=runs,
     )
-
-
-def _quantile_error(
-    population: Population, chances: Array, shares: Array, alternate: Array, tail: float
-) -> float:
-    """From the finite numbers of draws, of sampled inputs and of joint points, in that order."""
-    step = np.sqrt(tail * (1 - tail) / len(shares))
-    low, middle, high = np.quantile(shares, np.clip([tail - step, tail, tail + step], 0, 1))
-    # The inputs most likely to fail, up to this share, stand in for those that do.
-    order = np.argsort(-chances)
-    failing = np.zeros(len(chances))
-    failing[order] = np.cumsum(population.weights[order]) <= middle
-    nearest = np.argsort(np.abs(shares - middle))[: max(len(shares) // 50, 1)]
-    picking = np.mean(alternate[nearest] ** 2)
-    return float(np.sqrt((high - low) ** 2 / 4 + population.standard_error(failing) ** 2 + picking))

@@ -19,6 +19,7 @@ REPLICATES = 8  # independent quasi-random samples, whose scatter gives the Mont
 class Population(NamedTuple):
     """Rows of the model's coordinates and then its covariates, with weights that sum to 1."""
 
+    names: tuple[str, ...]
     values: Array
     weights: Array
     replicates: int  # consecutive independent parts, of equal size and weight
@@ -26,13 +27,15 @@ class Population(NamedTuple):
     def standard_error(self, quantity: Array) -> float:
         """Of the weighted mean of a quantity that has one value for each row."""
         parts = (self.weights * quantity).reshape(self.replicates, -1).sum(axis=1)
-        return float(np.sqrt(self.replicates * parts.var(ddof=1))) if len(parts) > 1 else np.inf
+        return float(np.sqrt(self.replicates * parts.var(ddof=1)))
 
 
-def input_names(posterior: AnyFieldPosterior) -> list[str]:
+def _input_names(posterior: AnyFieldPosterior) -> list[str]:
     data = posterior.data
     if data.x.ndim != 2:
-        raise InputError(f"Inputs must be rows of numbers, but the model's have shape {data.x.shape}.")
+        raise InputError(
+            f"Inputs must be rows of numbers, but the model's have shape {data.x.shape}."
+        )
     return [
         *tables.default_names(data.coordinate_names, "x", data.x.shape[1]),
         *tables.default_names(data.covariate_names, "covariate", data.covariates.shape[1]),
@@ -47,7 +50,7 @@ def split(posterior: AnyFieldPosterior, values: Array) -> tuple[Array, Array]:
 
 def population_of(posterior: AnyFieldPosterior, inputs: Any, samples: int, seed: int) -> Population:
     """`inputs` is a law or a number for each input, by name or in order; or else a sample."""
-    names = input_names(posterior)
+    names = _input_names(posterior)
     if isinstance(inputs, Law):
         inputs = [inputs]
     if isinstance(inputs, Mapping) and all(map(_is_law_or_number, inputs.values())):
@@ -76,7 +79,9 @@ def in_order(laws: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
     for name in laws:
         if name not in names:
             remedy = suggest(str(name), missing or names)
-            raise InputError(f"The inputs' law names {name!r}, which is no input of the model. {remedy}")
+            raise InputError(
+                f"The inputs' law names {name!r}, which is no input of the model. {remedy}"
+            )
     if missing:
         raise InputError(
             f"The inputs' law omits {listing(map(repr, missing))}. Give every input a law, "
@@ -103,10 +108,14 @@ def _from_laws(laws: Sequence[Any], names: Sequence[str], samples: int, seed: in
     weights /= REPLICATES * weights.sum(axis=1, keepdims=True)
     unused = iter(normal.T)
     columns = [
-        law.from_normal(next(unused)) if isinstance(law, Law) else as_real(law) + np.zeros(len(normal))
+        law.from_normal(next(unused))
+        if isinstance(law, Law)
+        else as_real(law) + np.zeros(len(normal))
         for law in laws
     ]
-    return Population(namespace(columns).column_stack(columns), weights.ravel(), REPLICATES)
+    return Population(
+        tuple(names), namespace(columns).column_stack(columns), weights.ravel(), REPLICATES
+    )
 
 
 def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Population:
@@ -118,9 +127,12 @@ def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Populat
         )
     if is_concrete(values):
         values = values[tables.complete_rows(values)]
-    if len(values) == 0:
-        raise InputError("The inputs' sample has no complete row.")
-    return Population(values, np.full(len(values), 1 / len(values)), len(values))
+    if len(values) < 2:
+        raise InputError(
+            f"The inputs' sample needs at least 2 complete rows, but has {len(values)}. For one "
+            "part alone, predict at its inputs."
+        )
+    return Population(tuple(names), values, np.full(len(values), 1 / len(values)), len(values))
 
 
 def warn_of_extrapolation(posterior: AnyFieldPosterior, population: Population) -> None:
@@ -139,6 +151,6 @@ def warn_of_extrapolation(posterior: AnyFieldPosterior, population: Population) 
         worst = (population.weights @ outside).argmax()
         warn(
             f"{share:.0%} of the inputs lie outside the data's range, above all in "
-            f"{input_names(posterior)[worst]!r} (data: {low[worst]:.4g} to {high[worst]:.4g}). "
+            f"{population.names[worst]!r} (data: {low[worst]:.4g} to {high[worst]:.4g}). "
             "This risk is an extrapolation: check the units, or add runs there."
         )

@@ -1,16 +1,21 @@
-"""The next runs that would narrow a failure risk most."""
+"""The next runs that would narrow a failure risk most.
 
-import os
+To first order the risk is a linear functional a′Y of the field, where aᵢ is point i's share of the
+inputs times the density of Yᵢ at the limit. A run at j then removes (Ca)ⱼ²/(Cⱼⱼ + noise) from its
+variance, whatever the run's result. So runs can be chosen one after another, with no refit.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from tfield_jax.analysis.risk.limit import Limit
-from tfield_jax.errors import note
-from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
 from tfield_jax.numerics.precision import Array
 
-_MEMBERS = 12  # kernels of an averaged posterior that have a say
-_CANDIDATES = 1024
+_VOTES = 12  # shared among the members of an averaged posterior, by weight
+_MOST_CANDIDATES = 1024
 
 
 def propose_runs(
@@ -19,29 +24,49 @@ def propose_runs(
     """Which of the `points` to run, where each stands for a share `mass` of the inputs."""
     if runs == 0:
         return np.zeros(0, int)
-    kept = np.arange(0, len(points), -(-len(points) // _CANDIDATES))
+    kept = np.arange(0, len(points), -(-len(points) // _MOST_CANDIDATES))
+    kept = kept[np.unique(points[kept], axis=0, return_index=True)[1]]
     weights, members = zip(*posterior.members(), strict=True)
-    ranks = np.searchsorted(np.cumsum(weights), (np.arange(_MEMBERS) + 0.5) / _MEMBERS)
-    states = []
-    for index, votes in zip(*np.unique(ranks, return_counts=True), strict=True):
-        member = members[index]
-        joint = member.joint(points[kept], basis[kept], np.zeros(len(kept), bool), latent=True)
-        influence = mass[kept] * limit.sensitivity(joint.marginals)
-        noise = member.scale**2 * (member.model.nugget + 1e-12)
-        states.append((votes, influence, noise, np.array(joint.scale_matrix)))
+    voters = np.searchsorted(np.cumsum(weights), (np.arange(_VOTES) + 0.5) / _VOTES)
+    indices, votes = np.unique(voters, return_counts=True)
+    plans = [_Plan.of(members[i], points[kept], basis[kept], mass[kept], limit) for i in indices]
     chosen: list[int] = []
-    mode=os.environ.get("MODE","A")
     for _ in range(min(runs, len(kept))):
-        gain=0
-        for votes,a,noise,C in states:
-            v=np.maximum(np.diag(C),0)
-            if mode=="A": g=(C@a)**2/(v+noise)
-            if mode=="B": g=(abs(a)/np.sqrt(v+noise))@C**2/(v+noise)*(abs(a)@np.sqrt(v))
-            if mode=="C": g=(abs(C)@abs(a))**2/(v+noise)
-            if mode=="D": g=(abs(a)/np.sqrt(v+noise))@C**2/(v+noise)/(abs(a)@np.sqrt(v)+1e-300)
-            gain=gain+votes*g
-        gain[chosen]=-1
-        best=int(np.argmax(gain)); chosen.append(best)
-        for votes,a,noise,C in states:
-            C-=np.outer(C[best],C[best]/(max(C[best,best],0)+noise))
+        gains = votes @ np.array([plan.gains() for plan in plans])
+        gains[chosen] = -1
+        chosen.append(int(gains.argmax()))
+        for plan in plans:
+            plan.add(chosen[-1])
     return kept[chosen]
+
+
+@dataclass
+class _Plan:
+    """What one member would still not know after the runs so far: C − learnt′·learnt."""
+
+    covariance: Array
+    learnt: Array
+    with_risk: Array  # Ca
+    variances: Array  # of a run's result
+    noise: float
+
+    @classmethod
+    def of(
+        cls, member: FieldPosterior, points: Array, basis: Array, mass: Array, limit: Limit
+    ) -> Self:
+        joint = member.joint(points, basis, np.zeros(len(points), bool), latent=True)
+        covariance, influence = joint.scale_matrix, mass * limit.sensitivity(joint.marginals)
+        rounding = 100 * np.finfo(covariance.dtype).eps
+        noise = float(member.scale**2 * (member.model.nugget + rounding))
+        learnt = np.zeros((0, len(points)))
+        return cls(covariance, learnt, covariance @ influence, covariance.diagonal() + noise, noise)
+
+    def gains(self) -> Array:
+        return self.with_risk**2 / self.variances
+
+    def add(self, run: int) -> None:
+        sd = np.sqrt(self.variances[run])
+        news = (self.covariance[run] - self.learnt[:, run] @ self.learnt) / sd
+        self.learnt = np.vstack([self.learnt, news])
+        self.with_risk = self.with_risk - news * self.with_risk[run] / sd
+        self.variances = np.maximum(self.variances - news**2, self.noise)

@@ -19,10 +19,10 @@ class FailureRisk:
         lower, upper: Its central interval at `level`, from joint draws of the field.
         resolved: False if too few sampled inputs fail. Then `upper` is only a bound, set by the
             sample's size, and `mean` is a rough figure.
-        draws: The share in each joint draw.
+        draws: The share in each joint draw, with the error from sampling the inputs added.
+        pointwise_lower, pointwise_upper, pointwise_draws: The same for the cheap pointwise bound,
+            which has the same mean but treats all inputs as failing together.
         errors: Monte Carlo standard errors of "mean", "lower", "median" and "upper".
-        pointwise_lower, pointwise_upper: The interval of the cheap pointwise bound, which has the
-            same mean but treats all inputs as failing together.
         names: The inputs, in the order of the columns of `inputs` and `runs`.
         inputs, weights, chances: The sampled inputs, their weights, and each one's chance to fail.
         runs: Proposed next runs, one a row, the most useful first.
@@ -34,9 +34,10 @@ class FailureRisk:
     level: float
     resolved: bool
     draws: Array
-    errors: dict[str, float]
     pointwise_lower: float
     pointwise_upper: float
+    pointwise_draws: Array
+    errors: dict[str, float]
     names: tuple[str, ...]
     inputs: Array
     weights: Array
@@ -45,10 +46,8 @@ class FailureRisk:
 
     def quantile(self, probability: Array, *, pointwise: bool = False) -> Array:
         """Quantiles from the joint draws, or of the pointwise bound."""
-        probability = checked_probability(probability)
-        if pointwise:
-            return pointwise_quantile(self.chances, self.weights, probability)
-        return np.quantile(self.draws, probability)
+        draws = self.pointwise_draws if pointwise else self.draws
+        return np.quantile(draws, checked_probability(probability))
 
     def __repr__(self) -> str:
         level = f"{100 * self.level:g}%"
@@ -59,10 +58,3 @@ class FailureRisk:
             f"  joint draws      {level}: {self.lower:.3g} to {self.upper:.3g}\n"
             f"  pointwise bound  {level}: {self.pointwise_lower:.3g} to {self.pointwise_upper:.3g}"
         )
-
-
-def pointwise_quantile(chances: Array, weights: Array, probability: Array) -> Array:
-    """Of Pr(p(X) > U) with U uniform: the share of inputs whose chance is over 1 − probability."""
-    order = np.argsort(-chances)
-    shares = np.r_[0, np.cumsum(weights[order]).clip(max=1)]
-    return shares[np.searchsorted(-chances[order], np.asarray(probability) - 1)]

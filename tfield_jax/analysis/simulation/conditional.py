@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from scipy.linalg import lapack
 
 from tfield_jax import limits
 from tfield_jax.analysis.arguments import checked_count, field_posterior
@@ -12,7 +13,6 @@ from tfield_jax.analysis.simulation.spectra import has_spectrum
 from tfield_jax.analysis.simulation.spectral import spectral_draws
 from tfield_jax.errors import InputError, note, suggest
 from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
-from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.precision import Array, precise
 from tfield_jax.progress import shown_by, task
 
@@ -77,14 +77,13 @@ def joint_draws(
     weights, members = zip(*posterior.members(), strict=True)
     exact = _choose(method, members, len(points)) == "exact"
     counts = random.multinomial(draws, np.asarray(weights, float) / np.sum(weights, dtype=float))
-    jitters = [0.0]
     with task("Simulating", draws) as advance:
         for member, count in zip(members, counts, strict=True):
             if count == 0:
                 continue
             scales = member.scale * np.sqrt(member.df / random.chisquare(member.df, count))
             if exact:
-                batches = _exact_draws(member, points, basis, scales, random, jitters)
+                batches = _exact_draws(member, points, basis, scales, random)
             else:
                 batches = spectral_draws(member, points, basis, scales, random)
             for batch in _quietly(batches):
@@ -93,11 +92,6 @@ def joint_draws(
                     batch += own * np.sqrt(member.model.nugget) * random.normal(size=batch.shape)
                 yield batch
                 advance(len(batch))
-    if max(jitters) > 0:
-        note(
-            "The targets' covariance is singular to rounding error, so variances were raised "
-            f"by at most {max(jitters):.0e} of the largest: the smallest jitter that works."
-        )
 
 
 def _generator(key: Array) -> np.random.Generator:
@@ -125,18 +119,23 @@ def _choose(method: Method, members: tuple[FieldPosterior, ...], targets: int) -
 
 
 def _exact_draws(
-    member: FieldPosterior,
-    points: Array,
-    basis: Array,
-    scales: Array,
-    random: np.random.Generator,
-    jitters: list[float],
+    member: FieldPosterior, points: Array, basis: Array, scales: Array, random: np.random.Generator
 ) -> Iterator[Array]:
     joint = member.joint(points, basis, np.zeros(len(points), bool), latent=True)
-    root, jitter = map(np.asarray, covariance_root(joint.scale_matrix / member.scale**2))
-    jitters.append(float(jitter))
+    root = _pivoted_root(joint.scale_matrix / member.scale**2)
     for scale in np.array_split(scales, 1 + len(scales) * len(points) // _BATCH_NUMBERS):
-        yield joint.loc + scale[:, None] * (random.normal(size=(len(scale), len(points))) @ root.T)
+        yield joint.loc + scale[:, None] * (random.normal(size=(len(scale), len(root))) @ root)
+
+
+def _pivoted_root(covariance: Array) -> Array:
+    """U of shape (rank, targets) with U′U = covariance, which may be singular: it needs no jitter.
+
+    Pivoting stops at the rounding error of the unit prior variance that the covariance came from.
+    """
+    rounding = 4 * np.finfo(covariance.dtype).eps * len(covariance) ** 0.5
+    rounding *= max(covariance.diagonal().max(), 1)
+    lower, pivots, rank, _ = lapack.dpstrf(covariance.T, rounding, lower=True, overwrite_a=True)
+    return np.triu(lower.T[:rank]).take(np.argsort(pivots), axis=1)
 
 
 def _quietly(batches: Iterator[Array]) -> Iterator[Array]:

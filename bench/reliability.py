@@ -1,0 +1,76 @@
+"""Do the intervals of a failure risk hold, and do the proposed runs narrow them?"""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+import tfield_jax as tj
+from bench.harness import Table
+from bench.reliability_problems import PROBLEMS, Problem
+from tfield_jax.analysis import FailureRisk
+
+ADDED_RUNS = 10
+EFFORT = {"samples": 8192, "joint_points": 256, "draws": 1000}
+
+
+def assess(problem: Problem, x: np.ndarray, seed: int, runs: int = 0) -> FailureRisk:
+    with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
+        posterior = tj.krige(x, problem.at(x))
+        return tj.analysis.failure_risk(
+            posterior, problem.laws, below=0, runs=runs, seed=seed, **EFFORT
+        )
+
+
+def study(problem: Problem, designs: int, extended: int) -> np.ndarray:
+    """Intervals, (3, designs, 2): at first, after proposed runs, and after random runs."""
+    intervals = np.full((3, designs, 2), np.nan)
+    for seed in range(designs):
+        random = np.random.default_rng(seed)
+        x = problem.design(problem.runs, random)
+        risks = [assess(problem, x, seed, ADDED_RUNS if seed < extended else 0)]
+        if seed < extended:
+            for added in (risks[0].runs, problem.design(ADDED_RUNS, random)):
+                risks.append(assess(problem, np.vstack([x, added]), seed))
+        intervals[: len(risks), seed] = [(risk.lower, risk.upper) for risk in risks]
+    return intervals
+
+
+def run(quick: bool) -> Iterator[Table]:
+    designs, extended = (2, 1) if quick else (100, 25)
+    coverage, narrowing = [], []
+    for problem in PROBLEMS[:1] if quick else PROBLEMS:
+        truth, intervals = problem.truth(), study(problem, designs, extended)
+        lower, upper = intervals[..., 0], intervals[..., 1]
+        held, widths = (lower <= truth) & (truth <= upper), upper - lower
+        size = [len(problem.laws), problem.runs]
+        shares = [f"{np.mean(case):.0%}" for case in (held[0], upper[0] < truth)]
+        coverage.append([problem.name, *size, truth, *shares, np.median(widths[0]) / truth])
+        factors = widths[0, :extended] / widths[1:, :extended]
+        proposed, random = np.exp(np.log(factors).mean(axis=1))
+        after = [f"{share:.0%}" for share in held[1:, :extended].mean(axis=1)]
+        narrowing.append([problem.name, proposed, random, proposed / random, *after])
+    yield Table(
+        "Coverage of a failure risk's 90% interval",
+        f"{designs} random Latin hypercubes for each function, fitted by `tj.krige` with its "
+        "defaults. `failure_risk` uses {samples:,} sampled inputs, {joint_points} joint points and "
+        "{draws:,} draws, a quarter of its defaults. The truth is from two million Sobol points of "
+        "the function itself.".format(**EFFORT),
+        ["function", "inputs", "runs", "true risk", "holds", "too low", "median width / truth"],
+        coverage,
+    )
+    yield Table(
+        "Proposed runs against random runs",
+        f"The first {extended} designs gain {ADDED_RUNS} runs in one batch, either proposed or "
+        "drawn like the design, and are fitted again. Narrowing is the interval's width before "
+        "over its width after, as a geometric mean.",
+        [
+            "function",
+            "narrowing, proposed",
+            "narrowing, random",
+            "ratio",
+            "holds after proposed",
+            "holds after random",
+        ],
+        narrowing,
+    )
