@@ -1,16 +1,19 @@
 """What each model does for the commands that serve all three."""
 
-import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Any, final
+from typing import Annotated, final
 
 from typer import Option
 
+from tfield_jax.cli import field, knots, wishart
+from tfield_jax.cli.demo import demo
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.flags import F, merged_flags, with_flags
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.predict import Predictor
+from tfield_jax.cli.simulate import simulate
+from tfield_jax.cli.validate import validate_field, validate_wishart
 from tfield_jax.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
@@ -29,29 +32,34 @@ class Adapter:
     demo: Callable[..., Summary]  # (folder)
 
 
-def found(name: str, absent: Any = None) -> Any:
-    try:
-        return pkgutil.resolve_name(f"tfield_jax.cli.{name}")
-    except Exception as error:
-        reason = f"cli.{name} cannot be imported: {error!r}"
-
-    def unavailable(*_: Any) -> Summary:
-        raise RuntimeError(reason)
-
-    return absent if absent is not None else unavailable
-
-
-def _adapter(module: str, **elsewhere: str) -> Adapter:
-    verbs = Adapter.__dataclass_fields__
-    return Adapter(**{verb: found(elsewhere.get(verb, f"{module}:{verb}")) for verb in verbs})
-
-
 ADAPTERS = {
-    "field": _adapter(
-        "field", validate="validate:validate_field", simulate="simulate:simulate", demo="demo:demo"
+    "field": Adapter(
+        fit=field.fit,
+        describe=field.describe,
+        predictor=field.predictor,
+        maps=field.maps,
+        validate=validate_field,
+        simulate=simulate,
+        demo=demo,
     ),
-    "wishart": _adapter("wishart", validate="validate:validate_wishart"),
-    "knots": _adapter("knots"),
+    "wishart": Adapter(
+        fit=wishart.fit,
+        describe=wishart.describe,
+        predictor=wishart.predictor,
+        maps=wishart.maps,
+        validate=validate_wishart,
+        simulate=wishart.simulate,
+        demo=wishart.demo,
+    ),
+    "knots": Adapter(
+        fit=knots.fit,
+        describe=knots.describe,
+        predictor=knots.predictor,
+        maps=knots.maps,
+        validate=knots.validate,
+        simulate=knots.simulate,
+        demo=knots.demo,
+    ),
 }
 
 ModelName = Annotated[

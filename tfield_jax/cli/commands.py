@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 
-from tfield_jax.cli import examples, model_commands
-from tfield_jax.cli.adapters import found
+from tfield_jax.cli import examples, extremes, knots, model_commands, risk, variogram
 from tfield_jax.cli.output import Summary
 
 COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
@@ -12,7 +11,7 @@ COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
         "map": model_commands.map_,
     },
     "Step by step": {
-        "variogram": found("variogram:variogram"),
+        "variogram": variogram.variogram,
         "fit": model_commands.fit,
         "validate": model_commands.validate,
         "predict": model_commands.predict,
@@ -20,10 +19,10 @@ COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
         "report": model_commands.report,
     },
     "Risks and extremes": {
-        "risk": found("risk:risk"),
-        "return-levels": found("extremes:return_levels"),
-        "exceedance": found("extremes:exceedance"),
-        "totals": found("knots:totals"),
+        "risk": risk.risk,
+        "return-levels": extremes.return_levels,
+        "exceedance": extremes.exceedance,
+        "totals": knots.totals,
     },
     "Jobs": {
         "example": examples.example,

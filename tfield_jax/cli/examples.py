@@ -5,17 +5,12 @@ from typing import Annotated
 
 from typer import Argument
 
-from tfield_jax.cli import options
-from tfield_jax.cli.adapters import found
+from tfield_jax.cli import demo, knots, options, risk, validate, wishart
 from tfield_jax.cli.output import Summary, check_folder, wrote
 from tfield_jax.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
-EXAMPLES = {
-    name: make
-    for module in ("demo", "wishart", "knots", "risk", "validate")
-    for name, make in found(f"{module}:EXAMPLES", {}).items()
-}
+EXAMPLES = demo.EXAMPLES | wishart.EXAMPLES | knots.EXAMPLES | risk.EXAMPLES | validate.EXAMPLES
 
 
 def example(

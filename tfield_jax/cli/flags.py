@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter
 from typing import Annotated, Any, TypeVar, get_args
 
-from tfield_jax.errors import InputError
+from tfield_jax.errors import InputError, listing
 
 F = TypeVar("F", bound=Callable[..., Any])
 Function = Callable[..., Any]
@@ -50,10 +50,11 @@ def _merged(by_model: Mapping[str, Parameter], shared: bool) -> Parameter:
         for model, flag in by_model.items()
         if flag.default not in (None, Parameter.empty) and flag.default is not False
     }
+    option.show_default = False
     if len(defaults) == len(by_model) and len(set(defaults.values())) == 1:
-        option.show_default = str(first.default)
-    else:
-        option.show_default = "; ".join(map(": ".join, defaults.items())) or False
+        option.help += f" Default: {first.default}."
+    elif defaults:
+        option.help += f" Default: {listing(f'{v} ({model})' for model, v in defaults.items())}."
     if not shared:
         option.rich_help_panel = f"For {' and '.join(by_model)} models"
     return first.replace(annotation=Annotated[kind | None, option], default=None)

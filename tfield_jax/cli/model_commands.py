@@ -135,6 +135,7 @@ def predict(
     Writes the targets in their order with median, lower and upper, and with mean and sd where
     they exist. Targets stream through in chunks, so a map may be larger than memory.
     """
+    check_target_flags(at, grid, bounds)
     with cluster.joined(output, coordinator, processes, rank) as path:
         fitted = load_fitted(model)
         chosen = adapter(fitted.model)
@@ -164,6 +165,7 @@ def validate(model: options.ModelFile, *, output: Page = None, **flags: Any) -> 
 @offering_flags_of("simulate")
 def simulate(model: options.ModelFile, **flags: Any) -> Summary:
     """Draw whole fields, or years, that agree with the data."""
+    check_target_flags(flags["at"], flags["grid"], flags["bounds"])
     fitted = load_fitted(model)
     chosen = adapter(fitted.model)
     [given] = distributed(flags, fitted.model, chosen.simulate)

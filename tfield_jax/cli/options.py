@@ -15,6 +15,12 @@ def _probability(level: float | None) -> float | None:
     return level
 
 
+def _seed(seed: int | None) -> int | None:
+    if seed is not None and not 0 <= seed < 2**32:
+        raise BadParameter(f"{seed} is not between 0 and {2**32 - 1}.")
+    return seed
+
+
 def _finite(value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
         raise BadParameter(f"{value} is not a finite number.")
@@ -50,6 +56,10 @@ Lonlat = Annotated[
 ]
 Time = Annotated[str | None, Option(metavar="COLUMN", help="The column of years or dates.")]
 Site = Annotated[str | None, Option(metavar="COLUMN", help="The column of site names.")]
+Sites = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The sites' coordinates and covariates, if not beside the values."),
+]
 Covariates = Annotated[
     str | None, Option(metavar="A,B", help="Columns that explain part of the mean.")
 ]
@@ -63,19 +73,24 @@ Rasters = Annotated[
 Units = Annotated[str | None, Option(help="The values' units, for labels and files: mg/kg.")]
 Crs = Annotated[str | None, Option(help="The coordinates' reference system: EPSG:28992.")]
 
+_KERNELS = (
+    *("exponential", "matern32", "matern52", "matern", "gaussian"),
+    *("power-exponential", "rational-quadratic", "spherical", "wave"),
+)
 Kernel = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="exponential, matern32, matern52, matern, gaussian, power-exponential, "
-        "rational-quadratic, spherical or wave.",
+        help=f"{', '.join(_KERNELS)}. A field's is chosen by the evidence.",
+        autocompletion=lambda: _KERNELS,
     ),
 ]
 Transform = Annotated[
     str | None, Option(metavar="NAME", help="Model the values' log or boxcox transform, or none.")
 ]
 Trend = Annotated[
-    str | None, Option(metavar="NAME", help="The mean: zero, constant, linear or quadratic.")
+    str | None,
+    Option(metavar="NAME", help="The mean: zero, constant, linear, quadratic or (wishart) spline."),
 ]
 Nugget = Annotated[
     float | None,
@@ -109,7 +124,7 @@ Tolerance = Annotated[
 ]
 Year = Annotated[float | None, Option(callback=_finite, help="The year that the answer is for.")]
 Draws = Annotated[int, Option(min=1, metavar="N", help="The number of random draws.")]
-Seed = Annotated[int, Option(min=0, max=2**32 - 1, metavar="N", help="The seed of random draws.")]
+Seed = Annotated[int, Option(callback=_seed, metavar="N", help="The seed of random draws.")]
 Against = Annotated[
     Path | None, Option(metavar="TEST", help="Score these held-out data, laid out as the fitted.")
 ]

@@ -48,8 +48,6 @@ def variogram(
     kernel: Annotated[
         str | None,
         Option(
-            "--kernel",
-            "--model",
             metavar="NAME",
             help="exponential, spherical, gaussian, wave or linear. Default: the best fit.",
         ),
@@ -61,9 +59,7 @@ def variogram(
         str | None, Option(metavar="COLUMN", help="Pool over the years in this column.")
     ] = None,
     site: options.Site = None,
-    sites: Annotated[
-        Path | None, Option(metavar="FILE", help="The sites' coordinates, if not in DATA.")
-    ] = None,
+    sites: options.Sites = None,
     anomalies: Annotated[
         bool, Option("--anomalies", help="Take out each site's mean over the years.")
     ] = False,
@@ -89,8 +85,8 @@ def variogram(
             azimuths=options.numbers(azimuths, "--azimuths") if azimuths else None,
             angle_tolerance=angle_tolerance,
             lonlat=coordinates.lonlat,
-            transform=transform,
-            trend="constant" if trend is None else trend,
+            transform=None if transform == "none" else transform,
+            trend=trend or "constant",
             covariates=table.frame(others) if others else None,
             anomalies=anomalies,
         )

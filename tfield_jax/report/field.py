@@ -6,7 +6,7 @@ from typing import Any
 from tfield_jax.errors import listing
 from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.report.content import Section, Table, number
-from tfield_jax.report.parameters import kernel_name, parameter_rows, parameter_table, span  # noqa: F401
+from tfield_jax.report.parameters import kernel_name, parameter_table, span
 
 _MEANS = {
     "zero": "is zero",

@@ -138,7 +138,7 @@ def _mark_sites(
     if values is None:
         axes.scatter(*sites.T, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
     else:
-        axes.scatter(*sites.T, s=size, c=values, edgecolors="white", linewidths=size / 35, **paint)
+        axes.scatter(*sites.T, s=size, c=values, edgecolors="white", linewidths=max(size / 35, 0.25), **paint)
 
 
 def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:

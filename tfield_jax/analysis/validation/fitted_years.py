@@ -65,7 +65,7 @@ def check_fitted_years(
     posterior: WishartPosterior,
     *,
     removed: int | None = None,
-    runs: int = 100,
+    repeats: int = 100,
     periods: Sequence[float] = PERIODS,
     response: str | int = 0,
     level: float = 0.95,
@@ -76,17 +76,17 @@ def check_fitted_years(
 
     Args:
         removed: How many sites each ellipsoid is for. Default: a tenth of them, up to 30.
-        runs: How many random sets of sites are removed.
+        repeats: How many random sets of sites are removed.
         response: Which of several the return levels and pairs are for.
         draws: Simulated years, for the sampled return levels and the model's joint exceedances.
     """
-    removed = removal_size(posterior, removed, runs)
+    removed = removal_size(posterior, removed, repeats)
     level, network = float(checked_probability(level, "level", ends=False)), posterior.network
     anomalies, index = anomalies_of(posterior, network), network.find_response(response)
-    removals = anomalies.removals(removed, runs, seed)
+    removals = anomalies.removals(removed, repeats, seed)
     most = min(len(network.x) - 1, _MOST_REMOVED)
     counts = np.unique(np.linspace(1, most, 25).round().astype(int))
-    by_count = anomalies.coverage_by_count(counts, level, max(runs // 5, 1), seed)
+    by_count = anomalies.coverage_by_count(counts, level, max(repeats // 5, 1), seed)
 
     last = network.time_covariates[-1:] if network.time_covariates.size else None
     simulated = posterior.simulate(jax.random.key(seed), draws=draws, time_covariates=last)
@@ -117,16 +117,16 @@ def check_fitted_years(
     )
 
 
-def removal_size(posterior: WishartPosterior, removed: int | None, runs: int) -> int:
+def removal_size(posterior: WishartPosterior, removed: int | None, repeats: int) -> int:
     """The number of sites to remove, checked or chosen."""
     if not isinstance(posterior, WishartPosterior):
         raise InputError(f"These checks need a Wishart posterior, not {type(posterior).__name__}.")
     sites = len(posterior.points)
     removed = int(np.clip(round(sites / 10), 1, 30)) if removed is None else removed
-    if not 1 <= removed < sites or runs < 1:
+    if not 1 <= removed < sites or repeats < 1:
         raise InputError(
-            f"Remove from 1 to {sites - 1} of the {sites} sites, in at least one run; not "
-            f"{removed} sites in {runs} runs."
+            f"Remove from 1 to {sites - 1} of the {sites} sites, at least once; not "
+            f"{removed} sites, {repeats} times."
         )
     return removed
 

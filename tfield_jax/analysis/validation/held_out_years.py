@@ -56,7 +56,7 @@ def check_held_out_years(
     *test: Any,
     folds: int = 5,
     removed: int | None = None,
-    runs: int = 100,
+    repeats: int = 100,
     periods: Sequence[float] = PERIODS,
     response: str | int = 0,
     daily: tuple[Array, Array] | None = None,
@@ -72,7 +72,7 @@ def check_held_out_years(
         test, options: As `validate` takes them.
         daily: The year of each day, and the (days, sites) series, to add peaks over threshold.
     """
-    removed = removal_size(posterior, removed, runs)
+    removed = removal_size(posterior, removed, repeats)
     level = float(checked_probability(level, "level", ends=False))
     if test:
         forecasts = [forecast_test(posterior, *test, **options)]
@@ -87,7 +87,7 @@ def check_held_out_years(
     boundary = np.concatenate(
         [
             anomalies_of(each.posterior, each.network)
-            .removals(removed, runs, seed)
+            .removals(removed, repeats, seed)
             .boundary.ravel()
             for each in forecasts
         ]

@@ -157,6 +157,7 @@ def forecast_folds(posterior: WishartPosterior, folds: int, seed: int) -> list[F
     return fold_by_fold(random_folds(years, folds, seed), forecast)
 
 
+@precise
 def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
     """A spline mean is fitted again: it all but interpolates the means of the years it saw."""
     if posterior.model.trend_kind != "spline":
@@ -165,7 +166,7 @@ def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
     model = dataclasses.replace(
         posterior.model, basis=None, coefficients=None, year_df=posterior.year_df
     )
-    return model.condition(
+    prepared = model.prepare(
         network.x,
         network.values if network.responses else network.values[..., 0],
         covariates=network.covariates,
@@ -174,3 +175,4 @@ def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
         site_names=network.site_names,
         responses=network.responses,
     )
+    return WishartPosterior.of(*prepared, fitted=bool(posterior.regional.wobble.any()))

@@ -34,7 +34,8 @@ def validation_summary(
         return validation_figure(validation, quantity)
 
     values = validation.summary()
-    scores = Table(list(SCORES.values()), [[values[name] for name in SCORES]])
+    shown = values | {"coverage": f"{validation.coverage:.1%}"}
+    scores = Table(list(SCORES.values()), [[shown[name] for name in SCORES]])
     caption = (
         "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
         "bands show what chance alone would give, were the errors independent."

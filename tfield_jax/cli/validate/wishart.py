@@ -21,9 +21,7 @@ def validate_wishart(
     fitted: Fitted,
     *,
     against: options.Against = None,
-    sites: Annotated[
-        Path | None, Option(metavar="FILE", help="The coordinates of a test set's new sites.")
-    ] = None,
+    sites: options.Sites = None,
     scheme: Scheme = None,
     folds: Folds = 5,
     level: options.Level = 0.95,
@@ -35,7 +33,7 @@ def validate_wishart(
         int | None,
         Option(min=1, metavar="N", help="Sites in an ellipsoid. Default: a tenth, up to 30."),
     ] = None,
-    runs: Annotated[
+    repeats: Annotated[
         int, Option(min=1, max=10_000, metavar="N", help="How many random sets to remove.")
     ] = 100,
     response: Response = None,
@@ -59,7 +57,7 @@ def validate_wishart(
         return validation_summary(chosen, fitted.label)
     settings: dict[str, Any] = {
         "removed": removed,
-        "runs": runs,
+        "repeats": repeats,
         "periods": options.numbers(periods, "--periods"),
         "response": 0 if response is None else response,
         "level": level,
