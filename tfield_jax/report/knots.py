@@ -16,7 +16,7 @@ from tfield_jax.models.knots.posterior import ByTime
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.parameters import parameter_values
 from tfield_jax.report.content import Picture, Section, Table, number, percent
-from tfield_jax.report.field import kernel_name, parameter_rows, span
+from tfield_jax.report.parameters import kernel_name, parameter_rows, span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
