@@ -224,10 +224,13 @@ class SearchSpace(eqx.Module):
         ]
         return namespace(parts).concatenate(parts)
 
+    def limited(self, mixed: Array) -> Array:
+        xp = namespace(self.low, mixed)
+        return mixed + xp.logaddexp(self.low - mixed, 0) - xp.logaddexp(mixed - self.high, 0)
+
     def natural(self, mixed: Array) -> dict[str, Array]:
         xp = namespace(self.centre, mixed)
-        limited = mixed + xp.logaddexp(self.low - mixed, 0) - xp.logaddexp(mixed - self.high, 0)
-        parts = self.named(self.centre + self.width * limited)
+        parts = self.named(self.centre + self.width * self.limited(mixed))
         return {
             slot.name: xp.asarray(xp.exp(parts[slot.name])) if slot.domain.log else parts[slot.name]
             for slot in self.slots
@@ -323,6 +326,8 @@ class Uncertainty(eqx.Module):
     mode: Array
     covariance: Array  # zero in the rows that are `loose`
     loose: Array  # entries at a limit, or that the data do not pin down
+    # By name: normal scores of a profile likelihood, and the value, or its log, at each.
+    profiles: dict[str, tuple[Array, Array]] = eqx.field(default_factory=dict)
 
     def standard_errors(self) -> dict[str, Array]:
         """In natural units, by the delta method; infinite for a loose entry."""
@@ -335,11 +340,15 @@ class Uncertainty(eqx.Module):
         }
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Symmetric in the search space, so within the limits; a loose entry's spans them."""
-        xp, space = namespace(self.mode), self.space
-        reach = NormalDist().inv_cdf((1 + level) / 2) * self._sd()
-        reach = xp.where(self.loose, xp.minimum(space.high - space.low + 100, 1e6), reach)
+        """From a profile, or else symmetric in the search space: a loose one spans the limits."""
+        xp, space, score = namespace(self.mode), self.space, NormalDist().inv_cdf((1 + level) / 2)
+        whole = xp.minimum(space.high - space.low + 100, 1e6)
+        reach = xp.where(self.loose, whole, score * self._sd())
         above, below = self._shifted(reach), self._shifted(-reach)
+        for slot in space.slots:
+            if slot.name in self.profiles:
+                ends = np.interp([-score, score], *self.profiles[slot.name])
+                below[slot.name], above[slot.name] = np.exp(ends) if slot.domain.log else ends
         return {name: (plain(below[name]), plain(above[name])) for name in above}
 
     def sample(self, key: Array, count: int) -> Any:

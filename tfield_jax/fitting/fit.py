@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from tfield_jax.errors import InputError, suggest, warn
+from tfield_jax.fitting.likelihood_intervals import with_profiles
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
@@ -186,9 +187,9 @@ def _diagnosed(
     limits = () if under_transform() else tuple(_limit_messages(space, optimum.position, costs))
     if not standard_errors:
         return limits, None
-    return limits, Uncertainty(
-        space, optimum.position, *search.covariance(optimum, costs < AT_LIMIT)
-    )
+    curved = Uncertainty(space, optimum.position, *search.covariance(optimum, costs < AT_LIMIT))
+    profiled = space.model.profile_intervals and not under_transform()
+    return limits, with_profiles(search, optimum, curved) if profiled else curved
 
 
 def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterator[str]:

@@ -16,6 +16,7 @@ class Model(eqx.Module):
     # Defaults for `fit`, which a model with a costly likelihood may loosen.
     starts: ClassVar[int | None] = None
     tolerance: ClassVar[float] = 1e-9
+    profile_intervals: ClassVar[bool] = False  # where the curvature says too little
 
     @abc.abstractmethod
     def prepare(self, *args: Any, **options: Any) -> tuple[Self, Any]:

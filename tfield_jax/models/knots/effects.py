@@ -1,5 +1,6 @@
 """The posterior of the random effects, as a small mixture of Gaussians for each time."""
 
+import math
 from typing import TYPE_CHECKING, NamedTuple, Self, final
 
 import equinox as eqx
@@ -17,8 +18,7 @@ from tfield_jax.numerics.quadrature import gauss_hermite
 if TYPE_CHECKING:
     from tfield_jax.models.knots.model import KnotField
 
-_FEW_NODES, _MANY_NODES = 3, 16
-_WELL_KNOWN = 0.5  # below this sd of log w, few nodes hold a mixture's 99% interval
+_MOST_NODES = 16
 
 
 class Mixture(NamedTuple):
@@ -60,9 +60,9 @@ class Effects(eqx.Module):
                 "The random effects did not settle at these parameters, so predictions are rough. "
                 "Try fewer knots, or another family."
             )
-        widest = np.max(scales.at_scores(1.0) - scales.at_scores(-1.0)) / 2
-        count = 1 if widest == 0 else _FEW_NODES if widest < _WELL_KNOWN else _MANY_NODES
-        scores, weights = gauss_hermite(count)
+        # Enough nodes to hold a 99% interval, even where a slice's data say little but its w.
+        widest_sd = np.max(scales.at_scores(1.0) - scales.at_scores(-1.0)) / 2
+        scores, weights = gauss_hermite(min(math.ceil(1 + 10 * widest_sd**2), _MOST_NODES))
         runs = laplace.with_scales(states, scales.at_scores(scores[:, None]).T)
         moments = chain.smooth(runs, chain.condition(runs))
         return cls(projection, root, states, scales, weights, moments)
@@ -81,7 +81,7 @@ class Effects(eqx.Module):
         apart = (means - mean)[..., :1]
         covariance = np.tensordot(self.weights, within + cross + cross.mT + apart * apart.mT, 1)
 
-        scores, weights = gauss_hermite(1 if np.isinf(df) else _MANY_NODES)
+        scores, weights = gauss_hermite(1 if np.isinf(df) else _MOST_NODES)
         fresh = bridge.variance_given(prior_at_scores(df, scores))[..., None] * np.eye(len(mean))
         return Mixture(
             weights, np.broadcast_to(mean, (len(weights), *mean.shape)), covariance + fresh

@@ -107,6 +107,7 @@ class KnotField(Model):
 
     starts: ClassVar[int] = 6
     tolerance: ClassVar[float] = 1e-6
+    profile_intervals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.family, Family):

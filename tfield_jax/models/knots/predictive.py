@@ -155,7 +155,7 @@ class Compound(Distribution):
 
 
 def _top(family: SkewedFamily, trials: Array) -> Array:
-    return trials if isinstance(family, Binomial) else np.full_like(trials, np.inf)
+    return trials if isinstance(family, Binomial) else np.full(trials.shape, np.inf)
 
 
 def _mean_and_sd(family: SkewedFamily, targets: _Targets) -> tuple[Array, Array]:
@@ -198,17 +198,18 @@ def _cdf(family: SkewedFamily, targets: _Targets, value: Array, *, upper: bool =
     y, (weights, loc, scale, trials) = y[inside], targets.select(inside)
     scores, masses = gauss_hermite(12)
     thresholds = _thresholds(family, y, special.ndtr(scores), trials)
-    middle = len(scores) // 2
-    width = (thresholds[:, middle - 1] - thresholds[:, middle]) / (2 * scores[middle])
+    widths = -np.diff(thresholds, axis=1) / np.diff(scores)  # T's local sd, which varies
+    usual, sharpest = widths[:, 5], widths[:, 3:8].min(axis=1)
 
     each = np.zeros_like(loc)
-    at = np.nonzero((scale > width) & (weights > 0))
+    at = np.nonzero((scale > usual) & (weights > 0))
     z = (thresholds[at[1]] - loc[at][:, None]) / scale[at][:, None]
     each[at] = special.ndtr(-z if upper else z) @ masses
-    at = np.nonzero((scale <= width) & (weights > 0))
-    link = loc[at][:, None] + scale[at][:, None] * scores
-    side = family.sf if upper else family.cdf
-    each[at] = side(y[at[1], None], link, trials[at[1], None]) @ masses
+    side, narrow = family.sf if upper else family.cdf, scale <= sharpest / 2.5
+    for chosen, nodes in ((narrow, 4), (~narrow & ~(scale > usual), 12)):
+        at, (scores, masses) = np.nonzero(chosen & (weights > 0)), gauss_hermite(nodes)
+        link = loc[at][:, None] + scale[at][:, None] * scores
+        each[at] = side(y[at[1], None], link, trials[at[1], None]) @ masses
     result[inside] = np.sum(weights * each, axis=0).clip(max=1)
     return result
 
