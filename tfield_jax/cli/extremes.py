@@ -11,7 +11,7 @@ import tfield_jax as tj
 from tfield_jax.cli import gauges, options
 from tfield_jax.cli.fitted import Fitted, load_fitted
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
-from tfield_jax.cli.predict import Columns, Predictor
+from tfield_jax.cli.predict import Columns, Predictor, check_target_flags
 from tfield_jax.cli.preview import Preview, default_map
 from tfield_jax.errors import InputError
 from tfield_jax.report.content import Picture, Section, Table, number, percent
@@ -56,9 +56,10 @@ def return_levels(
     from tfield_jax.analysis.levels import checked_periods
 
     wanted = list(dict.fromkeys(checked_periods(options.numbers(periods, "--periods")).tolist()))
-    fitted, suffix = load_fitted(model, "wishart"), output.suffix.lower() if output else ""
+    check_target_flags(at, grid, bounds)
     if output:
         io.check_output(output, formats=(*io.RESULT_FORMATS, *_PICTURES))
+    fitted, suffix = load_fitted(model, "wishart"), output.suffix.lower() if output else ""
     asked = {"level": level, "within": within, **gauges.when(fitted, year, climate)}
     responses = gauges.responses_of(fitted, response)
     targets = gauges.targets_or_gauges(fitted, at, grid, bounds, rasters, only)

@@ -99,7 +99,12 @@ def load_fitted(path: Path, model: str | None = None) -> Fitted:
 
 def _saved_from_python(posterior: Any, path: Path) -> Fitted:
     from tfield_jax.models.field.posterior import AnyFieldPosterior
+    from tfield_jax.models.wishart import WishartPosterior
 
+    if isinstance(posterior, WishartPosterior):
+        from tfield_jax.cli.gauges import fitted_of
+
+        return fitted_of(posterior)
     if not (isinstance(posterior, AnyFieldPosterior) and posterior.x.ndim == 2):
         raise InputError(
             f"{path} was saved from Python, and lacks the names of its columns and sites. "

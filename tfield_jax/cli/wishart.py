@@ -23,10 +23,6 @@ if TYPE_CHECKING:
 
 __all__ = ["EXAMPLES", "demo", "describe", "fit", "maps", "predictor", "simulate"]
 
-Sites = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="The sites' coordinates and covariates, if not beside the values."),
-]
 TimeCovariates = Annotated[
     str | None, Option(metavar="A,B", help="Columns that change by year alone: a climate index.")
 ]
@@ -51,7 +47,7 @@ def fit(
     site: options.Site = None,
     time: options.Time = None,
     value: options.Value = None,
-    sites: Sites = None,
+    sites: options.Sites = None,
     coords: options.Coords = None,
     lonlat: options.Lonlat = None,
     crs: options.Crs = None,

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax import inputs
-from tfield_jax.errors import InputError, listing, note, suggest
+from tfield_jax.errors import InputError, listing, suggest
 from tfield_jax.geometry import Frame
 from tfield_jax.kernels import Exponential, Kernel, as_kernel
 from tfield_jax.models.base import Model
 from tfield_jax.models.wishart import tails
 from tfield_jax.models.wishart.basis import Basis
 from tfield_jax.models.wishart.climb import MOST_ROUNDS, Climb
-from tfield_jax.models.wishart.network import Network, mean_at, site_means
+from tfield_jax.models.wishart.network import Network, mean_at
 from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.prior import GAUSSIAN_DF, Prior
 from tfield_jax.models.wishart.simulation import prior_records
 from tfield_jax.models.wishart.staircase import staircase_log_density
+from tfield_jax.models.wishart.starts import starting_values, yearly_spread
 from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
 from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
 from tfield_jax.transforms import Transform
@@ -164,7 +165,8 @@ class WishartField(Model):
             seed=seed,
         )
         self.kernel.check(network.x.shape[1], lonlat=self.lonlat)
-        model = self._with_transform(network)._with_basis(network)._with_starts(network)
+        model = self._with_transform(network)._with_basis(network)
+        model = dataclasses.replace(model, **starting_values(model, network))
         if is_concrete(model.nugget, network.x) and model.nugget == 0:
             _require_distinct(model.points(network.x), network.site_names)
         return model, network
@@ -187,27 +189,6 @@ class WishartField(Model):
             frame = Frame(np.zeros(network.x.shape[1]))
         records = self.records(network).transpose(0, 2, 1) - network.given_mean
         return dataclasses.replace(self, basis=Basis.of(self.trend_kind, frame, network, records))
-
-    def _with_starts(self, network: Network) -> Self:
-        """Defaults from the data for whatever is None, and the right shapes for the rest."""
-        residuals = self.records(network) - network.given_mean.T
-        xp, (responses, covariates) = namespace(residuals), _counts(network)
-        terms = self.regressors.over_sites(self.points(network.x), network.covariates)
-        recorded = ~xp.isnan(residuals).all(axis=0)
-        means = xp.where(recorded, site_means(residuals), xp.nanmean(residuals, (0, 2))[:, None])
-        each = () if network.responses is None else (responses,)
-        defaults = {
-            "scale": _spread(residuals).reshape(each),
-            "coefficients": ((means @ terms).T / len(terms)).reshape(terms.shape[1], *each),
-            "slopes": np.zeros((covariates, *each)),
-            "slope_ratio": np.full(covariates, 0.02),
-        }
-        found = {
-            name: _shaped(name, getattr(self, name), default) for name, default in defaults.items()
-        }
-        if responses > 1:
-            found["response_correlation"] = _correlation(self.response_correlation, residuals)
-        return dataclasses.replace(self, **found)
 
     @property
     def regressors(self) -> Basis:
@@ -256,7 +237,7 @@ class WishartField(Model):
     def units(self, data: Network) -> dict[str, Array]:
         if is_concrete(data):
             data.check_learnable()
-        spread = _spread(self.records(data)).reshape(np.shape(self.scale))
+        spread = yearly_spread(self.records(data)).reshape(np.shape(self.scale))
         return {"length": self.regressors.frame.extent(self.points(data.x)), "spread": spread}
 
     def log_evidence(self, data: Network | Climb) -> Array:
@@ -344,50 +325,10 @@ class WishartField(Model):
 _log_evidence = eqx.filter_jit(WishartField.log_evidence)
 
 
-def _counts(network: Network) -> tuple[int, int]:
-    return network.values.shape[2], network.time_covariates.shape[1]
-
-
 def _filled(values: Array) -> Array:
     """Gaps replaced by a value that any transform takes, so that no NaN reaches a gradient."""
     xp = namespace(values)
     return xp.where(xp.isnan(values), xp.nanmax(values), values)
-
-
-def _spread(records: Array) -> Array:
-    """Each response's standard deviation within sites, or 1 where there is none."""
-    xp = namespace(records)
-    spread = xp.sqrt(xp.nanmean((records - site_means(records)) ** 2, axis=(0, 2)))
-    return xp.where(spread > 1e-14 * xp.nanmax(xp.abs(records)), spread, 1.0)
-
-
-def _shaped(name: str, given: Array | None, default: Array) -> Array | None:
-    if given is None:
-        return default if default.size else None
-    if given.shape not in ((), default.shape) or not default.size:
-        raise InputError(f"{name} has shape {given.shape}, but these data need {default.shape}.")
-    return namespace(given).broadcast_to(given, default.shape)
-
-
-def _correlation(given: Array | None, records: Array) -> Array:
-    """The responses' correlation: as given, or that of anomalies where all are recorded."""
-    size = records.shape[1]
-    if given is None:
-        rows = (records - site_means(records)).transpose(0, 2, 1).reshape(-1, size)
-        rows = rows[~np.isnan(rows).any(axis=1)]
-        if len(rows) < 2 * size or not rows.any(axis=0).all():
-            note("Too few site-years hold all the responses, so they are taken as uncorrelated.")
-            return np.eye(size)
-        given = np.corrcoef(rows.T)
-    matrix = inputs.as_numbers(given, "response_correlation")
-    if matrix.shape != (size, size) or (
-        is_concrete(matrix) and np.linalg.eigvalsh(matrix)[0] < 1e-9
-    ):
-        raise InputError(
-            f"The responses' correlation must be a positive definite {size} × {size} matrix. "
-            "Leave out any response that copies another."
-        )
-    return matrix
 
 
 def _require_distinct(points: Array, names: Sequence[str]) -> None:

@@ -179,7 +179,7 @@ class Moments(eqx.Module):
         means_at_gauges = records.solve_sites(row @ self.coefficients[:, :, response])
         rows = np.concatenate([means_at_gauges, self.pooled[response]])
         # What the gaps leave unknown of a new site's variance is taken as at a typical gauge.
-        looseness = 1 / records.df + self._variances(response)[1].mean()
+        looseness = _wobble(records.df) + self._variances(response)[1].mean()
         leverage = row @ records.coefficient_covariance @ row
         mean_distance = row @ (np.diag(records.prior.ratios) + self.coefficient_gram) @ row
         laws = []
@@ -188,10 +188,11 @@ class Moments(eqx.Module):
             carried = (whole - unexplained + np.einsum("ij,ij->i", scatter, scatter)) / records.df
             unit = unexplained / records.kriging_df
             own = unit * (1 + trace)
-            # Half the variance of Σ_uu, from Σ_gg, from Σ_u|g, and from the regression on x_g.
-            wobble = (carried + unit * trace) ** 2 * looseness + own**2 / records.kriging_df
-            wobble += unit * square_trace * (2 * carried / trace + unit)
-            df, unit = (carried + own) ** 2 / wobble, unit * variance_factor(records.kriging_df)
+            # Half the variance of Σ_uu: from the regression on x_g, from Σ_gg, and from Σ_u|g.
+            wobble = unit * square_trace * (2 * carried / trace + unit) * (1 + looseness)
+            wobble += carried**2 * looseness + own**2 * _wobble(records.kriging_df)
+            df = np.minimum(4 + (carried + own) ** 2 / wobble, max(records.df, records.kriging_df))
+            unit = unit * variance_factor(records.kriging_df)
             regressed = (carried + unit * trace) * variance_factor(records.df)
             doubt = leverage * regressed + unit * mean_distance + means.var(axis=1)
             laws.append(_matched(df, means.mean(axis=1), regressed + unit, doubt))
@@ -219,6 +220,11 @@ class Moments(eqx.Module):
 def _matched(df: Array, loc: Array, variance: Array, doubt: Array) -> SiteLaw:
     """The law whose year has these two variances, as opposed to squared scales."""
     return SiteLaw(np.asarray(df), loc, variance / variance_factor(df), doubt / variance_factor(df))
+
+
+def _wobble(df: Array) -> Array:
+    """Half the relative variance of df/χ²(df), capped where it ceases to exist."""
+    return 1 / max(df - 4, 1)
 
 
 def _gram(rows: Array) -> Array:

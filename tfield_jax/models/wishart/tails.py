@@ -42,18 +42,21 @@ def estimate_year_df(residuals: Array, correlation: Array, df: float) -> float:
     """
     found = []
     for anomalies in (residuals - site_means(residuals)).transpose(1, 0, 2):
-        logs = np.array([_log_mean_square(year, correlation) for year in anomalies])
+        logs = _log_mean_squares(anomalies, correlation)
         found.append(_excess_variance(logs, np.sum(~np.isnan(anomalies), axis=1), df))
     excess, error = np.mean(found, axis=0)
     return float(max(2 / excess, LEAST_YEAR_DF)) if excess > 2.5 * error else np.inf
 
 
-def _log_mean_square(year: Array, correlation: Array) -> float:
-    seen = np.flatnonzero(~np.isnan(year))
-    if len(seen) < 5 or not year[seen].any():
-        return np.nan
-    factor = linalg.cholesky(correlation[np.ix_(seen, seen)], lower=True)
-    return float(np.log(np.mean(linalg.solve_triangular(factor, year[seen], lower=True) ** 2)))
+def _log_mean_squares(anomalies: Array, correlation: Array) -> Array:
+    """Of each year's whitened anomalies; NaN for a year with under five sites."""
+    squares, present = np.zeros(len(anomalies)), ~np.isnan(anomalies)
+    for seen in {row.tobytes(): row for row in present if row.sum() >= 5}.values():
+        years = np.all(present == seen, axis=1)
+        factor = linalg.cholesky(correlation[np.ix_(seen, seen)], lower=True)
+        white = linalg.solve_triangular(factor, anomalies[np.ix_(years, seen)].T, lower=True)
+        squares[years] = np.mean(white**2, axis=0)
+    return np.log(np.where(squares > 0, squares, np.nan))
 
 
 def _excess_variance(logs: Array, counts: Array, df: float) -> tuple[float, float]:
@@ -73,11 +76,12 @@ def _excess_variance(logs: Array, counts: Array, df: float) -> tuple[float, floa
 def with_stormy_years(df: Array, year_df: float) -> tuple[Array, Array]:
     """The df of a t that also carries the years' own scale, and the factor that keeps its variance.
 
-    Independent factors on the variance add their relative variances, which are about 2/df.
+    Adding 1/(df − 2) matches the product's tail chances to 3%, from 1 in 10 to 1 in 500.
     """
     if np.isinf(year_df):
         return df, np.ones_like(df)
-    heavier = np.maximum(1 / (1 / df + 1 / year_df), np.minimum(df, 4.0))
+    heavier = 2 + 1 / (1 / (np.maximum(df, 4.0) - 2) + 1 / (year_df - 2))
+    heavier = np.minimum(np.maximum(heavier, 4.0), df)
     return heavier, np.sqrt(variance_factor(df) / variance_factor(heavier))
 
 
