@@ -72,7 +72,7 @@ def _standard_columns(factor: DenseFactor) -> tuple[np.ndarray, np.ndarray]:
     norms = np.linalg.norm(whitened, axis=0)
     norms[norms == 0] = 1
     _, sizes, directions = np.linalg.svd(whitened / norms, full_matrices=False)
-    sizes = np.maximum(sizes, 1e4 * np.finfo(float).eps)
+    sizes = np.maximum(sizes, 1e-8)  # dependent columns must not magnify rounding
     return directions.T / sizes / norms[:, None], sizes[:, None] * directions * norms
 
 
