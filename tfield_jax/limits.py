@@ -54,6 +54,11 @@ DENSE_ROWS = Limit(
     "rows for the dense solver",
     "Use the nearest-neighbour (Vecchia) solver: neighbours=30.",
 )
+AVERAGED_ROWS = Limit(
+    3_000,
+    "rows for averaging over the kernel's parameters",
+    "So many rows pin the parameters down: leave averaging off.",
+)
 NEIGHBOUR_PAIRS = Limit(10**8, "rows times neighbours", "Use fewer neighbours, or thin the data.")
 _MARGINALS = "Use predict for each point alone, or simulate for joint draws."
 JOINT_TARGETS = Limit(15_000, "points in a joint distribution", _MARGINALS)

@@ -3,8 +3,9 @@
 import dataclasses
 from typing import Any
 
+from tfield_jax import inputs, limits
 from tfield_jax.errors import InputError, note
-from tfield_jax.fitting import selection
+from tfield_jax.fitting import large, selection
 from tfield_jax.fitting.candidates import FAMILIES, Candidates
 from tfield_jax.kernels import Kernel, Radial
 from tfield_jax.models.field import AnyFieldPosterior, Field
@@ -41,14 +42,17 @@ def krige(
         x: Inputs of shape (n, d) or (n,): an array, or a pandas or Polars frame.
         y: One value for each row. Rows with a NaN are left out.
         kernel: None weighs the exponential, Matérn 3/2, Matérn 5/2 and Gaussian kernels, with
-            anisotropy. A name fixes the family. A `Kernel` fixes the whole form, but not its values.
+            anisotropy. A name fixes the family. A `Kernel` fixes the form, but not its values.
         nugget: None learns it; a number fixes it.
         average: Average over the kernel's parameters, or use their mode. By default, average up
             to 300 rows.
+        neighbours: None takes the exact solver up to 6,000 rows, and 30 neighbours beyond.
         seed: The same seed and data give the same result.
     """
     if under_transform():
         raise InputError("krige makes choices on the host. Inside jit, vmap or grad, use fit.")
+    if neighbours is None:
+        neighbours = large.neighbours_for(len(inputs.as_table(x, "x")))
     field = Field(
         FAMILIES[0] if kernel is None else kernel,
         0.01 if nugget is None else nugget,
@@ -66,8 +70,11 @@ def krige(
         field, fixed = dataclasses.replace(field, kernel=candidates), [*fixed, "length_scale"]
     if average is None:
         average = len(data.y) <= AVERAGE_UP_TO
+    if average:
+        limits.AVERAGED_ROWS.check(len(data.y), "x")
     posterior = _posterior(field, data, fixed, average, seed)
-    posterior = dataclasses.replace(posterior, notes=(*posterior.notes, *_noise_note(posterior)))
+    notes = (*large.solver_notes(field, data), *posterior.notes, *_noise_note(posterior))
+    posterior = dataclasses.replace(posterior, notes=notes)
     for sentence in posterior.notes:
         note(sentence)
     return posterior
@@ -79,6 +86,8 @@ def _posterior(
     objective = selection.objective_for(field, data, fixed)
     if objective.space.size == 0:
         return field.posterior_given(data)
+    if not average and large.applies(field, data):
+        return large.at_mode(field, data, fixed)
     if not average:
         return selection.at_mode(objective)
     if find_parameters(field.transform):
@@ -90,7 +99,7 @@ def _posterior(
 
 def _noise_note(posterior: AnyFieldPosterior) -> list[str]:
     """Say so if the kernel explains the data little better than independent errors do."""
-    model, data = posterior.model, posterior.data
+    model, data = posterior.model, large.without_neighbours(posterior.data)
     noise = dataclasses.replace(model, nugget=1e6).posterior_given(data)
     best = max(member.log_marginal_likelihood for _, member in posterior.members())
     if best - noise.log_marginal_likelihood > 2:

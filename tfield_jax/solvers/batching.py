@@ -73,7 +73,9 @@ def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
 def _scan(function: Callable[..., Any], arrays: Any, size: int) -> Any:
     rows = _row_count(arrays)
     total = -(-rows // size) * size
-    batches = jax.tree.map(lambda a: a.reshape(-1, size, *a.shape[1:]), padded_rows(arrays, 0, total))
+    batches = jax.tree.map(
+        lambda a: a.reshape(-1, size, *a.shape[1:]), padded_rows(arrays, 0, total)
+    )
     outputs = jax.lax.map(lambda batch: function(*batch), batches)
     return jax.tree.map(lambda out: out.reshape(total, *out.shape[2:])[:rows], outputs)
 

@@ -15,8 +15,8 @@ from tfield_jax.solvers.base import Factor, Solver
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
 # triangle and keeps the derivative's work in cache; more bands would only lengthen compilation.
-MOST_BANDS = 8
-THINNEST_BAND = 250
+MOST_BANDS = 6
+THINNEST_BAND = 300
 
 
 @final

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax.linalg import cholesky, triangular_solve
 
 from tfield_jax.kernels import Kernel
@@ -17,6 +18,7 @@ from tfield_jax.numerics.precision import Array
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.vecchia.neighbours import ABSENT
 
+DROWNING_NOISE = 1e24
 BATCH_NUMBERS = {True: 2**17, False: 2**24}  # on a CPU, to stay in cache; elsewhere, to fill it
 
 
@@ -29,14 +31,14 @@ class System(NamedTuple):
     columns: Array
 
     def matrix(self, members: Array) -> Array:
-        """R among the members of one set. An absent one is independent of the rest."""
-        present, points = members != ABSENT, self.points[members]
-        noise = jnp.maximum(self.noise[members], least_noise(len(members)))
-        correlations = jnp.where(present[:, None] & present, self.kernel.matrix(points, points), 0)
-        return correlations + jnp.diag(jnp.where(present, noise, 1))
+        """R among the members of one set.
 
-    def values(self, members: Array) -> Array:
-        return jnp.where((members != ABSENT)[..., None], self.columns[members], 0)
+        An absent member is drowned in noise. A mask would do too, but stops XLA from vectorising.
+        """
+        points = self.points[members]
+        noise = jnp.maximum(self.noise[members], least_noise(len(members)))
+        noise = jnp.where(members == ABSENT, DROWNING_NOISE, noise)
+        return self.kernel.matrix(points, points) + np.eye(len(members)) * noise
 
 
 def least_noise(size: int) -> float:
@@ -59,13 +61,13 @@ def _regress(system: System, sets: Array) -> tuple[Array, Array]:
         both = jnp.hstack([last, whitened])
         return triangular_solve(lower, both, left_side=True, lower=True, transpose_a=True)
 
-    solved = devices.each(solve, jax.vmap(system.matrix)(sets), system.values(sets))
+    solved = devices.each(solve, jax.vmap(system.matrix)(sets), system.columns[sets])
     return solved[..., 0], solved[..., 1:]
 
 
 def whiten(system: System, sets: Array, rows: Array) -> Array:
     """UZ."""
-    return jnp.sum(rows[..., None] * system.values(sets), axis=-2)
+    return jnp.sum(rows[..., None] * system.columns[sets], axis=-2)
 
 
 def totals(rows: Array, whitened: Array, weights: Array) -> tuple[Array, Array]:

@@ -57,19 +57,30 @@ class Vecchia(Solver):
         complete = len(self.sets) == len(points)
         return self if alike and complete else self.of(kernel, points, self.neighbours)
 
-    def sampled(self, size: int) -> Self:
+    def thinned(self, count: int) -> Self:
+        """The same layout with the nearest `count` neighbours alone."""
+        if count >= self.neighbours:
+            return self
+        sets = np.column_stack([self.sets[:, :-1][:, :count], self.sets[:, -1]])
+        return dataclasses.replace(self, sets=sets, neighbours=count)
+
+    def sampled(self, size: int, including: Array = ()) -> Self:
         """An estimate of the likelihood from `size` of the sets, good for fitting alone.
 
-        The first sets are all kept, as they are the few that tell of long ranges.
+        The first sets are all kept, as they are the few that tell of long ranges. So are those of
+        the rows in `including`.
         """
         count = len(self.sets)
         if count <= size:
             return self
-        edges = np.concatenate(
-            [np.arange(size // 4), np.linspace(size // 4, count, size - size // 4 + 1)]
+        first = np.union1d(
+            np.arange(size // 4), np.flatnonzero(np.isin(self.sets[:, -1], including))
         )
-        edges = edges.astype(int)
-        return dataclasses.replace(self, sets=self.sets[edges[:-1]], weights=np.diff(edges) * 1.0)
+        others = np.setdiff1d(np.arange(count), first)
+        stride = len(others) / max(size - len(first), 1)
+        others = others[(stride * np.arange(max(size - len(first), 1))).astype(int)]
+        weights = np.concatenate([np.ones(len(first)), np.full(len(others), stride)])
+        return dataclasses.replace(self, sets=self.sets[np.r_[first, others]], weights=weights)
 
     def reduce(
         self, kernel: Kernel, points: Array, noise: Array, columns: Array
@@ -137,7 +148,7 @@ class VecchiaFactor(Factor):
         points = jnp.concatenate([self.points, targets])
         rows = conditionals.factor_rows(System(self.kernel, points, noise, noise[:, None]), sets)
         ranks, steps = jnp.argsort(order), jnp.arange(count)
-        # An absent neighbour's entry is 0, so it does no harm wherever it is added.
+        # An absent neighbour's entry is negligible, so it does no harm wherever it is added.
         lower = (
             jnp.zeros((count, count)).at[steps[:, None], ranks[among]].add(rows[:, -width - 1 :])
         )
@@ -171,9 +182,9 @@ def krige_blocks(system: System, sets: Array, targets: Array) -> tuple[Array, Ar
 
     def one(members: Array, targets: Array) -> tuple[Array, Array]:
         lower = jax.lax.linalg.cholesky(system.matrix(members).T, symmetrize_input=False)
-        cross = system.kernel.matrix(targets, system.points[members]) * (members != ABSENT)
+        cross = system.kernel.matrix(targets, system.points[members])
         both = solve_triangular(
-            lower, jnp.vstack([cross, system.values(members).T]).T, lower=True
+            lower, jnp.vstack([cross, system.columns[members].T]).T, lower=True
         ).T
         weights, whitened = both[: len(targets)], both[len(targets) :]
         variance = system.kernel.diagonal(targets) - jnp.sum(weights**2, axis=1)
