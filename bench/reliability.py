@@ -11,7 +11,7 @@ from bench.reliability_problems import PROBLEMS, Problem
 from tfield_jax.analysis import FailureRisk
 
 ADDED_RUNS = 10
-EFFORT = {"samples": 8192, "joint_points": 256, "draws": 1000}
+EFFORT = {"samples": 2**16, "joint_points": 256, "draws": 1000}
 
 
 def assess(problem: Problem, x: np.ndarray, seed: int, runs: int = 0) -> FailureRisk:

@@ -42,7 +42,7 @@ def risk(
     ] = True,
     samples: Annotated[
         int, Option(min=16, metavar="N", help="How many inputs to draw from the laws.")
-    ] = 2**15,
+    ] = 2**18,
     joint_points: Annotated[
         int, Option(min=1, metavar="N", help="At how many of them to draw the field jointly.")
     ] = 1024,

@@ -52,7 +52,7 @@ def simulate(
     io.check_output(output, formats=(*io.RESULT_FORMATS, *pictures))
     limits.COLUMNS.check(draws, "The output, with a column for each draw,")
     targets = choose_targets(fitted, at, grid, bounds, rasters)
-    x, covariates = _all_rows(fitted, targets, draws)
+    x, covariates = all_rows(fitted, targets, draws)
     fields = tj.analysis.simulate(
         fitted.posterior,
         x,
@@ -79,7 +79,7 @@ def simulate(
         io.write_results(
             output,
             targets,
-            _served(fitted, x, dict(zip(names, fields, strict=True))),
+            served(fitted, x, dict(zip(names, fields, strict=True))),
             units=dict.fromkeys(names, fitted.units) if fitted.units else None,
             attributes={"title": f"Simulations of {fitted.label}", "history": journal().command},
             coordinates=fitted.coordinates,
@@ -87,7 +87,7 @@ def simulate(
     return Summary([section], values) + wrote(output)
 
 
-def _all_rows(
+def all_rows(
     fitted: Fitted, targets: "io.Targets", draws: int
 ) -> tuple["np.ndarray", "np.ndarray"]:
     """Coordinates and covariates of every target: a joint draw cannot be streamed."""
@@ -111,7 +111,7 @@ def _all_rows(
     return rows[:, : len(fitted.coords)], rows[:, len(fitted.coords) :]
 
 
-def _served(fitted: Fitted, x: "np.ndarray", columns: Columns) -> Predictor:
+def served(fitted: Fitted, x: "np.ndarray", columns: Columns) -> Predictor:
     """Hand the finished columns to the writer, one chunk of targets at a time."""
     import numpy as np
     from scipy.spatial import KDTree

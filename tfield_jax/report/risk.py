@@ -27,7 +27,7 @@ def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
     if not risk.resolved:
         verdict = (
             f"A part fails when {failure}. The probability of that is below {risk.upper:.2g}: "
-            f"too small for {len(risk.weights):,} sampled inputs to resolve."
+            f"too small for {risk.samples:,} sampled inputs to resolve."
         )
         return [Section("Failure risk", [verdict], [], pictures[:1]), *_runs_sections(risk)]
     verdict = (

@@ -24,7 +24,7 @@ from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.numerics.precision import Array, precise
 
 _FEWEST_FAILURES = 3  # sampled inputs that must fail for a share to count as resolved
-_CHUNK = 2**17  # inputs predicted at once
+_CHUNK = 2**18  # inputs predicted at once
 
 
 @precise
@@ -59,7 +59,7 @@ def failure_risk(
     level: float = 0.9,
     runs: int = 0,
     latent: bool = True,
-    samples: int = 2**15,
+    samples: int = 2**18,
     joint_points: int = 1024,
     draws: int = 4000,
     seed: int = 0,
@@ -86,24 +86,25 @@ def failure_risk(
     limits.PROPOSED_RUNS.check(runs, "runs")
     population = population_of(posterior, inputs, _checked_samples(samples), seed)
     warn_of_extrapolation(posterior, population)
-    chunks = np.split(population.values, np.arange(_CHUNK, len(population.values), _CHUNK))
-    chances = np.concatenate([_chances(posterior, chunk, limit, latent) for chunk in chunks])
+    # The rule of three: a region that n points all miss has a probability below 3/n.
+    resolution = max(_FEWEST_FAILURES, -np.log((1 - level) / 2)) * population.weights.max()
+    random = np.random.default_rng([seed, 1])
+    if len(population.weights) > population.replicates:  # drawn from laws, not the user's rows
+        _, heaviest = max(posterior.members(), key=lambda pair: pair[0])
+        population = population.thinned(_in_chunks(heaviest, population, limit, latent), random)
+    chances = _in_chunks(posterior, population, limit, latent)
 
-    random, weights = np.random.default_rng([seed, 1]), population.weights
-    doubtful = Doubtful.pick(weights, chances, joint_points, random)
-    candidates, mass = (
-        population.values[doubtful.rows],
-        weights[doubtful.rows] * doubtful.stands_for,
-    )
+    doubtful = Doubtful.pick(population.weights, chances, joint_points, random)
+    candidates = population.values[doubtful.rows]
+    mass = population.weights[doubtful.rows] * doubtful.stands_for
     points, basis, _ = posterior.data.locate(*split(posterior, candidates))
     fields = joint_draws(posterior, points, basis, draws, random, latent=latent)
-    tallies = np.vstack([doubtful.tally(weights, chances, limit.fails(batch)) for batch in fields])
+    batches = [doubtful.tally(population, chances, limit.fails(batch)) for batch in fields]
+    tallies = Tallies(*random.permutation(np.vstack(batches)).T)
     proposed = candidates[propose_runs(posterior, points, basis, mass, limit, runs)]
     if len(proposed) < runs:
         note(f"Proposed {len(proposed)} runs, not {runs}: there are no more distinct inputs.")
-    return _summarised(
-        population, chances, Tallies(*random.permutation(tallies).T), level, proposed, random
-    )
+    return _summarised(population, chances, tallies, proposed, level, min(resolution, 1), random)
 
 
 def _checked_samples(samples: int) -> int:
@@ -116,12 +117,20 @@ def _chances(posterior: AnyFieldPosterior, values: Array, limit: Limit, latent: 
     return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
 
 
+def _in_chunks(
+    posterior: AnyFieldPosterior, population: Population, limit: Limit, latent: bool
+) -> Array:
+    chunks = np.array_split(population.values, -(-len(population.values) // _CHUNK))
+    return np.concatenate([_chances(posterior, chunk, limit, latent) for chunk in chunks])
+
+
 def _summarised(
     population: Population,
     chances: Array,
     tallies: Tallies,
-    level: float,
     runs: Array,
+    level: float,
+    resolution: float,
     random: np.random.Generator,
 ) -> FailureRisk:
     weights, count, tail = population.weights, len(tallies.shares), (1 - level) / 2
@@ -132,17 +141,16 @@ def _summarised(
     lower, upper = np.quantile(joint, [tail, 1 - tail]).tolist()
     pointwise_lower, pointwise_upper = np.quantile(pointwise, [tail, 1 - tail]).tolist()
     resolved = bool(np.quantile(tallies.counts, 1 - tail) >= _FEWEST_FAILURES and upper > 0)
-    # The rule of three: a region that n points all miss has a probability below 3/n.
-    resolution = min(float(max(_FEWEST_FAILURES, -np.log(tail)) * weights.max()), 1.0)
+    samples = int(population.sizes.sum())
     if not resolved:
-        upper = max(upper, resolution)
+        upper = max(upper, float(resolution))
         warn(
-            f"The risk is too small for {len(chances):,} sampled inputs to resolve: all that can "
+            f"The risk is too small for {samples:,} sampled inputs to resolve: all that can "
             f"be said is that it is below {upper:.2g}. A larger sample would lower that bound."
         )
     elif 5 * error > upper - lower and lower < 1 - resolution:
         warn(
-            f"The interval's width is mostly the Monte Carlo error of {len(chances):,} sampled "
+            f"The interval's width is mostly the Monte Carlo error of {samples:,} sampled "
             "inputs. A larger sample would narrow it more than new runs would."
         )
     quantiles = {"lower": tail, "median": 0.5, "upper": 1 - tail}
@@ -160,6 +168,7 @@ def _summarised(
         pointwise_draws=pointwise,
         errors={"mean": error}
         | {name: tallies.quantile_error(population, chances, at) for name, at in quantiles.items()},
+        samples=samples,
         names=population.names,
         inputs=population.values,
         weights=weights,

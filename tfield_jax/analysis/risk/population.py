@@ -1,7 +1,7 @@
 """A weighted sample of the inputs, drawn from their laws or given by the user."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,8 @@ from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
 from tfield_jax.numerics.quadrature import sobol
 
 REPLICATES = 8  # independent quasi-random samples, whose scatter gives the Monte Carlo error
+THINNING = 16  # sampled inputs to a stratum, on average
+_FEWEST_STRATA = 256
 
 
 class Population(NamedTuple):
@@ -22,12 +24,51 @@ class Population(NamedTuple):
     names: tuple[str, ...]
     values: Array
     weights: Array
-    replicates: int  # consecutive independent parts, of equal size and weight
+    replicate: Array  # which independent part each row is in; all parts weigh the same
+    sizes: Array  # how many sampled inputs each row stands for
+
+    @classmethod
+    def of(cls, names: Sequence[str], values: Array, weights: Array) -> Self:
+        """`weights` has a row for each replicate."""
+        replicate = np.arange(len(weights)).repeat(weights.shape[1])
+        shares = weights / weights.sum(axis=1, keepdims=True) / len(weights)
+        return cls(tuple(names), values, shares.ravel(), replicate, np.ones(len(values), int))
+
+    @property
+    def replicates(self) -> int:
+        return int(self.replicate[-1]) + 1
 
     def standard_error(self, quantity: Array) -> float:
         """Of the weighted mean of a quantity that has one value for each row."""
-        parts = (self.weights * quantity).reshape(self.replicates, -1).sum(axis=1)
-        return float(np.sqrt(self.replicates * parts.var(ddof=1)))
+        parts = np.bincount(self.replicate, self.weights * quantity)
+        return float(np.sqrt(len(parts) * parts.var(ddof=1)))
+
+    def thinned(self, rough_chances: Array, random: np.random.Generator) -> Self:
+        """One row from each stratum of a rough chance of failure, with its stratum's weight.
+
+        Where the rough model is right, this is as precise as the whole sample; where it is wrong,
+        it is still unbiased. Each replicate is thinned alone, so their scatter shows either case.
+        """
+        parts = []
+        for rows in np.split(np.arange(len(self.weights)), self.replicates):
+            rows = rows[np.argsort(-rough_chances[rows])]
+            starts = _strata(len(rows), rough_chances[rows].sum())
+            weights = np.add.reduceat(self.weights[rows], starts)
+            running = self.weights[rows].cumsum()
+            sizes = np.diff(starts, append=len(rows))
+            targets = running[starts + sizes - 1] - weights * random.random(len(starts))
+            picked = np.searchsorted(running, targets).clip(starts, starts + sizes - 1)
+            parts.append((rows[picked], weights, sizes))
+        rows, weights, sizes = map(np.concatenate, zip(*parts, strict=True))
+        return type(self)(self.names, self.values[rows], weights, self.replicate[rows], sizes)
+
+
+def _strata(rows: int, failing: float) -> Array:
+    """Where strata of ranked rows start: single rows at the limit, and wider away from it."""
+    count = max(rows // THINNING, _FEWEST_STRATA)
+    graded = np.arcsinh((np.arange(rows) - failing) * THINNING / count)
+    position = 0.7 * (graded - graded[0]) / np.ptp(graded) + 0.3 * np.arange(rows) / rows
+    return np.unique((count * position).astype(int), return_index=True)[1]
 
 
 def _input_names(posterior: AnyFieldPosterior) -> list[str]:
@@ -105,7 +146,6 @@ def _from_laws(laws: Sequence[Any], names: Sequence[str], samples: int, seed: in
     normal = special.ndtri(uniform[:, 1:]) * np.where(uniform[:, :1] < 0.5, 1, wider)
     log_ratio = (1 - wider**-2) * (normal**2).sum(axis=1) / 2 - varying * np.log(wider)
     weights = special.expit(-log_ratio).reshape(REPLICATES, size)
-    weights /= REPLICATES * weights.sum(axis=1, keepdims=True)
     unused = iter(normal.T)
     columns = [
         law.from_normal(next(unused))
@@ -113,9 +153,7 @@ def _from_laws(laws: Sequence[Any], names: Sequence[str], samples: int, seed: in
         else as_real(law) + np.zeros(len(normal))
         for law in laws
     ]
-    return Population(
-        tuple(names), namespace(columns).column_stack(columns), weights.ravel(), REPLICATES
-    )
+    return Population.of(names, namespace(columns).column_stack(columns), weights)
 
 
 def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Population:
@@ -132,7 +170,7 @@ def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Populat
             f"The inputs' sample needs at least 2 complete rows, but has {len(values)}. For one "
             "part alone, predict at its inputs."
         )
-    return Population(tuple(names), values, np.full(len(values), 1 / len(values)), len(values))
+    return Population.of(names, values, np.ones((len(values), 1)))
 
 
 def warn_of_extrapolation(posterior: AnyFieldPosterior, population: Population) -> None:

@@ -23,8 +23,10 @@ class FailureRisk:
         pointwise_lower, pointwise_upper, pointwise_draws: The same for the cheap pointwise bound,
             which has the same mean but treats all inputs as failing together.
         errors: Monte Carlo standard errors of "mean", "lower", "median" and "upper".
+        samples: How many inputs were sampled, or given.
         names: The inputs, in the order of the columns of `inputs` and `runs`.
-        inputs, weights, chances: The sampled inputs, their weights, and each one's chance to fail.
+        inputs, weights, chances: Inputs that stand for those, their weights, and each one's
+            chance to fail.
         runs: Proposed next runs, one a row, the most useful first.
     """
 
@@ -38,6 +40,7 @@ class FailureRisk:
     pointwise_upper: float
     pointwise_draws: Array
     errors: dict[str, float]
+    samples: int
     names: tuple[str, ...]
     inputs: Array
     weights: Array

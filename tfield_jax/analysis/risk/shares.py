@@ -29,16 +29,16 @@ class Doubtful(NamedTuple):
         picked = np.searchsorted(np.cumsum(inclusion), steps)
         return cls(order[picked], 1 / inclusion[picked])
 
-    def tally(self, weights: Array, chances: Array, fails: Array) -> Array:
+    def tally(self, population: Population, chances: Array, fails: Array) -> Array:
         """The columns of `Tallies` for draws that say which of these rows fail.
 
         Every row of the population takes its likelier outcome, and each draw corrects that.
         """
-        likely, mass = chances > 0.5, weights[self.rows] * self.stands_for
+        likely, totals = chances > 0.5, np.column_stack([population.weights, population.sizes])
+        mass, inputs = totals[self.rows].T * self.stands_for
         alternating = mass * np.sqrt(1 - 1 / self.stands_for) * (-1) ** np.arange(len(mass))
         flips = fails - 1.0 * likely[self.rows]
-        start = np.array([weights @ likely, likely.sum(), 0])
-        return start + flips @ np.column_stack([mass, self.stands_for, alternating])
+        return np.r_[likely @ totals, 0] + flips @ np.column_stack([mass, inputs, alternating])
 
 
 class Tallies(NamedTuple):
