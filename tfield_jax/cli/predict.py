@@ -27,19 +27,10 @@ _IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd", "level")
 def distribution_columns(
     distribution: "Distribution", level: float, exceed: float | None = None
 ) -> Columns:
-    """The columns of every model's predictions. A moment that does not exist is left out."""
-    import numpy as np
+    """The columns of every model's predictions, imported late so that `--help` stays quick."""
+    from tfield_jax.io import labelled
 
-    lower, upper = distribution.interval(level)
-    columns = {"median": distribution.median, "lower": lower, "upper": upper}
-    located = np.isfinite(columns["median"])
-    for name in ("mean", "sd"):
-        moment = getattr(distribution, name, None)
-        if moment is not None and np.isfinite(moment[located]).all():
-            columns[name] = moment
-    if exceed is not None:
-        columns["exceedance"] = distribution.sf(exceed)
-    return columns
+    return labelled.distribution_columns(distribution, level, exceed)
 
 
 def check_target_flags(at: Path | None, grid: str | None, bounds: str | None) -> None:

@@ -14,12 +14,13 @@ from tfield_jax.progress import task
 from tfield_jax.solvers import devices
 
 BATCH_SIZES = (16, 256, 1024, 4096)
-BATCH_NUMBERS = 2**21  # the working array of one batch stays near the size of the cache
+CPU_NUMBERS, ACCELERATOR_NUMBERS = 2**21, 2**26  # in one batch: to stay in cache, or to fill it
 
 
 def batch_size(rows: int, width: int) -> int:
     """The batch for `rows` rows that each need `width` numbers of working memory."""
-    fitting = [size for size in BATCH_SIZES if size <= 256 or size * width <= BATCH_NUMBERS]
+    most = CPU_NUMBERS if devices.on_cpu() else ACCELERATOR_NUMBERS
+    fitting = [size for size in BATCH_SIZES if size <= 256 or size * width <= most]
     return next((size for size in fitting if size >= rows), fitting[-1])
 
 

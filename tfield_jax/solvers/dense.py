@@ -11,6 +11,7 @@ import numpy as np
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
 from tfield_jax.numerics.precision import Array
+from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Solver
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
@@ -48,7 +49,11 @@ class DenseFactor(Factor):
         return len(self.upper) / 10 / float(np.min(np.diagonal(self.upper))) ** 2
 
     def _whitened_correlations(self, targets: Array) -> Array:
-        return _whiten(self.upper, self.kernel.matrix(targets, self.points).T).T
+        correlations = self.kernel.matrix(targets, self.points)
+        # Products beat triangular solves on an accelerator, and on a CPU while U fits its cache.
+        if len(targets) >= (8 if devices.on_cpu() else 1) * len(self.upper):
+            return correlations @ _whiten(self.upper, jnp.eye(len(self.upper))).T
+        return _whiten(self.upper, correlations.T).T
 
 
 @final
@@ -62,7 +67,8 @@ class Dense(Solver):
 
     @eqx.filter_jit
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> DenseFactor:
-        upper, jitter = _factorise(_bands(kernel, points), noise)
+        # Done once, so the quickest to compile is the quickest: one band.
+        upper, jitter = _factorise([kernel.matrix(points, points)], noise)
         whitened = _whiten(upper, columns)
         gram = whitened.T @ whitened
         return DenseFactor(kernel, points, log_determinant(upper), gram, jitter, upper, whitened)

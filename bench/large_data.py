@@ -1,0 +1,133 @@
+"""The nearest-neighbour solver on real data, beside GPBoost; and how its cost grows."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import tfield_jax as tj
+from bench.harness import Table, in_fresh_process, read_data, timed
+
+NEIGHBOURS = 30
+PEER_SHARE = 4  # GPBoost is fitted on one part in this many of the pixels
+SCORES = ["RMSE", "CRPS", "95% coverage"]
+
+
+def run(quick: bool) -> Iterator[Table]:
+    yield satellite(quick)
+    yield globe(quick)
+    yield growth(1000 if quick else 20_000)
+
+
+def scores(prediction: Any, truth: np.ndarray) -> list[float]:
+    lower, upper = prediction.interval(0.95)
+    return [
+        float(np.sqrt(np.mean((prediction.median - truth) ** 2))),
+        float(prediction.crps(truth).mean()),
+        float(np.mean((lower <= truth) & (truth <= upper))),
+    ]
+
+
+def split(name: str, quick: bool) -> list[np.ndarray]:
+    """Training inputs and values, then test inputs and values."""
+    if name == "jason3":
+        rows = read_data("jason3/jason3.csv")[["lon", "lat", "windspeed"]].to_numpy()
+        held = np.random.default_rng(0).random(len(rows)) < 0.1
+        parts = [rows[~held], rows[held]]
+    else:
+        parts = [read_data(f"{name}/{part}.csv").to_numpy() for part in ("train", "test")]
+    train, test = (part[:: len(part) // 1000] if quick else part for part in parts)
+    return [train[:, :2], train[:, 2], test[:, :2], test[:, 2]]
+
+
+def krige_and_predict(name: str, quick: bool) -> list[float]:
+    """Seconds to fit and to predict, then the scores."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    x, y, targets, truth = split(name, quick)
+    fitting, posterior = timed(lambda: tj.krige(x, y, lonlat=name == "jason3"))
+    predicting, prediction = timed(lambda: posterior.predict(targets))
+    return [fitting, predicting, *scores(prediction, truth)]
+
+
+def gpboost(quick: bool) -> list[float]:
+    """As `krige_and_predict`, with the fit's time scaled up from a strip of the image."""
+    from gpboost import GPModel
+
+    def model(x: np.ndarray) -> Any:
+        options = {"gp_approx": "vecchia", "num_neighbors": NEIGHBOURS}
+        return GPModel(gp_coords=x, cov_function="exponential", **options)
+
+    def linear(x: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.ones(len(x)), x - centre])
+
+    x, y, targets, truth = split("heaton_satellite", quick)
+    centre = x.mean(axis=0)
+    strip = np.argsort(np.abs(x[:, 0] - centre[0]))[: len(x) // PEER_SHARE]
+    fitting, fitted = timed(lambda: model(x[strip]).fit(y[strip], linear(x[strip])))
+    trend = np.linalg.lstsq(linear(x), y)[0]
+    predicting, prediction = timed(
+        lambda: model(x).predict(
+            y=y - linear(x) @ trend,
+            gp_coords_pred=targets,
+            cov_pars=np.ravel(fitted.get_cov_pars(format_pandas=False)),
+            predict_var=True,
+        )
+    )
+    mean = prediction["mu"] + linear(targets) @ trend
+    normal = tj.StudentT(np.inf, mean, np.sqrt(prediction["var"]))
+    return [fitting * PEER_SHARE, predicting, *scores(normal, truth)]
+
+
+def satellite(quick: bool) -> Table:
+    ours, our_memory = in_fresh_process(krige_and_predict, "heaton_satellite", quick)
+    peer, peer_memory = in_fresh_process(gpboost, quick)
+    best = read_data("heaton_satellite/published_scores.csv").sort_values("rmse").iloc[0]
+    ratio = sum(peer[:2]) / sum(ours[:2])
+    return Table(
+        "heaton_satellite: 105,569 pixels, and 42,740 to predict under cloud",
+        "`tj.krige(x, y)` with no options, in a new process with no cache, so compiling is "
+        f"included. GPBoost has an exponential kernel, a linear trend and {NEIGHBOURS} neighbours. "
+        f"It is fitted on a north-south strip with 1/{PEER_SHARE} of the pixels, and that time is "
+        f"multiplied by {PEER_SHARE}, as its cost is linear; it predicts from all of them. The "
+        "last row is the competition's best (Heaton et al. 2019).",
+        ["method", "fit s", "predict s", *SCORES, "times ours", "peak GB"],
+        [
+            ["tfield-jax", *ours, 1.0, our_memory],
+            ["GPBoost", *peer, ratio, peer_memory],
+            [best["method"], "", "", best["rmse"], best["crps"], best["cvg95"], "", ""],
+        ],
+    )
+
+
+def globe(quick: bool) -> Table:
+    ours, gigabytes = in_fresh_process(krige_and_predict, "jason3", quick)
+    return Table(
+        "jason3: wind speed at 18,973 points on the globe",
+        "`tj.krige(x, y, lonlat=True)` in a new process, with a random tenth held out. Time is "
+        f"not modelled. The values' standard deviation is {split('jason3', quick)[1].std():.2f}.",
+        ["fit s", "predict s", *SCORES, "peak GB"],
+        [[*ours, gigabytes]],
+    )
+
+
+def growth(count: int) -> Table:
+    field = tj.Field(tj.kernels.Exponential(0.1), neighbours=NEIGHBOURS)
+    gradient = jax.jit(jax.value_and_grad(lambda field, data: field.log_evidence(data)))
+
+    def seconds(count: int) -> np.ndarray:
+        random = np.random.default_rng(0)
+        x, y = random.random((count, 2)), random.normal(size=count)
+        searching, (model, data) = timed(lambda: field.prepare(x, y), 2)
+        with jax.enable_x64(True):
+            compiled = gradient.lower(model, data).compile()
+            likelihood, _ = timed(lambda: compiled(model, data), 2)
+        return np.array([searching, likelihood, searching + likelihood])
+
+    small, large = seconds(count), seconds(10 * count)
+    return Table(
+        "Ten times the observations",
+        f"Seconds, warm, for uniform points and {NEIGHBOURS} neighbours.",
+        ["observations", "order and neighbours", "likelihood with gradient", "both"],
+        [[f"{count:,}", *small], [f"{10 * count:,}", *large], ["ratio", *(large / small)]],
+    )
