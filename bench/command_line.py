@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import tfield_jax as tj
 from bench.harness import ROOT, Table, data_path, in_fresh_process, timed
 
 SCIKIT_LEARN_SCRIPT = """
@@ -39,13 +40,14 @@ figure.savefig(f"{folder}/map.png", dpi=130)
 
 def run(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
-        return [_first_map(Path(folder), 1 if quick else 3), _streaming(Path(folder), quick)]
+        return [_first_map(Path(folder), quick), _streaming(Path(folder), quick)]
 
 
 def _seconds(arguments: Sequence[object], cache: Path, repeats: int) -> float:
     command = [sys.executable, *map(str, arguments)]
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "MPLBACKEND": "agg"}
-    environment.pop("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", None)
+    for setting in ("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(setting, None)  # as on a user's machine
 
     def work() -> None:
         subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
@@ -53,28 +55,31 @@ def _seconds(arguments: Sequence[object], cache: Path, repeats: int) -> float:
     return timed(work, repeats)[0]
 
 
-def _first_map(folder: Path, repeats: int) -> Table:
+def _first_map(folder: Path, quick: bool) -> Table:
     meuse, cache, out = data_path("meuse/meuse.csv"), folder / "cache", folder / "ours"
     ours = ["-m", "tfield_jax", "map", meuse, "--coords", "x,y", "--value", "zinc", "-o", out]
-    cold, warm = _seconds(ours, cache, 1), _seconds(ours, cache, repeats)
-    cells = pd.read_csv(out / "predictions.csv")
-    shape = cells.x.nunique(), cells.y.nunique()
-    peer = _seconds(["-c", SCIKIT_LEARN_SCRIPT, meuse, folder, *shape], cache, repeats)
-    gap = float(np.median(abs(cells["mean"] - np.load(folder / "mean.npy")) / cells.sd))
+    repeats, rows = 1 if quick else 2, []
+    cold = _seconds(ours, cache, 1)
+    for flags in [[]] if quick else [[], ["--grid", "250"]]:
+        warm = _seconds([*ours, *flags], cache, repeats)
+        cells = pd.read_csv(out / "predictions.csv")
+        shape = cells.x.nunique(), cells.y.nunique()
+        peer = _seconds(["-c", SCIKIT_LEARN_SCRIPT, meuse, folder, *shape], cache, repeats)
+        gap = float(np.median(abs(cells["mean"] - np.load(folder / "mean.npy")) / cells.sd))
+        grid = f"{shape[0]} × {shape[1]}" + " (default)" * (not flags)
+        rows.append([grid, "warm", warm, peer, warm / peer, gap])
+        if not flags:
+            rows.append([grid, "empty", cold, peer, cold / peer, gap])
     start_up = _seconds(["-m", "tfield_jax", "--help"], cache, repeats)
     return Table(
         "A map of Meuse zinc, as a whole process",
-        f"`tfield map` with default options on a {shape[0]} × {shape[1]} grid, beside a script "
-        "that fits one Matérn kernel with scikit-learn and draws the same two panels. Ours also "
-        "averages over kernels, validates, and writes the model, the cells and a page. The models "
-        "differ, so agreement is the median gap between the two means, in predictive sd.",
-        ["process", "seconds", "time ÷ scikit-learn's", "agreement"],
-        [
-            ["scikit-learn script", peer, 1.0, ""],
-            ["`tfield map`, warm cache", warm, warm / peer, gap],
-            ["`tfield map`, empty cache", cold, cold / peer, gap],
-            ["`tfield --help`", start_up, "", ""],
-        ],
+        "`tfield map` with its default model, beside a script that fits one Matérn kernel with "
+        "scikit-learn and draws the same two panels. Ours also predicts with each of 32 kernels, "
+        "validates, and writes the model, the cells and a page. The models differ, so agreement is "
+        "the median gap between the two means, in predictive sd. "
+        f"`tfield --help` takes {start_up:.1f} s.",
+        ["grid", "cache", "ours (s)", "scikit-learn (s)", "ours ÷ scikit-learn", "agreement"],
+        rows,
     )
 
 
@@ -88,18 +93,18 @@ def timed_command(words: list[str]) -> float:
 
 
 def _streaming(folder: Path, quick: bool) -> Table:
-    model, stations = str(folder / "rain.tfield"), str(data_path("na_rainfall/stations.csv"))
-    fit = ["fit", stations, "--coords", "lon,lat", "--value", "precip", "--kernel", "exponential"]
-    in_fresh_process(timed_command, [*fit, "-o", model])
+    random, model = np.random.default_rng(0), str(folder / "field.tfield")
+    x = random.uniform(size=(2000, 2))
+    y = np.sin(6 * x[:, 0]) * x[:, 1] + random.normal(0, 0.1, len(x))
+    tj.save(tj.Field(tj.kernels.Exponential(0.3), nugget=0.01).condition(x, y), model)
     rows = []
-    for columns, lines in [(200, 100), (500, 400)] if quick else [(2000, 1000), (5000, 4000)]:
-        predict = ["predict", model, "--grid", f"{columns}x{lines}", "-o", str(folder / "map.tif")]
-        seconds, gigabytes = in_fresh_process(timed_command, predict)
-        rows.append([f"{columns * lines:,}", seconds, gigabytes])
+    for side in [1000] if quick else [1000, 2000]:
+        predict = ["predict", model, "--grid", f"{side}x{side}", "-o", str(folder / "map.tif")]
+        rows.append([f"{side} × {side}", *in_fresh_process(timed_command, predict)])
     return Table(
         "Streaming a large map to a file",
-        "`tfield predict` from the 1,720 stations of `na_rainfall` to a five-band GeoTIFF, in a "
-        "fresh process, with compilation.",
+        "`tfield predict` from 2,000 simulated values to a five-band GeoTIFF, in a fresh process, "
+        "with compilation.",
         ["cells", "seconds", "peak memory (GB)"],
         rows,
     )

@@ -1,10 +1,10 @@
-"""The 2003 paper's tables, on simulations of its setting and on Swiss rainfall, and their speed."""
+"""The 2003 paper's tables, on simulations of its setting and on Swiss rainfall."""
 
 import numpy as np
 from scipy import stats
 
 import tfield_jax as tj
-from bench.harness import Table, read_data, timed
+from bench.harness import Table, read_data
 from tfield_jax.analysis.validation import published
 from tfield_jax.analysis.validation.ellipsoids import Anomalies
 from tfield_jax.analysis.validation.fitted_years import ELLIPSOID_LEVELS, PERIODS, FittedYears
@@ -16,7 +16,7 @@ REMOVED, RUNS = 30, 100
 
 
 def run(quick: bool) -> list[Table]:
-    return [*simulated(3 if quick else 100), *swiss(2 if quick else 20), speed(2 if quick else 20)]
+    return [*simulated(3 if quick else 100), *swiss(2 if quick else 10)]
 
 
 def refitted(seed: int) -> WishartPosterior:
@@ -27,7 +27,9 @@ def refitted(seed: int) -> WishartPosterior:
 def with_true_parameters(posterior: WishartPosterior) -> Anomalies:
     values = np.log(posterior.values) - published.mean_surface()
     (years, sites), psi = values.shape, published.WISHART_SCALE * published.shape_matrix()
-    return Anomalies(values, psi, published.WISHART_DF - sites + 1, np.ones(years), np.arange(sites))
+    return Anomalies(
+        values, psi, published.WISHART_DF - sites + 1, np.ones(years), np.arange(sites)
+    )
 
 
 def mean_and_error(samples: list[float], digits: int = 2) -> str:
@@ -102,7 +104,9 @@ def swiss(splits: int) -> list[Table]:
         others = np.mean([list(each.ellipsoids.values()) for each in held_out[name]], axis=0)
         coverage_rows += [[name, "fitted", *own], [name, "held-out", *(100 * others)]]
         for period, own in checks.discrepancy["exact t"].items():
-            unseen = np.mean([each.discrepancy["this model"][period].exceeded for each in held_out[name]])
+            unseen = np.mean(
+                [each.discrepancy["this model"][period].exceeded for each in held_out[name]]
+            )
             shares = own.observed, own.noise, own.smallest, own.exceeded, unseen
             discrepancy_rows.append([name, f"{period:g}", *(100 * share for share in shares)])
     return [
@@ -133,37 +137,4 @@ def swiss_pairs(fitted: dict[str, FittedYears]) -> Table:
         "does. Each classical law is matched to the data's rank correlation.",
         ["km", *curves],
         np.column_stack([recipe.distance, *curves.values()])[1::2].tolist(),
-    )
-
-
-def numpy_loop(posterior: WishartPosterior, removed: np.ndarray) -> np.ndarray:
-    """Theorem 3.1 as the paper's steps read, with one solve for each run and year."""
-    psi, model = posterior.prior_scale_matrix, posterior.model
-    anomalies = np.log(posterior.values) - posterior.prior_mean
-    ratios, df = np.empty((len(removed), len(anomalies))), model.df + len(psi) - REMOVED
-    for run, u in enumerate(removed):
-        g = np.setdiff1d(np.arange(len(psi)), u)
-        psi_gg, psi_gu, psi_uu = psi[np.ix_(g, g)], psi[np.ix_(g, u)], psi[np.ix_(u, u)]
-        for year, values in enumerate(anomalies):
-            solved = np.linalg.solve(psi_gg, np.column_stack([values[g], psi_gu]))
-            error = values[u] - psi_gu.T @ solved[:, 0]
-            distance = error @ np.linalg.solve(psi_uu - psi_gu.T @ solved[:, 1:], error)
-            ratios[run, year] = distance / (1 + model.mean_ratio + values[g] @ solved[:, 0])
-    return stats.f.cdf(ratios * df / REMOVED, REMOVED, df)
-
-
-def speed(loop_runs: int) -> Table:
-    posterior = refitted(0)
-    ours, removals = timed(
-        lambda: anomalies_of(posterior, posterior.network).removals(REMOVED, RUNS, 0), repeats=3
-    )
-    loop, boundary = timed(lambda: numpy_loop(posterior, removals.sites[:loop_runs]))
-    loop *= RUNS / loop_runs
-    difference = np.abs(boundary - removals.boundary[:loop_runs]).max()
-    return Table(
-        "Speed of the paper's validation",
-        f"{RUNS} runs × 63 years × {REMOVED} of 312 sites, from the fitted model. The NumPy loop "
-        f"solves each year afresh; it ran {loop_runs} runs, and its time is scaled to {RUNS}.",
-        ["ours (s)", "NumPy loop (s)", "ratio", "largest difference in level"],
-        [[ours, loop, loop / ours, f"{difference:.0e}"]],
     )

@@ -62,7 +62,9 @@ def test_the_defaults_are_the_papers_spline_of_logs_also_at_ungauged_sites(recip
 
 def test_phi_is_the_sill_less_a_fitted_variogram(recipe):
     reach = np.linalg.norm(np.ptp(X, axis=0)) / 2
-    sample = tj.variogram(X, MAXIMA, transform="log", anomalies=True, width=reach / 20, cutoff=reach)
+    sample = tj.variogram(
+        X, MAXIMA, transform="log", anomalies=True, width=reach / 20, cutoff=reach
+    )
     fits = [sample.fit("exponential", sill=sill) for sill in (None, sample.variance)]
     shapes = [fit.nugget + fit.partial_sill - fit(cdist(X, X)) for fit in fits]
     ratios = [recipe.posterior.prior_scale_matrix / shape for shape in shapes]
@@ -76,12 +78,16 @@ def test_the_constant_mean_and_f_follow_equation_seven():
     precisions = (YEARS - 3) / np.sum((logs - means) ** 2, axis=0)
     constant = np.average(means, weights=precisions)
     assert model.coefficients == pytest.approx(constant)
-    assert model.mean_ratio == pytest.approx(np.mean((means - constant) ** 2 * precisions) - 1 / YEARS)
+    assert model.mean_ratio == pytest.approx(
+        np.mean((means - constant) ** 2 * precisions) - 1 / YEARS
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*mean_ratio")
 def test_the_spline_mean_also_fits_by_gradient(recipe):
-    result = tj.fit(tj.WishartField(trend="spline", transform="log"), X, MAXIMA, standard_errors=False)
+    result = tj.fit(
+        tj.WishartField(trend="spline", transform="log"), X, MAXIMA, standard_errors=False
+    )
     assert result.converged
     assert result.log_marginal_likelihood > recipe.log_marginal_likelihood - 0.1
 

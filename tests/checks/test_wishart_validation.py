@@ -51,8 +51,9 @@ def test_a_spline_mean_does_not_see_the_held_out_years():
     changed, held = FITTED.copy(), random_folds(YEARS, 3, 0) == 0
     changed[held, 0] *= 100
     medians = [
-        tj.validate(model(trend="spline").condition(X, values), scheme="years", folds=3)
-        .cases.median.reshape(YEARS, SITES)[held]
+        tj.validate(
+            model(trend="spline").condition(X, values), scheme="years", folds=3
+        ).cases.median.reshape(YEARS, SITES)[held]
         for values in (FITTED, changed)
     ]
     np.testing.assert_allclose(*medians)
@@ -99,7 +100,9 @@ def test_baselines_are_fitted_to_the_same_years_and_scored_on_the_same_values(po
         "regional GEV": baselines.regional_gev(FITTED).return_level(50),
         "peaks over threshold": peaks.return_level(50),
     }.items():
-        assert scores[method][50].quantile_score == pytest.approx(pinball(level, UNSEEN, 0.98).mean())
+        assert scores[method][50].quantile_score == pytest.approx(
+            pinball(level, UNSEEN, 0.98).mean()
+        )
 
 
 def test_minima_mirror_maxima():

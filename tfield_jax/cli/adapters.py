@@ -13,7 +13,7 @@ from tfield_jax.cli.flags import F, merged_flags, with_flags
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.predict import Predictor
 from tfield_jax.cli.simulate import simulate
-from tfield_jax.cli.validate import validate_field, validate_wishart
+from tfield_jax.cli.validate import validate_field, validate_wishart, wishart_verdict
 from tfield_jax.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
@@ -28,6 +28,7 @@ class Adapter:
     predictor: Callable[..., Predictor]  # (fitted)
     maps: Callable[[Fitted], list[Section]]
     validate: Callable[..., Summary]  # (fitted)
+    verdict: Callable[[Fitted], Summary]  # as much validation as a report should hold
     simulate: Callable[..., Summary]  # (fitted)
     demo: Callable[..., Summary]  # (folder)
 
@@ -39,6 +40,7 @@ ADAPTERS = {
         predictor=field.predictor,
         maps=field.maps,
         validate=validate_field,
+        verdict=validate_field,
         simulate=simulate,
         demo=demo,
     ),
@@ -48,6 +50,7 @@ ADAPTERS = {
         predictor=wishart.predictor,
         maps=wishart.maps,
         validate=validate_wishart,
+        verdict=wishart_verdict,
         simulate=wishart.simulate,
         demo=wishart.demo,
     ),
@@ -57,6 +60,7 @@ ADAPTERS = {
         predictor=knots.predictor,
         maps=knots.maps,
         validate=knots.validate,
+        verdict=knots.validate,
         simulate=knots.simulate,
         demo=knots.demo,
     ),

@@ -66,6 +66,12 @@ def fit(
         data, coords=coords, value=value, lonlat=lonlat, crs=crs, others=others, rasters=rasters
     )
     table, place = points.table, points.coordinates
+    for name in explaining:
+        if table.kind(name) == "text":
+            raise InputError(
+                f"Column {name!r} of {table.source} holds text, and a field's covariates are "
+                "numbers. Give each category but one a column of 0 and 1."
+            )
     columns = {table.find(name): table.numbers(name) for name in explaining}
     if points.value in columns:
         raise InputError(f"{points.value!r} cannot explain itself. Leave it out of --covariates.")

@@ -198,9 +198,9 @@ def _title(fitted: Fitted) -> str:
 
 
 def _verdict(fitted: Fitted) -> Summary:
-    """The default validation. Data too few to validate should still get their map."""
+    """Data too few to validate should still get their map."""
     try:
-        summary = adapter(fitted.model).validate(fitted)
+        summary = adapter(fitted.model).verdict(fitted)
     except InputError as reason:
         warn(f"The model was not validated. {reason}")
         return Summary()

@@ -69,6 +69,8 @@ def print_sections(sections: Sequence[Section], stream: TextIO) -> None:
             with console.capture() as drawn:
                 console.print(_terminal_table(table), soft_wrap=False)
             print(*map(str.rstrip, drawn.get().splitlines()), sep="\n", file=stream)
+        if section.conclusion:
+            console.print(f"\n{section.conclusion}", style="bold")
 
 
 def _terminal_table(table: Table) -> "rich.table.Table":

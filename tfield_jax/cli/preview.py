@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tfield_jax import io
 
 _MOST_KEPT = 1_000_000
+_FEWEST_FOR_A_MAP = 500  # fewer targets would be a scatter of dots
 _PIXELS = 600
 _MOST_PROFILES, _PROFILE_POINTS = 12, 100
 
@@ -81,8 +82,6 @@ def prediction_section(
 
     `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
     """
-    import numpy as np
-
     from tfield_jax.report.maps import remoteness
     from tfield_jax.report.prediction import prediction_maps, profile_figure
 
@@ -101,12 +100,12 @@ def prediction_section(
         caption += ", along each input with the others held at their medians."
         draw = functools.partial(profile_figure, _profiles(fitted, predictor), **shared)
         return Section("Predictions", pictures=[Picture(caption, draw)])
-    points, columns = made or default_map(fitted, predictor)
+    if made is None or len(made[0]) < (1 if fitted.covariates else _FEWEST_FOR_A_MAP):
+        made, fade = default_map(fitted, predictor), not fitted.covariates
+    points, columns = made
     if len(fitted.coords) == 1:
         draw = functools.partial(profile_figure, [(points[:, 0], columns)], **shared)
         return Section("Predictions", pictures=[Picture(f"{caption}.", draw)])
-    if not np.isfinite(points).all(axis=1).any():
-        points, columns = default_map(fitted, predictor)
     remote = remoteness(points, fitted.sites, fitted.lonlat) if fade else None
     caption += ". Dots mark the data."
     if remote is not None and remote.any():

@@ -53,6 +53,7 @@ class Section:
     paragraphs: Sequence[str] = ()
     tables: Sequence[Table] = ()
     pictures: Sequence[Picture] = ()
+    conclusion: str = ""  # what the tables come to, in a sentence
 
 
 def number(value: float) -> str:

@@ -35,7 +35,7 @@ def field_values(posterior: AnyFieldPosterior) -> dict[str, Any]:
 def field_section(
     posterior: AnyFieldPosterior, value: str, coords: Sequence[str], units: str | None
 ) -> Section:
-    scale = (units or "as values") if posterior.transform is None else "transformed"
+    scale = (units or "of values") if posterior.transform is None else "transformed"
     fit = posterior.parameters, posterior.intervals, coords, posterior.model.lonlat
     tables = [parameter_table(*fit, {"scale": scale}, {})]
     if len(terms := _coefficients(posterior)) > 1:

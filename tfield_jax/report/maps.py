@@ -106,7 +106,8 @@ def draw_map(
         _mark_sites(axes, sites, layer.site_values, paint)
     axes.set(title=layer.title, xlabel=coords[0], ylabel=coords[1])
     axes.set_aspect(_aspect(points, lonlat) or "auto")
-    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    width, height = _extent(points)
+    axes.xaxis.set_major_locator(MaxNLocator(2 if height > 1.8 * width else 4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if colour_bar:
         bar = axes.figure.colorbar(ScalarMappable(**paint), ax=axes, label=layer.label, pad=0.02)
@@ -138,7 +139,9 @@ def _mark_sites(
     if values is None:
         axes.scatter(*sites.T, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
     else:
-        axes.scatter(*sites.T, s=size, c=values, edgecolors="white", linewidths=max(size / 35, 0.25), **paint)
+        axes.scatter(
+            *sites.T, s=size, c=values, edgecolors="white", linewidths=max(size / 35, 0.25), **paint
+        )
 
 
 def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:

@@ -54,7 +54,7 @@ def parameter_rows(
     meanings: Mapping[str, str],
 ) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
-    units = {"length_scale": "km" if lonlat else "as coordinates", "azimuth": "degrees", **units}
+    units = {"length_scale": "km" if lonlat else "of coordinates", "azimuth": "degrees", **units}
     meanings = {**_MEANINGS, **meanings}
     for name, estimate in parameters.items():
         kind, estimates = name.rpartition(".")[2], np.ravel(estimate)

@@ -33,7 +33,8 @@ def ellipsoid_figure(checks: FittedYears) -> Figure:
     step = 1 / np.isfinite(removals.boundary).sum(axis=1).max()
     for axes, nominal in zip(panels, ELLIPSOID_LEVELS, strict=True):
         coverage = removals.coverage(nominal)
-        edges = np.arange(coverage.min() - step / 2, coverage.max() + step, step)
+        width = step * np.ceil((np.ptp(coverage) / step + 1) / 20)  # a whole number of years
+        edges = np.arange(coverage.min() - step / 2, coverage.max() + width, width)
         axes.hist(coverage, edges, color=BLUE, rwidth=0.9)
         axes.axvline(nominal, color=ORANGE)
         axes.set(title=f"{percent(nominal)} ellipsoids", xlabel="years covered", ylabel="runs")

@@ -37,7 +37,7 @@ def _draw_predictions(axes: Axes, validation: Validation, quantity: str) -> None
     if cases.median.min() > 0 and is_skewed(cases.observed):
         axes.set(xscale="log", yscale="log")
     axes.set(title="Held-out values", xlabel=f"predicted {quantity}", ylabel=f"observed {quantity}")
-    axes.legend(loc="upper left", handletextpad=0, borderaxespad=0)
+    axes.legend(loc="lower right", handletextpad=0, borderaxespad=0)
 
 
 def _by_chance(count: int, probability: ArrayLike) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from tfield_jax import inputs
 from tfield_jax.analysis.scores import Cases
 from tfield_jax.analysis.validation.holdout import Holdout, fold_by_fold
-from tfield_jax.errors import InputError
+from tfield_jax.errors import InputError, warn
 from tfield_jax.numerics.precision import Array
 
 
@@ -34,7 +34,17 @@ class FieldHoldout(Holdout):
         if self.posterior.transform is not None:
             self.posterior.transform.check(observed, name)
         rows = inputs.complete_rows(observed, prediction.median)
+        self._warn_of_fitted_rows(self.posterior.data.locate(x, covariates)[0], observed)
         return Cases.of(prediction[rows], observed[rows], self.level)
+
+    def _warn_of_fitted_rows(self, points: Array, observed: Array) -> None:
+        fitted = set(map(tuple, np.column_stack([self.places(), self.posterior.y]).tolist()))
+        tested = np.column_stack([points.reshape(len(points), -1), observed]).tolist()
+        if repeated := sum(tuple(row) in fitted for row in tested):
+            warn(
+                f"{repeated:,} of the {len(tested):,} test rows have the place and value of a "
+                "fitted row. If they are the same measurements, the scores flatter the model."
+            )
 
     def _without(self, rows: Array) -> tuple[Array, Cases]:
         data = self.posterior.data

@@ -15,6 +15,7 @@ from tfield_jax.analysis.validation.wishart import Forecast, anomalies_of
 from tfield_jax.distributions.base import checked_probability
 from tfield_jax.errors import InputError
 from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.network import Network
 from tfield_jax.numerics.precision import Array
 
 PERIODS = (10, 20, 50, 100)
@@ -26,7 +27,7 @@ _LAGS = 5
 
 
 class Outlier(NamedTuple):
-    """A site that its neighbours fail to predict more often than chance allows.
+    """A site that its neighbours predict worse than chance allows.
 
     `coverage` is that of its own intervals, and `ellipsoids` that of the sets which held it.
     """
@@ -35,6 +36,7 @@ class Outlier(NamedTuple):
     years: int
     coverage: float
     ellipsoids: float
+    worst_year: str
 
 
 @final
@@ -97,7 +99,7 @@ def check_fitted_years(
         level=level,
         removals=removals,
         coverage_by_count=dict(zip(counts.tolist(), by_count.tolist(), strict=True)),
-        outliers=_outliers(anomalies, removals, network.site_names, level),
+        outliers=_outliers(anomalies, removals, network, level),
         return_levels={
             method: {period: table[-1] for period, table in own.items()}
             for method, own in levels.items()
@@ -153,20 +155,28 @@ def _return_levels(
 
 
 def _outliers(
-    anomalies: Anomalies, removals: Removals, names: Sequence[str], level: float
+    anomalies: Anomalies, removals: Removals, network: Network, level: float
 ) -> list[Outlier]:
-    """Worst first. The binomial test is at 5% for all the sites together (Bonferroni)."""
+    """Worst first, by a test at 5% for all the sites together (Bonferroni).
+
+    The model lets a site's error variance differ by a factor δ/χ²(δ), the same in all its years.
+    So its mean squared normal score is near F(years, δ); a binomial test would blame sound sites.
+    """
+    names = network.site_names
     pit = anomalies.held_out(np.arange(len(names))).cdf(anomalies.values)
     pit = pit.reshape(len(pit), -1, len(names))
     responses = pit.shape[1]  # a site's responses rise and fall together: they count as one
     years = np.isfinite(pit).sum(axis=(0, 1)) / responses
     inside = np.sum(np.abs(pit - 0.5) <= level / 2, axis=(0, 1)) / responses
-    chance = special.betainc(years - inside + 1e-300, inside + 1, 1 - level)
+    squares = np.nansum(special.ndtri(pit.clip(1e-15, 1 - 1e-15)) ** 2, axis=1) / responses
+    counted = np.maximum(years, 1)
+    chance = special.fdtrc(counted, anomalies.df, squares.sum(axis=0) / counted)
     outliers = []
     for site in np.argsort(chance)[: np.sum(chance < 0.05 / len(names))]:
         boundary = removals.boundary[np.any(removals.sites == site, axis=1)]
         boundary = boundary[:, np.isfinite(pit[..., site]).any(axis=1)]
         ellipsoids = float(np.mean(boundary < level)) if boundary.size else np.nan
         coverage = float(inside[site] / years[site])
-        outliers.append(Outlier(names[site], round(years[site]), coverage, ellipsoids))
+        worst = network.year_names[squares[:, site].argmax()]
+        outliers.append(Outlier(names[site], round(years[site]), coverage, ellipsoids, worst))
     return outliers

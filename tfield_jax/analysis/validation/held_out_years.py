@@ -41,7 +41,8 @@ class HeldOutYears:
     """The results of `check_held_out_years`.
 
     Attributes:
-        ellipsoids: By level, their coverage. Empty if no gauged site was tested.
+        ellipsoids: By level, their coverage in a test set that has gauged sites. Folds have none:
+            ellipsoids depend on the other years only through the parameters, which saw them all.
         discrepancy: By method and period, on the values for which every method has a level.
             Empty if there are none.
     """
@@ -84,15 +85,6 @@ def check_held_out_years(
             "the others, with the parameters as fitted to all the data."
         )
     cases = joined_cases(forecasts, level)
-    boundary = np.concatenate(
-        [
-            anomalies_of(each.posterior, each.network)
-            .removals(removed, repeats, seed)
-            .boundary.ravel()
-            for each in forecasts
-        ]
-    )
-    boundary = boundary[np.isfinite(boundary)]
     comparison = _Comparison(
         posterior,
         posterior.network.find_response(response),
@@ -101,9 +93,17 @@ def check_held_out_years(
     )
     return HeldOutYears(
         Validation("test" if test else "years", description, level, cases),
-        {each: float(np.mean(boundary < each)) for each in ELLIPSOID_LEVELS if boundary.size},
+        _ellipsoid_coverage(forecasts[0], removed, repeats, seed) if test else {},
         comparison.scores(forecasts),
     )
+
+
+def _ellipsoid_coverage(
+    test: Forecast, removed: int, repeats: int, seed: int
+) -> dict[float, float]:
+    boundary = anomalies_of(test.posterior, test.network).removals(removed, repeats, seed).boundary
+    boundary = boundary[np.isfinite(boundary)]
+    return {level: float(np.mean(boundary < level)) for level in ELLIPSOID_LEVELS if boundary.size}
 
 
 @final

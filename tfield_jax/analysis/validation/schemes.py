@@ -11,7 +11,7 @@ from tfield_jax.analysis.validation.knots import KnotHoldout
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.analysis.validation.wishart import WishartHoldout
 from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import InputError, listing, suggest
+from tfield_jax.errors import InputError, listing, note, suggest
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.knots import KnotPosterior
 from tfield_jax.models.wishart import WishartPosterior
@@ -54,7 +54,7 @@ def validate(
         cases = holdout.test(*test, **options)
         if not len(cases.observed):
             raise InputError("The test set has no complete row to score.")
-        description = f"A test set of {len(cases.observed):,} values that the fit never saw."
+        description = f"A test set of {len(cases.observed):,} values."
         return Validation("test", description, level, cases, holdout.discrete)
     if options:
         raise InputError(f"Without a test set there is no use for: {listing(options)}.")
@@ -77,6 +77,8 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
     units, folds = f"{len(places):,} {holdout.unit}s", min(folds, len(places))
     if scheme == "leave-one-out":
         fold, held_out = np.arange(len(places)), f"Each of {units} predicted from the others"
+        if not holdout.closed_form:
+            note(f"This model is conditioned afresh for each of its {units}. k-fold is faster.")
     elif scheme == "k-fold":
         fold = random_folds(len(places), folds, holdout.seed)
         held_out = f"{units} in {folds} random folds, each predicted from the others"

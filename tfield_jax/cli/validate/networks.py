@@ -58,5 +58,7 @@ def read_daily(fitted: Fitted, path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _year_rule(fitted: Fitted) -> io.Daily:
-    saved = {key: fitted.extra[key] for key in ("completeness", "first_month") if key in fitted.extra}
+    saved = {
+        key: fitted.extra[key] for key in ("completeness", "first_month") if key in fitted.extra
+    }
     return io.Daily(**saved, minima=fitted.posterior.model.minima)

@@ -26,8 +26,7 @@ _MOST_OUTLIERS = 10
 def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
     title = "Held-out years" if checks.validation.scheme == "years" else "Test set"
     summary = validation_summary(checks.validation, fitted.label, title)
-    [section] = summary.sections
-    tables = list(section.tables)
+    tables = []
     if checks.ellipsoids:
         header, row = map(percent, checks.ellipsoids), checks.ellipsoids.values()
         caption = "Held-out years inside the ellipsoids of removed sites (%), by level"
@@ -46,8 +45,8 @@ def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
             ),
         ]
     values = {"ellipsoids": checks.ellipsoids, "return_levels": _records(checks.discrepancy)}
-    section = dataclasses.replace(section, tables=tables)
-    return Summary([section], {**summary.values, "held_out": values})
+    beside = [Section(f"{title}: further checks", tables=tables)] if tables else []
+    return Summary([*summary.sections, *beside], {**summary.values, "held_out": values})
 
 
 def fitted_summary(
@@ -57,20 +56,20 @@ def fitted_summary(
     ungauged = validation_summary(sites, fitted.label, "Fitted years: each site as if ungauged")
     coverage = {level: checks.removals.coverage(level) for level in ELLIPSOID_LEVELS}
     paragraphs = [
-        f"The checks of Fu, Le and Zidek (2003), run on {fitted.label}. Like theirs, they use the "
-        "years that the model was fitted to, so they flatter it."
+        "These are the checks of Fu, Le and Zidek (2003). Like theirs, they use the years that "
+        "the model was fitted to, so they flatter it."
     ]
     if beside:
         paragraphs.append("Published figures are for the paper's own data, which are not these.")
     if not checks.outliers:
         paragraphs.append("No site is an outlier.")
     tables = [
-        _coverage_table(checks, coverage, beside),
+        _coverage_table(checks, coverage, fitted.value, beside),
         _count_table(checks),
         *([_outlier_table(checks)] if checks.outliers else []),
-        _discrepancy_table(checks.discrepancy["exact t"], beside),
+        _discrepancy_table(checks.discrepancy["exact t"], fitted.value, beside),
         _by_method(checks.return_levels, np.mean, "Return levels three ways: the mean over sites"),
-        _by_method(checks.discrepancy, lambda each: 100 * each.observed, "Their 100·MOD"),
+        _by_method(checks.discrepancy, lambda each: 100 * each.observed, "The 100·MOD of each way"),
     ]
     section = Section(
         "Fitted years: the paper's checks", paragraphs, tables, _pictures(fitted, checks, response)
@@ -107,7 +106,9 @@ def _by_method(
     return Table(["method", *(f"T = {period:g}" for period in periods)], rows, caption)
 
 
-def _coverage_table(checks: FittedYears, coverage: Mapping[float, Any], beside: bool) -> Table:
+def _coverage_table(
+    checks: FittedYears, coverage: Mapping[float, Any], value: str, beside: bool
+) -> Table:
     runs, removed = checks.removals.sites.shape
     header = ["level", "mean", "median", *["published mean", "published median"] * beside]
     rows = [
@@ -115,7 +116,9 @@ def _coverage_table(checks: FittedYears, coverage: Mapping[float, Any], beside: 
         + [*published.COVERAGE[level]] * beside
         for level, shares in coverage.items()
     ]
-    caption = f"Table 1. Years inside the ellipsoid (%): {runs} runs of {removed} removed sites"
+    caption = (
+        f"Table 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
+    )
     return Table(header, rows, caption)
 
 
@@ -129,17 +132,18 @@ def _count_table(checks: FittedYears) -> Table:
 
 def _outlier_table(checks: FittedYears) -> Table:
     rows = [
-        [outlier.site, outlier.years, 100 * outlier.coverage, 100 * outlier.ellipsoids]
-        for outlier in checks.outliers[:_MOST_OUTLIERS]
+        [site, years, 100 * coverage, 100 * ellipsoids, worst]
+        for site, years, coverage, ellipsoids, worst in checks.outliers[:_MOST_OUTLIERS]
     ]
     caption = (
         f"Outlying sites, which the others predict poorly ({len(checks.outliers)} in all): "
         f"coverage at {percent(checks.level)}"
     )
-    return Table(["site", "years", "its intervals (%)", "its ellipsoids (%)"], rows, caption)
+    header = ["site", "years", "its intervals (%)", "its ellipsoids (%)", "worst year"]
+    return Table(header, rows, caption)
 
 
-def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], beside: bool) -> Table:
+def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], value: str, beside: bool) -> Table:
     header = ["T", "100·MOD", "smallest", "binomial noise", "exceeded (%)"]
     rows = [
         [period, *(100 * np.round([each.observed, each.smallest, each.noise, each.exceeded], 4))]
@@ -147,8 +151,8 @@ def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], beside: bool) -
         for period, each in discrepancy.items()
     ]
     caption = (
-        "Table 2. How far the share of years beyond the T-year level is from 1/T (MOD), beside "
-        "the smallest feasible, and what noise alone gives the true levels"
+        f"Table 2, for {value!r}. How far the share of years beyond the T-year level is from 1/T "
+        "(MOD), beside the smallest feasible, and what noise alone gives the true levels"
     )
     return Table(header + ["published", "its smallest"] * beside, rows, caption)
 

@@ -16,7 +16,7 @@ Scheme = Annotated[
     str | None,
     Option(
         metavar="NAME",
-        help="What to hold out: leave-one-out, k-fold, spatial blocks, or (wishart) years.",
+        help="What to hold out: leave-one-out, k-fold, blocks (spatial) or (wishart) years.",
     ),
 ]
 Folds = Annotated[int, Option(min=2, metavar="N", help="The number of folds or blocks.")]
@@ -40,5 +40,6 @@ def validation_summary(
         "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
         "bands show what chance alone would give, were the errors independent."
     )
-    paragraphs = [f"{validation.verdict}.", validation.description]
-    return Summary([Section(title, paragraphs, [scores], [Picture(caption, draw)])], values)
+    pictures, conclusion = [Picture(caption, draw)], f"{validation.verdict}."
+    section = Section(title, [validation.description], [scores], pictures, conclusion)
+    return Summary([section], values)

@@ -72,7 +72,16 @@ def validate_wishart(
         return summary
     ungauged = tj.validate(posterior, level=level)
     checks = tj.analysis.check_fitted_years(posterior, **settings)
-    return summary + tables.fitted_summary(fitted, ungauged, checks, settings["response"], published)
+    return summary + tables.fitted_summary(
+        fitted, ungauged, checks, settings["response"], published
+    )
+
+
+def wishart_verdict(fitted: Fitted) -> Summary:
+    """For a report: the held-out years alone."""
+    from tfield_jax.cli.validate import tables
+
+    return tables.held_out_summary(fitted, tj.analysis.check_held_out_years(fitted.posterior))
 
 
 def fu_le_zidek(seed: int) -> dict[str, "DataFrame"]:
