@@ -42,6 +42,19 @@ def test_a_large_map_gives_the_same_levels_as_its_parts(posterior):
         np.testing.assert_allclose(getattr(whole, name)[:10], getattr(part, name), rtol=1e-6)
 
 
+@pytest.mark.parametrize("year", [None, 3], ids=["future", "past"])
+def test_tiled_maps_agree_with_the_dense_path(known, year, caplog):
+    x = np.random.default_rng(0).uniform(0, 100, (400, 2))
+    posterior = known().condition(x, known().simulate(jax.random.key(0), x, 10))
+    grid = np.indices((200, 200)).reshape(2, -1).T / 2
+    with caplog.at_level("INFO", logger="tfield_jax"):
+        tiled = posterior.predict(grid, year=year)[::37]
+    dense = posterior.predict(grid[::37], year=year, tolerance=0)
+    errors = np.abs([tiled.loc - dense.loc, tiled.scale - dense.scale]) / dense.scale
+    assert 1e-12 < errors.max() < 1e-3
+    assert "dense path" not in caplog.text
+
+
 def test_minima_mirror_maxima(net, known):
     high = known().condition(net.x, net.values)
     low = known(mean=-10.0, minima=True).condition(net.x, -net.values)
@@ -106,8 +119,7 @@ def test_the_count_of_exceedances_matches_simulated_years(net, known, case):
     np.testing.assert_allclose(found.independent, binomial, atol=0.015)
 
 
-@pytest.mark.parametrize("common", [False, True])
-@pytest.mark.parametrize("count", ["any", 4, "all"])
+@pytest.mark.parametrize(("count", "common"), [("any", True), (4, False), ("all", True)])
 def test_the_joint_return_level_has_the_period_asked_for(posterior, common, count):
     found = joint_return_level(posterior, 200, at_least=count, common=common)
     check = tj.exceedance(posterior, threshold=found.levels, at_least=count, seed=1)

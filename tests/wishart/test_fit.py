@@ -9,6 +9,8 @@ from tfield_jax.analysis import baselines
 from tfield_jax.analysis.scores import pinball
 from tfield_jax.transforms import SinhArcsinh
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*limit:tfield_jax.TFieldWarning")
+
 SITES = np.random.default_rng(0).uniform(0, 100, (79, 2))  # as many as the Swiss network
 
 
@@ -60,9 +62,9 @@ def test_the_default_beats_gev_on_held_out_swiss_years(shared):
     assert our_rate < regional_rate
 
 
-def test_adam_reaches_the_same_optimum(net, known):
-    expected = tj.fit(known(), net.x, net.values)
-    found = tj.fit(known(), net.x, net.values, optimizer=optax.adam(0.05))
+def test_adam_reaches_the_same_optimum(net):
+    expected = tj.fit(tj.WishartField(), net.x, net.rain)
+    found = tj.fit(tj.WishartField(), net.x, net.rain, optimizer=optax.adam(0.05))
     assert found.log_marginal_likelihood == pytest.approx(
         expected.log_marginal_likelihood, abs=0.01
     )

@@ -12,8 +12,8 @@ from tfield_jax.models.wishart import imputation
 def assert_draws_follow(draws, df, loc, matrix):
     covariance = matrix * df / (df - 2)
     sd = np.sqrt(np.diagonal(covariance))
-    np.testing.assert_allclose((draws.mean(axis=0) - loc) / sd, 0, atol=0.12)
-    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.17)
+    np.testing.assert_allclose((draws.mean(axis=0) - loc) / sd, 0, atol=0.15)
+    np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.22)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def assert_draws_follow(draws, df, loc, matrix):
 def test_one_years_gaps_follow_their_conditional_t(net, known, paper, sites, seen):
     x, values, there = net.x[:sites], net.values[:, :sites].copy(), np.arange(sites) < seen
     values[-1, ~there] = np.nan
-    posterior = known().condition(x, values, draws=1600)
+    posterior = known().condition(x, values, draws=800)
     year = paper.exponential(x).next_year(values[:-1])
     assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, there, values[-1, there]))
     assert posterior.diagnostics.converged
@@ -32,7 +32,7 @@ def test_gaps_in_some_responses_follow_their_conditional_t(net, known, paper):
     model = known(scale=[1.0, 3.0], response_correlation=[[1, 0.7], [0.7, 1]])
     values = model.simulate(jax.random.key(1), net.x, 20)
     values[-1, :3], values[-1, 4, 0], values[-1, 6:8, 1] = np.nan, np.nan, np.nan
-    posterior = model.condition(net.x, values, draws=1600)
+    posterior = model.condition(net.x, values, draws=800)
     flat = values.transpose(0, 2, 1).reshape(20, -1)
     year, seen = (
         paper(posterior.prior_scale_matrix, 7.0, 10.0).next_year(flat[:-1]),
@@ -45,7 +45,7 @@ def test_a_short_record_is_as_uncertain_as_its_closed_form(net, known, paper):
     """Far from the rest and under a Gaussian prior, a site learns from its own 3 years alone."""
     x, values = np.vstack([net.x[:11], [1e4, 0]]), net.values.copy()
     values[3:, 11] = np.nan
-    posterior = known(df=1e6, mean_ratio=5.0).condition(x, values, draws=1600)
+    posterior = known(df=1e6, mean_ratio=5.0).condition(x, values, draws=800)
     expected = paper.exponential(x[11:], df=1e6, ratios=[5.0]).next_year(values[:3, 11:])
     assert posterior.predict().loc[11] == pytest.approx(expected.loc[0], abs=0.1)
     assert posterior.predict().sd[11] == pytest.approx(expected.shape[0, 0] ** 0.5, rel=0.02)

@@ -50,6 +50,38 @@ def test_longitude_conventions_agree(net, known):
         model.condition(net.x * 1e4, net.values)
 
 
+def test_a_smooth_kernel_over_the_globe_and_its_poles(known):
+    random = np.random.default_rng(0)
+    x = np.column_stack([random.uniform(0, 360, 200), random.uniform(-90, 90, 200)])
+    model = tj.WishartField(tj.kernels.Gaussian(1e4), lonlat=True, transform=None)
+    posterior = model.condition(x, random.normal(size=(5, 200)))
+    levels = tj.return_levels(posterior, 100, [[0, 90], [123, 90], [-180, 0], [180, 0]]).level
+    np.testing.assert_allclose(levels[::2], levels[1::2], equal_nan=False)
+
+
+def test_whole_numbers_on_a_transect(net, known):
+    x, values = (net.x * [1, 0]).round(), net.values.round()
+    with pytest.warns(tj.TFieldWarning, match="Left out of the trend"):
+        whole, real = (
+            known(mean=None, trend="linear").condition(x.astype(kind), values.astype(kind))
+            for kind in (int, float)
+        )
+    np.testing.assert_allclose(
+        whole.predict([[5, 0]]).interval(), real.predict([[5, 0]]).interval()
+    )
+
+
+def test_a_stuck_gauge_and_a_wild_value_leave_the_rest_usable(net):
+    spoilt = changed(changed(net.rain, (..., 0), 40.0), (3, 5), 4000.0)
+    ratios = levels(net.x, spoilt) / levels(net.x, net.rain)
+    assert 0.7 < np.median(ratios) < 2
+
+
+def test_too_many_sites_are_refused_before_any_allocation():
+    with pytest.raises(tj.InputError, match="100,000"):
+        tj.fit(tj.WishartField(), np.zeros((100_000, 2)), np.ones((2, 100_000)))
+
+
 def test_two_sites_at_one_place(net, known):
     x = changed(net.x, 1, net.x[0])
     assert np.isfinite(levels(x, net.rain, x[:2])).all()

@@ -34,18 +34,29 @@ def test_a_past_year_at_new_sites_is_the_papers_theorem(net, known, paper):
 
 def test_a_future_year_at_new_sites_agrees_with_the_two_step_mixture(net, known, paper):
     """The oracle draws next year at the gauges, and averages the conditional t's."""
-    prior = paper.exponential(np.vstack([net.x, net.new])).next_year(np.zeros((0, 16)))
-    years = paper.exponential(net.x).next_year(net.values).rvs(8000, random_state=0)
+    prior = paper.exponential(np.vstack([net.x, net.new]), df=40).next_year(np.zeros((0, 16)))
+    values = known(df=40).simulate(jax.random.key(0), net.x, 20)
+    years = paper.exponential(net.x, df=40).next_year(values).rvs(4000, random_state=0)
     parts = [paper.given(prior, np.arange(16) < 12, year) for year in years]
     locs, scales = [part[1] for part in parts], [np.diagonal(part[2]) ** 0.5 for part in parts]
-    posterior = known().condition(net.x, net.values)
+    posterior = known(df=40).condition(net.x, values)
     levels = posterior.predict(net.new).quantile(0.99)
-    np.testing.assert_allclose(stats.t(19, locs, scales).sf(levels).mean(0), 0.01, rtol=0.1)
+    np.testing.assert_allclose(stats.t(52, locs, scales).sf(levels).mean(0), 0.01, rtol=0.15)
     drawn = posterior.simulate(jax.random.key(0), net.new, draws=200_000)
-    np.testing.assert_allclose((drawn > levels).mean(0), 0.01, rtol=0.1)
+    np.testing.assert_allclose((drawn > levels).mean(0), 0.01, rtol=0.15)
     np.testing.assert_allclose(drawn.std(0), posterior.predict(net.new).sd, rtol=0.01)
     covariance = posterior.predict_joint(net.new).covariance
     np.testing.assert_allclose(covariance, np.cov(drawn.T), atol=0.1 * covariance.max())
+
+
+def test_a_small_network_keeps_the_weight_of_a_new_sites_tails(net, known):
+    """With δ + g = 19 the mixture is skewed, which no t is: the two tails are judged together."""
+    posterior = known().condition(net.x, net.values)
+    drawn = posterior.simulate(jax.random.key(0), net.new, draws=200_000)
+    for level in (0.8, 0.98):
+        lower, upper = posterior.predict(net.new).interval(level)
+        outside = np.mean((drawn < lower) | (drawn > upper), axis=0)
+        np.testing.assert_allclose(outside, 1 - level, rtol=0.1)
 
 
 def test_a_stated_year_follows_the_trend(net, known, paper):

@@ -257,6 +257,9 @@ def _one_a_year(records: _Records, years: np.ndarray, table: Table) -> pd.DataFr
             f"{table.source}, rows {listing(rows)}: site {records.sites[code]!r} has different "
             f"values for {year:g}. Keep one a year, or give the full series with its dates.{hint}"
         )
+    if (copies := (groups.count() > 1).any(axis=1)).any():
+        named = [f"{records.sites[code]!r} in {year:g}" for code, year in greatest.index[copies]]
+        warn(f"{table.source} repeats the same value for site {listing(named)}. It counts once.")
     return greatest
 
 
