@@ -17,9 +17,7 @@ EFFORT = {"samples": 2**16, "joint_points": 256, "draws": 1000}
 def assess(problem: Problem, x: np.ndarray, seed: int, runs: int = 0) -> FailureRisk:
     with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
         posterior = tj.krige(x, problem.at(x))
-        return tj.analysis.failure_risk(
-            posterior, problem.laws, below=0, runs=runs, seed=seed, **EFFORT
-        )
+        return tj.failure_risk(posterior, problem.laws, below=0, runs=runs, seed=seed, **EFFORT)
 
 
 def study(problem: Problem, designs: int, extended: int) -> np.ndarray:

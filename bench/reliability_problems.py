@@ -75,7 +75,7 @@ PROBLEMS = [
     Problem("four branches", four_branches, [Normal(0, 1)] * 2, 30),
     Problem("Ishigami", ishigami, [Uniform(-np.pi, np.pi)] * 3, 40),
     Problem(
-        "short column", short_column, [Normal(500, 100), Normal(2000, 400), LogNormal(5, 0.5)], 30
+        "short column", short_column, [Normal(500, 100), Normal(2000, 400), LogNormal(5, 0.5)], 15
     ),
     Problem("oscillator", oscillator, [Normal(*pair) for pair in _OSCILLATOR], 40),
 ]

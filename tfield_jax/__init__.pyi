@@ -3,6 +3,8 @@ from . import kernels as kernels
 from . import transforms as transforms
 from .analysis.joint import exceedance as exceedance
 from .analysis.levels import return_levels as return_levels
+from .analysis.risk import failure_risk as failure_risk
+from .analysis.simulation import simulate as simulate
 from .analysis.validation import validate as validate
 from .distributions import MultivariateT as MultivariateT
 from .distributions import StudentT as StudentT

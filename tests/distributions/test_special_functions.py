@@ -8,23 +8,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
+from bench.exactness import exact_cdf, exact_pdf
 from tfield_jax.numerics import quadrature, student
 from tfield_jax.numerics.bessel import matern_correlation
 from tfield_jax.numerics.roots import find_root
 
 DF = np.array([0.5, 1, 2.5, 7, 29.9, 30.1, 1e3, 1e6])[:, None]
 PROBABILITIES = np.array([1e-12, 1e-6, 0.01, 0.3, 0.4989, 0.4995, 0.5 + 1e-9, 0.9, 1 - 1e-12])
-
-
-def exact_cdf(df, z):
-    df, z = mpmath.mpf(df), mpmath.mpf(z)
-    tail = mpmath.betainc(df / 2, 0.5, 0, df / (df + z**2), regularized=True) / 2
-    return tail if z < 0 else 1 - tail
-
-
-def exact_pdf(df, z):
-    df = mpmath.mpf(df)
-    return (1 + mpmath.mpf(z) ** 2 / df) ** (-(df + 1) / 2) / mpmath.beta(df / 2, 0.5) / df**0.5
 
 
 @pytest.fixture(autouse=True)

@@ -97,5 +97,5 @@ def test_unlikely_bounds_get_a_warning(free):
 
 
 def test_an_averaged_posterior_is_refused_with_the_remedy(averaged):
-    with pytest.raises(tj.InputError, match="typical"):
+    with pytest.raises(tj.InputError, match="average=False"):
         tj.bounded(averaged, mean=(0, 1))

@@ -41,10 +41,30 @@ def test_the_distribution_matches_brute_force(posterior, sample, limit):
         (fields > limit.get("above", np.inf)) | (fields < limit.get("below", -np.inf)), 1
     )
     expected = [shares.mean(), *np.quantile(shares, [0.05, 0.95])]
-    for inputs in (LAWS, sample):
-        risk = failure_risk(posterior, inputs, **limit, **SMALL)
-        assert_allclose([risk.mean, risk.lower, risk.upper], expected, atol=0.4 * shares.std())
-        assert abs(risk.draws.mean() - risk.mean) < 0.15 * shares.std()
+    risk = failure_risk(posterior, LAWS, **limit, **SMALL)
+    assert_allclose([risk.mean, risk.lower, risk.upper], expected, atol=0.4 * shares.std())
+    assert abs(risk.draws.mean() - risk.mean) < 0.15 * shares.std()
+    given = failure_risk(posterior, sample, **limit, **SMALL)
+    assert_allclose(given.draws.var(), shares.var() + given.errors["mean"] ** 2, rtol=0.25)
+
+
+def test_the_interval_holds_when_only_the_sample_of_inputs_is_in_doubt(data):
+    x = data[0]
+    plane = tj.Field(tj.kernels.Gaussian(30.0), 1e-12).condition(x, x.sum(axis=1))
+    truth, held = stats.norm(1, 0.1 * 2**0.5).sf(1.25), []
+    effort = {"samples": 4096, "joint_points": 256, "draws": 500}
+    for seed in range(40):
+        with pytest.warns(tj.TFieldWarning, match="mostly the Monte Carlo error of 4,096"):
+            risk = failure_risk(plane, [Normal(0.5, 0.1)] * 2, above=1.25, seed=seed, **effort)
+        held.append(risk.lower < truth < risk.upper)
+    assert np.mean(held) > 0.75
+
+
+def test_screening_keeps_the_precision_of_the_whole_sample(posterior, averaged):
+    for own, tolerance in ((posterior, 0.002), (averaged, 0.03)):
+        risk = failure_risk(own, LAWS, above=4.5, samples=2**15, joint_points=256, draws=100)
+        assert len(risk.inputs) <= risk.samples / 16 == 2**11
+        assert_allclose(risk.mean, mean_risk(own, LAWS, above=4.5, samples=2**15), rtol=tolerance)
 
 
 def test_the_pointwise_bound_has_the_same_mean_and_is_wider(averaged):
@@ -74,7 +94,9 @@ def test_proposed_runs_narrow_the_interval_more_than_random_ones(posterior, data
     def width(new):
         x = np.vstack([data[0], new])
         refitted = posterior.model.condition(x, np.exp(np.sin(4 * x[:, 0]) + x[:, 1] ** 2))
-        risk = failure_risk(refitted, [LAWS["a"], LAWS["b"]], above=4.5, joint_points=256)
+        risk = failure_risk(
+            refitted, [LAWS["a"], LAWS["b"]], above=4.5, samples=2**15, joint_points=256
+        )
         return risk.upper - risk.lower
 
     runs = failure_risk(posterior, LAWS, above=4.5, runs=4, **SMALL).runs

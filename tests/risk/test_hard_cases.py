@@ -26,15 +26,13 @@ def test_the_joint_t_at_exact_data_can_be_sampled(condition, data):
     assert_allclose(condition(nugget=0).predict_joint(data[0]).sample(KEY), data[1], atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Added a jitter")
 @both_methods
-def test_a_gaussian_kernel_on_close_points_with_no_nugget(method, caplog):
+def test_a_gaussian_kernel_on_close_points_with_no_nugget(method):
     x = np.linspace(0, 1, 1000)
-    posterior = tj.Field(tj.kernels.Gaussian(0.2), 0).condition(x, np.sin(5 * x))
-    with caplog.at_level("INFO", "tfield_jax"):
-        fields = simulate(posterior, x + 5e-4, KEY, draws=2, method=method)
+    with pytest.warns(tj.TFieldWarning, match="jitter"):
+        posterior = tj.Field(tj.kernels.Gaussian(0.2), 0).condition(x, np.sin(5 * x))
+    fields = simulate(posterior, x + 5e-4, KEY, draws=2, method=method)
     assert_allclose(fields, [np.sin(5 * (x + 5e-4))] * 2, atol=1e-4)
-    assert method == "spectral" or "jitter" in caplog.text
 
 
 @both_methods
@@ -91,6 +89,14 @@ def test_a_risk_too_small_to_resolve_is_a_bound_and_never_zero(averaged, limit):
     assert "below" in repr(risk)
 
 
+def test_no_run_is_proposed_twice(posterior, caplog):
+    sample = np.tile([[0.3, 0.7], [0.4, 0.8]], (128, 1))
+    with caplog.at_level("INFO", "tfield_jax"):
+        runs = failure_risk(posterior, sample, above=4.5, runs=5).runs
+    assert sorted(runs.tolist()) == [[0.3, 0.7], [0.4, 0.8]]
+    assert "Proposed 2 runs, not 5" in caplog.text
+
+
 def test_certain_failure(posterior):
     risk = failure_risk(posterior, LAWS, above=-1e3, **SMALL)
     assert_allclose([risk.mean, risk.lower, risk.upper], 1)
@@ -105,6 +111,7 @@ def test_certain_failure(posterior):
         (lambda p: failure_risk(p, LAWS | {"b": "normal"}, above=1), "'b' needs a law"),
         (lambda p: failure_risk(p, LAWS | {"b": np.nan}, above=1), "'b'.*finite"),
         (lambda p: failure_risk(p, np.zeros((9, 3)), above=1), r"shape \(9, 3\)"),
+        (lambda p: failure_risk(p, np.zeros((1, 2)), above=1), "at least 2 complete rows"),
         (lambda p: failure_risk(p, LAWS), "Say where a part fails"),
         (lambda p: failure_risk(p, LAWS, above=1, below=2), "limits are reversed"),
         (lambda p: failure_risk(p, LAWS, above=np.nan), "above must be one number"),

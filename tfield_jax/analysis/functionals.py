@@ -16,9 +16,8 @@ from tfield_jax.distributions.base import checked_probability
 from tfield_jax.errors import InputError, note, row_name, warn
 from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
+from tfield_jax.numerics.precision import Array, namespace, precise
 from tfield_jax.progress import shown_by, task
-from tfield_jax.solvers.batching import map_batches
 
 _AREA_POINTS = 4096  # the most whose joint covariance an area's mean takes
 

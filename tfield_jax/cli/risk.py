@@ -20,8 +20,9 @@ Inputs = Annotated[
     Path,
     Option(
         metavar="LAW.toml|SAMPLE.csv",
-        help="How the inputs vary: a table of sampled inputs, or a TOML table for each, with law = "
-        '"normal" or "lognormal" (mean, sd), "uniform" (lower, upper) or "truncated-normal" (all four).',
+        help="How the inputs vary: a table of sampled inputs, or a TOML table for each, with "
+        'law = "normal" or "lognormal" (mean, sd), "uniform" (lower, upper) or '
+        '"truncated-normal" (all four).',
     ),
 ]
 
@@ -68,7 +69,7 @@ def risk(
     if runs_output:
         io.check_output(runs_output, inputs=[model, inputs], formats=io.TABLE_FORMATS)
     names = (*fitted.coords, *fitted.covariates)
-    result = tj.analysis.failure_risk(
+    result = tj.failure_risk(
         fitted.posterior,
         read_inputs(inputs, names, read_options()),
         above=above,
@@ -97,8 +98,9 @@ def risk(
 def _values(result: "FailureRisk") -> dict[str, Any]:
     return {
         **{name: getattr(result, name) for name in ("mean", "lower", "upper", "level", "resolved")},
-        "median": result.quantile(0.5),
+        "median": result.quantile(0.5) or None,
         "method": "joint draws",
+        "samples": result.samples,
         "pointwise_bound": {"lower": result.pointwise_lower, "upper": result.pointwise_upper},
         "monte_carlo_error": result.errors,
         "runs": [dict(zip(result.names, run, strict=True)) for run in result.runs],
@@ -106,7 +108,7 @@ def _values(result: "FailureRisk") -> dict[str, Any]:
 
 
 def beam(seed: int) -> dict[str, Any]:
-    """Twenty-four simulated runs of a loaded steel beam, and how its four inputs vary in production.
+    """Twelve simulated runs of a loaded steel beam, and how its four inputs vary in production.
 
     The response is the bending stress at the root of a cantilever 0.8 m long, in MPa.
     """
@@ -115,7 +117,7 @@ def beam(seed: int) -> dict[str, Any]:
 
     ranges = {"width": (38, 42), "depth": (56, 64), "load": (2500, 9000), "side_load": (0, 1500)}
     design = qmc.scale(
-        qmc.LatinHypercube(4, rng=seed).random(24), *zip(*ranges.values(), strict=True)
+        qmc.LatinHypercube(4, rng=seed).random(12), *zip(*ranges.values(), strict=True)
     )
     runs = pd.DataFrame(design, columns=list(ranges)).round(2)
     bending = runs.load / runs.depth + runs.side_load / runs.width

@@ -53,7 +53,7 @@ def simulate(
     limits.COLUMNS.check(draws, "The output, with a column for each draw,")
     targets = choose_targets(fitted, at, grid, bounds, rasters)
     x, covariates = all_rows(fitted, targets, draws)
-    fields = tj.analysis.simulate(
+    fields = tj.simulate(
         fitted.posterior,
         x,
         jax.random.key(seed),

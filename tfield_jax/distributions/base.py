@@ -4,14 +4,14 @@ import abc
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from tfield_jax.errors import InputError
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, precise
 
 
-class Distribution(eqx.Module):
+class Distribution(Module):
     """An array of distributions on the real line, one for each target.
 
     Arguments broadcast against `shape`, as in SciPy, and `distribution[i]` picks targets.
@@ -114,7 +114,9 @@ def describe(distribution: Any, *names: str) -> str:
         if not isinstance(value, np.ndarray | np.generic):
             return repr(value)
         style: Any = {"float_kind": "{:.4g}".format}
-        text = np.array2string(value, threshold=6, edgeitems=2, separator=", ", formatter=style)
+        text = np.array2string(
+            np.asarray(value), threshold=6, edgeitems=2, separator=", ", formatter=style
+        )
         return " ".join(text.split())
 
     fields = ", ".join(f"{name}={show(getattr(distribution, name))}" for name in names)

@@ -28,7 +28,7 @@ _TARGETS_AT_ONCE = 256
 
 @final
 class MeanAndScale(eqx.Module):
-    """The posterior of (μ, σ): ∝ σ^−n·exp(−(squares + precision·(μ − centre)²)/2σ²) in the bounds."""
+    """Within the bounds, p(μ, σ | y) ∝ σ^−n·exp(−(squares + precision·(μ − centre)²)/2σ²)."""
 
     count: int = eqx.field(static=True)
     precision: float
@@ -192,7 +192,7 @@ class BoundedT(Distribution):
 
 @final
 class BoundedMultivariateT(eqx.Module):
-    """All targets together: base + slope·μ + σ·N(0, covariance). It works as `MultivariateT` does."""
+    """All targets together: base + slope·μ + σ·N(0, covariance), used as `MultivariateT` is."""
 
     unknowns: MeanAndScale
     base: Array

@@ -2,7 +2,6 @@
 
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,13 @@ from tfield_jax.distributions.base import Distribution, as_shape
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.multivariate import MultivariateT
 from tfield_jax.distributions.transformed import Transformed
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.precision import Array, as_real, namespace, precise
 from tfield_jax.transforms import Transform
 
 
 @final
-class JointMixture(eqx.Module):
+class JointMixture(Module):
     """The law of a vector Y, where T(Y) follows a weighted mixture of multivariate t's.
 
     As for `MultivariateT`, `log_prob`, `cdf`, `sf` and `sample` are joint.

@@ -14,13 +14,14 @@ from tfield_jax.errors import InputError
 from tfield_jax.numerics import student
 from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.orthant import orthant_samples
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace, precise
 from tfield_jax.numerics.quadrature import sobol
 
 
 @final
-class MultivariateT(eqx.Module):
+class MultivariateT(Module):
     """loc + √(df/χ²)·N(0, scale_matrix), with one χ² shared by all entries.
 
     `log_prob`, `cdf` and `sf` are joint, and take vectors along the last axis. `quantile`,
@@ -141,7 +142,7 @@ class MultivariateT(eqx.Module):
         return _orthant(self._checked(), limits, sobol(draws, len(self.loc) + 1))
 
     def _checked(self) -> "MultivariateT":
-        """Refuse a matrix that is indefinite by more than rounding error, as it or `loc` sizes it."""
+        """Refuse a matrix that is indefinite beyond the rounding error of it or of `loc`."""
         matrix = self.scale_matrix
         if is_concrete(self) and np.isfinite(matrix).all():
             sizes = np.r_[1e-4 * np.abs(matrix.diagonal()), 1e-10 * np.nan_to_num(self.loc) ** 2]
@@ -149,7 +150,7 @@ class MultivariateT(eqx.Module):
                 np.linalg.cholesky(matrix + sizes.max(initial=1e-300) * np.eye(len(matrix)))
             except np.linalg.LinAlgError:
                 raise InputError(
-                    "The scale matrix is not positive semidefinite, so it describes no distribution."
+                    "The scale matrix is not positive semidefinite. Check how it was built."
                 ) from None
         return self
 

@@ -17,7 +17,7 @@ _LAYOUT = 'Give each input a table, such as [width] with law = "normal", mean = 
 
 
 def read_inputs(path: PathLike, names: Sequence[str], options: ReadOptions) -> Any:
-    """What `failure_risk` takes as its inputs: laws, or a sample's columns, in the order of `names`."""
+    """The inputs of `failure_risk`: laws, or a sample's columns, in the order of `names`."""
     if Path(path).suffix.lower() != ".toml":
         return read_table(path, options).complete(names).matrix(names)
     document = read_toml(path, options.encoding)

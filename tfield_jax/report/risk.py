@@ -15,7 +15,6 @@ _MOST_INPUTS_SHOWN = 12
 
 def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
     """`failure` says when a part fails, as in "stress is above 400"."""
-    level = percent(risk.level)
     pictures = [
         Picture(
             "The distribution of the failure probability. The pointwise bound has the same mean, "
@@ -30,38 +29,39 @@ def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
             f"too small for {risk.samples:,} sampled inputs to resolve."
         )
         return [Section("Failure risk", [verdict], [], pictures[:1]), *_runs_sections(risk)]
+    start = f"between {risk.lower:.3g} and" if risk.lower else "below"
     verdict = (
         f"A part fails when {failure}. The probability of that is {risk.mean:.3g}, about 1 in "
-        f"{1 / risk.mean:,.{int(risk.mean > 0.1)}f}. With {level} probability it is "
-        + (
-            f"between {risk.lower:.3g} and {risk.upper:.3g}."
-            if risk.lower
-            else f"below {risk.upper:.3g}."
-        )
+        f"{_rounded(1 / risk.mean, 2):,.10g}. With {percent(risk.level)} probability it is "
+        f"{start} {risk.upper:.3g}."
     )
-    joint, pointwise = (risk.quantile(0.5, pointwise=flag) for flag in (False, True))
-    rows = [
-        ["Joint draws", risk.mean, *map(_share, (risk.lower, joint, risk.upper))],
-        [
-            "Pointwise bound",
-            risk.mean,
-            *map(_share, (risk.pointwise_lower, pointwise, risk.pointwise_upper)),
-        ],
-        [
-            "Monte Carlo error",
-            *(_error(risk, name) for name in ("mean", "lower", "median", "upper")),
-        ],
+    return [Section("Failure risk", [verdict], [_table(risk)], pictures), *_runs_sections(risk)]
+
+
+def _table(risk: FailureRisk) -> Table:
+    level = percent(risk.level)
+    joint = {
+        "mean": risk.mean,
+        "lower": risk.lower,
+        "median": risk.quantile(0.5),
+        "upper": risk.upper,
+    }
+    pointwise = risk.pointwise_lower, risk.quantile(0.5, pointwise=True), risk.pointwise_upper
+    errors = [_rounded(risk.errors[name], 2) if joint[name] else None for name in joint]
+    rows: list[list[object]] = [
+        ["Joint draws", *map(_share, joint.values())],
+        ["Pointwise bound", *map(_share, (risk.mean, *pointwise))],
+        ["Monte Carlo error", *errors],
     ]
-    table = Table(["Method", "Mean", f"Lower ({level})", "Median", f"Upper ({level})"], rows)
-    return [Section("Failure risk", [verdict], [table], pictures), *_runs_sections(risk)]
+    return Table(["Method", "Mean", f"Lower ({level})", "Median", f"Upper ({level})"], rows)
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 def _share(value: float) -> float | str:
-    return float(f"{value:.3g}") if value else "unresolved"
-
-
-def _error(risk: FailureRisk, name: str) -> float | None:
-    return float(f"{risk.errors[name]:.2g}") if risk.errors.get(name) else None
+    return _rounded(value, 3) if value else "unresolved"
 
 
 def _runs_sections(risk: FailureRisk) -> list[Section]:
@@ -79,7 +79,7 @@ def _distribution_figure(risk: FailureRisk) -> "Figure":
     high = max(high, risk.upper, min(risk.pointwise_upper, 3 * risk.upper)) * 1.02
     low = min(low, risk.pointwise_lower, 0.95 * high)
     share = np.full(len(risk.draws), 1 / len(risk.draws))
-    histogram.hist(risk.draws, np.linspace(low, high, 51), weights=share, color=BLUE)
+    histogram.hist(risk.draws, 50, (low, high), weights=share, color=BLUE)
     histogram.set(title="Joint draws", ylabel="share of the draws")
     levels = np.linspace(0.001, 0.999, 999)
     cumulative.plot(risk.quantile(levels), levels, color=BLUE, label="joint draws")
@@ -93,7 +93,7 @@ def _distribution_figure(risk: FailureRisk) -> "Figure":
             axes.axvline(risk.mean, color=INK, linewidth=1, linestyle="--", label="mean")
         axes.set(xlabel="failure probability", xlim=(low - (high - low) / 100, high))
         axes.locator_params(axis="x", nbins=6)
-    cumulative.legend(loc="lower right")
+    figure.legend(*cumulative.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
 
@@ -101,21 +101,21 @@ def _inputs_figure(risk: FailureRisk) -> "Figure":
     from tfield_jax.report.style import FAINT, INK, ORANGE, new_figure
 
     shown = (np.flatnonzero(np.ptp(risk.inputs, axis=0)).tolist() or [0])[:_MOST_INPUTS_SHOWN]
-    columns = min(len(shown), 3)
+    columns = 2 if len(shown) == 4 else min(len(shown), 3)
     figure, panels = new_figure(-(-len(shown) // columns), columns, panel=(3.1, 2.3))
-    failing = risk.weights * risk.chances
+    failing = risk.weights * risk.chances / risk.mean
     for axes, column in zip(panels, shown, strict=False):
         values = risk.inputs[:, column]
         ends = np.quantile(
             values,
             [1e-3, 1 - 1e-3],
-            weights=risk.weights + failing / failing.sum(),
+            weights=risk.weights + failing,
             method="inverted_cdf",
         )
-        edges = np.histogram_bin_edges(ends, 30)
+        edges = np.histogram_bin_edges(ends, 20).tolist()
         axes.hist(values, edges, weights=risk.weights, color=FAINT, label="all parts")
-        outline = {"histtype": "step", "color": ORANGE, "linewidth": 1.6, "label": "failing parts"}
-        axes.hist(values, edges, weights=failing / failing.sum(), **outline)
+        shares = np.histogram(values, edges, weights=failing)[0]
+        axes.stairs(shares, edges, color=ORANGE, linewidth=1.6, label="failing parts")
         if len(risk.runs):
             runs = risk.runs[:, column]
             axes.plot(

@@ -67,7 +67,7 @@ def draw_waves(
 
 
 def _directions(uniforms: Array) -> Array:
-    """Unit vectors. The first column alone sets the angle in the plane, so that is evenly spread."""
+    """Unit vectors. One column alone sets the angle in the plane, which spreads it evenly."""
     angle, length = 2 * np.pi * uniforms[:, :1], np.sqrt(-2 * np.log(uniforms[:, -1:]))
     normal = np.hstack(
         [length * np.cos(angle), length * np.sin(angle), special.ndtri(uniforms[:, 1:-1])]

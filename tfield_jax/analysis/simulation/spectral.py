@@ -65,8 +65,8 @@ def _unconditional(
     waves = draw_waves(member.model.kernel, points.shape[1], WAVES, emphasis, random)
     amplitudes = random.standard_normal((2, len(waves.weights), SHARING))
     amplitudes *= np.sqrt(waves.weights)[:, None]
-    half_turns, amplitudes = jnp.asarray(waves.frequencies.T / np.pi), jnp.asarray(amplitudes)
-    return map_batches(lambda batch: _wave_sum(batch, half_turns, amplitudes), points, width=WAVES)
+    on_device = jnp.asarray(waves.frequencies.T / np.pi), jnp.asarray(amplitudes)
+    return map_batches(lambda batch: _wave_sum(batch, *on_device), points, width=WAVES)
 
 
 @jax.jit

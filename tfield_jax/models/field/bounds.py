@@ -33,7 +33,7 @@ def bounded(
     if not isinstance(posterior, FieldPosterior):
         raise InputError(
             "Bounds need a Field's posterior with fixed kernel parameters: field.condition(x, y), "
-            f"fit(...).posterior, or an averaged posterior's .typical; not {type(posterior).__name__}."
+            f"fit(...).posterior, or krige(x, y, average=False); not {type(posterior).__name__}."
         )
     model = posterior.model
     if model.trend != "constant" or posterior.covariates is not None or model.scale_prior != "flat":
@@ -133,7 +133,7 @@ def _compare_with_data(unknowns: MeanAndScale) -> None:
     """Refuse bounds that the data contradict, and warn of those that they make unlikely."""
     free = dataclasses.replace(unknowns, mean_bounds=_NO_MEAN_BOUNDS, scale_bounds=_NO_SCALE_BOUNDS)
 
-    def chance(**bounds: Bounds) -> float:
+    def chance(**bounds: Any) -> float:
         return math.exp(dataclasses.replace(free, **bounds).log_integral() - free.log_integral())
 
     mean, scale = unknowns.mean_bounds, unknowns.scale_bounds
