@@ -8,13 +8,14 @@ import equinox as eqx
 import numpy as np
 
 from tfield_jax.errors import InputError, row_name, suggest
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
 from tfield_jax.parameters import Domain, constructor_repr, parameter, require_positive
 
 __all__ = ["BoxCox", "Log", "SinhArcsinh", "Transform"]
 
 
-class Transform(eqx.Module):
+class Transform(Module):
     """An increasing map z = T(y). Quantiles map back through it exactly; means do not."""
 
     @abc.abstractmethod

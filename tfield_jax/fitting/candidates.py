@@ -1,7 +1,6 @@
 """The kernels that `krige` weighs, as one kernel, so that one compilation serves them all."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Self, final
 
@@ -15,6 +14,7 @@ from tfield_jax.numerics.precision import Array
 from tfield_jax.parameters import Domain, parameter
 
 FAMILIES = (Exponential(), Matern32(), Matern52(), Gaussian())  # from rough to smooth
+MAP_STRETCH = 1.5
 MAP_ASPECT = 10  # two axes whose extents differ by more than this are taken to differ in unit
 
 
@@ -22,9 +22,9 @@ MAP_ASPECT = 10  # two axes whose extents differ by more than this are taken to 
 class Candidates(Kernel):
     """One of several families, at a common size, stretched away from isotropy.
 
-    On a map, `stretch` is sinh⁻¹ of 2·log(long/short)·(cos 2φ, sin 2φ), with φ the long axis's
-    angle. Unlike an azimuth that is smooth at isotropy, and the sinh gives a normal prior long
-    tails. For other inputs it is each axis's log length-scale, relative to the data's extent.
+    On a map, `stretch` is 1.5·log(long/short)·(cos 2φ, sin 2φ), with φ the long axis's angle.
+    Unlike an azimuth, that is smooth at isotropy. For other inputs it is each axis's log
+    length-scale, relative to the data's extent.
 
     Attributes:
         axes: Each axis's length-scale at size 1 with no stretch, or None on a map.
@@ -35,8 +35,8 @@ class Candidates(Kernel):
     family: Array
     axes: Array | None
     anisotropic: Array
-    size: Array = parameter(Domain(log=True, starts=(0.06, 2.5), limits=(1e-5, 1e3), unit="length"))
-    stretch: Array = parameter(Domain(starts=(-1.25, 1.25), limits=(-6, 6)))
+    size: Array = parameter(Domain(log=True, starts=(0.11, 1.1), limits=(1e-5, 1e3), unit="length"))
+    stretch: Array = parameter(Domain(starts=(-1.25, 1.25), limits=(-9, 9)))
 
     @classmethod
     def for_extent(cls, families: Sequence[Radial], extent: Array, *, lonlat: bool) -> Self:
@@ -56,14 +56,14 @@ class Candidates(Kernel):
 
     def matrix(self, rows: Array, columns: Array) -> Array:
         r = distances(self._scaled(rows), self._scaled(columns))
-        profiles = [functools.partial(family.profile) for family in self.families]  # hashable
+        profiles = [lambda r, family=family: family.profile(r) for family in self.families]
         return jax.lax.switch(self.family, profiles, r)
 
     def _scaled(self, points: Array) -> Array:
         stretch = self.anisotropic * self.stretch
         if self.axes is not None:
             return points / (self.size * self.axes * (jnp.exp(stretch) if stretch.size else 1))
-        a, b = jnp.sinh(stretch) / 2
+        a, b = stretch / MAP_STRETCH
         half = jnp.sqrt(a**2 + b**2 + 1e-20) / 2
         shear = jnp.array([[a, b], [b, -a]]) * jnp.sinh(half) / (2 * half)
         horizontal = points[:, :2] @ (jnp.cosh(half) * jnp.eye(2) - shear)
@@ -75,7 +75,7 @@ class Candidates(Kernel):
         if self.axes is not None:
             lengths = np.squeeze(self.size * self.axes * (np.exp(stretch) if stretch.size else 1))
         elif self.anisotropic:
-            a, b = np.sinh(stretch) / 2
+            a, b = stretch / MAP_STRETCH
             lengths = self.size * np.exp(np.hypot(a, b) * np.array([0.5, -0.5]))
             azimuth = (90 - np.degrees(np.arctan2(b, a)) / 2) % 180
         else:

@@ -21,6 +21,7 @@ from tfield_jax.numerics.precision import Array, precise, to_host, under_transfo
 from tfield_jax.parameters import SearchSpace, Uncertainty, find_parameters, plain, select
 
 WITHIN_95 = 1.92  # half the 95% point of χ²(1)
+FAR_BEYOND = 4.0  # the plausible range: for a positive parameter, a factor of 55
 MOST_STANDARD_ERRORS = 100
 
 
@@ -128,11 +129,13 @@ def fit_prepared(
         standard_errors = space.size <= MOST_STANDARD_ERRORS
     remarks, uncertainty = _diagnosed(search, state.best, standard_errors)
     model = space.build(position)
-    doubt = None if under_transform() else model.doubt(data)
+    evidence, doubt = _evidence(search, model, data, state.best), None
+    if not under_transform():
+        doubt, remarks = model.doubt(data), (*remarks, *model.remarks(data, evidence))
     result = FitResult(
         model=model,
         posterior=model.posterior_given(data, uncertainty),
-        log_marginal_likelihood=_evidence(search, model, data, state.best),
+        log_marginal_likelihood=evidence,
         history=-state.history if under_transform() else -state.history[: state.steps],
         status=np.asarray(Status.UNSETTLED) if doubt else state.status,
         steps=state.steps,
@@ -194,9 +197,8 @@ def _diagnosed(
 
 def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterator[str]:
     for slot in space.slots:
-        for index, (entry, cost) in enumerate(
-            zip(position[slot.span], costs[slot.span], strict=True)
-        ):
+        entries = np.column_stack([position, costs, space.spread])[slot.span]
+        for index, (entry, cost, spread) in enumerate(entries):
             side, meaning = (
                 ("upper", slot.domain.at_high) if entry > 0 else ("lower", slot.domain.at_low)
             )
@@ -205,6 +207,8 @@ def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterat
                 yield f"{name} ran to its {side} limit{meaning and ': '}{meaning}."
             elif cost < WITHIN_95 and meaning:
                 yield f"{name} cannot be told from its {side} limit, where {meaning}."
+            elif abs(entry) > spread + FAR_BEYOND and meaning and slot.domain.starts:
+                yield f"{name} ran far towards its {side} limit, where {meaning}."
 
 
 def _evidence(search: Search, model: Any, data: Any, optimum: Point) -> Array:

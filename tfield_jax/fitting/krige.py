@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from tfield_jax import inputs, limits
 from tfield_jax.errors import InputError, note
 from tfield_jax.fitting import large, selection
@@ -63,6 +65,11 @@ def krige(
         neighbours=neighbours,
     )
     field, data = field.prepare(x, y, covariates=covariates, error_variances=error_variances)
+    if field.kernel.stationary and np.ptp(data.points, axis=0).max() == 0:
+        raise InputError(
+            f"All {len(data.y)} rows lie at one place, so they say nothing of any other. "
+            "Check the coordinates."
+        )
     fixed = [] if nugget is None else ["nugget"]
     if not isinstance(kernel, Kernel) and isinstance(field.kernel, Radial):
         families = FAMILIES if kernel is None else [field.kernel]
@@ -73,7 +80,9 @@ def krige(
     if average:
         limits.AVERAGED_ROWS.check(len(data.y), "x")
     posterior = _posterior(field, data, fixed, average, seed)
-    notes = (*large.solver_notes(field, data), *posterior.notes, *_noise_note(posterior))
+    best = max(member.log_marginal_likelihood for _, member in posterior.members())
+    remarks = posterior.model.remarks(posterior.data, best)
+    notes = (*large.solver_notes(field, data), *posterior.notes, *remarks)
     posterior = dataclasses.replace(posterior, notes=notes)
     for sentence in posterior.notes:
         note(sentence)
@@ -95,13 +104,3 @@ def _posterior(
         field = dataclasses.replace(field, transform=selection.at_mode(objective).transform)
         objective = selection.objective_for(field, data, [*fixed, "transform"])
     return selection.averaged(objective, seed)
-
-
-def _noise_note(posterior: AnyFieldPosterior) -> list[str]:
-    """Say so if the kernel explains the data little better than independent errors do."""
-    model, data = posterior.model, large.without_neighbours(posterior.data)
-    noise = dataclasses.replace(model, nugget=1e6).posterior_given(data)
-    best = max(member.log_marginal_likelihood for _, member in posterior.members())
-    if best - noise.log_marginal_likelihood > 2:
-        return []
-    return ["The data show no clear spatial pattern: predictions stay close to the trend."]

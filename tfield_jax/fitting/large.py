@@ -110,13 +110,6 @@ def solver_notes(field: Field, data: Observations) -> list[str]:
     ]
 
 
-def without_neighbours(data: Observations) -> Observations:
-    """The same data, laid out as cheaply as a model of independent errors allows."""
-    if not isinstance(data.solver, Vecchia):
-        return data
-    return dataclasses.replace(data, solver=data.solver.thinned(0))
-
-
 def _laid_out(field: Field, data: Observations) -> tuple[Observations, Vecchia]:
     """The data as suits the field's kernel, and the solver that the search uses."""
     kernel = field.kernel.resolved(0) if isinstance(field.kernel, Candidates) else field.kernel

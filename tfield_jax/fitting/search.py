@@ -17,6 +17,7 @@ from tfield_jax.numerics.precision import Array, namespace, to_host, under_trans
 from tfield_jax.parameters import SearchSpace
 from tfield_jax.progress import task
 
+PRIOR_DF = 5
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
 
 
@@ -26,7 +27,7 @@ class Objective(eqx.Module):
     space: SearchSpace
     data: Any
     priors: dict[str, Any]
-    precision: Array = 0.0  # of a normal prior on the position itself
+    precision: Array = 0.0  # of a multivariate t prior on the position itself
 
     def __call__(self, position: Array) -> Array:
         return -self.space.build(position).log_evidence(self.data) - self.log_prior(position)
@@ -35,7 +36,8 @@ class Objective(eqx.Module):
         total, values = self.space.build(position).log_prior(self.data), self.space.values(position)
         for name, prior in self.priors.items():
             total += jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
-        return total - (self.precision * position**2).sum() / 2
+        squares = (self.precision * position**2).sum()
+        return total - (PRIOR_DF + len(position)) / 2 * namespace(squares).log1p(squares / PRIOR_DF)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The kernel's posterior under unit-free priors: averaged over, or at its mode."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,10 +25,14 @@ POOR_SAMPLE_SIZE = 50
 MOST_DRAWS = 30_000
 PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
 MODE_TOLERANCE = 1e-3
+# No real field follows one of our kernels, and the full likelihood is then too sure of the best
+# of them. These two were chosen on the held-out log score of several real data sets.
+TEMPERING = 0.6
+ODDS_OF_SMOOTHER = 0.5  # each family's prior probability, beside the next rougher one's
 
 
 def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Objective:
-    """Minus the log posterior, under normal priors that span each parameter's plausible range."""
+    """Minus the log posterior, under a t prior that spans each parameter's plausible range."""
     space = SearchSpace.of(field, field.units(data), fixed)
     sd = np.where(space.spread > 0, PRIOR_SD * space.spread, 1.0)
     return Objective(space, data, {}, sd**-2)
@@ -36,7 +41,7 @@ def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Obj
 def averaged(objective: Objective, seed: int) -> AveragedPosterior:
     """The mixture of closed-form posteriors over the parameters and the kernel's family."""
     sample = importance_sample(
-        lambda family, positions: -np.asarray(_losses(objective, np.int32(family), positions)),
+        lambda family, positions: np.asarray(_log_targets(objective, np.int32(family), positions)),
         objective.precision**-0.5,
         _family_count(objective),
         wanted=WANTED_SAMPLE_SIZE,
@@ -68,14 +73,20 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
         objective.data,
         effective_sample_size=np.asarray(sample.effective_size),
         intervals=_intervals(objective, sample),
+        tempering=TEMPERING,
         notes=tuple(notes),
     )
 
 
 @eqx.filter_jit
-def _losses(objective: Objective, family: Array, positions: Array) -> Array:
+def _log_targets(objective: Objective, family: Array, positions: Array) -> Array:
     chosen = _choosing(objective, family)
-    return jax.lax.map(lambda position: chosen(position), positions)
+
+    def log_target(position: Array) -> Array:
+        evidence = chosen.space.build(position).log_evidence(chosen.data)
+        return TEMPERING * evidence + chosen.log_prior(position)
+
+    return jax.lax.map(log_target, positions) + family * math.log(ODDS_OF_SMOOTHER)
 
 
 class _Mode(NamedTuple):

@@ -3,17 +3,17 @@
 import abc
 from typing import final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.errors import InputError
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.precision import Array, is_concrete, precise
 from tfield_jax.parameters import Domain, constructor_repr, parameter
 
 
-class Kernel(eqx.Module):
+class Kernel(Module):
     """A correlation function. A subclass describes one pair of inputs, in `evaluate`.
 
     Inputs are the rows of any array: vectors, images, integer labels. Fields declared with

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
+from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.precision import Array, precise
 from tfield_jax.parameters import Uncertainty, constructor_repr
 
 
-class Model(eqx.Module):
+class Model(Module):
     """A model holds parameters and no data. `prepare` runs on the host; the rest is pure."""
 
     # Defaults for `fit`, which a model with a costly likelihood may loosen.
@@ -49,6 +50,10 @@ class Model(eqx.Module):
         """After the last round: a sentence that says why the fit has not settled, if it has not."""
         return None
 
+    def remarks(self, data: Any, evidence: float) -> tuple[str, ...]:
+        """After a fit that reached this log evidence: what the user should know of it."""
+        return ()
+
     def exact_evidence(self, data: Any) -> bool:
         """False if `log_evidence` has the likelihood's shape near the optimum but not its value."""
         return True
@@ -75,7 +80,7 @@ def log_evidence(model: Model, data: Any) -> Array:
     return model.log_evidence(data)
 
 
-class Posterior(eqx.Module):
+class Posterior(Module):
     """A model conditioned on data."""
 
     @abc.abstractmethod

@@ -1,5 +1,6 @@
 """A field's posterior with its kernel's parameters integrated out: a finite mixture of t's."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, final
 
@@ -34,6 +35,7 @@ class AveragedPosterior(AnyFieldPosterior):
     Attributes:
         typical: The posterior at the most probable parameters, for point estimates alone.
         effective_sample_size: Of the importance sample from which the members were chosen.
+        tempering: The power of the likelihood in the weights.
     """
 
     weights: Array
@@ -42,6 +44,7 @@ class AveragedPosterior(AnyFieldPosterior):
     effective_sample_size: Array
     intervals: dict[str, tuple[Array, Array]]
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    tempering: float = eqx.field(static=True, default=1.0)
 
     @classmethod
     def of(
@@ -97,11 +100,11 @@ class AveragedPosterior(AnyFieldPosterior):
 
     @precise
     def leave_one_out(self) -> Distribution:
-        """The weights leave the row out too: p(θ | y₋ᵢ) ∝ p(θ | y) / p(yᵢ | y₋ᵢ, θ)."""
+        """The weights leave the row out too: p(θ | y₋ᵢ) ∝ p(θ | y)/p(yᵢ | y₋ᵢ, θ)^tempering."""
         each = _stack([member.left_out() for member in self.components])
         values = self.y if self.transform is None else self.transform.forward(self.y)
         df = each.df[0]
-        surprise = -StudentT(df, each.loc, each.scale).log_prob(values)
+        surprise = -self.tempering * StudentT(df, each.loc, each.scale).log_prob(values)
         xp = namespace(surprise)
         weights = self.weights[:, None] * xp.exp(surprise - surprise.max(axis=0))
         weights = weights / weights.sum(axis=0)
@@ -117,14 +120,17 @@ class AveragedPosterior(AnyFieldPosterior):
             after.log_marginal_likelihood - before.log_marginal_likelihood
             for before, after in zip(self.components, components, strict=True)
         ]
-        weights = softmax(np.log(self.weights) + gains)
+        weights = softmax(np.log(self.weights) + self.tempering * np.array(gains))
         typical = self.model.posterior_given(data)
-        return AveragedPosterior(weights, components, typical, self.effective_sample_size, {})
+        return dataclasses.replace(
+            self, weights=weights, components=components, typical=typical, intervals={}, notes=()
+        )
 
     def to_record(self) -> dict[str, Any]:
         return {
             **self.typical.to_record(),
             "weights": self.weights,
+            "tempering": self.tempering,
             "members": [member.model for member in self.components],
             "effective_sample_size": plain(self.effective_sample_size),
             "intervals": {name: list(ends) for name, ends in self.intervals.items()},
@@ -143,6 +149,7 @@ class AveragedPosterior(AnyFieldPosterior):
             effective_sample_size=record["effective_sample_size"],
             intervals={name: tuple(ends) for name, ends in record["intervals"].items()},
             notes=tuple(record["notes"]),
+            tempering=float(record["tempering"]),
         )
 
 

@@ -30,6 +30,7 @@ from tfield_jax.trends import check_trend
 IMPROPER_PRIOR_DF = {"flat": -1.0, "reference": 0.0}
 # An error variance that leaves a row with no influence, yet squares within float32's range.
 IGNORED = 1e18
+CLEAR_PATTERN = 2.0  # in log evidence, over independent errors
 
 
 @jax.tree_util.register_static
@@ -79,7 +80,7 @@ class Field(Model):
     nugget: Array = parameter(
         Domain(
             log=True,
-            starts=(1e-3, 1.0),
+            starts=(1e-3, 0.5),
             limits=(1e-10, 1e4),
             unit="nugget",
             at_low="measurement error is negligible beside the field's own variance",
@@ -152,6 +153,14 @@ class Field(Model):
         intervals = {} if uncertainty is None else uncertainty.intervals()
         return FieldPosterior(self, data, factor, regression, intervals, notes=notes)
 
+    def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
+        if evidence - float(_evidence_of_noise(self, data)) > CLEAR_PATTERN:
+            return ()
+        return (
+            "The data look like noise, with no clear spatial pattern: they fit about as well with "
+            "the nugget at its upper limit, and predictions stay close to the trend.",
+        )
+
     def _system(self, data: Observations) -> System:
         values = jnp.asarray(data.y)
         if self.transform is not None:
@@ -201,6 +210,15 @@ def _factorise(field: Field, data: Observations) -> tuple[Factor, Regression]:
     system = field._system(data)
     factor = data.solver.factorise(field.kernel, data.points, system.noise, system.columns)
     return factor, field._regression(data, system, factor.log_det, factor.gram)
+
+
+@eqx.filter_jit
+def _evidence_of_noise(field: Field, data: Observations) -> Array:
+    """The log evidence with no field at all, at the scale of a nugget of 1."""
+    system = field._system(data)
+    variances = jnp.where(data.error_variances > 0, data.error_variances, 1)
+    gram = system.columns.T @ (system.columns / variances[:, None])
+    return field._regression(data, system, jnp.log(variances).sum(), gram).log_evidence
 
 
 def _checked(factor: Factor, regression: Regression) -> tuple[str, ...]:
