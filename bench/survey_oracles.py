@@ -1,5 +1,6 @@
 """`KnotField`'s model written out again, sharing no code with it: by brute force and in NumPyro."""
 
+import time as clock
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import distributions as dist
+from numpyro.infer import NUTS, init_to_value
 from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
@@ -70,7 +72,7 @@ def _response(family: str, link: Any, trials: Any) -> Any:
     return dist.Poisson(jnp.exp(link)) if family == "poisson" else dist.BinomialLogits(link, trials)
 
 
-def numpyro_model(data: Arrays, family: str, *, ar1: bool, walk: bool, centred: int) -> None:
+def numpyro_model(data: Arrays, family: str, ar1: bool, walk: bool, centred: int) -> None:
     """A Gaussian kernel, evenly spaced slices, and priors that are flat on the scales compared.
 
     The first `centred` slices are sampled as whitened knot values, which suits slices that the
@@ -88,28 +90,56 @@ def numpyro_model(data: Arrays, family: str, *, ar1: bool, walk: bool, centred: 
 
     factor = jnp.linalg.cholesky(correlation(data["knots"]) + 1e-10 * jnp.eye(knots))
     basis = jax.scipy.linalg.solve_triangular(factor, correlation(data["sites"]), lower=True)
-    w = numpyro.sample("w", dist.InverseGamma(df / 2, df / 2).expand([slices]))
-    free = numpyro.sample("free", dist.Normal().expand([slices, knots]).mask(False))
-    spread = (scale * jnp.sqrt(w))[:, None]
-    first = free[:centred] - phi * jnp.pad(free, ((1, 0), (0, 0)))[:centred]
-    prior = dist.Normal(0, spread[:centred]).log_prob(first).sum()
-    numpyro.factor("field", prior + dist.Normal().log_prob(free[centred:]).sum())
-    states = free
-    if centred < slices:
+    states = numpyro.sample("states", dist.Normal().expand([centred, knots]).mask(False))
+    changes = states - phi * jnp.pad(states[:-1], ((1, 0), (0, 0)))
+    heavy_tailed = dist.MultivariateStudentT(df, jnp.zeros(knots), jnp.eye(knots))
+    numpyro.factor(
+        "field", jnp.sum(heavy_tailed.log_prob(changes / scale) - knots * jnp.log(scale))
+    )
+    if later := slices - centred:
+        w = numpyro.sample("w", dist.InverseGamma(df / 2, df / 2).expand([later, 1]))
+        standard = numpyro.sample("standard", dist.Normal().expand([later, knots]))
         lag = np.subtract.outer(np.arange(slices), np.arange(slices))
-        innovations = jnp.concatenate([first, (spread * free)[centred:]])
+        innovations = jnp.concatenate([changes, scale * jnp.sqrt(w) * standard])
         states = (phi ** lag.clip(min=0) * (lag >= 0)) @ innovations
 
     link = data["design"] @ slopes + (states @ basis)[data["slice"], data["site"]]
     if walk:
         steps = dist.GaussianRandomWalk(_log_uniform("walk_scale", 1e-3, 1e2), slices - 1)
         link += jnp.append(0.0, numpyro.sample("walk", steps))[data["slice"]]
+    numpyro.deterministic("link", link)
     numpyro.sample("y", _response(family, link, data.get("trials")), obs=data["y"])
 
 
-def arrays(x: np.ndarray, y: np.ndarray, time: np.ndarray, knots: np.ndarray, **more: Any) -> Arrays:
+def arrays(
+    x: np.ndarray, y: np.ndarray, time: np.ndarray, knots: np.ndarray, **more: Any
+) -> Arrays:
     """The model's data. The field is computed once for each distinct site."""
     sites, site = np.unique(x - x.mean(axis=0), axis=0, return_inverse=True)
     index = {"site": site.ravel(), "slice": np.unique(time, return_inverse=True)[1]}
     place = {"sites": sites, "knots": knots - x.mean(axis=0)}
     return {"y": y, "design": np.ones((len(y), 1)), **index, **place, **more}
+
+
+def nuts(
+    model: Callable[[], None], start: dict[str, Any], warmup: int, draws: int, cap: float = np.inf
+) -> tuple[Arrays, float, float]:
+    """One chain in float64, which stops sampling `cap` seconds after it began, or at 50 draws.
+
+    Returns the draws, the seconds spent compiling and warming up, and those spent sampling.
+    """
+    began = clock.perf_counter()
+    with jax.enable_x64(True):
+        kernel = NUTS(model, init_strategy=init_to_value(values=start))
+        state = kernel.init(jax.random.key(0), warmup, model_args=(), model_kwargs={})
+        step = jax.jit(lambda state: kernel.sample(state, (), {}))
+        for _ in range(warmup):
+            state = jax.block_until_ready(step(state))
+        warmed, chain = clock.perf_counter(), []
+        while len(chain) < 50 or (len(chain) < draws and clock.perf_counter() - began < cap):
+            state = step(state)
+            chain.append(jax.device_get(state.z))
+        sampled = clock.perf_counter()
+        stacked = jax.tree.map(lambda *rows: np.stack(rows), *chain)
+        natural = jax.jit(jax.vmap(kernel.postprocess_fn((), {})))(stacked)
+        return jax.device_get(natural), warmed - began, sampled - warmed

@@ -18,6 +18,11 @@ def rows():
 
 
 @pytest.fixture(scope="session")
+def survey(rows):
+    return rows[["x", "y"]].to_numpy(), rows.year.to_numpy()
+
+
+@pytest.fixture(scope="session")
 def make():
     """A model with five knots and known parameters."""
 

@@ -14,11 +14,6 @@ TIMES = np.array([2003, 2015, 2004, 2009, 2018])  # seen, seen, in a gap, in a g
 
 
 @pytest.fixture(scope="module")
-def survey(rows):
-    return rows[["x", "y"]].to_numpy(), rows.year.to_numpy()
-
-
-@pytest.fixture(scope="module")
 def gaussian(survey, make, draw, dense):
     """A Gaussian field's posterior with a flat prior on the mean, and kriging's answer."""
     model = make(NORMAL, df=np.inf, autocorrelation=0.8, walk_scale=0.2)
@@ -80,7 +75,9 @@ def test_an_unseen_independent_year_is_student_t(survey, make, draw, dense):
     for time in (1990, 2004, 2030):
         law = posterior.predict(TARGETS, time, latent=True)
         for probability in (0.005, 0.1, 0.975):
-            np.testing.assert_allclose(law.quantile(probability), expected.ppf(probability), rtol=0.02)
+            np.testing.assert_allclose(
+                law.quantile(probability), expected.ppf(probability), rtol=0.02
+            )
 
 
 def test_slice_scales_find_the_extreme_year(survey, make, draw, dense):
@@ -99,7 +96,9 @@ def test_slice_scales_find_the_extreme_year(survey, make, draw, dense):
         for w in np.exp(log_w)
     ]
     exact = np.exp(np.interp([0.05, 0.5, 0.95], np.cumsum(special.softmax(density)), log_w) / 2)
-    np.testing.assert_allclose([scales.lower[4], scales.median[4], scales.upper[4]], exact, rtol=0.02)
+    np.testing.assert_allclose(
+        [scales.lower[4], scales.median[4], scales.upper[4]], exact, rtol=0.02
+    )
 
 
 def test_predictions_agree_with_draws_under_heavy_tails(counts):
@@ -145,7 +144,9 @@ def test_holding_rows_out_equals_leaving_them_out(counts, survey):
     without = counts.model.condition(x[kept], counts.survey.y[kept], time[kept])
     held = tj.analysis.validate(without, x[~kept], counts.survey.y[~kept], time[~kept])
     masked = counts.given_only(kept).predict(x[~kept], time[~kept])
-    np.testing.assert_allclose(masked.log_prob(held.cases.observed), held.cases.log_density, rtol=1e-5)
+    np.testing.assert_allclose(
+        masked.log_prob(held.cases.observed), held.cases.log_density, rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("spread", [0.02, 0.4, 1.5])
@@ -155,7 +156,10 @@ def test_holding_rows_out_equals_leaving_them_out(counts, survey):
         (tj.families.Gamma(0.1), lambda link: stats.gamma(100, scale=np.exp(link) / 100)),
         (tj.families.Gamma(1.3), lambda link: stats.gamma(1.3**-2, scale=np.exp(link) * 1.3**2)),
         (tj.families.Poisson(), lambda link: stats.poisson(np.exp(link))),
-        (tj.families.NegativeBinomial(0.8), lambda link: stats.nbinom(0.8, 1 / (1 + np.exp(link) / 0.8))),
+        (
+            tj.families.NegativeBinomial(0.8),
+            lambda link: stats.nbinom(0.8, 1 / (1 + np.exp(link) / 0.8)),
+        ),
         (tj.families.Binomial(), lambda link: stats.binom(30, special.expit(link))),
     ],
 )
@@ -173,10 +177,16 @@ def test_compound_matches_a_fine_grid(family, law, spread):
         assert compound.log_prob(value) == pytest.approx(np.log(mass @ density), abs=2e-3)
         assert compound.cdf(value) == pytest.approx(mass @ given.cdf(value), abs=3e-4)
         assert compound.sf(value) == pytest.approx(mass @ given.sf(value), abs=3e-4)
-        assert compound.cdf(value - compound.discrete) - 1e-7 < probability < compound.cdf(value) + 1e-7
+        assert (
+            compound.cdf(value - compound.discrete) - 1e-7
+            < probability
+            < compound.cdf(value) + 1e-7
+        )
     mean = mass @ given.mean()
     assert compound.mean == pytest.approx(mean, rel=1e-4)
-    assert compound.sd**2 == pytest.approx(mass @ (given.var() + (given.mean() - mean) ** 2), rel=1e-3)
+    assert compound.sd**2 == pytest.approx(
+        mass @ (given.var() + (given.mean() - mean) ** 2), rel=1e-3
+    )
     assert (compound.cdf(-1), compound.cdf(np.inf), compound.log_prob(-1)) == (0, 1, -np.inf)
 
     points = np.arange(4000.0) if compound.discrete else np.geomspace(1e-6, 4000, 4000)

@@ -35,7 +35,14 @@ def test_independent_normal_slices_match_brute_force(rows, make, draw, df, scale
     x = rows[["x", "y"]].to_numpy()
     model = make(NORMAL, kernel=tj.kernels.Gaussian(3.0), knots=x[:5], df=df, scale=scale)
     expected = brute_force_evidence(
-        x, y - 0.5, rows.year, x[:5], lambda d: np.exp(-(d**2) / 18), scale=scale, noise_sd=0.3, df=df
+        x,
+        y - 0.5,
+        rows.year,
+        x[:5],
+        lambda d: np.exp(-(d**2) / 18),
+        scale=scale,
+        noise_sd=0.3,
+        df=df,
     )
     assert evidence(model, rows, y) == pytest.approx(expected, abs=1e-8, rel=0)
 
@@ -43,7 +50,9 @@ def test_independent_normal_slices_match_brute_force(rows, make, draw, df, scale
 @pytest.mark.parametrize("phi", [None, 0.8, -0.6])
 @pytest.mark.parametrize("correct", [False, True])
 def test_gaussian_field_matches_the_dense_density(rows, make, draw, dense, phi, correct):
-    model = make(NORMAL, df=np.inf, autocorrelation=phi, walk_scale=0.2, variance_correction=correct)
+    model = make(
+        NORMAL, df=np.inf, autocorrelation=phi, walk_scale=0.2, variance_correction=correct
+    )
     x, time, y = rows[["x", "y"]].to_numpy(), rows.year.to_numpy(), draw(model)
     covariance = dense(model, model.prepare(x, y, time)[0].knots, x, time, np.unique(time))
     expected = stats.multivariate_normal.logpdf(y - 0.5, cov=covariance + 0.09 * np.eye(len(y)))
@@ -131,12 +140,12 @@ def test_scale_integral_has_second_derivatives_at_repeated_eigenvalues(x64):
 def test_fixed_point_has_first_and_second_derivatives(x64):
     def root(square):
         def step(square, state):
-            return state + 0.2 * (square - state**2), state[0]
+            return state + np.array([0.1, 0.2, 0.3]) * (square - state**2), state.mean()
 
-        return at_fixed_point(step, square, jnp.ones(1))
+        return at_fixed_point(step, square, jnp.ones(3))
 
     found = jax.jit(lambda a: (root(a), jax.grad(root)(a), jax.hessian(root)(a)))(4.0)
-    np.testing.assert_allclose(found, [2, 1 / 4, -1 / 32], rtol=1e-5)
+    np.testing.assert_allclose(found, [2, 1 / 4, -1 / 32], rtol=1e-4)
 
 
 def test_fixed_point_ends_an_oscillation():
@@ -175,4 +184,6 @@ def test_padding_stays_linear_however_unequal_the_slices(make, counts):
     assert blocks.rows.size <= 1.25 * len(time) + 4 * len(counts)
     used = blocks.included == 1
     np.testing.assert_array_equal(np.sort(blocks.rows[used]), np.arange(len(time)))
-    np.testing.assert_array_equal(time[blocks.rows], np.broadcast_to(blocks.slice[:, None], used.shape))
+    np.testing.assert_array_equal(
+        time[blocks.rows], np.broadcast_to(blocks.slice[:, None], used.shape)
+    )

@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
-from scipy.spatial import KDTree
 
 from tfield_jax.errors import listing
-from tfield_jax.geometry import Frame
 from tfield_jax.models.knots import KnotPosterior
 from tfield_jax.models.knots.posterior import ByTime
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.parameters import parameter_values
 from tfield_jax.report.content import Picture, Section, Table, number, percent
-from tfield_jax.report.parameters import kernel_name, parameter_rows, span
+from tfield_jax.report.parameters import kernel_name, parameter_table, span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +64,7 @@ def knot_sections(
     model = posterior.model
     link = model.family.link_name
     size = (units or "as the values") if link == "identity" else f"{link} scale"
-    rows = parameter_rows(
+    parameters = parameter_table(
         values["parameters"],
         values["intervals"],
         coords,
@@ -78,14 +76,11 @@ def knot_sections(
         [term, estimate, span(*values["coefficient_intervals"].get(term, (0, 0)))]
         for term, estimate in posterior.coefficients.items()
     ]
-    tables = [
-        Table(["parameter", "estimate", "95% interval", "unit", "meaning"], list(rows)),
-        Table([f"term ({size})", "coefficient", "95% interval"], terms),
-    ]
+    tables = [parameters, Table([f"term ({size})", "coefficient", "95% interval"], terms)]
     story = Section("What was fitted", [_story(posterior, value, coords)], tables)
     if np.isinf(model.df) or len(posterior.times) == 1:
         return [story]
-    return [story, _scales_section(posterior.slice_scales(), time)]
+    return [story, _scales_section(posterior.slice_scales(), time, model.ar1)]
 
 
 def _story(posterior: KnotPosterior, value: str, coords: Sequence[str]) -> str:
@@ -104,13 +99,15 @@ def _story(posterior: KnotPosterior, value: str, coords: Sequence[str]) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _scales_section(scales: ByTime, time: str) -> Section:
+def _scales_section(scales: ByTime, time: str, ar1: bool) -> Section:
     extreme = [f"{when:g}" for when in scales.time[scales.lower > 1.5]]
     verdict = (
         f"The field was clearly more than 1.5 times its usual size in: {listing(extreme, 12)}."
         if extreme
         else "No slice stands out: none is clearly more than 1.5 times the usual size."
     )
+    if ar1 and scales.lower[0] > 1.5:
+        verdict += " The first slice stands out because it also holds all that came before it."
     largest = np.sort(np.argsort(-scales.median)[:_MOST_PANELS])
     table = _table(ByTime(*(column[largest] for column in vars(scales).values())), time, "scale")
     draw = functools.partial(_series_figure, scales, time, "multiple of the usual size", True)
@@ -149,12 +146,12 @@ def maps_section(
 ) -> Section:
     """The expected response in each slice, at the cells of `grid` that lie near the data."""
     survey, family = posterior.survey, posterior.model.family
-    cells = grid[_near(grid, survey.samples.x, survey.frame)]
     design, offset = survey.samples.design.mean(axis=0), np.median(survey.samples.offset)
 
     def draw() -> "Figure":
-        from tfield_jax.report.maps import Layer
+        from tfield_jax.report.maps import Layer, remoteness
 
+        cells = grid[remoteness(grid, survey.samples.x, posterior.model.lonlat) == 0]
         ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
         targets = (
             Samples(cells, t * ones, np.outer(ones, design), offset * ones, ones) for t in times
@@ -218,14 +215,6 @@ def _cut_short(posterior: KnotPosterior) -> str:
     return f" The last {_MOST_PANELS} slices are shown." * (len(posterior.times) > _MOST_PANELS)
 
 
-def _near(grid: np.ndarray, sites: np.ndarray, frame: Frame) -> np.ndarray:
-    """Which cells have a site within a few of the sites' usual spacings."""
-    tree = KDTree(np.unique(frame.embed(sites), axis=0))
-    spacing = np.median(tree.query(tree.data, k=2)[0][:, 1])
-    reach = max(2.5 * spacing, np.linalg.norm(tree.maxes - tree.mins) / 40)
-    return tree.query(frame.embed(grid))[0] <= reach
-
-
 def _panels(
     panels: Sequence[tuple[np.ndarray, "Layer"]], posterior: KnotPosterior, coords: Sequence[str]
 ) -> "Figure":
@@ -242,6 +231,7 @@ def _panels(
     for index, (axes, (points, layer)) in enumerate(zip(every, panels, strict=False)):
         last = (index + 1) % columns == 0
         draw_map(axes, points, layer, coords=coords, lonlat=posterior.model.lonlat, colour_bar=last)
+        axes.locator_params(axis="x", nbins=2 if columns > 3 else 3)
         axes.label_outer()
     for axes in every[len(panels) :]:
         axes.set_visible(False)

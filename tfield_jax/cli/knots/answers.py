@@ -47,6 +47,9 @@ def predictor(
     link: Link = False,
     year: options.Year = None,
 ) -> Predictor:
+    if fitted.posterior.model.family.name == "binomial" and not (latent or link):
+        note("The predictions are of a new count of successes. For their chance, use --latent.")
+
     def predict(chunk: "io.Table") -> Columns:
         law = fitted.posterior.predict_at(_targets(fitted, chunk, year), latent=latent, link=link)
         return distribution_columns(law, level, exceed)
@@ -59,11 +62,10 @@ def _targets(fitted: Fitted, table: "io.Table", year: float | None) -> "Samples"
     roles, posterior = roles_of(fitted), fitted.posterior
     if year is None and roles.time and not table.has(roles.time):
         year = float(posterior.times[-1])
-        note(
-            f"The targets have no {roles.time!r}, so it is the last, {year:g}. See --year."
-        )
+        note(f"The targets have no {roles.time!r}, so it is the last, {year:g}. See --year.")
     with rows_labelled(table.rows):
-        return posterior.targets(table.matrix(fitted.coords), **roles.arguments(table, year))
+        given = roles.arguments(table, year, fitted.site_columns)
+        return posterior.targets(table.matrix(fitted.coords), **given)
 
 
 def maps(fitted: Fitted) -> list[Section]:

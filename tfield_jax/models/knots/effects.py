@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax.errors import warn
+from tfield_jax.errors import note, warn
 from tfield_jax.models.knots import chain, laplace
 from tfield_jax.models.knots.dynamics import Bridge
 from tfield_jax.models.knots.projection import Projection
@@ -50,6 +50,10 @@ class Effects(eqx.Module):
         variances, directions = np.linalg.eigh(coefficient_covariance / sizes / sizes[:, None])
         root = sizes[:, None] * directions * np.sqrt(variances.clip(min=0))
         projection = Projection.of(model.kernel, survey.knots)
+        if projection.jitter > 0:
+            note(
+                f"The knots' correlations are singular: added a jitter of {projection.jitter:.0e}."
+            )
         terms = model.terms(survey, projection)
         (weight, _, _, states), scales, settled = laplace.find_centre(terms)
         pulls = -weight[..., None] * (survey.samples.design @ root)[survey.blocks.rows]

@@ -348,7 +348,12 @@ BY_NAME: dict[str, type[Family]] = {
     family.name: family
     for family in (Normal, Lognormal, Gamma, Poisson, NegativeBinomial, Binomial)
 }
-_OTHER_NAMES = {"gaussian": "normal", "nbinom2": "negative-binomial", "bernoulli": "binomial"}
+_OTHER_NAMES = {
+    "gaussian": "normal",
+    "log-normal": "lognormal",
+    "bernoulli": "binomial",
+    **dict.fromkeys(["negativebinomial", "negbin", "nbinom", "nbinom2"], "negative-binomial"),
+}
 
 
 def named(name: str) -> Family:

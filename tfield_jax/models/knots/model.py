@@ -25,7 +25,7 @@ from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.survey import (
     Samples,
     Survey,
-    check_trials,
+    check_effort,
     read_samples,
     require_concrete,
     whitening,
@@ -284,8 +284,8 @@ class KnotField(Model):
     def _read(
         self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any, y: Array | None = None
     ) -> tuple[Samples, Design, Array]:
-        check_trials(self.family, trials)
         samples, design, kept = read_samples(x, time, covariates, offset, trials, self.formula, y)
+        check_effort(self.family, samples, offset, trials)
         if self.lonlat:
             check_lonlat(samples.x, inputs.column_names(x))
         self.kernel.check(samples.x.shape[1], lonlat=self.lonlat)
@@ -307,6 +307,8 @@ class KnotField(Model):
             warn("With one time slice there is no AR(1) or time effect to fit: left out.")
             unset: dict[str, Any] = dict.fromkeys(["autocorrelation", "time_effect", "walk_scale"])
             model = dataclasses.replace(model, ar1=False, **unset)
+        for axis in np.flatnonzero(np.ptp(samples.x, axis=0) == 0):
+            note(f"Coordinate {names[axis] if names else axis} is the same in every row.")
         if (model.ar1 or model.time_effect) and survey.time_step != 1:
             note(f"One step of time is {survey.time_step:g}, the median gap between slices.")
         return model, survey

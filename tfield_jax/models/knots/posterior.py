@@ -15,7 +15,7 @@ from tfield_jax.models.knots import predictive
 from tfield_jax.models.knots.draws import Draws, by_value
 from tfield_jax.models.knots.effects import Effects, Mixture
 from tfield_jax.models.knots.formulas import Design
-from tfield_jax.models.knots.survey import Samples, Survey, check_trials
+from tfield_jax.models.knots.survey import Samples, Survey, check_effort
 from tfield_jax.numerics.precision import Array, precise, under_transform
 from tfield_jax.parameters import Uncertainty, parameter_values, readable
 
@@ -71,6 +71,11 @@ class KnotPosterior(Posterior):
             warn(
                 f"There are too few time slices ({len(survey.times)}) to learn df: it takes about "
                 "25 to be within 20%. Forecasts depend on it, so consider holding it fixed."
+            )
+        if len(survey.times) > len(survey.y) / 2:
+            warn(
+                f"The {len(survey.y):,} rows have {len(survey.times):,} distinct times, and each "
+                "gets a field of its own. If the times are dates, give their years instead."
             )
         if "coefficients" in fitted:
             span, unit = fitted["coefficients"], space.whitening["coefficients"]
@@ -141,8 +146,9 @@ class KnotPosterior(Posterior):
         return self.realise(key, draws).at(targets, latent=latent, link=link)
 
     def targets(self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any) -> Samples:
-        check_trials(self.model.family, trials)
-        return self.survey.targets(x, time, covariates, offset, trials)
+        targets = self.survey.targets(x, time, covariates, offset, trials)
+        check_effort(self.model.family, targets, offset, trials)
+        return targets
 
     @precise
     def predict_at(

@@ -20,10 +20,11 @@ class Projection(eqx.Module):
     kernel: Kernel
     knots: Array
     factor: Array
+    jitter: Array  # what the diagonal needed, beyond rounding level
 
     @classmethod
     def of(cls, kernel: Kernel, knots: Array) -> Self:
-        return cls(kernel, knots, _factor(kernel, knots))
+        return cls(kernel, knots, *_factor(kernel, knots))
 
     def whiten(self, knot_values: Array) -> Array:
         return solve_triangular(self.factor, knot_values.T, lower=True).T
@@ -44,8 +45,8 @@ class Projection(eqx.Module):
 
 @precise
 @eqx.filter_jit
-def _factor(kernel: Kernel, knots: Array) -> Array:
+def _factor(kernel: Kernel, knots: Array) -> tuple[Array, Array]:
     matrix = kernel.matrix(knots, knots)
     # A floor at rounding level keeps the likelihood smooth where a long range is singular.
     floor = 10 * len(knots) * jnp.finfo(matrix.dtype).eps
-    return jittered_cholesky(matrix + floor * jnp.eye(len(knots)))[0]
+    return jittered_cholesky(matrix + floor * jnp.eye(len(knots)))

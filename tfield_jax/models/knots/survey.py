@@ -15,6 +15,8 @@ from tfield_jax.models.knots.formulas import INTERCEPT, Design
 from tfield_jax.numerics.precision import Array, is_concrete
 from tfield_jax.trends import Trend
 
+_LARGEST_LOG_OFFSET = 40
+
 
 class Samples(NamedTuple):
     """Where, when and how a response is measured: a row for each datum or target."""
@@ -153,7 +155,15 @@ def whitening(matrix: Array, design: Design) -> Array:
     return Trend.of(kind, matrix[:, :0], matrix[:, first:], design.terms).to_terms()
 
 
-def check_trials(family: Family, trials: Any) -> None:
+def check_effort(family: Family, samples: Samples, offset: Any, trials: Any) -> None:
+    """Refuse trials that the family has no use for, and effort given in place of its log."""
+    huge = np.flatnonzero(np.abs(samples.offset) > _LARGEST_LOG_OFFSET)
+    if family.link_function is not None and huge.size:
+        raise InputError(
+            f"{inputs.label(offset, 'The offset')} is {samples.offset[huge[0]]:g} in "
+            f"{row_name(huge[0])}, but an offset is on the {family.link_name} scale. For effort, "
+            "give its log; on the command line, use --exposure."
+        )
     if trials is not None and not isinstance(family, Binomial):
         raise InputError(
             f"Only the binomial family has trials, and this model's is {family.name}. For effort, "
