@@ -1,5 +1,7 @@
 """The 2003 paper's tables, on simulations of its setting and on Swiss rainfall."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
@@ -32,17 +34,22 @@ def with_true_parameters(posterior: WishartPosterior) -> Anomalies:
     )
 
 
-def mean_and_error(samples: list[float], digits: int = 2) -> str:
-    return f"{np.mean(samples):.{digits}f} ± {stats.sem(samples):.{digits}f}"
+def mean_and_error(samples: list[float]) -> str:
+    error = stats.sem(samples)
+    digits = max(0, -int(np.floor(np.log10(error)))) if error else 2
+    return f"{np.mean(samples):.{digits}f} ± {error:.{digits}f}"
 
 
 def simulated(count: int) -> list[Table]:
-    coverage = {level: ([], []) for level in ELLIPSOID_LEVELS}
+    coverage = {level: ([], [], []) for level in ELLIPSOID_LEVELS}
     fitted, fresh, wishart_df = [], [], []
     for seed in range(count):
         posterior = refitted(seed)
         estimated = anomalies_of(posterior, posterior.network)
-        for index, anomalies in enumerate([estimated, with_true_parameters(posterior)]):
+        true = with_true_parameters(posterior)
+        for index, anomalies in enumerate(
+            [estimated, replace(estimated, values=true.values), true]
+        ):
             removals = anomalies.removals(REMOVED, RUNS, seed)
             for level, shares in coverage.items():
                 shares[index].append(100 * removals.coverage(level).mean())
@@ -58,9 +65,10 @@ def simulated(count: int) -> list[Table]:
     )
     first = Table(
         "The paper's Table 1 in simulation",
-        f"{setting} The estimates of m average {mean_and_error(wishart_df, 1)}. Ellipsoids are for "
-        f"{REMOVED} sites, {RUNS} runs a network; ± is one standard error over networks.",
-        ["level (%)", "refitted (%)", "true parameters (%)", "published, on its own data"],
+        f"{setting} The estimates of m average {mean_and_error(wishart_df)}. Ellipsoids are for "
+        f"{REMOVED} sites, {RUNS} runs a network; ± is one standard error over networks. "
+        "The published figures are for the paper's own data.",
+        ["level (%)", "refitted", "refitted, but the true mean", "true parameters", "published"],
         [
             [f"{100 * level:g}", *map(mean_and_error, shares), published.COVERAGE[level][0]]
             for level, shares in coverage.items()

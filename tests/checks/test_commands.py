@@ -57,10 +57,12 @@ def test_a_field_is_validated_by_scheme_and_against_a_file(run, folder):
     train, test = pd.read_csv("train.csv"), pd.read_csv("test.csv")
     posterior = tj.Field("matern32", nugget=0.1).condition(train[["x", "y"]], train.z)
     save_as_the_command_would(posterior, folder / "field.tfield")
-    assert "95% intervals covered" in run("validate field.tfield -o checks.png")
+    assert run("validate field.tfield").splitlines()[-1].startswith("95% intervals covered")
+    run("validate field.tfield -o checks.png")
     assert (folder / "checks.png").stat().st_size > 10_000
     blocks = run("validate field.tfield --scheme blocks --folds 4 --level 0.8 --json")
-    assert blocks == tj.validate(posterior, scheme="blocks", folds=4, level=0.8).summary()
+    expected = tj.validate(posterior, scheme="blocks", folds=4, level=0.8).summary()
+    assert blocks == expected | {"notes": [], "warnings": []}
     against = run("validate field.tfield --against test.csv --json")
     assert against["rmse"] == pytest.approx(tj.validate(posterior, test, test.z).rmse)
     assert "'z'" in run("validate field.tfield --against sites.csv", status=2)
@@ -75,6 +77,19 @@ def test_the_wishart_checks_tell_fitted_years_from_held_out_ones(run, wishart, f
     text = run(f"validate {wishart} --published -o checks.html")
     assert text.index("Held-out years") < text.index("Fitted years") < text.index("8.35")
     assert (folder / "checks.html").read_text().count("<img") == 6
+
+
+def test_only_a_test_set_gives_held_out_ellipsoids(run, wishart):
+    assert run(f"validate {wishart} --json")["held_out"]["ellipsoids"] == {}
+    tested = run(f"validate {wishart} --against later.csv --json")["held_out"]["ellipsoids"]
+    assert tested["0.95"] == pytest.approx(0.95, abs=0.1)
+
+
+def test_a_wishart_report_has_the_verdict_but_not_the_papers_tables(run, wishart, folder):
+    run(f"report {wishart} -o report.html")
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "95% intervals covered" in page
+    assert "Table 1" not in page
 
 
 def test_a_daily_series_adds_peaks_over_threshold(run, wishart):

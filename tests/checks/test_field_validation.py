@@ -68,6 +68,11 @@ def test_the_true_model_is_about_right_and_a_wrong_one_is_caught(data, posterior
     assert str(noisier).endswith("too narrow.")
 
 
+def test_fitted_rows_in_a_test_set_are_pointed_out(data, posterior):
+    with pytest.warns(tj.TFieldWarning, match="20 of the 120 test rows"):
+        tj.validate(posterior, data[0][100:220], data[1][100:220])
+
+
 def test_test_sets_go_by_column_name_and_rows_with_gaps_are_counted(data):
     frame = pd.DataFrame({"a": data[0][:, 0], "b": data[0][:, 1], "y": data[1]})
     frame["c"] = frame.a**2

@@ -90,6 +90,16 @@ def test_a_faulty_gauge_is_named():
     assert checks.outliers[0].ellipsoids < 0.7
 
 
+def test_the_spread_that_the_prior_allows_makes_no_outlier():
+    named = 0
+    for seed in range(10):
+        covariance = stats.invwishart.rvs(6 + SITES - 1, 0.09 * 6 * SHAPE, random_state=seed)
+        logs = stats.multivariate_normal.rvs(np.full(SITES, 3), covariance, YEARS, seed)
+        posterior = model(df=6.0).condition(X, np.exp(logs))
+        named += len(check_fitted_years(posterior, repeats=5, draws=100).outliers)
+    assert named <= 1
+
+
 def test_baselines_are_fitted_to_the_same_years_and_scored_on_the_same_values(posterior):
     daily = np.random.default_rng(0).exponential(4, size=(100 * (YEARS + 5), SITES))
     years = np.repeat(np.arange(YEARS + 5), 100)

@@ -15,12 +15,10 @@ def test_a_config_runs_or_names_the_file_it_needs(tfield, tmp_path, name):
     copy = tmp_path / "clone" / "configs"
     shutil.copytree(CONFIGS, copy, ignore=shutil.ignore_patterns("output"))
     text = (copy / name).read_text(encoding="utf-8")
-    if "[[step]]" not in text:
-        pytest.skip("not a job")
     outcome = tfield("run", copy / name)
-    if needed := re.findall(r'^data = "\.\./\.\./(shared/[^"]+)"', text, re.MULTILINE):
-        assert outcome.refuses(needed[0])
-        assert Path(needed[0]).name in text.partition("version = 1")[0]
+    if needed := re.findall(r'= "\.\./\.\./(shared/[^"]+)"', text):
+        assert any(map(outcome.refuses, needed))
+        assert all(Path(file).name in text.partition("version = 1")[0] for file in needed)
     else:
         assert outcome.status == 0, outcome.err
         assert [path.name for path in (copy / "output").iterdir()] == [Path(name).stem]
@@ -34,7 +32,7 @@ def test_keys_are_flags_and_paths_follow_the_config(tfield, model, tmp_path):
     (tmp_path / "job/job.toml").write_text(f"{EXAMPLE}[[step]]\n{step}", encoding="utf-8-sig")
     steps = tfield("run job/job.toml --json").json["steps"]
     assert [each["command"] for each in steps] == ["example", "predict"]
-    assert len(pd.read_csv("job/made/heights.csv")) == 300
+    assert len(pd.read_csv("job/made/heights.csv")) == 400
     tfield("predict", model, "--grid 4x3 --level 0.5 --latent --bounds -5,0,900,500 -o b.csv")
     assert (tmp_path / "job/a.csv").read_text() == (tmp_path / "b.csv").read_text()
 

@@ -12,6 +12,7 @@ from typing import get_args
 import numpy as np
 import pytest
 
+import tfield_jax as tj
 from tfield_jax.cli import process
 from tfield_jax.cli.adapters import ADAPTERS
 from tfield_jax.cli.commands import COMMANDS
@@ -43,6 +44,7 @@ def test_the_shell_completes_commands_and_choices():
 
     assert complete("tfield ret") == ["return-levels"]
     assert complete("tfield fit --model w") == ["wishart"]
+    assert complete("tfield map a.csv --kernel ") == list(tj.kernels.BY_NAME)
 
 
 def test_the_process_exits_2_on_bad_input(tmp_path):

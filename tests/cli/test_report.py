@@ -8,7 +8,7 @@ from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.predict import table_of
 from tfield_jax.cli.preview import Preview
 from tfield_jax.report.content import number
-from tfield_jax.report.maps import Layer, map_figure
+from tfield_jax.report.maps import Layer, map_figure, remoteness
 from tfield_jax.report.style import render
 
 MARKUP = "<img src=x onerror=document.title=1>$\\frac$[bold]"
@@ -93,11 +93,22 @@ def test_a_global_map_keeps_its_longitudes():
     assert panel(lattice(range(-180, 181, 30), [0, 30]), lonlat=True).get_xlim() == (-195, 195)
 
 
+def test_cells_far_from_the_sites_are_faded_and_do_not_set_the_colours():
+    points = lattice(range(40), range(20)).astype(float)
+    assert not remoteness(points, points[::7], lonlat=False).any()
+    remote = remoteness(points, points[points[:, 0] < 10], lonlat=False)
+    assert (remote[points[:, 0] < 10].max(), remote[points[:, 0] > 15].min()) == (0, 1)
+    figure = map_figure(points, [Layer("", points[:, 0])], coords="xy", remote=remote)
+    image, veil = figure.axes[0].images
+    assert image.norm.vmax < 15
+    assert veil.get_array()[0, 0, 3] == 0 < veil.get_array()[0, -1, 3]
+
+
 def test_a_log_colour_bar_has_plain_numbers():
     points = lattice(range(3), range(3))
     figure = map_figure(points, [Layer("", np.geomspace(90, 1100, 9), log=True)], coords="xy")
     render(lambda: figure)
-    labels = {label.get_text() for label in figure.axes[0].child_axes[0].get_yticklabels()}
+    labels = {label.get_text() for label in figure.axes[1].get_yticklabels()}
     assert {"100", "200", "500", "1,000"} <= labels
 
 

@@ -88,9 +88,9 @@ def _sampled(cells: int, samples: int, seed: int) -> "np.ndarray":
 
 
 def terrain(seed: int) -> dict[str, "pd.DataFrame | str"]:
-    """Real heights in metres near the Jacksboro fault, Tennessee: 300 to fit and 1,000 to test."""
-    cells = _elevation_model().sample(1300, random_state=seed).round(6)
-    return {"heights.csv": cells[:300], "test.csv": cells[300:]}
+    """Real heights in metres near the Jacksboro fault, Tennessee: 400 to fit and 1,000 to test."""
+    cells = _elevation_model().sample(1400, random_state=seed).round(6)
+    return {"heights.csv": cells[:400], "test.csv": cells[400:]}
 
 
 EXAMPLES = {"terrain": terrain}

@@ -170,7 +170,8 @@ def _unwrapped(points: np.ndarray, mapped: np.ndarray) -> np.ndarray:
     seam = (longitudes.min() + longitudes.max()) / 2 - 180
     around = np.unique(longitudes)
     gaps = np.diff(around)
-    if gaps.size and gaps.max() > 1.5 * (360 - np.ptp(around)) + 10:
+    usual = gaps.min() if gaps.size > 1 else 0
+    if gaps.size and gaps.max() > 1.5 * max(360 - np.ptp(around), usual) + 10:
         seam = around[gaps.argmax()] + gaps.max() / 2
     turns = np.where(np.abs(points[:, 0] - seam - 180) <= 180, 0, (points[:, 0] - seam) // 360)
     return np.column_stack([points[:, 0] - 360 * turns, points[:, 1]])
@@ -179,7 +180,7 @@ def _unwrapped(points: np.ndarray, mapped: np.ndarray) -> np.ndarray:
 def _raster(
     points: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float, float, float]] | None:
-    """An image for each column of values, and their edges, if the points fill a fair part of a regular lattice."""
+    """An image of each column of values, and the edges, if the points fairly fill a lattice."""
     east, north = _lattice(points[:, 0]), _lattice(points[:, 1])
     if east is None or north is None:
         return None
