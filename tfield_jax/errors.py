@@ -59,7 +59,7 @@ def row_name(index: Any) -> str:
 
 
 @contextmanager
-def rows_labelled(labels: Sequence[Any]) -> Iterator[None]:
+def rows_labelled(labels: Any) -> Iterator[None]:
     """Make messages inside this block name rows by these labels, such as a file's line numbers."""
     token = _row_labels.set(labels)
     try:

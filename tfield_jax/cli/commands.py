@@ -1,11 +1,11 @@
 """The table of commands, grouped and ordered as `tfield --help` lists them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from tfield_jax.cli import examples, extremes, knots, model_commands, risk, variogram
 from tfield_jax.cli.output import Summary
 
-COMMANDS: dict[str, dict[str, Callable[..., Summary]]] = {
+COMMANDS: Mapping[str, Mapping[str, Callable[..., Summary]]] = {
     "Start here": {
         "demo": model_commands.demo,
         "map": model_commands.map_,

@@ -83,7 +83,7 @@ def fit(
             kernel=kernel,
             nugget=nugget,
             transform=None if transform == "none" else transform,
-            trend=trend,
+            trend=trend or "constant",
             covariates=columns or None,
             error_variances=table.numbers(error_variances) if error_variances else None,
             scale_prior=scale_prior,

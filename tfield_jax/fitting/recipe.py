@@ -1,7 +1,7 @@
 """Fu, Le and Zidek's own way to estimate the Wishart model, one part after another."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,6 +12,7 @@ from tfield_jax.fitting.loop import Status
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.variogram import variogram
 from tfield_jax.fitting.variogram_models import VariogramFit, least_squares
+from tfield_jax.kernels import Radial
 from tfield_jax.models.base import Model
 from tfield_jax.models.wishart import WishartField, WishartPosterior
 from tfield_jax.models.wishart.network import Network
@@ -44,12 +45,12 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
 
     model = dataclasses.replace(
         model,
-        kernel=curve.kernel,
+        kernel=cast(Radial, curve.kernel),  # only the linear model has none
         nugget=curve.nugget / curve.partial_sill,
         df=estimate.df,
-        scale=np.sqrt(estimate.scale * curve.partial_sill / estimate.df).reshape(model.scale.shape),
+        scale=np.full_like(model.scale, np.sqrt(estimate.scale * curve.partial_sill / estimate.df)),
         mean_ratio=mean_ratio,
-        coefficients=coefficients.reshape(model.coefficients.shape),
+        coefficients=coefficients.reshape(np.asarray(model.coefficients).shape),
     )
     jacobian = (
         0 if model.transform is None else model.transform.log_derivative(network.values).sum()

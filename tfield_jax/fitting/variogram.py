@@ -47,7 +47,7 @@ class Variogram:
 
     def along(self, azimuth: float) -> "Variogram":
         """The classes of one direction."""
-        known = [] if self.azimuth is None else np.unique(self.azimuth)
+        known = np.zeros(0) if self.azimuth is None else np.unique(self.azimuth)
         if azimuth not in known:
             raise InputError(f"No class has azimuth {azimuth:g}; there are: [{listing(known)}].")
         columns = ("distance", "semivariance", "pairs", "azimuth")

@@ -74,5 +74,6 @@ def _transform_name(posterior: AnyFieldPosterior) -> str | None:
 
 def _coefficients(posterior: AnyFieldPosterior) -> list[tuple[str, float, float, float]]:
     """Each term of the trend with its estimate and interval, at the most probable kernel."""
-    t = getattr(posterior, "typical", posterior).coefficients
+    typical: Any = getattr(posterior, "typical", posterior)
+    t = typical.coefficients
     return list(zip(posterior.data.term_names, t.loc, *t.interval(0.95), strict=True))

@@ -101,7 +101,9 @@ def draw_map(
             axes.imshow(np.dstack([white, _VEIL * np.nan_to_num(veil)]), **place)
     else:
         size = float(np.clip(20_000 / max(len(points), 1), 1, 36))
-        axes.scatter(*points.T, c=values, s=size, linewidths=0, rasterized=True, **paint)
+        axes.scatter(
+            points[:, 0], points[:, 1], c=values, s=size, linewidths=0, rasterized=True, **paint
+        )
     if sites is not None and len(sites) <= _MOST_MARKED_SITES:
         _mark_sites(axes, sites, layer.site_values, paint)
     axes.set(title=layer.title, xlabel=coords[0], ylabel=coords[1])
@@ -135,12 +137,19 @@ def _mark_sites(
 ) -> None:
     axes.autoscale_view()
     axes.set_autoscale_on(False)  # a far site must not shrink the map
+    east, north = sites.T
     size = float(np.clip(2500 / len(sites), 3, 22))
     if values is None:
-        axes.scatter(*sites.T, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
+        axes.scatter(east, north, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
     else:
         axes.scatter(
-            *sites.T, s=size, c=values, edgecolors="white", linewidths=max(size / 35, 0.25), **paint
+            east,
+            north,
+            s=size,
+            c=values,
+            edgecolors="white",
+            linewidths=max(size / 35, 0.25),
+            **paint,
         )
 
 

@@ -35,7 +35,7 @@ def ellipsoid_figure(checks: FittedYears) -> Figure:
         coverage = removals.coverage(nominal)
         width = step * np.ceil((np.ptp(coverage) / step + 1) / 20)  # a whole number of years
         edges = np.arange(coverage.min() - step / 2, coverage.max() + width, width)
-        axes.hist(coverage, edges, color=BLUE, rwidth=0.9)
+        axes.hist(coverage, edges.tolist(), color=BLUE, rwidth=0.9)
         axes.axvline(nominal, color=ORANGE)
         axes.set(title=f"{percent(nominal)} ellipsoids", xlabel="years covered", ylabel="runs")
         axes.xaxis.set(major_locator=MaxNLocator(4), major_formatter=PercentFormatter(1))
@@ -91,7 +91,9 @@ def surface_figure(sites: Array, levels: Array, coords: Sequence[str], title: st
     unused.remove()
     triangles = Triangulation(*sites.T)
     filled = contours.tricontourf(triangles, levels, 10, cmap=VALUES)
-    contours.tricontour(triangles, levels, filled.levels, colors="white", linewidths=0.4)
+    contours.tricontour(
+        triangles, levels, np.asarray(filled.levels), colors="white", linewidths=0.4
+    )
     contours.plot(*sites.T, ".", color=INK, ms=2)
     contours.set(title=title, xlabel=coords[0], ylabel=coords[1])
     figure.colorbar(filled, ax=contours)

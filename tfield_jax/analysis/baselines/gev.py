@@ -55,7 +55,7 @@ class GEV:
 def checked_periods(period: ArrayLike) -> Array:
     periods = np.asarray(period, dtype=float)
     if not np.all((periods > 1) & np.isfinite(periods)):
-        raise InputError(f"A return period must be more than 1 year; got {period}.")
+        raise InputError(f"A return period must be more than 1 year; got {periods}.")
     return periods
 
 
@@ -141,11 +141,12 @@ def _from_l_moments(mean: Array, spread: Array, skewness: Array) -> GEV:
 
 def _maximise_likelihood(table: Array) -> GEV:
     """Bisect for the one parameter that `_given_bend` leaves, at all the sites at once."""
-    least, extent = np.fmin.reduce(table), np.fmax.reduce(table) - np.fmin.reduce(table)
+    least: Array = np.fmin.reduce(table)
+    extent = np.fmax.reduce(table) - least
     unit = (table - least) / extent
-    low, high = np.full(len(least), -8.0), np.full(len(least), 13.0)
+    low, high = np.full_like(least, -8.0), np.full_like(least, 13.0)
     for _ in range(24):
-        middle = (low + high) / 2
+        middle: Array = (low + high) / 2
         fit, likelihood = _given_bend(unit, np.expm1(middle))
         rising = _given_bend(unit, np.expm1(middle + 1e-5))[1] > likelihood
         rising = np.where(np.abs(fit.shape) > _SHAPES[-1], fit.shape < 0, rising)

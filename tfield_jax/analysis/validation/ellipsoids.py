@@ -97,8 +97,8 @@ class Anomalies:
                     continue
                 factor = np.linalg.cholesky(precision[np.ix_(removed, removed)])
                 white = linalg.solve_triangular(factor, pulls[:, removed].T, lower=True)
-                size = np.searchsorted(turn[removed], counts)
-                some, size = np.flatnonzero(size), size[size > 0, None]
+                sizes: Array = np.searchsorted(turn[removed], counts)
+                some, size = np.flatnonzero(sizes), sizes[sizes > 0, None]
                 distance = np.cumsum(white**2, axis=0)[size[:, 0] - 1]
                 df = self.df + len(columns) - size
                 ratio = distance / size / ((total.T - distance) / df)

@@ -9,7 +9,12 @@ from tfield_jax.numerics.precision import Array
 # Table 1: for each level, the mean and median coverage in percent. The last median is printed as 1.
 COVERAGE = {0.3: (35.0, 35.0), 0.95: (96.0, 97.0), 0.999: (99.9, 100.0)}
 # Table 2: for each return period, 100·MOD and its smallest feasible value.
-DISCREPANCY = {10: (8.35, 0.48), 20: (4.62, 0.24), 50: (1.96, 0.41), 100: (1.00, 0.59)}
+DISCREPANCY: dict[float, tuple[float, float]] = {
+    10: (8.35, 0.48),
+    20: (4.62, 0.24),
+    50: (1.96, 0.41),
+    100: (1.00, 0.59),
+}
 
 COLUMNS, ROWS, YEARS = 26, 12, 63
 WISHART_DF, WISHART_SCALE = 355, 49

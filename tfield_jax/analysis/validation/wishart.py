@@ -68,8 +68,8 @@ class Forecast:
             for response in range(parts.shape[-1]):
                 for columns, where in groups:
                     if len(columns):
-                        t = posterior.predict(response=response, **where, **when)
-                        t = getattr(t, "base", t)
+                        law = posterior.predict(response=response, **where, **when)
+                        t: Any = law.base if isinstance(law, Transformed) else law
                         found = np.stack(np.broadcast_arrays(t.df, t.loc, t.scale))
                         parts[:, rows[:, None], columns, response] = found[:, None]
         return cls(posterior, network, StudentT(*parts))

@@ -1,5 +1,7 @@
 """`tfield validate` for a field."""
 
+from typing import Any
+
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted
@@ -21,7 +23,7 @@ def validate_field(
 ) -> Summary:
     from tfield_jax import io
 
-    settings = {"scheme": scheme, "folds": folds, "level": level, "seed": seed}
+    settings: dict[str, Any] = {"scheme": scheme, "folds": folds, "level": level, "seed": seed}
     if against is None:
         return validation_summary(tj.validate(fitted.posterior, **settings), fitted.label)
     table = read_table(against)

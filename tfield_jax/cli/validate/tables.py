@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 Discrepancies = Mapping[str, Mapping[float, Discrepancy]]
 
 _MOST_OUTLIERS = 10
+_FOLDS_FAVOUR_US = (
+    "The classical methods start afresh in each fold and the model's parameters do not, which "
+    "favours the model. A test set, given with --against, treats all alike."
+)
 
 
 def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
@@ -45,7 +49,8 @@ def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
             ),
         ]
     values = {"ellipsoids": checks.ellipsoids, "return_levels": _records(checks.discrepancy)}
-    beside = [Section(f"{title}: further checks", tables=tables)] if tables else []
+    caution = [_FOLDS_FAVOUR_US] if checks.validation.scheme == "years" else []
+    beside = [Section(f"{title}: further checks", caution, tables)] if tables else []
     return Summary([*summary.sections, *beside], {**summary.values, "held_out": values})
 
 
