@@ -40,10 +40,11 @@ def test_a_future_year_at_new_sites_agrees_with_the_two_step_mixture(net, known,
     parts = [paper.given(prior, np.arange(16) < 12, year) for year in years]
     locs, scales = [part[1] for part in parts], [np.diagonal(part[2]) ** 0.5 for part in parts]
     posterior = known(df=40).condition(net.x, values)
-    levels = posterior.predict(net.new).quantile(0.99)
-    np.testing.assert_allclose(stats.t(52, locs, scales).sf(levels).mean(0), 0.01, rtol=0.15)
+    lower, upper = posterior.predict(net.new).interval(0.98)
+    parts = stats.t(52, locs, scales)
+    np.testing.assert_allclose((parts.cdf(lower) + parts.sf(upper)).mean(0), 0.02, rtol=0.07)
     drawn = posterior.simulate(jax.random.key(0), net.new, draws=200_000)
-    np.testing.assert_allclose((drawn > levels).mean(0), 0.01, rtol=0.15)
+    np.testing.assert_allclose((drawn > upper).mean(0), parts.sf(upper).mean(0), rtol=0.1)
     np.testing.assert_allclose(drawn.std(0), posterior.predict(net.new).sd, rtol=0.01)
     covariance = posterior.predict_joint(net.new).covariance
     np.testing.assert_allclose(covariance, np.cov(drawn.T), atol=0.1 * covariance.max())
@@ -112,6 +113,11 @@ def test_a_trend_keeps_its_meaning_on_other_sites(net, known):
         fewer = posterior.model.condition(net.x[:7], values[:5, :7])
         np.testing.assert_allclose(fewer.prior_mean, posterior.prior_mean[:7])
         assert np.corrcoef(posterior.prior_mean, net.x[:, 0])[0, 1] > 0.9
+
+
+def test_a_spline_does_not_run_away_beyond_the_gauges(net, known):
+    posterior = known(mean=None, trend="spline").condition(net.x, net.values + net.x[:, 0] / 5)
+    assert posterior.predict([[1e4, 50]]).loc == pytest.approx(posterior.prior_mean.max())
 
 
 def test_data_frames_name_the_sites_and_years(net, known):

@@ -54,7 +54,9 @@ class Basis(eqx.Module):
         """(sites, terms), at embedded points."""
         places = self.frame.horizontal(points)
         if self.spline is not None:
-            bends = self.spline(places)
+            # Beyond the gauges a spline runs away, so it is held to its range among them.
+            known = self.spline(self.spline.origin + self.spline.extent * self.spline.knots)
+            bends = self.spline(places).clip(known.min(), known.max())
             covariates = namespace(covariates, bends).column_stack([covariates, bends])
         return self.trend.basis(places, covariates)
 

@@ -111,7 +111,9 @@ class Climb(eqx.Module):
             rounds_near=np.asarray(rounds_near),
             chains=chains,
         )
-        if np.abs(centre - self.measured_at).max() < 0.7 and round % 10 != 9:
+        # The information is most of the cost. Near the top, only flat directions still move far.
+        moved = np.abs(centre - self.measured_at).max() > 0.7
+        if rounds_near > 1 or not (moved or round % 10 == 9):
             return fresh
         information = fresh._information(model, round, burn=4 * effort.thin)
         return dataclasses.replace(fresh, information=information, measured_at=centre)

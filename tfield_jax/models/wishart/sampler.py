@@ -162,11 +162,11 @@ def _blocks(
     limits.GAP_PAIRS.check(counts @ (missing.shape[2] - counts), "The network")
     blocks, weights = [], {}
     for row in np.flatnonzero(counts):
-        patterns = missing[row].T
-        for pattern in {
-            pattern.tobytes(): pattern for pattern in patterns if pattern.any()
-        }.values():
-            lacking, responses = np.all(patterns == pattern, axis=1), np.flatnonzero(pattern)
+        unplaced = missing[row].any(axis=0)
+        while unplaced.any():
+            pattern = missing[row, :, unplaced.argmax()]
+            lacking, responses = np.all(missing[row].T == pattern, axis=1), np.flatnonzero(pattern)
+            unplaced &= ~lacking
             gaps, others = np.flatnonzero(lacking), np.flatnonzero(~lacking)
             if (key := gaps.tobytes()) not in weights:
                 weights[key] = _kriging_weights(covariance, precision, gaps, others)
