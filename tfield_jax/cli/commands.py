@@ -1,30 +1,25 @@
 """The table of commands, grouped and ordered as `tfield --help` lists them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from tfield_jax.cli import examples, extremes, knots, model_commands, risk, variogram
 from tfield_jax.cli.output import Summary
 
-COMMANDS: Mapping[str, Mapping[str, Callable[..., Summary]]] = {
-    "Start here": {
-        "demo": model_commands.demo,
-        "map": model_commands.map_,
-    },
-    "Step by step": {
-        "variogram": variogram.variogram,
-        "fit": model_commands.fit,
-        "validate": model_commands.validate,
-        "predict": model_commands.predict,
-        "simulate": model_commands.simulate,
-        "report": model_commands.report,
-    },
-    "Risks and extremes": {
-        "risk": risk.risk,
-        "return-levels": extremes.return_levels,
-        "exceedance": extremes.exceedance,
-        "totals": knots.totals,
-    },
-    "Jobs": {
-        "example": examples.example,
-    },
+_PANELS: dict[str, list[Callable[..., Summary]]] = {
+    "Start here": [model_commands.demo, model_commands.map_],
+    "Step by step": [
+        variogram.variogram,
+        model_commands.fit,
+        model_commands.validate,
+        model_commands.predict,
+        model_commands.simulate,
+        model_commands.report,
+    ],
+    "Risks and extremes": [risk.risk, extremes.return_levels, extremes.exceedance, knots.totals],
+    "Jobs": [examples.example],
+}
+
+COMMANDS = {
+    panel: {command.__name__.strip("_").replace("_", "-"): command for command in commands}
+    for panel, commands in _PANELS.items()
 }

@@ -132,7 +132,7 @@ def _l_moments(table: Array) -> tuple[Array, Array, Array]:
 def _from_l_moments(mean: Array, spread: Array, skewness: Array) -> GEV:
     """Invert L-skewness = 2(3^ξ − 1)/(2^ξ − 1) − 3 for the shape ξ, then match the moments."""
     skewnesses = 2 * special.boxcox(3, _SHAPES) / special.boxcox(2, _SHAPES) - 3
-    shape = np.interp(skewness, skewnesses, _SHAPES)
+    shape: Array = np.interp(skewness, skewnesses, _SHAPES)
     shape = np.where(np.abs(shape) < 1e-8, 1e-8, shape)  # (Γ(1 − ξ) − 1)/ξ is 0/0 at the Gumbel
     gamma = special.gamma(1 - shape)
     scale = spread / (gamma * special.boxcox(2, shape))
@@ -146,7 +146,7 @@ def _maximise_likelihood(table: Array) -> GEV:
     unit = (table - least) / extent
     low, high = np.full_like(least, -8.0), np.full_like(least, 13.0)
     for _ in range(24):
-        middle: Array = (low + high) / 2
+        middle = (low + high) / 2
         fit, likelihood = _given_bend(unit, np.expm1(middle))
         rising = _given_bend(unit, np.expm1(middle + 1e-5))[1] > likelihood
         rising = np.where(np.abs(fit.shape) > _SHAPES[-1], fit.shape < 0, rising)
