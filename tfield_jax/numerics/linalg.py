@@ -37,7 +37,9 @@ def distances(a: Array, b: Array) -> Array:
     squares = sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
     # A fused multiply-add can leave a rounding error between a scaled point and itself.
     rounding = (16 * jnp.finfo(a.dtype).eps) ** 2 * jnp.sum(a**2, axis=1, keepdims=True)
-    return jnp.sqrt(jnp.where(squares <= rounding, 0, squares))
+    # The floor keeps second derivatives finite inside loops, where JAX drops the rule below.
+    roots = jnp.sqrt(jnp.maximum(squares, jnp.finfo(a.dtype).tiny))
+    return jnp.where(squares <= rounding, 0, roots)
 
 
 @distances.defjvp
