@@ -25,3 +25,4 @@ from .numerics.precision import precision as precision
 
 __version__: str
 from .models.field.bounds import bounded as bounded
+from .solvers.devices import join_processes as join_processes

@@ -72,7 +72,11 @@ def test_float32_warns_when_it_is_unsafe(neighbours):
 
 @pytest.mark.parametrize(
     ("address", "rank", "message"),
-    [("127.0.0.1", 0, "HOST:PORT"), ("127.0.0.1:99999", 0, "HOST:PORT"), ("127.0.0.1:1", 2, "ranks")],
+    [
+        ("127.0.0.1", 0, "HOST:PORT"),
+        ("127.0.0.1:99999", 0, "HOST:PORT"),
+        ("127.0.0.1:1", 2, "ranks"),
+    ],
 )
 def test_a_bad_address_or_rank_is_refused(address, rank, message, monkeypatch):
     monkeypatch.setattr("jax.distributed.initialize", lambda *_, **__: pytest.fail("it started"))

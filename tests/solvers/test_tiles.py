@@ -43,7 +43,7 @@ def worst_error(posterior, targets, tolerance=1e-3, **options):
     fast = posterior.predict(targets, tolerance=tolerance, **options)
     exact = posterior.predict(targets, tolerance=0, **options)
     errors = np.abs([fast.loc - exact.loc, fast.scale - exact.scale])
-    return np.max(errors / np.maximum(exact.scale, 1e-6))
+    return np.max(errors / np.maximum(exact.scale, 1e-4))  # at a site, the scale is rounding error
 
 
 class WrittenInJax(kernels.Radial):
@@ -52,12 +52,12 @@ class WrittenInJax(kernels.Radial):
 
 
 CASES = {
-    "rough": (kernels.Exponential(0.2), 0.01, scattered(SITES)),
-    "clustered": (kernels.Matern32(0.2), 0.01, clustered()),
+    "clustered": (kernels.Exponential(0.2), 0.01, clustered()),
     "rotated": (kernels.Matern32([0.5, 0.05], azimuth=30), 0.01, scattered(SITES)),
     "no nugget": (kernels.Matern52(0.2), 0, scattered(SITES)),
     "sum": (kernels.Exponential(0.05) + kernels.Gaussian([1, 0.3]), 0.01, scattered(SITES)),
     "user's profile": (WrittenInJax(0.2), 0.01, scattered(SITES)),
+    "any smoothness": (kernels.Matern(0.2, smoothness=0.8), 0.01, scattered(SITES)),
     "line": (kernels.Matern32(0.05), 0.01, scattered(SITES, 1)),
 }
 
@@ -73,11 +73,11 @@ def test_tiles_are_within_tolerance_and_do_the_work(case, dense_rows):
 def test_a_volume_and_a_slice_through_it(dense_rows):
     x = scattered(1200, 3) * [1, 1, 0.1]
     posterior = tj.Field(kernels.Exponential(0.3), 0.05).condition(x, values_at(x))
-    volume = scattered(TARGETS, 3, seed=1) * [1, 1, 0.1]
-    for targets in (volume, volume * [1, 1, 0] + [0, 0, 0.03]):
+    volume = scattered(20_000, 3, seed=1) * [1, 1, 0.1]
+    for targets in (volume, volume[:8000] * [1, 1, 0] + [0, 0, 0.03]):
         dense_rows.clear()
         assert worst_error(posterior, targets) < 1e-3
-        assert sum(dense_rows) < 1.2 * TARGETS
+        assert sum(dense_rows) < 1.2 * len(targets)
 
 
 @pytest.mark.parametrize(
@@ -157,10 +157,11 @@ def test_a_kernel_with_a_kink_and_few_targets_stay_dense(exact_posterior):
 def test_a_wishart_map_takes_tiles(dense_rows):
     sites, targets = scattered(SITES), scattered(TARGETS, seed=1)
     root = np.linalg.cholesky(kernels.Exponential(0.3).matrix(sites, sites))
-    years = np.random.default_rng(0).normal(size=(8, SITES)) @ root.T
+    years = np.exp(np.random.default_rng(0).normal(size=(8, SITES)) @ root.T)
     posterior = tj.WishartField(kernels.Exponential(0.3)).condition(sites, years)
     fast = posterior.predict(targets)
     assert sum(dense_rows) < 0.1 * TARGETS
     exact = posterior.predict(targets[:256], tolerance=0)
-    assert np.max(np.abs(fast.mean[:256] - exact.mean) / exact.sd) < 1e-3
-    np.testing.assert_allclose(fast.sd[:256], exact.sd, rtol=1e-3)
+    for probability in (0.1, 0.5, 0.9):
+        quantiles = fast.quantile(probability)[:256]
+        np.testing.assert_allclose(exact.cdf(quantiles), probability, atol=5e-4)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from tfield_jax.geometry import EARTH_RADIUS_KM, Frame
-from tfield_jax.kernels import Kernel, Radial, Spherical
+from tfield_jax.kernels import Kernel, Matern, Radial, Spherical
 from tfield_jax.kernels.base import Combination
 from tfield_jax.numerics.precision import Array
 from tfield_jax.solvers.metric import metric_of
@@ -36,7 +36,7 @@ def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
         return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
     assert isinstance(kernel, Radial)
     scaling, profile = kernel.scaled(np.eye(dimension)), kernel.profile
-    if not isinstance(profile(np.ones(1)), np.ndarray):
+    if isinstance(kernel, Matern) or not isinstance(profile(np.ones(1)), np.ndarray):
         profile = functools.partial(_profile_in_batches, kernel)
     return lambda rows, columns: profile(_distances(rows, columns, scaling))
 
@@ -50,7 +50,7 @@ def _distances(rows: np.ndarray, columns: np.ndarray, scaling: np.ndarray) -> np
 
 
 def _profile_in_batches(kernel: Radial, distances: np.ndarray) -> np.ndarray:
-    """For a profile that is written in JAX alone."""
+    """For a profile that runs in JAX, which would compile each new shape."""
     padded = np.pad(distances.ravel(), (0, -distances.size % PROFILE_BATCH))
     for batch in padded.reshape(-1, PROFILE_BATCH):
         batch[:] = _profile(kernel, batch)
