@@ -20,11 +20,14 @@ def test_quantiles_agree_with_mcmc(sample, x64):
     def field(logs):
         return tj.Field(kernels.Matern32(jnp.exp(logs[:2])), jnp.exp(logs[2]))
 
+    def log_t(logs):
+        return -(5 + 3) / 2 * jnp.log1p((((logs - centre) / scales) ** 2).sum() / 5)
+
     def potential(logs):
-        log_prior = -(5 + 3) / 2 * jnp.log1p((((logs - centre) / scales) ** 2).sum() / 5)
+        log_prior = jnp.logaddexp(log_t(logs), log_t(logs + np.array([0, 0, 15])) - np.log(4))
         inside = (logs[:2].max() < np.log(1e3)) & (logs[2] > np.log(1e-10))
         evidence = field(logs).log_marginal_likelihood(x, y)
-        return jnp.where(inside, -log_prior - 0.6 * evidence, jnp.inf)
+        return jnp.where(inside, -log_prior - evidence / 2, jnp.inf)
 
     chain = MCMC(NUTS(potential_fn=potential), num_warmup=500, num_samples=8000, progress_bar=False)
     chain.run(jax.random.key(0), init_params=centre)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.errors import warn
@@ -25,10 +26,12 @@ POOR_SAMPLE_SIZE = 50
 MOST_DRAWS = 30_000
 PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
 MODE_TOLERANCE = 1e-3
-# No real field follows one of our kernels, and the full likelihood is then too sure of the best
-# of them. These two were chosen on the held-out log score of several real data sets.
-TEMPERING = 0.6
-ODDS_OF_SMOOTHER = 0.5  # each family's prior probability, beside the next rougher one's
+# No real field follows one of our kernels, and the full likelihood is then too sure of the best.
+TEMPERING = 0.5
+# From rough to smooth. Too smooth a kernel makes intervals too narrow; too rough only widens them.
+FAMILY_ODDS = (8, 4, 2, 0.1)
+EXACT_SHARE = 0.2  # the prior chance that the data come from a simulator with no noise
+EXACT_SHIFT = 15  # how much lower the log nugget then lies
 
 
 def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Objective:
@@ -80,13 +83,18 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
 
 @eqx.filter_jit
 def _log_targets(objective: Objective, family: Array, positions: Array) -> Array:
-    chosen = _choosing(objective, family)
+    chosen, shift = _choosing(objective, family), np.zeros(objective.space.size)
+    for slot in objective.space.slots:
+        shift[slot.span] = EXACT_SHIFT * (slot.name == "nugget")
 
     def log_target(position: Array) -> Array:
-        evidence = chosen.space.build(position).log_evidence(chosen.data)
-        return TEMPERING * evidence + chosen.log_prior(position)
+        log_prior = jnp.logaddexp(
+            math.log(1 - EXACT_SHARE) + chosen.log_prior(position),
+            math.log(EXACT_SHARE) + chosen.log_prior(position + shift),
+        )
+        return TEMPERING * chosen.space.build(position).log_evidence(chosen.data) + log_prior
 
-    return jax.lax.map(log_target, positions) + family * math.log(ODDS_OF_SMOOTHER)
+    return jax.lax.map(log_target, positions) + jnp.log(jnp.array(FAMILY_ODDS))[family]
 
 
 class _Mode(NamedTuple):

@@ -37,7 +37,7 @@ class FieldBatch(eqx.Module):
 
     @precise
     def predict(self, x: Any, *, covariates: Any = None, latent: bool = False) -> Distribution:
-        """Distributions of shape (fields, m), at points (m, d) or at each field's (fields, m, d)."""
+        """Distributions of shape (fields, m), at shared points (m, d) or at (fields, m, d)."""
         data, count = self.stacked.data, len(self)
         if np.ndim(x) < 3:
             targets = inputs.as_targets(x, data.x[0], data.coordinate_names)
