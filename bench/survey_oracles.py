@@ -60,6 +60,13 @@ def _log_uniform(name: str, low: float, high: float) -> Any:
     return numpyro.sample(name, dist.LogUniform(low, high))
 
 
+def _multivariate_t(rows: Any, df: Any, scale: Any) -> Any:
+    """The log density, up to a constant. NumPyro's own would solve with an identity matrix."""
+    size, log_gamma = rows.shape[1], jax.scipy.special.gammaln
+    tails = (df + size) / 2 * jnp.log1p(jnp.sum((rows / scale) ** 2, axis=1) / df)
+    return log_gamma((df + size) / 2) - log_gamma(df / 2) - size * jnp.log(scale * df**0.5) - tails
+
+
 def _response(family: str, link: Any, trials: Any) -> Any:
     if family in ("normal", "lognormal"):
         sd = _log_uniform("noise_sd", 1e-2, 1e2)
@@ -92,10 +99,7 @@ def numpyro_model(data: Arrays, family: str, ar1: bool, walk: bool, centred: int
     basis = jax.scipy.linalg.solve_triangular(factor, correlation(data["sites"]), lower=True)
     states = numpyro.sample("states", dist.Normal().expand([centred, knots]).mask(False))
     changes = states - phi * jnp.pad(states[:-1], ((1, 0), (0, 0)))
-    heavy_tailed = dist.MultivariateStudentT(df, jnp.zeros(knots), jnp.eye(knots))
-    numpyro.factor(
-        "field", jnp.sum(heavy_tailed.log_prob(changes / scale) - knots * jnp.log(scale))
-    )
+    numpyro.factor("field", _multivariate_t(changes, df, scale).sum())
     if later := slices - centred:
         w = numpyro.sample("w", dist.InverseGamma(df / 2, df / 2).expand([later, 1]))
         standard = numpyro.sample("standard", dist.Normal().expand([later, knots]))

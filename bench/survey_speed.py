@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from numpyro.diagnostics import effective_sample_size
 import tfield_jax as tj
 from bench import survey_oracles
 from bench.harness import Table, timed
-from bench.surveys import beetle_model, beetle_rows
+from bench.surveys import beetle_model, beetle_rows, revisited
 
 WANTED_ESS, CAP_SECONDS = 400, 130
 
@@ -20,17 +19,17 @@ WANTED_ESS, CAP_SECONDS = 400, 130
 def run(quick: bool) -> Iterator[Table]:
     warnings.simplefilter("ignore", tj.TFieldWarning)
     jax.config.update("jax_enable_compilation_cache", False)
-    data = beetle_rows()
-    x, y, time = data[["x", "y"]].to_numpy(), data.cover.to_numpy(), data.year.to_numpy()
+    yield beside_nuts(quick)
+    yield growth(quick)
+
+
+def beside_nuts(quick: bool) -> Table:
+    rows = beetle_rows()
+    x, y, time = rows[["x", "y"]].to_numpy(), rows.cover.to_numpy(), rows.year.to_numpy()
     fit = functools.partial(tj.fit, beetle_model(), x, y, time)
-    cold, result = timed(fit)
-    warm, _ = timed(fit)
-    yield _beside_nuts(
-        result, survey_oracles.arrays(x, y, time, result.posterior.knots), cold, warm, quick
-    )
+    (cold, result), (warm, _) = timed(fit), timed(fit)
 
-
-def _beside_nuts(result: Any, data: Any, cold: float, warm: float, quick: bool) -> Table:
+    data = survey_oracles.arrays(x, y, time, result.posterior.knots)
     model = functools.partial(
         survey_oracles.numpyro_model, data, "lognormal", ar1=True, walk=True, centred=1
     )
@@ -58,4 +57,22 @@ def _beside_nuts(result: Any, data: Any, cold: float, warm: float, quick: bool) 
             ["tj.fit, with compilation", cold, needed / cold, *ours],
             ["tj.fit, warm", warm, needed / warm, *ours],
         ],
+    )
+
+
+def growth(quick: bool) -> Table:
+    truth = tj.KnotField(tj.kernels.Gaussian(3.0), family="poisson", scale=0.5, autocorrelation=0.6)
+    rows = []
+    for sites, slices in [(400, 25), (4000, 25), (400, 250)][: 1 if quick else None]:
+        x, time = revisited(sites, slices, 0)
+        [y] = truth.simulate(jax.random.key(0), x, time)
+        model, survey = truth.prepare(x, y, time)
+        with jax.enable_x64(True):
+            seconds, _ = timed(functools.partial(model.log_evidence, survey), repeats=2)
+        rows.append([f"{len(y):,}", slices, seconds, 1e6 * seconds / len(y)])
+    return Table(
+        "Growth with rows and slices",
+        "One marginal likelihood, uncompiled: Poisson, AR(1), 15 knots.",
+        ["rows", "slices", "seconds", "µs a row"],
+        rows,
     )

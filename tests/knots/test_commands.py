@@ -43,7 +43,7 @@ def test_fit_finds_what_was_simulated(fitted):
     assert estimates.keys() == truth.keys()
     for name, (lower, upper) in intervals.items():
         assert lower <= estimates[name] <= upper
-        assert abs(estimates[name] - truth[name]) < upper - lower < 3 * abs(truth[name])
+        assert abs(estimates[name] - truth[name]) < min(upper - lower, 0.5 * abs(truth[name]))
 
 
 def test_predict_follows_the_rows_and_agrees_with_the_library(tfield, fitted):

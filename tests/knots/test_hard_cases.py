@@ -48,6 +48,7 @@ def test_a_response_outside_the_support_is_named(survey, make, family, value, re
     ("options", "message"),
     [
         ({"family": "poison"}, "Did you mean 'poisson'"),
+        ({"kernel": "gausian"}, "Did you mean 'gaussian'"),
         ({"knots": 0}, "a count from 1"),
         ({"knots": 241}, r"more knots \(241\) than distinct sites \(240\)"),
         ({"knots": [[1.0, 2, 3]]}, "needs 2 coordinates"),

@@ -13,7 +13,7 @@ from tfield_jax import inputs
 from tfield_jax.distributions import MultivariateT
 from tfield_jax.errors import InputError, listing, note, suggest, warn
 from tfield_jax.geometry import check_lonlat
-from tfield_jax.kernels import Gaussian, Kernel
+from tfield_jax.kernels import Gaussian, Kernel, as_kernel
 from tfield_jax.models.base import Model, log_evidence
 from tfield_jax.models.knots import families, laplace, placement, regression
 from tfield_jax.models.knots.draws import Draws
@@ -75,7 +75,7 @@ class KnotField(Model):
     link's scale. Covariates may be categorical.
 
     Attributes:
-        kernel: The spatial correlation. Default: Gaussian.
+        kernel: The spatial correlation, or its name. Default: Gaussian.
         family: "normal", "lognormal", "gamma", "poisson", "negative-binomial" or "binomial"; or
             an object from `tj.families`, to set its parameter.
         knots: How many to place, or their coordinates.
@@ -89,7 +89,7 @@ class KnotField(Model):
         coefficients: One for each term, the intercept first. Default: the plain regression's.
     """
 
-    kernel: Kernel = eqx.field(default_factory=Gaussian)
+    kernel: Kernel = eqx.field(converter=as_kernel, default_factory=Gaussian)
     _: dataclasses.KW_ONLY
     family: Any = "normal"
     knots: Any = 15
@@ -131,8 +131,6 @@ class KnotField(Model):
             self.time_effect = "walk"
 
     def __check_init__(self) -> None:
-        if not isinstance(self.kernel, Kernel):
-            raise InputError(f"kernel must be one of tj.kernels, not {self.kernel!r}.")
         if self.knot_method not in placement.METHODS:
             remedy = suggest(str(self.knot_method), placement.METHODS)
             raise InputError(f"There is no knot method {self.knot_method!r}. {remedy}")
