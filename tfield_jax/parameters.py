@@ -128,7 +128,8 @@ def readable(value: Any) -> str:
 
 def constructor_repr(module: Any) -> str:
     """A module as the call that would build it, without the options that are unset."""
-    arguments = ((field.name, getattr(module, field.name)) for field in dataclasses.fields(module))
+    fields = (field.name for field in dataclasses.fields(module) if field.repr)
+    arguments = ((name, getattr(module, name)) for name in fields)
     shown = [
         f"{name}={readable(value)}"
         for name, value in arguments

@@ -98,7 +98,7 @@ class WishartField(Model):
     year_df: float | None = eqx.field(default=None, static=True)
     minima: bool = eqx.field(default=False, static=True)
     lonlat: bool = eqx.field(default=False, static=True)
-    basis: Basis | None = None
+    basis: Basis | None = eqx.field(default=None, repr=False)
 
     starts: ClassVar[int] = 6
     tolerance: ClassVar[float] = 1e-7
