@@ -122,6 +122,15 @@ def test_a_terminal_gets_progress_bars(tfield, model, monkeypatch):
     assert "Predicting" in tfield("predict", model, "--grid 4x3 -o a.csv").err
 
 
+@pytest.mark.parametrize(("width", "explained"), [("80", False), ("120", True)])
+def test_a_narrow_terminal_drops_the_explanations(tfield, survey, monkeypatch, width, explained):
+    for name, value in {"TTY_COMPATIBLE": "1", "TERM": "xterm", "COLUMNS": width}.items():
+        monkeypatch.setenv(name, value)
+    printed = tfield("fit", survey, "--value zinc").out
+    assert "nugget" in printed
+    assert ("meaning" in printed) == explained
+
+
 def test_json_is_strict(capsys):
     print_json({"df": np.inf, "pair": (np.float32(0.5), np.array([1, np.nan])), "file": Path("a")})
     printed = "".join(capsys.readouterr().out.split())

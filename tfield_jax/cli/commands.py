@@ -1,11 +1,10 @@
 """The table of commands, grouped and ordered as `tfield --help` lists them."""
 
-from collections.abc import Callable
+from typing import Any
 
 from tfield_jax.cli import examples, extremes, knots, model_commands, risk, variogram
-from tfield_jax.cli.output import Summary
 
-_PANELS: dict[str, list[Callable[..., Summary]]] = {
+_PANELS: dict[str, list[Any]] = {
     "Start here": [model_commands.demo, model_commands.map_],
     "Step by step": [
         variogram.variogram,

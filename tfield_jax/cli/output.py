@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 PAGE_FORMATS = (".html", ".htm")
 FIGURE_FORMATS = (".png", ".pdf", ".svg")
+_WRAPPED = 30  # characters of an explanation that may run on to a second line
 
 
 @final
@@ -67,21 +68,26 @@ def print_sections(sections: Sequence[Section], stream: TextIO) -> None:
             if table.caption:
                 console.print(table.caption, style="italic")
             with console.capture() as drawn:
-                console.print(_terminal_table(table), soft_wrap=False)
+                console.print(_terminal_table(table, console.width), soft_wrap=False)
             print(*map(str.rstrip, drawn.get().splitlines()), sep="\n", file=stream)
         if section.conclusion:
             console.print(f"\n{section.conclusion}", style="bold")
 
 
-def _terminal_table(table: Table) -> "rich.table.Table":
+def _terminal_table(table: Table, width: int) -> "rich.table.Table":
+    """A last column of explanations is left to the page if it would not fit beside the rest."""
     import rich.box
     import rich.table
 
+    rows, header = table.cells(), list(table.header)
+    needed = sum(max(map(len, column)) + 3 for column in zip(header, *rows, strict=True))
+    if header[-1] == "meaning" and needed > width + _WRAPPED:
+        header.pop()
     drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for name, numeric in zip(table.header, table.numeric(), strict=True):
+    for name, numeric in zip(header, table.numeric(), strict=False):
         drawn.add_column(name, justify="right" if numeric else "left", overflow="fold")
-    for row in table.cells():
-        drawn.add_row(*row)
+    for row in rows:
+        drawn.add_row(*row[: len(header)])
     return drawn
 
 
