@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import tfield_jax as tj
+from tfield_jax import limits
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import load_fitted
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
@@ -63,6 +64,9 @@ def risk(
 
     if above is None and below is None:
         raise InputError("Say where a part fails: give --above, --below, or both for a band.")
+    limits.DRAWS.check(draws, "--draws")
+    limits.RISK_SAMPLES.check(samples, "--samples")
+    limits.PROPOSED_RUNS.check(runs, "--runs")
     fitted = load_fitted(model, "field")
     if output:
         io.check_output(output, inputs=[model, inputs], formats=PAGE_FORMATS + FIGURE_FORMATS)
