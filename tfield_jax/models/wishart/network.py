@@ -98,6 +98,8 @@ class Network(eqx.Module):
             empty = listing(np.array(self.site_names)[~sites])
             warn(f"Left out {np.sum(~sites)} of {len(sites)} sites with no data: {empty}.")
         kept = self.subset()
+        gaps = np.isnan(kept.values).any(axis=2).sum(axis=1)
+        limits.GAP_PAIRS.check(gaps @ (len(kept.x) - gaps), "The network")
         for table, labels, message in [
             (kept.x, kept.site_names, "No coordinates for site"),
             (kept.covariates, kept.site_names, "A covariate is missing for site"),

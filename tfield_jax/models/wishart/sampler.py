@@ -14,7 +14,6 @@ from typing import NamedTuple, Self, final
 import numpy as np
 from scipy import linalg, special
 
-from tfield_jax import limits
 from tfield_jax.models.wishart.network import site_means
 from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.numerics.precision import Array
@@ -159,7 +158,6 @@ def _blocks(
 ) -> list[_Block]:
     """In each row, one block for each set of responses that some columns lack."""
     counts = missing.any(axis=1).sum(axis=1)
-    limits.GAP_PAIRS.check(counts @ (missing.shape[2] - counts), "The network")
     blocks, weights = [], {}
     for row in np.flatnonzero(counts):
         unplaced = missing[row].any(axis=0)
