@@ -117,7 +117,7 @@ def test_a_water_year_is_named_after_its_end_and_must_be_complete(read, series):
 def test_absent_rows_count_against_completeness_as_empty_ones_do(read, series):
     half = series.iloc[::2]
     for text in (half.to_csv(), half.reindex(series.index).to_csv()):
-        with pytest.raises(InputError, match="fullest has 50%. Lower --completeness"):
+        with pytest.raises(InputError, match=r"fullest has 50%\. Lower --completeness"):
             io.read_maxima(read(text))
     maxima = io.read_maxima(read(half.to_csv()), daily=io.Daily(completeness=0.4))
     np.testing.assert_array_equal(maxima.values, half.resample("YE").max())

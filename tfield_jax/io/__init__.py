@@ -4,7 +4,7 @@ from tfield_jax.io.coordinates import Coordinates, find_coordinates
 from tfield_jax.io.daily import Daily
 from tfield_jax.io.grid import Grid, parse_shape
 from tfield_jax.io.maxima import Maxima, match_sites, read_maxima
-from tfield_jax.io.model_file import load, load_with_metadata, read_metadata, save
+from tfield_jax.io.model_file import load, load_with_metadata, save
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import (
     RESULT_FORMATS,
@@ -40,7 +40,6 @@ __all__ = [
     "protecting_inputs",
     "read_grid",
     "read_maxima",
-    "read_metadata",
     "read_table",
     "read_targets",
     "save",

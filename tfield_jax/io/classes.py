@@ -7,13 +7,12 @@ _KERNELS = (
     *("Exponential", "Gaussian", "Matern", "Matern32", "Matern52", "PowerExponential"),
     *("RationalQuadratic", "Spherical", "Wave", "Sum", "Product"),
 )
+_TRANSFORMS = ("Log", "BoxCox", "SinhArcsinh")
 _FAMILIES = ("Normal", "Lognormal", "Gamma", "Poisson", "NegativeBinomial", "Binomial")
 
 PATHS: dict[str, str] = {
     **{f"kernels.{name}": f"tfield_jax.kernels:{name}" for name in _KERNELS},
-    "transforms.Log": "tfield_jax.transforms:Log",
-    "transforms.BoxCox": "tfield_jax.transforms:BoxCox",
-    "solvers.Dense": "tfield_jax.solvers.dense:Dense",
+    **{f"transforms.{name}": f"tfield_jax.transforms:{name}" for name in _TRANSFORMS},
     "Field": "tfield_jax.models.field:Field",
     "FieldPosterior": "tfield_jax.models.field:FieldPosterior",
     "AveragedPosterior": "tfield_jax.models.field.averaged:AveragedPosterior",
@@ -25,7 +24,6 @@ PATHS: dict[str, str] = {
     "WishartPosterior": "tfield_jax.models.wishart:WishartPosterior",
     "wishart.Basis": "tfield_jax.models.wishart.basis:Basis",
     "wishart.Network": "tfield_jax.models.wishart.network:Network",
-    "transforms.SinhArcsinh": "tfield_jax.transforms:SinhArcsinh",
     "ThinPlateSpline": "tfield_jax.models.wishart.spline:ThinPlateSpline",
     "Frame": "tfield_jax.geometry:Frame",
     "Trend": "tfield_jax.trends:Trend",

@@ -55,8 +55,8 @@ def prediction_columns(
     batch, parts = _MOST_COMPONENTS_AT_ONCE // members, []
     for start in range(0, len(x) or 1, batch):
         rows = slice(start, start + batch)
-        given = None if covariates is None else covariates[rows]
-        distribution = posterior.predict(x[rows], covariates=given, **options)
+        given = {} if covariates is None else {"covariates": covariates[rows]}
+        distribution = posterior.predict(x[rows], **given, **options)
         parts.append(distribution_columns(distribution, level, exceed))
     names = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
@@ -82,8 +82,9 @@ def predict_grid(
         exceed: Adds `exceedance`, the probability of a value above this one.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
     """
-    x, names, covariates = _inputs_of(posterior)
-    lonlat = posterior.model.lonlat
+    fitted = getattr(posterior, "unbounded", posterior)
+    x, names, covariates = _inputs_of(fitted)
+    lonlat = fitted.model.lonlat
     if grid is None or isinstance(grid, int | np.integer | tuple | list):
         shape = None if grid is None else np.atleast_1d(grid).tolist()
         cells = Grid.covering(x, shape, names=names, lonlat=lonlat, bounds=bounds)
@@ -127,7 +128,7 @@ def _inputs_of(posterior: Any) -> tuple[np.ndarray, Sequence[str] | None, Sequen
     """The fitted places, their column names if they had any, and the covariates' names."""
     if hasattr(posterior, "survey"):
         survey = posterior.survey
-        return survey.samples.x, survey.coordinate_names, survey.design.columns
+        return survey.samples.x, survey.coordinates, survey.design.columns
     data: Any = getattr(posterior, "network", None) or getattr(posterior, "data", None)
     if not hasattr(data, "covariates"):
         raise InputError(f"predict_grid takes a posterior, not a {type(posterior).__name__}.")

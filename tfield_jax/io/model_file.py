@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import zipfile
@@ -31,8 +32,10 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
     `metadata` is kept beside it: JSON values, arrays, and lists and dicts of these.
     """
     if not hasattr(posterior, "to_record"):
-        hint = "its .posterior" if hasattr(posterior, "posterior") else "the result of krige"
-        raise InputError(f"save takes a posterior, not a {type(posterior).__name__}. Pass {hint}.")
+        raise InputError(
+            f"save takes one posterior, not a {type(posterior).__name__}. Pass what krige or "
+            "condition gives, a fit's .posterior, or batch[i] from fit_many."
+        )
     arrays: dict[str, np.ndarray] = {}
 
     def store(array: np.ndarray) -> str:
@@ -48,10 +51,11 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
     limits.FILE_BYTES.check(sum(array.nbytes for array in arrays.values()), f"The model for {path}")
     # Members carry no date, so the same model always gives the same bytes.
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1))
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(name), "w") as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+        document["checksum"] = checksum(document, archive)
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1))
 
 
 def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Any:
@@ -60,12 +64,6 @@ def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Any:
     `kernels` lists your own kernel or transform classes, if the model uses any.
     """
     return load_with_metadata(path, kernels=kernels)[0]
-
-
-def read_metadata(path: PathLike) -> dict[str, Any]:
-    """The metadata of a model file, without the cost of rebuilding its posterior."""
-    with _opened(path) as (document, fetch):
-        return dict(records.decode(document["metadata"], fetch))
 
 
 def load_with_metadata(
@@ -80,6 +78,13 @@ def load_with_metadata(
         if not isinstance(posterior, Posterior):
             raise ValueError("it holds no posterior")
         return posterior, dict(records.decode(document["metadata"], fetch))
+
+
+def checksum(document: Mapping[str, Any], archive: zipfile.ZipFile) -> str:
+    """A digest of the contents, and of each array's CRC, which `zipfile` checks as it reads."""
+    arrays = sorted((m.filename, m.CRC) for m in archive.infolist() if m.filename.endswith(".npy"))
+    contents = [document["metadata"], document["posterior"], arrays]
+    return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
 
 
 @contextmanager
@@ -101,6 +106,8 @@ def _opened(path: PathLike) -> Iterator[tuple[dict[str, Any], Callable[[str], np
                 f"{source.name} is in model format {document['version']}, and this version reads "
                 f"formats up to {VERSION}. Upgrade tfield-jax."
             )
+        if document["checksum"] != checksum(document, archive):
+            raise InputError(f"{source.name} was changed after it was saved. Fit the model again.")
         try:
             yield document, cache(partial(_read_array, archive))
         except records.UnknownClassError as error:
