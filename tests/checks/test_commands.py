@@ -25,6 +25,7 @@ def folder(tmp_path_factory):
     rain = generator.exponential(4, (len(days), SITES)) + generator.exponential(4, (len(days), 1))
     daily = pd.DataFrame(rain.round(1), days, names)
     daily.to_csv(folder / "daily.csv")
+    daily.melt(var_name="site", value_name="rain", ignore_index=False).to_csv(folder / "long.csv")
     maxima = daily.groupby(days.year.rename("year")).max()
     maxima = maxima.melt(var_name="site", value_name="rain", ignore_index=False).reset_index()
     maxima[maxima.year < 2005].to_csv(folder / "maxima.csv", index=False)
@@ -92,8 +93,9 @@ def test_a_wishart_report_has_the_verdict_but_not_the_papers_tables(run, wishart
     assert "Table 1" not in page
 
 
-def test_a_daily_series_adds_peaks_over_threshold(run, wishart):
-    result = run(f"validate {wishart} --against later.csv --daily daily.csv --periods 10 --json")
+@pytest.mark.parametrize("daily", ["daily.csv", "long.csv"])
+def test_a_daily_series_adds_peaks_over_threshold(run, wishart, daily):
+    result = run(f"validate {wishart} --against later.csv --daily {daily} --periods 10 --json")
     assert (result["scheme"], result["count"]) == ("test", 6 * SITES)
     scores = {row["method"]: row["quantile_score"] for row in result["held_out"]["return_levels"]}
     assert len(scores) == 6

@@ -1,5 +1,6 @@
 """Further records of a fitted network, read as its own were: test years and daily series."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from tfield_jax import io
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.reading import read_table
 from tfield_jax.errors import InputError, listing
+
+_STEP = "position in the series"
 
 
 def read_test(fitted: Fitted, path: Path, sites: Path | None) -> tuple[Any, dict[str, Any]]:
@@ -45,16 +48,17 @@ def read_daily(fitted: Fitted, path: Path) -> tuple[np.ndarray, np.ndarray]:
     if dated is None:
         raise InputError(f"{path} needs a column of dates, such as 2001-07-31.")
     table = table.complete([dated])
-    # With days numbered, the reader of years lays them out in any of its layouts.
-    numbered = table.with_columns({dated: table.dates(dated).astype("datetime64[D]").astype(int)})
+    # With the days numbered, and no longer called dates, the reader lays them out as it does years.
+    days, numbers = np.unique(table.dates(dated).astype("datetime64[D]"), return_inverse=True)
+    numbered = replace(table, cells=table.cells.drop(columns=dated)).with_columns({_STEP: numbers})
     site, values = fitted.extra.get("site"), fitted.extra.get("values", ())
-    series = io.read_maxima(numbered, site, dated, [name for name in values if table.has(name)][:1])
+    series = io.read_maxima(numbered, site, _STEP, [name for name in values if table.has(name)][:1])
     known = [name in network.site_names for name in series.sites]
     if not any(known):
         raise InputError(f"{path} has none of the model's sites ({listing(network.site_names)}).")
     daily = np.full((len(series.years), len(network.site_names)), np.nan)
     daily[:, network.find_sites(np.array(series.sites)[known])] = series.values[:, known]
-    return _year_rule(fitted).years(series.years.astype("datetime64[D]")), daily
+    return _year_rule(fitted).years(days[series.years]), daily
 
 
 def _year_rule(fitted: Fitted) -> io.Daily:
