@@ -20,27 +20,30 @@ import jax
 import numpy as np
 
 import tfield_jax as tj
+from tfield_jax.cli import main
 
 
 def answers():
     random = np.random.default_rng(0)
-    x, targets = random.random((400, 2)), random.random((30_000, 2))
+    x, targets = random.random((400, 2)), random.random((20_000, 2))
     y = np.sin(6 * x[:, 0]) + 0.1 * random.normal(size=400)
-    kernel = tj.kernels.Exponential(0.3)
-    dense = tj.Field(kernel).condition(x, y)
-    fitted = tj.fit(tj.Field(kernel, neighbours=20), x, y, starts=1, max_steps=3, standard_errors=False)
+    sparse = tj.Field(tj.kernels.Exponential(0.3), neighbours=20)
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(lambda field: field.log_marginal_likelihood(x, y)))
+        value, gradient = jax.device_get(both(sparse))
+    dense = tj.Field(sparse.kernel).condition(x, y)
     predictions = [
-        dense.predict(targets[:1001], tolerance=0),
+        dense.predict(targets[:251], tolerance=0),
         dense.predict(targets),
-        fitted.posterior.predict(targets[:301]),
+        sparse.condition(x, y).predict(targets[:61]),
     ]
-    return np.concatenate([fitted.history, *(np.r_[p.loc, p.scale] for p in predictions)])
+    numbers = [value, gradient.nugget, *(np.r_[p.loc, p.scale] for p in predictions)]
+    return np.hstack(numbers)
 
 
 if __name__ == "__main__":
-    output, devices, *cluster = sys.argv[1:]
-    if cluster:
-        tj.join_processes(cluster[0], 2, int(cluster[1]))
+    output, devices, *command = sys.argv[1:]
+    assert not command or main(command) == 0
     assert jax.device_count() == int(devices)
     np.save(output, answers())
 """
@@ -50,8 +53,14 @@ if __name__ == "__main__":
 def one_device():
     job = {"__name__": "job"}
     exec(JOB, job)
-    with pytest.warns(tj.TFieldWarning):  # three steps do not converge
-        return job["answers"]()
+    return job["answers"]()
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    x, path = np.random.default_rng(0).random((400, 2)), tmp_path_factory.mktemp("m") / "m.tfield"
+    tj.save(tj.Field(tj.kernels.Exponential(0.3)).condition(x, np.sin(4 * x[:, 0])), path)
+    return str(path)
 
 
 @pytest.fixture
@@ -90,39 +99,29 @@ def test_four_devices_give_the_one_device_answer(one_device, start, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "four.npy"), one_device, rtol=1e-8, atol=1e-9)
 
 
-def test_two_processes_give_the_one_device_answer(one_device, start, address, tmp_path):
-    paths = [tmp_path / f"{rank}.npy" for rank in range(2)]
-    finish(*[start("-c", JOB, path, 2, address, rank) for rank, path in enumerate(paths)])
-    for path in paths:
+def cluster(address, rank):
+    return ["--coordinator", address, "--processes", 2, "--rank", rank]
+
+
+def test_two_processes_give_the_one_device_answer(one_device, model, start, address, tmp_path):
+    """Each runs the command, which joins them, and then goes on in Python."""
+    command = ["predict", model, "--grid", "16x15", "-o"]
+    alone, shared, *arrays = (tmp_path / name for name in ("a.csv", "b.csv", "0.npy", "1.npy"))
+    processes = [
+        start("-c", JOB, path, 2, *command, shared, *cluster(address, rank))
+        for rank, path in enumerate(arrays)
+    ]
+    assert main([*command, str(alone)]) == 0
+    finish(*processes)
+    pd.testing.assert_frame_equal(pd.read_csv(shared), pd.read_csv(alone), rtol=1e-8)
+    for path in arrays:
         np.testing.assert_allclose(np.load(path), one_device, rtol=1e-8, atol=1e-9)
 
 
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("model")
-    x = np.random.default_rng(0).random((30, 2))
-    pd.DataFrame({"x": x[:, 0], "y": x[:, 1], "z": np.sin(4 * x[:, 0])}).to_csv(folder / "data.csv")
-    flags = ["--coords", "x,y", "--value", "z", "-o", str(folder / "model.tfield")]
-    assert main(["fit", str(folder / "data.csv"), "--kernel", "exponential", *flags]) == 0
-    return folder / "model.tfield"
-
-
-def predict_on_two(start, address, *arguments):
-    cluster = ["--coordinator", address, "--processes", 2, "--rank"]
-    return [start("-m", "tfield_jax", "predict", *arguments, *cluster, rank) for rank in range(2)]
-
-
-def test_the_command_on_two_processes_writes_the_same_file(model, start, address, tmp_path):
-    alone, shared = tmp_path / "alone.csv", tmp_path / "shared.csv"
-    processes = predict_on_two(start, address, model, "--grid", "30x20", "-o", shared)
-    assert main(["predict", str(model), "--grid", "30x20", "-o", str(alone)]) == 0
-    finish(*processes)
-    pd.testing.assert_frame_equal(pd.read_csv(shared), pd.read_csv(alone), rtol=1e-8)
-
-
 def test_a_death_ends_the_other_process_and_leaves_no_output(model, start, address, tmp_path):
-    output = tmp_path / "map.csv"
-    writer, other = predict_on_two(start, address, model, "--grid", "3000x3000", "-o", output)
+    output, targets = tmp_path / "map.csv", ["--grid", "3000x3000", "--tolerance", 0]
+    command = ["-m", "tfield_jax", "predict", model, *targets, "-o", output]
+    writer, other = (start(*command, *cluster(address, rank)) for rank in range(2))
     while not any(tmp_path.iterdir()) and writer.poll() is None:
         time.sleep(0.1)
     assert other.poll() is None

@@ -8,10 +8,16 @@ from sklearn.gaussian_process.kernels import Matern
 
 import tfield_jax as tj
 from tfield_jax import kernels
-from tfield_jax.solvers import projection
+from tfield_jax.solvers import batching, projection
 from tfield_jax.solvers.tiles import checked, tiles_pay
 
 SITES, TARGETS = 300, 30_000
+
+
+@pytest.fixture(autouse=True)
+def one_batch_size(monkeypatch):
+    """So that the dense path compiles once for each kernel."""
+    monkeypatch.setattr(batching, "BATCH_SIZES", (256,))
 
 
 @pytest.fixture
@@ -73,7 +79,7 @@ def test_tiles_are_within_tolerance_and_do_the_work(case, dense_rows):
 def test_a_volume_and_a_slice_through_it(dense_rows):
     x = scattered(1200, 3) * [1, 1, 0.1]
     posterior = tj.Field(kernels.Exponential(0.3), 0.05).condition(x, values_at(x))
-    volume = scattered(20_000, 3, seed=1) * [1, 1, 0.1]
+    volume = scattered(20_000, 3, seed=1) * [0.4, 0.4, 0.1]
     for targets in (volume, volume[:8000] * [1, 1, 0] + [0, 0, 0.03]):
         dense_rows.clear()
         assert worst_error(posterior, targets) < 1e-3

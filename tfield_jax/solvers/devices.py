@@ -81,6 +81,8 @@ def sharded(function: Callable[..., Any], shared: Any, *rows: Any) -> Any:
         return jax.lax.all_gather(function(eqx.combine(arrays, rest), *rows), _AXIS, tiled=True)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    # Else XLA spreads the split back to the caller's arrays, which no one process could then read.
+    rows = jax.lax.with_sharding_constraint(rows, NamedSharding(_mesh(), whole))
     return jax.shard_map(
         on_one_device, mesh=_mesh(), in_specs=(whole, split), out_specs=whole, check_vma=False
     )(arrays, rows)

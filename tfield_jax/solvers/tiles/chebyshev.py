@@ -35,15 +35,31 @@ class Nodes:
     """A tensor grid of Chebyshev nodes, corners included.
 
     Attributes:
-        analysis: The (terms, nodes) matrix from values to the coefficients that interpolate them.
-        degrees: Each term's total degree.
+        analysis: The (terms, nodes) matrix from values to coefficients.
+        synthesis: The (nodes, terms) matrix that goes back.
         probes: The indices of a few nodes, among them those where a cut series errs most.
     """
 
     places: np.ndarray
     analysis: np.ndarray
-    degrees: np.ndarray
+    synthesis: np.ndarray
     probes: np.ndarray
+
+    def shortest_series(
+        self, values: np.ndarray, allowed: float
+    ) -> tuple[np.ndarray, int, float] | None:
+        """Coefficients, degree and error of a series close to each row of `values`, if any is."""
+        series, missed = self.analysis @ values, values.copy()
+        start, degree = 0, 0
+        while start < len(series):
+            stop = term_count(len(self.places), degree)
+            missed -= self.synthesis[:, start:stop] @ series[start:stop]
+            error = math.sqrt(np.einsum("ij,ij->i", missed, missed).max())
+            # The last degree interpolates, and so would hide its error.
+            if error <= allowed and stop < len(series):
+                return series[:stop], degree, error
+            start, degree = stop, degree + 1
+        return None
 
 
 @functools.cache
@@ -51,10 +67,11 @@ def nodes(dimension: int, per_axis: int) -> Nodes:
     line = chebyshev.chebpts2(per_axis)
     along = np.linalg.inv(chebyshev.chebvander(line, per_axis - 1))
     grid = np.indices([per_axis] * dimension).reshape(dimension, -1)
-    powers = _powers(dimension, per_axis)
+    powers = _powers(dimension, per_axis)[:, : term_count(dimension, per_axis - 1)]
     analysis = math.prod(along[np.ix_(power, at)] for power, at in zip(powers, grid, strict=True))
     probed = np.isin(grid, [0, per_axis // 2, per_axis - 1]).all(axis=0)
-    return Nodes(line[grid], np.asarray(analysis), powers.sum(axis=0), np.flatnonzero(probed))
+    synthesis = terms(line[grid], per_axis - 1).T
+    return Nodes(line[grid], np.asarray(analysis), synthesis, np.flatnonzero(probed))
 
 
 @functools.cache

@@ -11,11 +11,12 @@ from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import Chart, HostMatrix
 from tfield_jax.solvers.tiles.tile import Tile, Whole, narrowed_form
 
-NEAR = {1: 3.0, 2: 2.0, 3: 1.6}  # by dimension: sites within this many radii of a tile are near
-NODES = {1: (14, 28), 2: (12, 20), 3: (9, 13)}  # per axis, at the first attempt and the second
+NEAR = {1: 3.0, 2: 2.0, 3: 2.0}  # by dimension: sites within this many radii of a tile are near
+NODES = {1: (14, 28), 2: (12, 20), 3: (11, 14)}  # per axis, at the first attempt and the second
 FIRST_CUTS = {1: 16, 2: 5, 3: 4}
 LATER_CUTS = {1: 4, 2: 3, 3: 2}
 DEEPEST = 12
+BETWEEN_NODES = 2  # an error seen at some nodes may be this many times larger elsewhere
 
 # Costs, counted in the operations of a matrix product that take as long.
 CORRELATION_COST = 200
@@ -85,7 +86,8 @@ class Tiler:
     def _narrowed(self, region: Region) -> Region:
         """The region with a tile of its own. Where none is good enough, the parent's serves on."""
         for per_axis in NODES[len(region.places)]:
-            if len(region.rows) > 3 * per_axis and (found := self._attempt(region, per_axis)):
+            pays = len(region.rows) * _target_cost(region.tile) > _making_cost(region, per_axis)
+            if pays and (found := self._attempt(region, per_axis)):
                 return replace(region, tile=found[0], error=region.error + found[1])
         return region
 
@@ -107,13 +109,10 @@ class Tiler:
         lowest = 0 if np.any(radii < 1) else (1 - expected.max()) / 2
         budget = self.tolerance.errors_at(max(lowest, self.low_variance))
 
-        far_series = nodes.analysis @ (sums - at_nodes.T @ weights)
-        sizes = np.bincount(nodes.degrees, np.linalg.norm(far_series, axis=1))
-        tails = np.cumsum(sizes[::-1])[::-1][1:per_axis]
-        if not tails[-1] <= budget[0]:
+        far = nodes.shortest_series(sums - at_nodes.T @ weights, budget[0] / BETWEEN_NODES)
+        if far is None:
             return None
-        far_degree = int(np.argmax(tails <= budget[0]))
-        far_series = far_series[: chebyshev.term_count(dimension, far_degree)]
+        far_series, far_degree, far_error = far
 
         for degree in range(far_degree // 2 + 2, per_axis, 2):
             analysis = nodes.analysis[: chebyshev.term_count(dimension, degree)].T
@@ -121,9 +120,8 @@ class Tiler:
             series = far_series, at_nodes @ analysis, form, max(degree, far_degree)
             tile = Tile(centre, reach, parent.sites[near], weights, *series)
             _, explained = tile.project(places[:, nodes.probes], at_nodes[:, nodes.probes])
-            # Doubled, as the probes may miss the worst place.
-            if (error := 2 * np.abs(explained - expected).max()) <= budget[1]:
-                return tile, np.array([tails[far_degree], error])
+            if (error := BETWEEN_NODES * np.abs(explained - expected).max()) <= budget[1]:
+                return tile, np.array([BETWEEN_NODES * far_error, error])
         return None
 
     def _radii(self, sites: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -156,16 +154,22 @@ def _cut(region: Region, cuts: int) -> Iterator[Region]:
 
 
 def _cutting_pays(region: Region, cuts: int) -> bool:
-    dimension, sites = len(region.places), len(region.tile.sites)
+    dimension = len(region.places)
     parts = cuts**dimension
-    terms = len(region.tile.form) - sites or chebyshev.term_count(dimension, 4)
-    now = _target_cost(sites, terms)
-    saving = now - _target_cost(sites / parts, terms) - SORTING_COST
-    making = (
-        TILE_COST + 2 * terms * now + NODES[dimension][0] ** dimension * sites * CORRELATION_COST
-    )
-    return len(region.rows) * saving > parts * making
+    saving = _target_cost(region.tile) - _target_cost(region.tile, 1 / parts) - SORTING_COST
+    return len(region.rows) * saving > parts * _making_cost(region, NODES[dimension][0])
 
 
-def _target_cost(sites: float, terms: int) -> float:
+def _target_cost(tile: Tile | Whole, share_of_sites: float = 1) -> float:
+    sites, terms = share_of_sites * len(tile.sites), len(tile.form) - len(tile.sites)
     return 2 * (sites + terms) ** 2 + CORRELATION_COST * sites + TERM_COST * terms
+
+
+def _making_cost(region: Region, per_axis: int) -> float:
+    """Of a tile for the region, from the one that it has."""
+    dimension, size = len(region.places), len(region.tile.form)
+    terms = chebyshev.term_count(dimension, per_axis // 2 + 1)
+    at_each_node = len(region.tile.sites) * CORRELATION_COST + 2 * size * terms
+    # The many nodes of a volume overflow the cache, and its series often take a second try.
+    at_nodes = per_axis**dimension * at_each_node * (3 if dimension == 3 else 1)
+    return TILE_COST + 2 * terms * _target_cost(region.tile) + at_nodes
