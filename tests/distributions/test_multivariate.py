@@ -53,14 +53,14 @@ def test_singular_matrices_keep_known_and_repeated_entries():
     assert_allclose(draws[:, 2] - draws[:, 0], 2, atol=1e-5)
 
 
-def test_gradient_in_df_loc_and_scale(x64):
+def test_gradient_in_df_loc_and_scale(jit):
     def summary(a):
         t = MultivariateT(a[0], a[1] * T.loc, a[2] * MATRIX)
         return t.log_prob(VALUE) + 10 * t.cdf(VALUE)
 
     at = np.array([4.0, 1.0, 1.0])
     expected = [(summary(at + h) - summary(at - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-    assert_allclose(jax.jit(jax.grad(summary))(at), expected, rtol=1e-5)
+    assert_allclose(jit(jax.grad(summary))(at), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

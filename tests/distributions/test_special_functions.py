@@ -46,8 +46,8 @@ def test_the_table_matches_scipy(df):
     assert_allclose(pdf, np.exp(student.log_pdf(df, z)), rtol=1e-6)
 
 
-def test_derivatives_of_the_cdf_match_mpmath_even_at_zero(x64):
-    derivatives = jax.jit(lambda at: jax.hessian(lambda a: student.cdf(*a))(at))
+def test_derivatives_of_the_cdf_match_mpmath_even_at_zero(jit):
+    derivatives = jit(lambda at: jax.hessian(lambda a: student.cdf(*a))(at))
     for at in [(4.0, 0.0), (0.7, -3.0), (80.0, 2.0)]:
         orders = [[(2, 0), (1, 1)], [(1, 1), (0, 2)]]
         exact = [[float(mpmath.diff(exact_cdf, at, n, h=1e-8)) for n in row] for row in orders]
@@ -65,8 +65,8 @@ def test_matern_matches_mpmath(smoothness):
     assert_allclose(matern_correlation(smoothness, np.r_[0, z]), exact, rtol=0, atol=1e-12)
 
 
-def test_matern_has_two_derivatives_in_both_arguments(x64):
-    hessian = jax.jit(jax.hessian(lambda at: matern_correlation(*at)))
+def test_matern_has_two_derivatives_in_both_arguments(jit):
+    hessian = jit(jax.hessian(lambda at: matern_correlation(*at)))
     for at in [(1.3, 0.7), (0.3, 0.01), (12.5, 9.0)]:
         orders = [[(2, 0), (1, 1)], [(1, 1), (0, 2)]]
         exact = [[float(mpmath.diff(exact_matern, at, n, h=1e-8)) for n in row] for row in orders]

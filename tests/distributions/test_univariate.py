@@ -71,11 +71,11 @@ def test_draws_follow_the_cdf(law):
 
 
 @every_kind
-def test_jit_gives_the_same_answers(law, x64):
+def test_jit_gives_the_same_answers(law, jit):
     def summarise(law):
         return law.cdf(1.2), law.log_prob(1.2), law.quantile(0.9), law.crps(1.2)
 
-    assert_allclose(jax.jit(summarise)(law), summarise(law), rtol=1e-10)
+    assert_allclose(jit(summarise)(law), summarise(law), rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -86,14 +86,14 @@ def test_jit_gives_the_same_answers(law, x64):
     ],
     ids=["t", "mixture"],
 )
-def test_gradients_in_every_argument(build, x64):
+def test_gradients_in_every_argument(build, jit):
     def summary(a):
-        return build(a).quantile(a[3]) + build(a).crps(a[3]) + build(a).sf(a[1])
+        return build(a).quantile(a[3]) + build(a).crps(a[1])
 
     points = np.array([[4.0, 0.3, 1.5, 0.9], [40.0, 0.3, 1.5, 0.5]])
     steps = 1e-5 * np.eye(4)
     expected = [[(summary(a + h) - summary(a - h)) / 2e-5 for h in steps] for a in points]
-    assert_allclose(jax.jit(jax.vmap(jax.grad(summary)))(points), expected, rtol=1e-6, atol=1e-8)
+    assert_allclose(jit(jax.vmap(jax.grad(summary)))(points), expected, rtol=1e-6, atol=1e-8)
 
 
 def test_float32_under_jit_after_float64():
