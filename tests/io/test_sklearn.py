@@ -10,8 +10,14 @@ from tfield_jax.sklearn import StudentTProcessRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
 
-# The checks use over a dozen shapes of data, and each compiles: one kernel keeps that short.
-QUICK = {"kernel": tj.kernels.Exponential(), "average": False}
+
+class Fixed(tj.kernels.Kernel):
+    def evaluate(self, a, b):
+        return 1 / (1 + ((a - b) ** 2).sum() / 20)
+
+
+# The checks use over a dozen shapes of data. With nothing to fit, none compiles an optimiser.
+QUICK = {"kernel": Fixed(), "nugget": 0.05}
 
 
 @parametrize_with_checks([StudentTProcessRegressor(**QUICK)])
@@ -29,7 +35,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def pipeline(data):
-    return make_pipeline(StandardScaler(), StudentTProcessRegressor()).fit(*data[:2])
+    return make_pipeline(StandardScaler(), StudentTProcessRegressor("gaussian")).fit(*data[:2])
 
 
 def test_it_predicts_as_well_as_the_regressor_that_it_replaces(data, pipeline):
