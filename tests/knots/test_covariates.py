@@ -88,3 +88,9 @@ def test_coefficients_start_at_the_plain_regression(rows):
     np.testing.assert_allclose(model.coefficients, np.polyfit(rows.depth, rows.x, 1)[::-1])
     with pytest.raises(tj.InputError, match="one for each of: intercept"):
         dataclasses.replace(model).prepare(rows[["x", "y"]], data.y)
+
+
+def test_an_extreme_slice_does_not_set_where_a_gamma_fit_starts(rows):
+    y = np.exp(np.where(rows.year == 2003, 36, rows.x / 10))
+    model, _ = tj.KnotField(family="gamma").prepare(rows[["x", "y"]], y, rows.year)
+    assert model.coefficients == pytest.approx([np.log(y).mean()])

@@ -38,7 +38,8 @@ def first_coefficients(
         pull = basis.T @ (score + weight * (link - samples.offset))
         change = np.linalg.lstsq(basis.T * weight @ basis, pull)[0] - estimate
         estimate += change
-        if family.is_gaussian or np.max(np.abs(basis @ change)) < 1e-6:
+        # Going on from least squares on its logs would let one extreme slice set a gamma's mean.
+        if not family.is_discrete or np.max(np.abs(basis @ change)) < 1e-6:
             break
         link = link + np.clip(samples.offset + basis @ estimate - link, -2, 2)
     drift = np.abs(basis @ change)
