@@ -66,9 +66,9 @@ def beside_peers(name: str, side: int, quick: bool) -> Table:
     return Table(
         f"A {side:,} × {side:,} map from {len(problem.y):,} observations: {name}",
         f"Mean and variance, {type(problem.field().kernel).__name__} kernel. Our first call is in "
-        "a new process with no cache, and includes compiling and factorising. Peers are timed warm "
-        f"on {len(sample):,} of the cells and scaled up. The error is the worst in location or "
-        f"scale against our dense path, as a share of the scale; the tolerance is {TOLERANCE:g}.",
+        "a new process with no cache, and includes compiling and factorising. Peers are timed "
+        f"warm on {len(sample):,} of the cells and scaled up. The error is the worst in location "
+        f"or scale against our dense path, as a share of the scale; {TOLERANCE:g} is allowed.",
         ["library", "seconds", "times ours, warm", "times ours, first call", "error"],
         rows,
     )
