@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 from pathlib import Path
@@ -5,13 +6,27 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tfield_jax.cli.invocation import Invocation
+from tfield_jax.cli.output import Summary
+
 CONFIGS = Path(__file__).parents[2] / "configs"
+JOBS = sorted(path.name for path in CONFIGS.glob("*.toml"))
+LONG_JOBS = {"rain_gauges.toml", "survey.toml"}
 EXAMPLE = 'version = 1\n[[step]]\ncommand = "example"\nname = "terrain"\noutput = "made"\n'
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in CONFIGS.glob("*.toml")))
+@pytest.mark.parametrize("name", JOBS)
+def test_every_step_of_a_config_is_a_valid_command(tfield, monkeypatch, name):
+    monkeypatch.setattr(Invocation, "perform", lambda *_: Summary())
+    steps = tfield("run", CONFIGS / name, "--json").json["steps"]
+    assert len(steps) == (CONFIGS / name).read_text(encoding="utf-8").count("[[step]]")
+
+
+@pytest.mark.parametrize("name", JOBS)
 def test_a_config_runs_or_names_the_file_it_needs(tfield, tmp_path, name):
     """The copy has no ../shared beside it, as in a fresh clone."""
+    if name in LONG_JOBS and not os.environ.get("TFIELD_LONG_TESTS"):
+        pytest.skip("takes most of a minute: set TFIELD_LONG_TESTS=1")
     copy = tmp_path / "clone" / "configs"
     shutil.copytree(CONFIGS, copy, ignore=shutil.ignore_patterns("output"))
     text = (copy / name).read_text(encoding="utf-8")
