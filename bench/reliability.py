@@ -35,7 +35,7 @@ def study(problem: Problem, designs: int, extended: int) -> np.ndarray:
 
 
 def run(quick: bool) -> Iterator[Table]:
-    designs, extended = (2, 1) if quick else (100, 25)
+    designs, extended = (2, 1) if quick else (100, 20)
     coverage, narrowing = [], []
     for problem in PROBLEMS[:1] if quick else PROBLEMS:
         truth, intervals = problem.truth(), study(problem, designs, extended)
