@@ -78,6 +78,12 @@ def test_a_site_without_one_position_is_refused(read, saved, sites, message):
         io.match_sites(io.read_maxima(read(LONG)), io.read_table(saved(sites, "sites.csv")))
 
 
+def test_a_column_for_each_site_needs_a_table_of_sites(read):
+    table = read(LAYOUTS["a column a site"])
+    with pytest.raises(InputError, match="Give --sites"):
+        io.match_sites(io.read_maxima(table), table)
+
+
 def test_columns_that_are_no_sites_are_left_out_aloud(read, saved):
     sites = io.read_table(saved("site,x,y\nA,1,2\nB,3,4\n", "sites.csv"))
     with pytest.warns(TFieldWarning, match="not sites.*'index'"):

@@ -89,6 +89,11 @@ def match_sites(maxima: Maxima, table: Table, site: str | None = None) -> Table:
     """The row of `table` for each site of `maxima`, in that order."""
     if table.source == maxima.source:
         table, site = _with_ids(table, site)
+        if site is None:
+            raise InputError(
+                f"{table.source} has a column for each site ({listing(maxima.sites)}), but not "
+                "their positions. Give --sites a table of their ids and coordinates."
+            )
     positions = site_positions(maxima.sites, table, site)
     if unknown := [repr(s) for s, row in zip(maxima.sites, positions, strict=True) if row < 0]:
         raise InputError(
