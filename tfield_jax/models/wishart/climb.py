@@ -75,9 +75,8 @@ class Climb(eqx.Module):
         coordinates = Coordinates(space.width, space.slots)
         effort, random = Effort.of(network.missing), np.random.default_rng([int(network.seed), 1])
         chains = first_chains(model.prior(network), model.records(network), effort.chains, random)
-        centre, flat = coordinates.of(model), np.zeros(space.size)
-        far = np.full(space.size, np.inf)
-        blank = cls(network, coordinates, centre, flat, np.diag(flat), far, np.asarray(0), chains)
+        centre, flat, none = coordinates.of(model), np.zeros(space.size), np.asarray(0)
+        blank = cls(network, coordinates, centre, flat, np.diag(flat), centre, none, chains)
         return blank._measured(model, round=0, rounds_near=0)
 
     def log_likelihood(self, model: "WishartField") -> Array:
@@ -111,12 +110,15 @@ class Climb(eqx.Module):
             rounds_near=np.asarray(rounds_near),
             chains=chains,
         )
-        # The information is most of the cost. Near the top, only flat directions still move far.
-        moved = np.abs(centre - self.measured_at).max() > 0.7
-        if rounds_near > 1 or not (moved or round % 10 == 9):
+        # Measuring the information is most of the cost, so on the way up it is only updated.
+        arrived = rounds_near == 1 and np.abs(centre - self.measured_at).max() > 0.7
+        if arrived or (round % 10 == 0 and not rounds_near):
+            information = fresh._information(model, round, burn=4 * effort.thin)
+            return dataclasses.replace(fresh, information=information, measured_at=centre)
+        if rounds_near:  # steps are too short to show the curvature through the noise
             return fresh
-        information = fresh._information(model, round, burn=4 * effort.thin)
-        return dataclasses.replace(fresh, information=information, measured_at=centre)
+        information = _secant(self.information, centre - self.centre, self.gradient - gradient)
+        return dataclasses.replace(fresh, information=information)
 
     def _information(self, model: "WishartField", round: int, burn: int) -> Array:
         steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
@@ -145,6 +147,16 @@ class Climb(eqx.Module):
             for part in np.split(draws, len(draws) // size):
                 gradients.append(_complete_gradient(model, network, self.coordinates, part))
         return np.mean(to_host(gradients), axis=0, dtype=float), chains
+
+
+def _secant(information: Array, step: Array, fall: Array) -> Array:
+    """The BFGS update for a gradient's fall over a step, with Powell's damping."""
+    expected = information @ step
+    curvature, found = step @ expected, step @ fall
+    if found < 0.2 * curvature:
+        fall = expected + (fall - expected) * 0.8 * curvature / (curvature - found)
+    learnt = np.outer(fall, fall) / (step @ fall)
+    return information + learnt - np.outer(expected, expected) / curvature
 
 
 @eqx.filter_jit
