@@ -32,7 +32,7 @@ SEARCH_NEIGHBOURS = 20
 SEARCH_TERMS = 5000
 TOLERANCE = 0.02  # in log evidence
 
-_LAYERS = (Matern52, Matern32, Exponential)
+_LAYERS = (Matern52(), Matern32(), Exponential())
 
 
 @final
@@ -50,7 +50,7 @@ class _Nested(Radial):
     )
 
     def profile(self, r: Array) -> Array:
-        short, middle, long = (layer().profile for layer in _LAYERS)
+        short, middle, long = (layer.profile for layer in _LAYERS)
         wide = self.odds[0] * middle(r / self.ratios[0]) + self.odds[1] * long(
             r / self.ratios.prod()
         )
@@ -58,7 +58,9 @@ class _Nested(Radial):
 
     def as_sum(self) -> Sum:
         short, middle, long = (
-            layer(self.length_scale * factor, azimuth=self.azimuth)
+            dataclasses.replace(
+                layer, length_scale=self.length_scale * factor, azimuth=self.azimuth
+            )
             for layer, factor in zip(_LAYERS, np.cumprod([1, *self.ratios]), strict=True)
         )
         wide = Sum(middle, long, weight=self.odds[0] / self.odds.sum())

@@ -28,7 +28,7 @@ def scan(
         leaves, structure = jax.tree.flatten(inputs)
         order, outputs = slice(None, None, -1 if reverse else 1), []
         for row in zip(*(leaf[order] for leaf in leaves), strict=True):
-            carry, output = step(carry, structure.unflatten(row))
+            carry, output = step(carry, jax.tree.unflatten(structure, row))
             outputs.append(output)
         return jax.tree.map(lambda *rows: np.stack(rows[order]), *outputs)
     return jax.lax.scan(step, carry, inputs, reverse=reverse)[1]

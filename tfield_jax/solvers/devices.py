@@ -48,7 +48,7 @@ def require_same_everywhere(*arrays: Array) -> None:
     """Processes pool their shares of one job, so different inputs would mix up the answers."""
     if jax.process_count() == 1:
         return
-    digests = np.array([zlib.crc32(np.ascontiguousarray(array)) for array in arrays], np.uint32)
+    digests = np.array([zlib.crc32(np.asarray(array).tobytes()) for array in arrays], np.uint32)
     if np.any(multihost_utils.process_allgather(digests) != digests):
         raise InputError(
             "The processes were given different models or targets. Run the same call on the same "

@@ -38,7 +38,8 @@ def _on_host(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> It
     correlations = host_matrix(kernel, points.shape[1])
     for block in blocks:
         near = correlations(block.tile.sites, points.take(block.rows, axis=0))
-        yield block, *block.tile.project(block.places, near)
+        sums, explained = block.tile.project(block.places, near)
+        yield block, sums, explained
 
 
 def _on_devices(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
@@ -60,12 +61,12 @@ def _padded_shape(tile: Tile) -> tuple[int, int]:
 def _batch(
     kernel: Kernel, blocks: list[Region], points: np.ndarray, sites: int, degree: int
 ) -> Iterator[Answer]:
-    def padded(block: Region) -> list[np.ndarray]:
+    def padded(block: Region) -> tuple[Tile, np.ndarray, np.ndarray]:
         tile, kept = _padded(block.tile, sites, degree), np.arange(BLOCK) % len(block.rows)
         # Offsets from the tile's own centre keep their digits in float32.
         places = block.places[:, kept] - tile.centre[:, None]
         centred = dataclasses.replace(tile, centre=0 * tile.centre)
-        return [centred, places, points[block.rows[kept]]]
+        return centred, places, points[block.rows[kept]]
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, blocks))
     with shown_by(None):

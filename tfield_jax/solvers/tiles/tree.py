@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -24,9 +25,11 @@ TERM_COST = 60
 SORTING_COST = 1000
 TILE_COST = 2e7
 
+AnyTile = TypeVar("AnyTile", Tile, Whole)
+
 
 @dataclass(frozen=True)
-class Region:
+class Region(Generic[AnyTile]):
     """Some of the targets, and the smallest tile so far that holds them.
 
     Attributes:
@@ -36,10 +39,10 @@ class Region:
 
     rows: np.ndarray
     places: np.ndarray
-    tile: Tile | Whole
+    tile: AnyTile
     error: np.ndarray
 
-    def part(self, which: slice) -> "Region":
+    def part(self, which: slice) -> "Region[AnyTile]":
         return Region(self.rows[which], self.places[:, which], self.tile, self.error)
 
 
