@@ -13,7 +13,7 @@ from bench import survey_oracles
 from bench.harness import Table, timed
 from bench.surveys import beetle_model, beetle_rows, revisited
 
-WANTED_ESS, CAP_SECONDS = 400, 130
+WANTED_ESS, CAP_SECONDS = 400, 120
 
 
 def run(quick: bool) -> Iterator[Table]:
