@@ -79,7 +79,7 @@ def _distribution_figure(risk: FailureRisk) -> "Figure":
     high = max(high, risk.upper, min(risk.pointwise_upper, 3 * risk.upper)) * 1.02
     low = min(low, risk.pointwise_lower, 0.95 * high)
     share = np.full(len(risk.draws), 1 / len(risk.draws))
-    histogram.hist(risk.draws, 50, (low, high), weights=share, color=BLUE)
+    histogram.hist(risk.draws, 50, range=(low, high), weights=share, color=BLUE)
     histogram.set(title="Joint draws", ylabel="share of the draws")
     levels = np.linspace(0.001, 0.999, 999)
     cumulative.plot(risk.quantile(levels), levels, color=BLUE, label="joint draws")
