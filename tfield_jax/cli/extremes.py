@@ -261,7 +261,7 @@ def exceedance(
         summary = _joint_levels(fitted, joint_period, count, where)
         period = summary.values["site_period"]
 
-    levels = {"period": period, "threshold": threshold}
+    levels: dict[str, Any] = {"period": period, "threshold": threshold}
     found = tj.exceedance(fitted.posterior, at_least=count, **levels, **where)
     what = f"their own {number(period)}-year levels" if period else number(threshold or 0)
     verb = "fall below" if fitted.posterior.model.minima else "exceed"

@@ -80,9 +80,11 @@ def fit(
         places = io.with_rasters(places, place, named_rasters(rasters))
     explaining = [*options.names(covariates), *named_rasters(rasters)]
 
-    held = {name: given for name, given in (("nugget", nugget), ("df", df)) if given is not None}
+    held: dict[str, Any] = {
+        name: given for name, given in (("nugget", nugget), ("df", df)) if given is not None
+    }
     model = tj.WishartField(
-        kernel or "exponential",
+        tj.kernels.as_kernel(kernel or "exponential"),
         trend=trend,
         transform=transform or "auto",
         minima=minima,
@@ -155,7 +157,7 @@ def predictor(
         note(f"These are the values of {year:g} itself, given what the gauges recorded then.")
 
     def answer(**where: Any) -> Columns:
-        columns = {}
+        columns: Columns = {}
         for each in responses:
             law = fitted.posterior.predict(response=each, **where, **asked)
             suffix = f"_{each}" if len(responses) > 1 else ""

@@ -67,7 +67,7 @@ class Basis(eqx.Module):
 
     def by_term(self, model: "WishartField", network: Network) -> dict[str, Array]:
         """The model's coefficients and slopes for the raw terms, with centred coordinates."""
-        found = {}
+        found: dict[str, Array] = {}
         if model.coefficients is not None:
             names = regressor_names(model.trend_kind, network, self.frame)
             found.update(zip(names, self.trend.to_terms() @ model.coefficients, strict=True))

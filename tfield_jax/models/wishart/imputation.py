@@ -56,7 +56,7 @@ def impute(prior: Prior, records: Array, draws: int | None, seed: int) -> tuple[
     kept = max(-(-(draws or max(2 * effort.draws, 64)) // effort.chains), 2)
     chains = first_chains(prior, records, effort.chains, random)
     for thin in max(effort.thin, 32 // kept) * np.array([1, 3, 9]):
-        states = []
+        states: list[Array] = []
         with task("Sampling the gaps", kept + 10) as advance:
             for _ in range(kept + 10):  # the first ten are burn-in
                 chains = sampler.run(chains, random, 1, thin)[0]

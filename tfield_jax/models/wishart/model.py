@@ -86,7 +86,7 @@ class WishartField(Model):
     _: dataclasses.KW_ONLY
     nugget: Array = parameter(_NUGGET, default=0.1)
     df: Array = parameter(_DF, default=30.0)
-    scale: Array | None = parameter(_SCALE, default=None)
+    scale: Array = parameter(_SCALE, default=None)
     mean_ratio: Array = parameter(_MEAN_RATIO, default=0.5)
     trend: str | None = eqx.field(default=None, static=True)
     coefficients: Array | None = parameter(Domain(unit="spread"), default=None)

@@ -163,14 +163,14 @@ def _blocks(
         unplaced = missing[row].any(axis=0)
         while unplaced.any():
             pattern = missing[row, :, unplaced.argmax()]
-            lacking, responses = np.all(missing[row].T == pattern, axis=1), np.flatnonzero(pattern)
+            lacking, responses = np.all(pattern == missing[row].T, axis=1), np.flatnonzero(pattern)
             unplaced &= ~lacking
             gaps, others = np.flatnonzero(lacking), np.flatnonzero(~lacking)
             if (key := gaps.tobytes()) not in weights:
                 weights[key] = _kriging_weights(covariance, precision, gaps, others)
             spread = np.linalg.inv(response_precision[np.ix_(responses, responses)])
             parts = spread @ response_precision[responses], np.linalg.cholesky(spread)
-            blocks.append(_Block(row, responses, gaps, others, weights[key], *parts))
+            blocks.append(_Block(int(row), responses, gaps, others, weights[key], *parts))
     return blocks
 
 

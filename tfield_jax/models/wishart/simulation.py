@@ -56,6 +56,7 @@ def future_laws(
     There is one for each draw of the gaps. A new site is one whose whole record is a gap.
     """
     inflation = (1 + row @ records.coefficient_covariance @ row) / records.df
+    pasts: Iterator[Array]
     if points is None:
         upper = records.factor.upper[:, sites]
         whole = upper.T @ upper

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField
 
 
-def starting_values(model: "WishartField", network: Network) -> dict[str, Array | None]:
+def starting_values(model: "WishartField", network: Network) -> dict[str, Array]:
     """Defaults from the data for whatever is None, and the right shapes for the rest."""
     residuals = model.records(network) - network.given_mean.T
     design = model.regressors.over_years(network.time_covariates)[:, 1:]
