@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from tfield_jax.analysis.laws import Law, LogNormal, Normal, Uniform
+from tfield_jax.analysis.laws import Law, Lognormal, Normal, Uniform
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ PROBLEMS = [
     Problem("four branches", four_branches, [Normal(0, 1)] * 2, 30),
     Problem("Ishigami", ishigami, [Uniform(-np.pi, np.pi)] * 3, 40),
     Problem(
-        "short column", short_column, [Normal(500, 100), Normal(2000, 400), LogNormal(5, 0.5)], 15
+        "short column", short_column, [Normal(500, 100), Normal(2000, 400), Lognormal(5, 0.5)], 15
     ),
     Problem("oscillator", oscillator, [Normal(*pair) for pair in _OSCILLATOR], 40),
 ]

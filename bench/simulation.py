@@ -28,7 +28,7 @@ def tail_scores(posterior: FieldPosterior, method: str, draws: int) -> list[floa
     random = np.random.default_rng(1)
     first = random.random((32, 2))
     x = np.vstack([first, first + np.geomspace(0.01, 1, 32)[:, None] * random.normal(size=(32, 2))])
-    fields = tj.simulate(posterior, x, jax.random.key(0), draws=draws, latent=True, method=method)
+    fields = tj.simulate(posterior, jax.random.key(0), x, draws=draws, latent=True, method=method)
     joint = posterior.predict_joint(x, latent=True)
     high = joint.quantile(1 - TAIL)
     exact = np.array([joint[[i, i + 32]].sf(high[[i, i + 32]]) for i in range(32)])
@@ -44,7 +44,7 @@ def tail_scores(posterior: FieldPosterior, method: str, draws: int) -> list[floa
 def map_scores(posterior: FieldPosterior, side: int) -> list[str]:
     """Coverage of all cells, and of the steps between neighbours, with standard errors."""
     x = grid(side)
-    fields = tj.simulate(posterior, x, jax.random.key(0), draws=16, latent=True)
+    fields = tj.simulate(posterior, jax.random.key(0), x, draws=16, latent=True)
     lower, upper = posterior.predict(x, latent=True).interval(0.9)
     cells = np.random.default_rng(1).choice(np.flatnonzero(x[:, 0] < 1), 512, replace=False)
     differences = np.hstack([np.eye(512), -np.eye(512)])

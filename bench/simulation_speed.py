@@ -12,7 +12,7 @@ from bench.simulation import conditioned, grid
 def seconds(rows: int, side: int) -> list[float]:
     posterior, x = conditioned(tj.kernels.Exponential(0.3), rows), grid(side)
     return [
-        timed(lambda draws=draws: tj.simulate(posterior, x, jax.random.key(0), draws=draws))[0]
+        timed(lambda draws=draws: tj.simulate(posterior, jax.random.key(0), x, draws=draws))[0]
         for draws in (1, 16)
     ]
 

@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -15,7 +16,7 @@ def examples(page):
 
 
 @pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace, x64 = {"__name__": "example"}, jax.config.jax_enable_x64
@@ -37,3 +38,9 @@ def test_links_resolve(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_reference_is_current():
+    """A failure may also mean that a public name or argument has changed, which breaks users."""
+    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
+    assert page == (ROOT / "docs" / "reference.md").read_text("utf-8"), "run docs/reference.py"

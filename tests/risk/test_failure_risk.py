@@ -7,7 +7,7 @@ from scipy import stats
 
 import tfield_jax as tj
 from tfield_jax.analysis import failure_risk, mean_risk, simulate
-from tfield_jax.analysis.laws import LogNormal, Normal, TruncatedNormal, Uniform
+from tfield_jax.analysis.laws import Lognormal, Normal, TruncatedNormal, Uniform
 
 LAWS = {"b": Uniform(0, 1), "a": Normal(0.5, 0.15)}
 SMALL = {"samples": 4096, "joint_points": 256}
@@ -24,7 +24,7 @@ def sample():
     [
         (Uniform(2, 5), stats.uniform(2, 3)),
         (Normal(2, 5), stats.norm(2, 5)),
-        (LogNormal(np.exp(0.125), np.sqrt(np.exp(0.5) - np.exp(0.25))), stats.lognorm(0.5)),
+        (Lognormal(np.exp(0.125), np.sqrt(np.exp(0.5) - np.exp(0.25))), stats.lognorm(0.5)),
         (TruncatedNormal(2, 5, 0, 3), stats.truncnorm(-0.4, 0.2, 2, 5)),
         (TruncatedNormal(0, 1, lower=7), stats.truncnorm(7, np.inf)),
     ],
@@ -36,7 +36,7 @@ def test_laws_match_scipy(law, oracle):
 
 @pytest.mark.parametrize("limit", [{"above": 4.5}, {"below": 1.5}, {"below": 1.5, "above": 4.5}])
 def test_the_distribution_matches_brute_force(posterior, sample, limit):
-    fields = simulate(posterior, sample, jax.random.key(0), draws=2000, latent=True)
+    fields = simulate(posterior, jax.random.key(0), sample, draws=2000, latent=True)
     shares = np.mean(
         (fields > limit.get("above", np.inf)) | (fields < limit.get("below", -np.inf)), 1
     )

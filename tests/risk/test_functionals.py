@@ -44,7 +44,7 @@ def test_a_large_area_agrees_with_a_coarser_grid(posterior):
 def test_under_a_logarithm_the_mean_is_geometric_and_says_so(averaged):
     with pytest.warns(tj.TFieldWarning, match="geometric mean"):
         mean = area_mean(averaged, grid(16))
-    fields = simulate(averaged, grid(16), jax.random.key(0), draws=4000, latent=True)
+    fields = simulate(averaged, jax.random.key(0), grid(16), draws=4000, latent=True)
     assert_allclose(
         np.mean(np.exp(np.log(fields).mean(axis=1)) < mean.quantile(0.9)), 0.9, atol=0.02
     )

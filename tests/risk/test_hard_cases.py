@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import tfield_jax as tj
 from tfield_jax.analysis import failure_risk, simulate
-from tfield_jax.analysis.laws import LogNormal, Normal, TruncatedNormal, Uniform
+from tfield_jax.analysis.laws import Lognormal, Normal, TruncatedNormal, Uniform
 
 KEY = jax.random.key(0)
 LAWS = {"a": Uniform(0, 1), "b": Uniform(0, 1)}
@@ -18,7 +18,7 @@ both_methods = pytest.mark.parametrize("method", ["exact", "spectral"])
 @both_methods
 def test_draws_pass_through_exact_data(condition, data, method):
     x, y = data
-    fields = simulate(condition(nugget=0), x, KEY, draws=3, method=method)
+    fields = simulate(condition(nugget=0), KEY, x, draws=3, method=method)
     assert_allclose(fields, [y] * 3, atol=1e-5)
 
 
@@ -31,17 +31,17 @@ def test_a_gaussian_kernel_on_close_points_with_no_nugget(method):
     x = np.linspace(0, 1, 1000)
     with pytest.warns(tj.TFieldWarning, match="jitter"):
         posterior = tj.Field(tj.kernels.Gaussian(0.2), 0).condition(x, np.sin(5 * x))
-    fields = simulate(posterior, x + 5e-4, KEY, draws=2, method=method)
+    fields = simulate(posterior, KEY, x + 5e-4, draws=2, method=method)
     assert_allclose(fields, [np.sin(5 * (x + 5e-4))] * 2, atol=1e-4)
 
 
 @both_methods
 def test_missing_repeated_and_no_targets(posterior, method):
     x = [[0.5, 0.5], [np.nan, 0], [0.5, 0.5], [0.1, 0.1], [0.2, 0.1]]
-    fields = simulate(posterior, x, KEY, draws=3, latent=True, method=method)
+    fields = simulate(posterior, KEY, x, draws=3, latent=True, method=method)
     assert np.isnan(fields).any(axis=0).tolist() == [False, True, False, False, False]
     assert_allclose(fields[:, 0], fields[:, 2], atol=1e-6)
-    assert simulate(posterior, np.zeros((0, 2)), KEY, draws=3, method=method).shape == (3, 0)
+    assert simulate(posterior, KEY, np.zeros((0, 2)), draws=3, method=method).shape == (3, 0)
 
 
 @both_methods
@@ -51,7 +51,7 @@ def test_units_and_origin_do_not_change_a_draw(data, method):
     def draw(shift, length, size):
         field = tj.Field(tj.kernels.Matern32(0.4 * length), 1e-3)
         posterior = field.condition(x * length + shift, y * size)
-        return simulate(posterior, (x[:4] + 0.1) * length + shift, KEY, method=method) / size
+        return simulate(posterior, KEY, (x[:4] + 0.1) * length + shift, method=method) / size
 
     assert_allclose(draw(5e6, 1e3, 1e-6), draw(0, 1, 1), atol=1e-5)
 
@@ -62,9 +62,9 @@ def test_a_users_kernel_is_simulated_exactly_or_refused(data):
             return 1 / (1 + jnp.sum((a - b) ** 2))
 
     posterior = tj.Field(Cauchy()).condition(*data)
-    assert np.isfinite(simulate(posterior, data[0], KEY)).all()
+    assert np.isfinite(simulate(posterior, KEY, data[0])).all()
     with pytest.raises(tj.InputError, match="10,000 points in an exact simulation"):
-        simulate(posterior, np.zeros((20_000, 2)), KEY)
+        simulate(posterior, KEY, np.zeros((20_000, 2)))
 
 
 def test_a_samples_columns_go_by_name_and_gaps_are_counted(posterior):
@@ -120,11 +120,11 @@ def test_certain_failure(posterior):
         (lambda p: failure_risk(p.model, LAWS, above=1), "needs a Field's posterior"),
         (lambda p: Uniform(2, 1), "reversed"),
         (lambda p: Normal(0, -1), "sd must be positive"),
-        (lambda p: LogNormal(-1, 1), "mean must be positive"),
+        (lambda p: Lognormal(-1, 1), "mean must be positive"),
         (lambda p: TruncatedNormal(0, 1, 50, 60), "nothing between them"),
-        (lambda p: simulate(p, [0, 0], 0), "jax.random.key"),
-        (lambda p: simulate(p, [0, 0], KEY, draws=0), "draws must be"),
-        (lambda p: simulate(p, [0, 0], KEY, method="spectrum"), "Did you mean 'spectral'"),
+        (lambda p: simulate(p, 0, [0, 0]), "jax.random.key"),
+        (lambda p: simulate(p, KEY, [0, 0], draws=0), "draws must be"),
+        (lambda p: simulate(p, KEY, [0, 0], method="spectrum"), "Did you mean 'spectral'"),
     ],
 )
 def test_bad_input_is_named(posterior, call, message):

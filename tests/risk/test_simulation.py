@@ -22,7 +22,7 @@ def assert_marginals(posterior, x, fields, **options):
 
 @both_methods
 def test_marginals_and_joint_tails_match_the_closed_form(posterior, method):
-    fields = simulate(posterior, TARGETS, KEY, draws=6000, method=method)
+    fields = simulate(posterior, KEY, TARGETS, draws=6000, method=method)
     assert_marginals(posterior, TARGETS, fields)
     joint = posterior.predict_joint(TARGETS)
     high = joint.quantile(0.9)
@@ -36,14 +36,14 @@ def test_marginals_and_joint_tails_match_the_closed_form(posterior, method):
 def test_each_field_has_one_scale(posterior, method):
     """Far from the data and from each other, a draw's variance is its σ² alone."""
     far = np.column_stack([np.arange(256.0) * 5 + 5, np.zeros(256)])
-    variances = simulate(posterior, far, KEY, draws=320, latent=True, method=method).var(axis=1)
+    variances = simulate(posterior, KEY, far, draws=320, latent=True, method=method).var(axis=1)
     oracle = stats.f(255, posterior.df, scale=posterior.scale**2)
     assert stats.kstest(variances, oracle.cdf).pvalue > 1e-3
 
 
 @both_methods
 def test_averaged_and_transformed_posteriors(averaged, method):
-    fields = simulate(averaged, TARGETS, KEY, draws=1500, method=method)
+    fields = simulate(averaged, KEY, TARGETS, draws=1500, method=method)
     assert_marginals(averaged, TARGETS, fields)
     assert stats.ks_2samp(*np.split(fields[:300, 0], 2)).pvalue > 1e-3
 
@@ -55,7 +55,7 @@ def test_lonlat_across_the_date_line_with_a_trend_and_error_variances(data, meth
 
     field = tj.Field(kernels.Exponential([900, 400], azimuth=30), 0.1, lonlat=True, trend="linear")
     posterior = field.condition(placed(data[0]), data[1], error_variances=np.arange(20) / 4)
-    fields = simulate(posterior, placed(TARGETS), KEY, draws=1000, latent=True, method=method)
+    fields = simulate(posterior, KEY, placed(TARGETS), draws=1000, latent=True, method=method)
     assert_marginals(posterior, placed(TARGETS), fields, latent=True)
 
 
@@ -63,7 +63,7 @@ def test_lonlat_across_the_date_line_with_a_trend_and_error_variances(data, meth
 def test_nearest_neighbour_posteriors(condition, method):
     posterior = condition(neighbours=12)
     assert_marginals(
-        posterior, TARGETS, simulate(posterior, TARGETS, KEY, draws=1000, method=method)
+        posterior, TARGETS, simulate(posterior, KEY, TARGETS, draws=1000, method=method)
     )
 
 
@@ -106,12 +106,12 @@ def test_the_stated_accuracy_of_one_set_of_waves(kernel, variance_error, data):
 def test_large_sets_take_the_spectral_method_and_say_so(posterior, caplog):
     targets = np.random.default_rng(0).random((3000, 2))
     with caplog.at_level("INFO", "tfield_jax"):
-        fields = simulate(posterior, targets, KEY, draws=64)
+        fields = simulate(posterior, KEY, targets, draws=64)
     assert "spectral" in caplog.text
     assert_allclose(np.mean(posterior.predict(targets).cdf(fields) > 0.9), 0.1, atol=0.025)
 
 
 def test_the_key_alone_decides_the_draws(posterior):
-    first = simulate(posterior, TARGETS, KEY)
-    assert_array_equal(first, simulate(posterior, TARGETS, jax.random.PRNGKey(0)))
-    assert (first != simulate(posterior, TARGETS, jax.random.key(1))).all()
+    first = simulate(posterior, KEY, TARGETS)
+    assert_array_equal(first, simulate(posterior, jax.random.PRNGKey(0), TARGETS))
+    assert (first != simulate(posterior, jax.random.key(1), TARGETS)).all()

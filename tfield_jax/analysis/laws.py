@@ -14,7 +14,7 @@ from tfield_jax.distributions.base import describe
 from tfield_jax.errors import InputError, listing, suggest
 from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
 
-__all__ = ["Law", "LogNormal", "Normal", "TruncatedNormal", "Uniform"]
+__all__ = ["Law", "Lognormal", "Normal", "TruncatedNormal", "Uniform"]
 
 
 class Law(eqx.Module):
@@ -81,7 +81,7 @@ class Normal(Law):
 
 
 @final
-class LogNormal(Law):
+class Lognormal(Law):
     """A lognormal law. `mean` and `sd` are those of the input itself, not of its logarithm."""
 
     mean: Array = _number()
@@ -134,7 +134,7 @@ _NAMED: dict[str, type[Law]] = {
     "uniform": Uniform,
     "normal": Normal,
     "truncated-normal": TruncatedNormal,
-    "lognormal": LogNormal,
+    "lognormal": Lognormal,
 }
 
 

@@ -55,8 +55,8 @@ def simulate(
     x, covariates = all_rows(fitted, targets, draws)
     fields = tj.simulate(
         fitted.posterior,
-        x,
         jax.random.key(seed),
+        x,
         draws=draws,
         covariates=covariates,
         latent=latent,

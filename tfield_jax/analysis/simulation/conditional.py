@@ -25,8 +25,8 @@ _BATCH_NUMBERS = 2**22
 @precise
 def simulate(
     posterior: AnyFieldPosterior,
-    x: Any,
     key: Array,
+    x: Any,
     *,
     draws: int = 1,
     covariates: Any = None,
