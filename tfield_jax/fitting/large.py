@@ -9,9 +9,9 @@ import math
 from collections.abc import Sequence
 from typing import final
 
-import equinox as eqx
 import numpy as np
 from scipy.linalg import qr
+from scipy.stats import gmean
 
 from tfield_jax.fitting import selection
 from tfield_jax.fitting.candidates import Candidates
@@ -97,7 +97,7 @@ def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPost
 
     choice = selection.choose(_objective(field, data, rough, fixed), TOLERANCE)
     if _may_nest(field.kernel, data):
-        nested = _objective(_nested_from(field), data, rough, fixed)
+        nested = _objective(_nested_from(field, choice.field), data, rough, fixed)
         choice = _better(choice, selection.choose(nested, TOLERANCE))
     notes = (*choice.notes, _search_note(rough, data))
     return choice._replace(notes=notes).posterior_given(data)
@@ -137,11 +137,14 @@ def _may_nest(kernel: Kernel, data: Observations) -> bool:
     return open_family and len(data.y) > DENSE_UP_TO and len(data.extent) <= 3
 
 
-def _nested_from(field: Field) -> Field:
-    """A start whose middle scale is the single kernel's."""
-    nested = _Nested()
-    changes = (nested,), field.kernel.size / nested.ratios[0]  # type: ignore[attr-defined]
-    return eqx.tree_at(lambda field: (field.kernel.families, field.kernel.size), field, changes)
+def _nested_from(pilot: Field, single: Field) -> Field:
+    """A start with the pilot's anisotropy, whose two shorter scales flank the single kernel's."""
+    assert isinstance(pilot.kernel, Candidates)
+    assert isinstance(single.kernel, Radial)
+    change = gmean(np.ravel(single.kernel.length_scale / pilot.kernel.resolved(0).length_scale))
+    size = pilot.kernel.size * change / 2
+    kernel = dataclasses.replace(pilot.kernel, families=(_Nested(),), size=size)
+    return dataclasses.replace(single, kernel=kernel)
 
 
 def _better(single: Choice, nested: Choice) -> Choice:
