@@ -73,9 +73,8 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         seed = _seed(self.random_state)
         fitted = [krige(X, column, seed=seed, **options) for column in y.reshape(len(X), -1).T]
         kernels = [posterior.model.kernel for posterior in fitted]
-        self.posterior_, self.kernel_ = (
-            (fitted, kernels) if len(fitted) > 1 else (*fitted, *kernels)
-        )
+        self.posterior_: Any = fitted if len(fitted) > 1 else fitted[0]
+        self.kernel_: Any = kernels if len(fitted) > 1 else kernels[0]
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:

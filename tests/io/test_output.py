@@ -121,7 +121,7 @@ def test_a_full_disk_leaves_the_earlier_output(earlier, tmp_path_factory, suffix
 
 
 KILLED = """
-import os, sys
+import os, signal, sys
 from tfield_jax import io
 from tfield_jax.cli import process
 
@@ -130,17 +130,18 @@ def parts():
     os.kill(os.getpid(), int(sys.argv[2]))
     yield {"a": [1]}
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in a background job
 process.prepare()
 io.write_table(sys.argv[1], parts())
 """
 
 
 @posix
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_kill_leaves_the_earlier_output(saved, tmp_path, name):
     path, number = saved("earlier"), int(getattr(signal, name))
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     ended = subprocess.run([sys.executable, "-c", KILLED, path, str(number)], env=environment)
-    assert ended.returncode in (-number, 128 + number)
+    assert ended.returncode == (-number if name == "SIGKILL" else 128 + number)
     assert path.read_text() == "earlier"
     assert len(list(tmp_path.glob(".partial-*"))) == (name == "SIGKILL")

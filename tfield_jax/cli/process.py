@@ -15,8 +15,19 @@ def prepare() -> None:
     # Imports make a million lasting objects, which the collector would search again and again.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    # Unwinding removes the temporary files of outputs that are not whole yet.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+
+
+def _stop(number: int, _: object) -> None:
+    """Unwind, which removes temporary files, and then leave without tearing Python down.
+
+    XLA's threads may still be computing, and crash if their memory is freed under them.
+    """
+    atexit.register(os._exit, 128 + number)
+    atexit.register(gc.collect)
+    sys.exit(128 + number)
 
 
 def keep_compiled_code() -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from tfield_jax.io.read import gathered, table_grid
 from tfield_jax.io.table import Table
 from tfield_jax.io.targets import TableStream
 
-Columns = pd.DataFrame | Mapping[str, Any]
+Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]
 Targets = Grid | TableStream | Table
 
 _GRID_WRITERS = {".nc": write_netcdf_grid, ".tif": write_geotiff, ".tiff": write_geotiff}
