@@ -84,8 +84,9 @@ def fit(
         time_effect=time_effect,
         variance_correction=variance_correction,
         formula=formula,
-        **({} if df is None else {"df": df}),
     )
+    if df is not None:
+        model = dataclasses.replace(model, df=df)
     if formula and covariates:
         raise InputError("--formula names the covariates itself, so leave out --covariates.")
     if exposure and model.family.link_name != "log":

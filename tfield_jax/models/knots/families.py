@@ -242,7 +242,8 @@ class Poisson(CountFamily):
         return y - self.mean(link), self.mean(link)
 
     def sample(self, generator: np.random.Generator, link: Array, trials: Array) -> Array:
-        return generator.poisson(np.exp(np.minimum(link, _LARGEST_COUNT_LINK))).astype(float)
+        rate = np.exp(np.minimum(link, _LARGEST_COUNT_LINK))
+        return np.asarray(generator.poisson(rate), dtype=float)
 
     def cdf(self, y: Array, link: Array, trials: Array) -> Array:
         return special.gammaincc(y + 1, np.exp(link))

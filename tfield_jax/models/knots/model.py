@@ -102,7 +102,7 @@ class KnotField(Model):
     walk_scale: Array | None = parameter(_WALK_SCALE, default=None)
     variance_correction: bool = eqx.field(static=True, default=False)
     formula: str | None = eqx.field(static=True, default=None)
-    coefficients: Array | None = parameter(Domain(unit="design"), default=None)
+    coefficients: Array = parameter(Domain(unit="design"), default=None)
     lonlat: bool = eqx.field(static=True, default=False)
 
     starts: ClassVar[int] = 6

@@ -134,9 +134,8 @@ class Compound(Distribution):
         link, count = self.link, len(self.link.weights)
         parts = (link.weights, link.loc, link.scale)
         flat = [np.broadcast_to(part.T, (*self.shape[::-1], count)).T for part in parts]
-        return _Targets(
-            *(part.reshape(count, -1)[:, index] for part in flat), np.ravel(self.trials)[index]
-        )
+        weights, loc, scale = (part.reshape(count, -1)[:, index] for part in flat)
+        return _Targets(weights, loc, scale, np.ravel(self.trials)[index])
 
     def _apply(self, rule: Callable[[Any, _Targets, Array], Array], argument: Array) -> Array:
         """Run `rule` on blocks of the complete targets."""
