@@ -38,7 +38,8 @@ def project_by_tiles(
     """`dense(targets)`, to within `tolerance` of the predictive scale in location and in scale."""
     sample = np.random.default_rng(0).choice(len(targets), min(SAMPLE, len(targets)), replace=False)
     exact_sums, exact_variance = dense(targets[sample])
-    points = np.asarray(targets, dtype=float)
+    # Row-major, unlike a data frame's values: else `take` copies them all for every block.
+    points = np.ascontiguousarray(targets, dtype=float)
     chart = Chart.around(points, factor.kernel)
     standardise, restore = _standard_columns(factor)
     everything = Region(
