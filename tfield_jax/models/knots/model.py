@@ -45,7 +45,7 @@ _SCALE = Domain(
 _DF = Domain(
     log=True,
     starts=(3, 20),
-    limits=(2, 1e3),
+    limits=(2 + 1e-9, 1e3),  # so that rounding never gives less than 2
     at_low="the tails are as heavy as is allowed",
     at_high="no slice is extreme: the field is Gaussian",
 )
