@@ -13,9 +13,9 @@ from .risk import FailureRisk as FailureRisk
 from .risk import failure_risk as failure_risk
 from .risk import mean_risk as mean_risk
 from .simulation import simulate as simulate
+from .surveys import area_totals as area_totals
+from .surveys import quantile_residuals as quantile_residuals
 from .validation import Validation as Validation
 from .validation import validate as validate
 from .validation.fitted_years import check_fitted_years as check_fitted_years
 from .validation.held_out_years import check_held_out_years as check_held_out_years
-from .surveys import area_totals as area_totals
-from .surveys import quantile_residuals as quantile_residuals
