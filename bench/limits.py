@@ -69,7 +69,7 @@ def write_inputs(folder: Path) -> None:
         "wide.csv": (b"1," * 60_000 + b"\n") * 3,
         "full.csv": (b"1" + b"," * 110 + b"\n") * 10**6,
         "packed.csv.gz": gzip.compress(b"1,2\n" * 250_000) * 5000,
-        "raster.asc": b"ncols 99999\nnrows 99999\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n",
+        "raster.asc": b"ncols 10001\nnrows 10001\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n",
         "sites.csv": "".join(["site,x,y,year,value\n", *sites]).encode(),
         "law.toml": b'y = 1\n[x]\nlaw = "normal"\nmean = 1\nsd = 1\n',
         "averaged": (ROOT / "tests/io/models/version1/averaged.tfield").read_bytes(),
@@ -80,6 +80,7 @@ def write_inputs(folder: Path) -> None:
     for name, size in sizes.items():
         (folder / name).write_text('{"features": [')
         os.truncate(folder / name, size)  # the rest is a hole, and takes no room on the disk
+    os.truncate(folder / "raster.asc", 3 * 10**8)  # GDAL refuses a file too short for its header
     tj.save(tj.load(folder / "averaged").typical, folder / "field")
 
 

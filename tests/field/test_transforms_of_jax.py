@@ -16,7 +16,7 @@ def central_differences(function, point, step=1e-5):
     return np.array([function(point + s) - function(point - s) for s in shifts]) / (2 * step)
 
 
-@pytest.mark.parametrize("rows", [30, 510], ids=["one band", "two bands"])
+@pytest.mark.parametrize("rows", [30, 901], ids=["one band", "three bands"])
 def test_first_and_second_derivatives_match_finite_differences(rows, x64):
     rng = np.random.default_rng(0)
     x, y = rng.random((rows, 2)), rng.standard_normal(rows)

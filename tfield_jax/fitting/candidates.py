@@ -4,16 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Self, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.kernels import Exponential, Gaussian, Kernel, Matern32, Matern52, Radial
+from tfield_jax.kernels import Kernel, Radial
+from tfield_jax.kernels.standard import profile_of
 from tfield_jax.numerics.linalg import distances
 from tfield_jax.numerics.precision import Array
 from tfield_jax.parameters import Domain, parameter
 
-FAMILIES = (Exponential(), Matern32(), Matern52(), Gaussian())  # from rough to smooth
 MAP_STRETCH = 1.5
 MAP_ASPECT = 10  # two axes whose extents differ by more than this are taken to differ in unit
 
@@ -56,8 +55,7 @@ class Candidates(Kernel):
 
     def matrix(self, rows: Array, columns: Array) -> Array:
         r = distances(self._scaled(rows), self._scaled(columns))
-        profiles = [lambda r, family=family: family.profile(r) for family in self.families]
-        return jax.lax.switch(self.family, profiles, r)
+        return profile_of(self.family, self.families, r)
 
     def _scaled(self, points: Array) -> Array:
         stretch = self.anisotropic * self.stretch

@@ -8,8 +8,9 @@ import numpy as np
 from tfield_jax import inputs, limits
 from tfield_jax.errors import InputError, note
 from tfield_jax.fitting import large, selection
-from tfield_jax.fitting.candidates import FAMILIES, Candidates
+from tfield_jax.fitting.candidates import Candidates
 from tfield_jax.kernels import Kernel, Radial
+from tfield_jax.kernels.standard import FAMILIES
 from tfield_jax.models.field import AnyFieldPosterior, Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics.precision import precise, under_transform

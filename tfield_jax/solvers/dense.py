@@ -16,7 +16,7 @@ from tfield_jax.solvers.base import Factor, Solver
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
 # triangle and keeps the derivative's work in cache; more bands would only lengthen compilation.
-MOST_BANDS = 6
+MOST_BANDS = 5
 THINNEST_BAND = 300
 
 
@@ -98,14 +98,24 @@ def _whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
 
 def _inverse_bands(upper: Array) -> Iterator[Array]:
     """The bands of R⁻¹, last first: each follows from U's band and the part of R⁻¹ below it."""
-    below = jnp.zeros((0, 0), upper.dtype)
+    below: list[Array] = []
     for rows in reversed(_band_rows(len(upper))):
         pivot = _whiten(upper[rows, rows], jnp.eye(rows.stop - rows.start, dtype=upper.dtype))
         regression = pivot.T @ upper[rows, rows.stop :]
-        right = -regression @ below
-        band = jnp.hstack([pivot.T @ pivot - right @ regression.T, right])
-        below = jnp.vstack([band, jnp.hstack([right.T, below])])
-        yield band
+        right = -_times_symmetric(regression, below)
+        below.append(jnp.hstack([pivot.T @ pivot - right @ regression.T, right]))
+        yield below[-1]
+
+
+def _times_symmetric(left: Array, bands: list[Array]) -> Array:
+    """left·S, for a symmetric S given by its bands: assembling S would copy it again and again."""
+    product = jnp.zeros_like(left)
+    for band in bands:
+        height, start = len(band), left.shape[1] - band.shape[1]
+        own, later = slice(start, start + height), slice(start + height, None)
+        product = product.at[:, start:].add(left[:, own] @ band)
+        product = product.at[:, own].add(left[:, later] @ band[:, height:].T)
+    return product
 
 
 @jax.custom_jvp

@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln
 from tfield_jax import limits
 from tfield_jax.errors import InputError, warn
 from tfield_jax.kernels import Kernel, as_kernel
+from tfield_jax.kernels.standard import interchangeable
 from tfield_jax.models.base import Model
 from tfield_jax.models.field.observations import Observations, observe
 from tfield_jax.models.field.posterior import FieldPosterior, Regression
@@ -148,7 +149,9 @@ class Field(Model):
         self, data: Observations, uncertainty: Uncertainty | None = None
     ) -> FieldPosterior:
         data = data.suited_to(self.kernel)
-        factor, regression = _factorise(self, data)
+        kernel = self.kernel if self.neighbours else interchangeable(self.kernel, len(data.y))
+        factor, regression = _factorise(_with_kernel(self, kernel), data)
+        factor = _with_kernel(factor, self.kernel)
         notes = _checked(factor, regression) if is_concrete(factor) else ()
         intervals = {} if uncertainty is None else uncertainty.intervals()
         return FieldPosterior(self, data, factor, regression, intervals, notes=notes)
@@ -199,6 +202,10 @@ class Field(Model):
         if self.transform is not None:
             evidence += jnp.sum(self.transform.log_derivative(data.y), where=data.observed)
         return Regression(system.least_squares, correction, covariance, squares, df, evidence)
+
+
+def _with_kernel(owner: Any, kernel: Kernel) -> Any:
+    return owner if owner.kernel is kernel else dataclasses.replace(owner, kernel=kernel)
 
 
 def _log_gamma_integral(df: Array, squares: Array) -> Array:
