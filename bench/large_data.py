@@ -90,7 +90,8 @@ def satellite(quick: bool) -> Table:
         f"included. GPBoost has an exponential kernel, a linear trend and {NEIGHBOURS} neighbours. "
         f"It is fitted on a north-south strip with 1/{PEER_SHARE} of the pixels, and that time is "
         f"multiplied by {PEER_SHARE}, as its cost is linear; it predicts from all of them, "
-        "with the trend by least squares. The last row is the best in Heaton et al. (2019).",
+        "with the trend by least squares. The smaller fit costs it accuracy, so its scores here "
+        "understate it. The last row is the best in Heaton et al. (2019).",
         ["method", "fit s", "predict s", *SCORES, "times ours", "peak GB"],
         [
             ["tfield-jax", *ours, 1.0, our_memory],

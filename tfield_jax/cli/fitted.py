@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, final
 
-from tfield_jax.cli.session import journal
+from tfield_jax.cli.journal import journal
 from tfield_jax.errors import InputError
 
 if TYPE_CHECKING:

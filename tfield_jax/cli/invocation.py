@@ -11,9 +11,9 @@ from typing import Annotated, Any, final
 from typer import Option
 
 from tfield_jax.cli.flags import flags_of, with_flags
+from tfield_jax.cli.journal import recording
 from tfield_jax.cli.output import Summary, print_sections
 from tfield_jax.cli.reading import reading
-from tfield_jax.cli.session import session
 from tfield_jax.errors import InputError
 
 _PANEL = "For every command"
@@ -50,7 +50,7 @@ class Invocation:
         if piped and self.json:
             raise InputError("--json and `-o -` both want standard output. Leave one out.")
         with (
-            session(shlex.join(["tfield", *words]), quiet=self.quiet) as said,
+            recording(shlex.join(["tfield", *words]), quiet=self.quiet) as said,
             precision("float32" if self.float32 else "float64"),
             io.protecting_inputs(),
             reading(**self.read_flags),

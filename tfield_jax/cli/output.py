@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, final
 
-from tfield_jax.cli.session import journal, terminal
+from tfield_jax.cli.journal import journal, terminal
 from tfield_jax.errors import InputError
 from tfield_jax.report.content import Section, Table
 

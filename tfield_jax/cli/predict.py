@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from tfield_jax.cli.fitted import Fitted
+from tfield_jax.cli.journal import journal
 from tfield_jax.cli.options import numbers
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.reading import named_rasters, read_options
-from tfield_jax.cli.session import journal
 from tfield_jax.errors import InputError, listing, note
 from tfield_jax.report.content import Section
 

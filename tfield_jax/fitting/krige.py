@@ -54,8 +54,11 @@ def krige(
     """
     if under_transform():
         raise InputError("krige makes choices on the host. Inside jit, vmap or grad, use fit.")
+    rows = len(inputs.as_table(x, "x"))
+    if average:
+        limits.AVERAGED_ROWS.check(rows, "x")
     if neighbours is None:
-        neighbours = large.neighbours_for(len(inputs.as_table(x, "x")))
+        neighbours = large.neighbours_for(rows)
     field = Field(
         FAMILIES[0] if kernel is None else kernel,
         0.01 if nugget is None else nugget,
@@ -78,8 +81,6 @@ def krige(
         field, fixed = dataclasses.replace(field, kernel=candidates), [*fixed, "length_scale"]
     if average is None:
         average = len(data.y) <= AVERAGE_UP_TO
-    if average:
-        limits.AVERAGED_ROWS.check(len(data.y), "x")
     posterior = _posterior(field, data, fixed, average, seed)
     best = max(member.log_marginal_likelihood for _, member in posterior.members())
     remarks = posterior.model.remarks(posterior.data, best)

@@ -11,7 +11,6 @@ from typing import final
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.stats import gmean
 
 from tfield_jax.fitting import selection
 from tfield_jax.fitting.candidates import Candidates

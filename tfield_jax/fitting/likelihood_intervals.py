@@ -12,6 +12,7 @@ import numpy as np
 from tfield_jax.fitting.loop import Point
 from tfield_jax.fitting.search import Search
 from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.threads import map_in_threads
 from tfield_jax.parameters import Uncertainty
 
 _WELL_KNOWN = 0.3  # a standard error in the search space, below which the parabola will do
@@ -24,12 +25,13 @@ def with_profiles(search: Search, optimum: Point, uncertainty: Uncertainty) -> U
     """Add the profile of each bounded scalar parameter that is poorly known, or at a limit."""
     space, profiles = uncertainty.space, {}
     vague = uncertainty.loose | (np.diagonal(uncertainty.covariance) > _WELL_KNOWN**2)
-    for slot in space.slots:
-        entry = slot.start
-        if not slot.shape and vague[entry] and np.isfinite(space.high - space.low)[entry]:
-            below, above = (_side(search, optimum, uncertainty, entry, sign) for sign in (-1, 1))
-            scores, places = np.concatenate([below[::-1], above]).T
-            profiles[slot.name] = scores, space.centre[entry] + space.width[entry] * places
+    wanted = vague & np.isfinite(space.high - space.low)
+    slots = [slot for slot in space.slots if not slot.shape and wanted[slot.start]]
+    ends = [(slot.start, sign) for slot in slots for sign in (-1, 1)]
+    sides = list(map_in_threads(lambda end: _side(search, optimum, uncertainty, *end), ends))
+    for slot, below, above in zip(slots, sides[::2], sides[1::2], strict=True):
+        scores, places = np.concatenate([below[::-1], above]).T
+        profiles[slot.name] = scores, space.centre[slot.start] + space.width[slot.start] * places
     return dataclasses.replace(uncertainty, profiles=profiles)
 
 

@@ -99,9 +99,9 @@ class Search:
         """The inverse Hessian, by differences of the gradient, and the entries it leaves loose."""
         xp, size = namespace(optimum), len(optimum.position)
         step = 1e-3 if optimum.position.dtype == np.float64 else 3e-2
-        shifts = step * np.concatenate([np.eye(size), -np.eye(size)])
+        shifts = step * np.eye(size)
         gradients = _each(lambda shift: self.evaluate(optimum.position + shift).gradient, shifts)
-        hessian = (gradients[:size] - gradients[size:]) / (2 * step)
+        hessian = (gradients - optimum.gradient) / step
         inside = xp.outer(~at_limit, ~at_limit)
         curvatures, directions = xp.linalg.eigh(xp.where(inside, hessian + hessian.T, 0) / 2)
         flat = curvatures < 1e-4  # a standard error of 100, where plausible ranges are a few wide

@@ -30,7 +30,7 @@ class Search(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        return float(np.finfo(self.state.dtype).eps) ** 0.45
+        return float(np.finfo(self.state.dtype).eps) ** 0.38
 
     @property
     def settled(self) -> Array:

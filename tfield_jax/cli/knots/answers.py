@@ -9,12 +9,12 @@ import tfield_jax as tj
 from tfield_jax import limits
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted, load_fitted
+from tfield_jax.cli.journal import journal
 from tfield_jax.cli.knots.fitting import roles_of
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.predict import Columns, Predictor, choose_targets, distribution_columns
 from tfield_jax.cli.preview import prediction_section
 from tfield_jax.cli.reading import named_rasters, read_table
-from tfield_jax.cli.session import journal
 from tfield_jax.cli.validate import Folds, Scheme, validation_summary
 from tfield_jax.errors import InputError, note, rows_labelled
 from tfield_jax.report.content import Section

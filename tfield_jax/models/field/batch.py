@@ -1,9 +1,7 @@
 """Many small, independent fields, held and worked on as one."""
 
-import contextvars
-import os
+import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, final
 
 import equinox as eqx
@@ -16,6 +14,7 @@ from tfield_jax.errors import InputError
 from tfield_jax.geometry import check_lonlat
 from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.numerics.precision import Array, namespace, precise, under_transform
+from tfield_jax.numerics.threads import map_in_threads
 from tfield_jax.progress import task
 from tfield_jax.solvers.batching import padded_rows
 
@@ -97,24 +96,15 @@ def map_fields(function: Callable[[Any, Any], Any], fields: Any, shared: Any) ->
     on_cpu = jax.default_backend() == "cpu"
     size = CHUNK if on_cpu else count
 
-    @precise
     def work(start: int) -> Any:
         return _map_chunk(function, padded_rows(fields, start, size), shared)
 
-    with task("Fields", count) as advance, ThreadPoolExecutor(os.cpu_count()) as pool:
-        chunks = [work(0)]  # alone, so that it compiles once
-        advance(min(size, count))
-        # Each thread needs its own copy of the context, which holds the chosen precision.
-        jobs = {
-            start: pool.submit(contextvars.copy_context().run, work, start)
-            for start in range(size, count, size)
-        }
-        try:
-            for start, job in jobs.items():
-                chunks.append(job.result())
-                advance(min(size, count - start))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    chunks: list[Any] = []
+    with task("Fields", count) as advance:
+        # The first goes alone, so that it compiles once.
+        for chunk in itertools.chain([work(0)], map_in_threads(work, range(size, count, size))):
+            advance(min(size, count - size * len(chunks)))
+            chunks.append(chunk)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)
 
 

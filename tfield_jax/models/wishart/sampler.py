@@ -17,6 +17,7 @@ from scipy import linalg, special
 from tfield_jax.models.wishart.network import site_means
 from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.threads import one_blas_thread
 
 
 class _Block(NamedTuple):
@@ -50,6 +51,7 @@ class GapSampler:
     directions: list[Array]
 
     @classmethod
+    @one_blas_thread()
     def of(cls, prior: Prior, missing: Array) -> Self:
         years, responses, sites = missing.shape
         upper = np.asarray(prior.factorise().upper, dtype=float)
@@ -68,6 +70,7 @@ class GapSampler:
             prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions
         )
 
+    @one_blas_thread()
     def run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:
         """`kept` states, `thin` sweeps apart, on a new leading axis. The last carries on."""
         residuals = self.prior.standardised(chains)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from threadpoolctl import threadpool_limits
 
 from tfield_jax.errors import note
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.threads import one_blas_thread
 from tfield_jax.progress import task
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.tiles.evaluation import evaluate
@@ -96,8 +96,7 @@ def _sweep(
     sums, variance = np.zeros((len(points), restore.shape[1])), np.zeros(len(points))
     doubtful = np.ones(len(points), bool)
     tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
-    # The products are small: BLAS threads lose more in waiting for each other than they gain.
-    with threadpool_limits(1, "blas"), task("Predicting", len(points)) as advance:
+    with one_blas_thread(), task("Predicting", len(points)) as advance:
         for part, part_sums, explained in evaluate(kernel, tiled, points):
             sums[part.rows], variance[part.rows] = part_sums @ restore, 1 - explained
             doubtful[part.rows] = ~(1 - explained > tolerance.least_variance(part.error))

@@ -52,7 +52,7 @@ def say(console: "Console", label: str, message: str) -> None:
 
 
 @contextmanager
-def session(command: str, *, quiet: bool) -> Iterator[Journal]:
+def recording(command: str, *, quiet: bool) -> Iterator[Journal]:
     """Show and record what the library says inside this block. Each thing is said once."""
     console, said = terminal(sys.stderr), Journal(command)
 
