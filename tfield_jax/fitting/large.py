@@ -140,7 +140,8 @@ def _nested_from(pilot: Field, single: Field) -> Field:
     """A start with the pilot's anisotropy, whose two shorter scales flank the single kernel's."""
     assert isinstance(pilot.kernel, Candidates)
     assert isinstance(single.kernel, Radial)
-    change = gmean(np.ravel(single.kernel.length_scale / pilot.kernel.resolved(0).length_scale))
+    ratios = single.kernel.length_scale / pilot.kernel.resolved(0).length_scale
+    change = np.exp(np.mean(np.log(ratios)))
     size = pilot.kernel.size * change / 2
     kernel = dataclasses.replace(pilot.kernel, families=(_Nested(),), size=size)
     return dataclasses.replace(single, kernel=kernel)
