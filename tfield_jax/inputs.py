@@ -46,7 +46,7 @@ def as_numbers(values: Any, what: str, *, keep_integers: bool = False) -> Array:
         array = namespace(values).asarray(values)
         return array if keep_integers else array.astype(float)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError:

@@ -87,7 +87,10 @@ def find_parameters(model: Any) -> list[Parameter]:
                 return ".".join(ending)
         return ".".join(path)
 
-    return [Parameter(short_name(path), ".".join(path), *rest) for path, *rest in found]
+    return [
+        Parameter(short_name(path), ".".join(path), leaf, value, domain)
+        for path, leaf, value, domain in found
+    ]
 
 
 def _declared_leaves(model: Any) -> Iterator[tuple[tuple[str, ...], int, Array, Domain]]:

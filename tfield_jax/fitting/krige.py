@@ -9,13 +9,13 @@ from tfield_jax import inputs, limits
 from tfield_jax.errors import InputError, note
 from tfield_jax.fitting import large, selection
 from tfield_jax.fitting.candidates import Candidates
-from tfield_jax.kernels import Kernel, Radial
+from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
 from tfield_jax.models.field import AnyFieldPosterior, Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics.precision import precise, under_transform
 from tfield_jax.parameters import find_parameters
-from tfield_jax.transforms import Transform
+from tfield_jax.transforms import Transform, as_transform
 
 AVERAGE_UP_TO = 300  # rows; beyond this the parameters' uncertainty hardly moves an interval
 
@@ -60,10 +60,10 @@ def krige(
     if neighbours is None:
         neighbours = large.neighbours_for(rows)
     field = Field(
-        FAMILIES[0] if kernel is None else kernel,
+        FAMILIES[0] if kernel is None else as_kernel(kernel),
         0.01 if nugget is None else nugget,
         trend=trend,
-        transform=transform,
+        transform=as_transform(transform),
         scale_prior=scale_prior,
         lonlat=lonlat,
         neighbours=neighbours,

@@ -59,11 +59,11 @@ class AveragedPosterior(AnyFieldPosterior):
         return cls(weights, components, typical.posterior_given(data), **rest)
 
     @property
-    def model(self) -> "Field":  # type: ignore[override]
+    def model(self) -> "Field":
         return self.typical.model
 
     @property
-    def data(self) -> Observations:  # type: ignore[override]
+    def data(self) -> Observations:
         return self.typical.data
 
     @property

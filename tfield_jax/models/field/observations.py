@@ -213,7 +213,7 @@ def _require_rows(field: "Field", rows: int, terms: int) -> None:
 
 def _warn_of_constant_axes(data: Observations) -> None:
     names = inputs.default_names(data.coordinate_names, "x", data.x.shape[1])
-    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0):
+    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0).tolist():
         warn(
             f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
             "other values of it rest on a length-scale that the data say nothing about."

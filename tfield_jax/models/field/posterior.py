@@ -45,10 +45,16 @@ class AnyFieldPosterior(Posterior):
         notes: What was decided for the user.
     """
 
-    model: eqx.AbstractVar["Field"]
-    data: eqx.AbstractVar[Observations]
-    intervals: eqx.AbstractVar[dict[str, tuple[Array, Array]]]
-    notes: eqx.AbstractVar[tuple[str, ...]]
+    if TYPE_CHECKING:  # a subclass has each as a field or as a property
+
+        @property
+        def model(self) -> "Field": ...
+        @property
+        def data(self) -> Observations: ...
+        @property
+        def intervals(self) -> dict[str, tuple[Array, Array]]: ...
+        @property
+        def notes(self) -> tuple[str, ...]: ...
 
     @abc.abstractmethod
     def members(self) -> list[tuple[Array, "FieldPosterior"]]:
