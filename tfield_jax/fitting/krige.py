@@ -11,7 +11,7 @@ from tfield_jax.fitting import large, selection
 from tfield_jax.fitting.candidates import Candidates
 from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
-from tfield_jax.models.field import AnyFieldPosterior, Field
+from tfield_jax.models.field import AnyFieldPosterior, AveragedPosterior, Field, FieldPosterior
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics.precision import precise, under_transform
 from tfield_jax.parameters import find_parameters
@@ -93,7 +93,7 @@ def krige(
 
 def _posterior(
     field: Field, data: Observations, fixed: list[str], average: bool, seed: int
-) -> AnyFieldPosterior:
+) -> FieldPosterior | AveragedPosterior:
     objective = selection.objective_for(field, data, fixed)
     if objective.space.size == 0:
         return field.posterior_given(data)
