@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from tfield_jax import limits
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.journal import journal
 from tfield_jax.cli.options import numbers
@@ -41,6 +42,8 @@ def check_target_flags(at: Path | None, grid: str | None, bounds: str | None) ->
         raise InputError("--at gives the targets, so leave out --grid and --bounds.")
     if at and at != Path("-") and not at.expanduser().exists():
         raise InputError(f"There is no file {at} to take the targets from. Check --at.")
+    if at and at.expanduser().is_file():
+        limits.STREAM_BYTES.check(at.expanduser().stat().st_size, str(at))
     if grid:
         io.parse_shape(grid)
 
