@@ -106,7 +106,7 @@ class KnotField(Model):
     lonlat: bool = eqx.field(static=True, default=False)
 
     starts: ClassVar[int] = 6
-    tolerance: ClassVar[float] = 1e-3  # within a twentieth of a standard error
+    tolerance: ClassVar[float] = 1e-6  # any looser, and a sharp length-scale stops df short
     profile_intervals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
