@@ -138,3 +138,16 @@ def test_beetles_have_the_published_tails(shared):
     assert result.converged
     assert 2 <= result.parameters["df"] < 2.4 < intervals["df"][1] < 3.9
     assert intervals["autocorrelation"][0] > 0.9
+
+
+def test_a_sharp_length_scale_does_not_stop_the_search_before_df_has_moved():
+    x = np.tile(np.random.default_rng(0).uniform(0, 10, (50, 2)), (25, 1))
+    time = np.repeat(np.arange(25), 50)
+    truth = tj.KnotField(tj.kernels.Gaussian(1.0), family=tj.families.Gamma(0.1), df=2.5)
+    for seed in range(3):
+        [y] = truth.simulate(jax.random.key(seed), x, time)
+        default, strict = (
+            tj.fit(tj.KnotField(family="gamma"), x, y, time, standard_errors=False, tolerance=limit)
+            for limit in (None, 1e-9)
+        )
+        assert default.parameters["df"] == pytest.approx(strict.parameters["df"], rel=0.03)
