@@ -16,6 +16,7 @@ from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.numerics.precision import Array, namespace, precise, under_transform
 from tfield_jax.numerics.threads import map_in_threads
 from tfield_jax.progress import task
+from tfield_jax.solvers import devices
 from tfield_jax.solvers.batching import padded_rows
 
 CHUNK = 32
@@ -93,8 +94,7 @@ def map_fields(function: Callable[[Any, Any], Any], fields: Any, shared: Any) ->
     if under_transform():
         return _map_chunk(function, fields, shared)
     count = len(jax.tree.leaves(fields)[0])
-    on_cpu = jax.default_backend() == "cpu"
-    size = CHUNK if on_cpu else count
+    size = CHUNK if devices.on_cpu() else count
 
     def work(start: int) -> Any:
         return _map_chunk(function, padded_rows(fields, start, size), shared)
@@ -110,5 +110,5 @@ def map_fields(function: Callable[[Any, Any], Any], fields: Any, shared: Any) ->
 
 @eqx.filter_jit
 def _map_chunk(function: Callable[[Any, Any], Any], fields: Any, shared: Any) -> Any:
-    together = None if jax.default_backend() == "cpu" else 1024
+    together = None if devices.on_cpu() else 1024
     return jax.lax.map(lambda field: function(field, shared), fields, batch_size=together)
