@@ -1,4 +1,4 @@
-"""Saved models load whole in every later release, and a bad file gets one clear error."""
+"""Every part of a model can be saved, and a bad file gets one clear error."""
 
 import json
 import os
@@ -14,31 +14,11 @@ import pandas as pd
 import pytest
 
 import tfield_jax as tj
-from tfield_jax import io
 from tfield_jax.io import model_file, records
 
-MODELS = Path(__file__).parent / "models"
+MODELS = Path(__file__).parents[1] / "release" / "models"
 TARGETS = MODELS / "targets.csv"
 FIELD = MODELS / "version1" / "field.tfield"
-KINDS = ["field", "averaged", "neighbours", "wishart", "knots"]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_model_of_version_1_predicts_as_it_did_even_when_saved_again(tfield, tmp_path, kind):
-    model, again = FIELD.with_stem(kind), tmp_path / "again"
-    posterior, metadata = io.load_with_metadata(model)
-    tj.save(posterior, again, metadata)
-    for path in (model, again):
-        status, _, said = tfield("predict", path, "--at", TARGETS, "-o out.csv")
-        assert status == 0, said
-        expected = pd.read_csv(model.with_suffix(".csv"))
-        pd.testing.assert_frame_equal(pd.read_csv("out.csv")[expected.columns], expected, rtol=1e-5)
-
-
-def test_a_bounded_model_of_version_1_predicts_as_it_did():
-    model = FIELD.with_stem("bounded")
-    interval = tj.load(model).predict(pd.read_csv(TARGETS)).interval(0.95)
-    np.testing.assert_allclose(interval, pd.read_csv(model.with_suffix(".csv")).T, rtol=1e-5)
 
 
 def test_a_new_process_with_x64_off_loads_in_full_precision():

@@ -1,0 +1,91 @@
+"""Every released model file loads, and answers as it did in its release."""
+
+import re
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tfield_jax as tj
+from tests.release.common import MODELS, answer, namespace, read, tfield
+from tfield_jax import io
+
+FORMAT_1 = """
+    kernels.Exponential kernels.Gaussian kernels.Matern kernels.Matern32 kernels.Matern52
+    kernels.PowerExponential kernels.RationalQuadratic kernels.Spherical kernels.Wave kernels.Sum
+    kernels.Product transforms.Log transforms.BoxCox transforms.SinhArcsinh families.Normal
+    families.Lognormal families.Gamma families.Poisson families.NegativeBinomial families.Binomial
+    Field FieldPosterior AveragedPosterior BoundedPosterior KnotField KnotPosterior WishartField
+    WishartPosterior wishart.Basis wishart.Network ThinPlateSpline Frame Trend
+"""
+TARGETS = MODELS.parent / "targets.csv"
+NAMES = sorted(path.stem for path in MODELS.glob("*.json"))
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def assert_same(found, expected, where):
+    """A dict may have gained keys."""
+    if isinstance(expected, dict):
+        for key, item in expected.items():
+            assert key in found, f"{where} has lost {key!r}"
+            assert_same(found[key], item, f"{where}[{key!r}]")
+    elif np.asarray(expected).dtype.kind in "fi":
+        assert np.shape(found) == np.shape(expected), where
+        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-10, err_msg=where)
+    else:
+        assert found == expected, where
+
+
+def check(model, answers):
+    names = namespace(posterior=tj.load(model))
+    for question, expected in answers.items():
+        assert_same(answer(question, model, names), expected, question)
+
+
+def answers_of(name, *, seeded):
+    """Answers from random draws stand apart: they also hold the order in which a key is used."""
+    answers = read(MODELS / f"{name}.json").items()
+    return {ask: said for ask, said in answers if bool(re.search(r"\bkey\b|seed", ask)) == seeded}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_model_answers_as_it_did(name):
+    check(MODELS / f"{name}.tfield", answers_of(name, seeded=False))
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if answers_of(name, seeded=True)])
+def test_a_seed_gives_the_draws_that_it_did(name):
+    check(MODELS / f"{name}.tfield", answers_of(name, seeded=True))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_model_answers_as_it_did_when_saved_again(name, tmp_path):
+    posterior, metadata = io.load_with_metadata(MODELS / f"{name}.tfield")
+    tj.save(posterior, tmp_path / "again", metadata)
+    check(tmp_path / "again", dict(list(answers_of(name, seeded=False).items())[:2]))
+
+
+@pytest.mark.parametrize("name", ["field", "averaged", "neighbours", "wishart", "knots"])
+def test_a_model_predicts_the_table_that_it_did(name):
+    model = MODELS / f"{name}.tfield"
+    tfield("predict {model} --at {targets} -o out.csv", model=model, targets=TARGETS)
+    expected = pd.read_csv(model.with_suffix(".csv"))
+    pd.testing.assert_frame_equal(pd.read_csv("out.csv")[expected.columns], expected, rtol=1e-5)
+
+
+def test_a_bounded_model_predicts_the_table_that_it_did():
+    interval = tj.load(MODELS / "bounded.tfield").predict(pd.read_csv(TARGETS)).interval(0.95)
+    np.testing.assert_allclose(interval, pd.read_csv(MODELS / "bounded.csv").T, rtol=1e-5)
+
+
+def test_every_class_of_format_1_is_in_a_file_with_answers():
+    found = set()
+    for name in NAMES:
+        with zipfile.ZipFile(MODELS / f"{name}.tfield") as archive:
+            found.update(re.findall(r'"\$class": "(.*?)"', archive.read("model.json").decode()))
+    assert found >= set(FORMAT_1.split())
