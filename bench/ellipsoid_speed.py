@@ -5,8 +5,8 @@ from scipy import stats
 
 from bench.fu_le_zidek import REMOVED, RUNS, refitted
 from bench.harness import Table, timed
-from tfield_jax.analysis.validation.wishart import anomalies_of
 from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.holdout import anomalies_of
 
 
 def numpy_loop(posterior: WishartPosterior, removed: np.ndarray) -> np.ndarray:

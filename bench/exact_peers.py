@@ -13,7 +13,7 @@ import numpy as np
 
 import tfield_jax as tj
 from bench.harness import timed
-from tfield_jax.geometry import Frame
+from tfield_jax.core.geometry import Frame
 
 CHUNK = 2000  # targets at a time: peers are slower, or run out of memory, on all at once
 

@@ -9,7 +9,7 @@ import pandas as pd
 import tfield_jax as tj
 from bench import kriging_peers
 from bench.harness import Table, read_data
-from tfield_jax.analysis.scores import interval_score
+from tfield_jax.core.scores import interval_score
 
 HELD_OUT = 250
 

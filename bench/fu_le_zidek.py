@@ -7,12 +7,12 @@ from scipy import stats
 
 import tfield_jax as tj
 from bench.harness import Table, read_data
-from tfield_jax.analysis.validation import published
-from tfield_jax.analysis.validation.ellipsoids import Anomalies
-from tfield_jax.analysis.validation.fitted_years import ELLIPSOID_LEVELS, PERIODS, FittedYears
-from tfield_jax.analysis.validation.records import Discrepancy
-from tfield_jax.analysis.validation.wishart import anomalies_of
+from tfield_jax.analysis.replicates import published
+from tfield_jax.analysis.replicates.fitted_years import ELLIPSOID_LEVELS, PERIODS, FittedYears
+from tfield_jax.analysis.replicates.records import Discrepancy
 from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.ellipsoids import Anomalies
+from tfield_jax.models.wishart.holdout import anomalies_of
 
 REMOVED, RUNS = 30, 100
 

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import tfield_jax as tj
-from tfield_jax import limits
 from tfield_jax.cli import main
+from tfield_jax.core import limits
 
 if TYPE_CHECKING:
     from bench.harness import Table

@@ -15,10 +15,10 @@ from scipy.spatial import KDTree, distance
 import tfield_jax as tj
 from bench.harness import SHARED, Table, read_data
 from tfield_jax.analysis import baselines
-from tfield_jax.analysis.scores import pinball
-from tfield_jax.geometry import Frame
+from tfield_jax.core.geometry import Frame
+from tfield_jax.core.scores import pinball
 from tfield_jax.models.wishart import WishartPosterior
-from tfield_jax.models.wishart.regional import Regional
+from tfield_jax.models.wishart.parameter_uncertainty import Regional
 
 PERIODS = np.array([10, 100])
 SCORES = ["score, T = 10", "score, T = 100", "exceeded, T = 10", "exceeded, T = 100"]

@@ -5,10 +5,10 @@ from typing import Any, Self, final
 import jax
 import numpy as np
 
-from tfield_jax.errors import InputError
-from tfield_jax.fitting.krige import krige
+from tfield_jax.core.errors import InputError
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.krige import krige
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from tfield_jax.analysis import baselines
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 
 
 def draw_gev(shape, size, seed=0):

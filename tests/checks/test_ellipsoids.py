@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from tfield_jax.analysis.validation.ellipsoids import Anomalies
+from tfield_jax.models.wishart.ellipsoids import Anomalies
 
 SITES, DF, INFLATION = 12, 5.0, 1.3
 

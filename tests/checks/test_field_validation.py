@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import tfield_jax as tj
-from tfield_jax.analysis.validation.holdout import random_folds
+from tfield_jax.core.holdout import random_folds
 
 ROWS = 120
 FIELD = tj.Field(tj.kernels.Exponential(0.3), nugget=0.05)

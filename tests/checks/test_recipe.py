@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import tfield_jax as tj
-from tfield_jax.fitting.em import WishartEM
+from tfield_jax.models.wishart.em import WishartEM
 from tfield_jax.models.wishart.spline import ThinPlateSpline
 
 SITES, YEARS = 40, 30

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from tfield_jax.analysis.validation import published
-from tfield_jax.analysis.validation.records import Discrepancy, PairExceedance, autocorrelation
+from tfield_jax.analysis.replicates import published
+from tfield_jax.analysis.replicates.records import Discrepancy, PairExceedance, autocorrelation
 
 
 @pytest.mark.parametrize("period", published.DISCREPANCY)

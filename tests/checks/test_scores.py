@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tfield_jax.analysis.scores import Cases, interval_score, pinball
 from tfield_jax.analysis.validation import Validation
-from tfield_jax.analysis.validation.holdout import random_folds, spatial_blocks
 from tfield_jax.analysis.validation.result import judge_coverage
+from tfield_jax.core.holdout import random_folds, spatial_blocks
+from tfield_jax.core.scores import Cases, interval_score, pinball
 from tfield_jax.distributions import StudentT
 
 

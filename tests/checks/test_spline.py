@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 from tfield_jax.models.wishart.spline import ThinPlateSpline
 
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import pdist, squareform
 
-from tfield_jax.errors import InputError, TFieldWarning
+from tfield_jax.core.errors import InputError, TFieldWarning
 from tfield_jax.fitting.variogram import Variogram, variogram
 
 DISTANCES = np.arange(1.0, 16)

@@ -5,8 +5,8 @@ from scipy.spatial.distance import cdist
 
 import tfield_jax as tj
 from tfield_jax.analysis import baselines, check_fitted_years, check_held_out_years
-from tfield_jax.analysis.scores import pinball
-from tfield_jax.analysis.validation.holdout import random_folds
+from tfield_jax.core.holdout import random_folds
+from tfield_jax.core.scores import pinball
 
 SITES, YEARS = 16, 30
 X = np.random.default_rng(0).uniform(size=(SITES, 2))

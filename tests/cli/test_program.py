@@ -105,7 +105,7 @@ def test_an_interrupted_prediction_leaves_the_earlier_file(tfield, model, tmp_pa
         raise KeyboardInterrupt
 
     (tmp_path / "out.csv").write_text("earlier")
-    monkeypatch.setattr("tfield_jax.io.labelled.distribution_columns", interrupt)
+    monkeypatch.setattr("tfield_jax.io.grid_prediction.distribution_columns", interrupt)
     assert tfield("predict", model, "--grid 4x3 -o out.csv").status == 130
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 

@@ -7,7 +7,7 @@ import pytest
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.predict import table_of
 from tfield_jax.cli.preview import Preview
-from tfield_jax.report.content import number
+from tfield_jax.core.description import number
 from tfield_jax.report.maps import Layer, map_figure, remoteness
 from tfield_jax.report.style import render
 

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import spatial, stats
 
+from tfield_jax.core.errors import InputError
 from tfield_jax.distributions import MultivariateT
-from tfield_jax.errors import InputError
 
 MATRIX = np.array([[2.0, 0.9, -0.3], [0.9, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 T = MultivariateT(4.0, [0.0, 1.0, 2.0], MATRIX)

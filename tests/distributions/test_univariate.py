@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
+from tfield_jax.core.errors import InputError
 from tfield_jax.distributions import StudentT, StudentTMixture, Transformed
-from tfield_jax.errors import InputError
-from tfield_jax.transforms import BoxCox, Log
+from tfield_jax.distributions.transforms import BoxCox, Log
 
 T = StudentT(4.5, [1.0, -2.0], [2.0, 0.5])
 TWO_PEAKS = StudentTMixture([3, 1], [5, 9], [[0, 1], [12, 1.5]], [[1, 0.1], [0.7, 3]])

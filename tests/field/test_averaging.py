@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import tfield_jax as tj
 from tfield_jax import kernels
-from tfield_jax.fitting import selection
 from tfield_jax.fitting.importance import importance_sample
+from tfield_jax.models.field import selection
 
 
 def test_quantiles_agree_with_mcmc(sample, x64):

@@ -11,7 +11,8 @@ import pytest
 
 import tfield_jax as tj
 from bench.limits import CASES, attempt, refusal, write_inputs
-from tfield_jax import io, limits
+from tfield_jax import io
+from tfield_jax.core import limits
 
 LIMITS = {name: limit for name, limit in vars(limits).items() if isinstance(limit, limits.Limit)}
 

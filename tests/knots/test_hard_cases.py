@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import tfield_jax as tj
+from tfield_jax.core.search_space import SearchSpace, Uncertainty
 from tfield_jax.models.knots import KnotPosterior, posterior, predictive
-from tfield_jax.parameters import SearchSpace, Uncertainty
 
 NORMAL, KEY = tj.families.Normal(0.3), jax.random.key(0)
 TARGETS = np.array([[1.0, 2], [5, 5], [9, 3]])

@@ -7,7 +7,7 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax import kernels
-from tfield_jax.fitting import large
+from tfield_jax.models.field import approximate_search
 from tfield_jax.solvers.vecchia import Vecchia, VecchiaFactor
 
 RANDOM = np.random.default_rng(0)
@@ -19,7 +19,7 @@ TRAIN, TEST = slice(1200), slice(1200, None)
 
 def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, caplog, tmp_path):
     for name, value in {"DENSE_UP_TO": 1000, "SEARCH_TERMS": 1000, "SEARCH_NEIGHBOURS": 12}.items():
-        monkeypatch.setattr(large, name, value)
+        monkeypatch.setattr(approximate_search, name, value)
     with caplog.at_level(logging.INFO, "tfield_jax"):
         posterior = tj.krige(X[TRAIN], Y[TRAIN])
     assert "nearest-neighbour (Vecchia) solver" in caplog.text
@@ -36,7 +36,7 @@ def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, c
 
 
 def test_nested_scales_become_the_same_sum_of_ordinary_kernels():
-    nested = large._Nested([0.05, 0.02], azimuth=30, ratios=[3, 5], odds=[0.5, 4])
+    nested = approximate_search._Nested([0.05, 0.02], azimuth=30, ratios=[3, 5], odds=[0.5, 4])
     np.testing.assert_allclose(nested.as_sum().matrix(X[:9], X[:9]), nested.matrix(X[:9], X[:9]))
 
 

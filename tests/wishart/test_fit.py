@@ -6,8 +6,8 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax.analysis import baselines
-from tfield_jax.analysis.scores import pinball
-from tfield_jax.transforms import SinhArcsinh
+from tfield_jax.core.scores import pinball
+from tfield_jax.distributions.transforms import SinhArcsinh
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*limit:tfield_jax.TFieldWarning")
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import tfield_jax as tj
-from tfield_jax.models.wishart import regional, tails
+from tfield_jax.models.wishart import parameter_uncertainty, tails
 
 
 def as_fitted(model, *data, **options):
@@ -20,7 +20,7 @@ def test_left_out_scores_are_those_of_each_sites_own_t(net, known, paper):
     years = np.arange(20.0)
     model = known(slopes=0.0, slope_ratio=0.3)
     records = model.condition(net.x, net.gappy, time_covariates=years).moments.records
-    scores = regional._left_out_scores(records, np.inf)[:, 0, 4]
+    scores = parameter_uncertainty._left_out_scores(records, np.inf)[:, 0, 4]
     seen, design = np.flatnonzero(~np.isnan(scores)), records.prior.design
     for year in seen:
         rest = seen[seen != year]
@@ -56,7 +56,7 @@ def test_forecasts_that_were_too_narrow_widen_and_none_narrow(net, known):
 
 @pytest.mark.parametrize("new", [False, True], ids=["gauged", "new"])
 def test_margins_joint_laws_and_simulated_years_agree(net, known, new):
-    extra = regional.Regional(*np.array([[1.3], [0.04], [0.2]]))
+    extra = parameter_uncertainty.Regional(*np.array([[1.3], [0.04], [0.2]]))
     posterior = known(df=60.0, mean_ratio=0.05, year_df=20.0).condition(net.x, net.values)
     posterior, x = dataclasses.replace(posterior, regional=extra), net.new if new else None
     years, margins = posterior.simulate(jax.random.key(0), x, draws=100_000), posterior.predict(x)

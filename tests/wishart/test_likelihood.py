@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import tfield_jax as tj
-from tfield_jax.transforms import SinhArcsinh
+from tfield_jax.distributions.transforms import SinhArcsinh
 
 
 def year_by_year(oracle, values, design=None):

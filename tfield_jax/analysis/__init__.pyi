@@ -1,14 +1,16 @@
 from . import baselines as baselines
 from . import laws as laws
+from .extremes import exceedance as exceedance
+from .extremes import exceedance_counts as exceedance_counts
+from .extremes import joint_return_level as joint_return_level
+from .extremes import return_levels as return_levels
+from .extremes import return_period as return_period
 from .functionals import area_above as area_above
 from .functionals import area_mean as area_mean
 from .functionals import block_mean as block_mean
 from .functionals import linear_functional as linear_functional
-from .joint import exceedance as exceedance
-from .joint import exceedance_counts as exceedance_counts
-from .joint import joint_return_level as joint_return_level
-from .levels import return_levels as return_levels
-from .levels import return_period as return_period
+from .replicates.fitted_years import check_fitted_years as check_fitted_years
+from .replicates.held_out_years import check_held_out_years as check_held_out_years
 from .risk import FailureRisk as FailureRisk
 from .risk import failure_risk as failure_risk
 from .risk import mean_risk as mean_risk
@@ -17,5 +19,3 @@ from .surveys import area_totals as area_totals
 from .surveys import quantile_residuals as quantile_residuals
 from .validation import Validation as Validation
 from .validation import validate as validate
-from .validation.fitted_years import check_fitted_years as check_fitted_years
-from .validation.held_out_years import check_held_out_years as check_held_out_years

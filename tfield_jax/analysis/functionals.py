@@ -7,17 +7,20 @@ from typing import Any, final
 import numpy as np
 from scipy import spatial
 
-from tfield_jax import inputs
-from tfield_jax.analysis.arguments import checked_count, field_posterior, model_threshold
 from tfield_jax.analysis.risk.limit import Limit
-from tfield_jax.analysis.simulation.conditional import joint_draws
+from tfield_jax.core import inputs
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError, note, row_name, warn
+from tfield_jax.core.inputs import checked_count
+from tfield_jax.core.precision import precise
+from tfield_jax.core.progress import shown_by, task
 from tfield_jax.distributions import Distribution, StudentT, StudentTMixture
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import InputError, note, row_name, warn
 from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
+from tfield_jax.models.field.arguments import field_posterior, model_threshold
+from tfield_jax.models.field.simulation import joint_draws
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.numerics.precision import Array, namespace, precise
-from tfield_jax.progress import shown_by, task
 
 _AREA_POINTS = 4096  # the most whose joint covariance an area's mean takes
 
@@ -215,7 +218,6 @@ def _block_moments(
 def _mixed(posterior: AnyFieldPosterior, parts: list[tuple[Array, Array]]) -> Distribution:
     """The members' t's, given as (location, squared scale), as one distribution."""
     weights, members = zip(*posterior.members(), strict=True)
-    xp = namespace(parts, weights)
     loc, square = (xp.stack(values) for values in zip(*parts, strict=True))
     if len(members) == 1:
         return StudentT(members[0].df, loc[0], safe_sqrt(square[0]))

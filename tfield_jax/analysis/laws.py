@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
-from scipy import special
 
-from tfield_jax.distributions.base import describe
-from tfield_jax.errors import InputError, listing, suggest
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+from tfield_jax.core.distribution import describe
+from tfield_jax.core.errors import InputError, listing, suggest
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, special, xp
 
 __all__ = ["Law", "Lognormal", "Normal", "TruncatedNormal", "Uniform"]
 
@@ -48,11 +47,6 @@ def _check(law: Law, *, finite: tuple[str, ...], positive: tuple[str, ...] = ())
         )
 
 
-def _special(*values: Any) -> Any:
-    return special if is_concrete(*values) else jax.scipy.special
-
-
-@final
 class Uniform(Law):
     """Equally likely anywhere between two bounds."""
 
@@ -63,7 +57,7 @@ class Uniform(Law):
         _check(self, finite=("lower", "upper"))
 
     def from_normal(self, z: Array) -> Array:
-        return self.lower + (self.upper - self.lower) * _special(z).ndtr(z)
+        return self.lower + (self.upper - self.lower) * special.ndtr(z)
 
 
 @final
@@ -91,7 +85,6 @@ class Lognormal(Law):
         _check(self, finite=("mean", "sd"), positive=("mean", "sd"))
 
     def from_normal(self, z: Array) -> Array:
-        xp = namespace(self, z)
         log_variance = xp.log1p((self.sd / self.mean) ** 2)
         return self.mean * xp.exp(xp.sqrt(log_variance) * z - log_variance / 2)
 
@@ -114,19 +107,18 @@ class TruncatedNormal(Law):
             )
 
     def from_normal(self, z: Array) -> Array:
-        xp, functions = namespace(self, z), _special(self, z)
         first, last = (
             xp.clip(bound - self.mean, -40 * self.sd, 40 * self.sd) / self.sd
             for bound in (self.lower, self.upper)
         )
 
         def share(side: int) -> Array:
-            ends = functions.ndtr(side * first), functions.ndtr(side * last)
-            return ends[0] * functions.ndtr(-z) + ends[1] * functions.ndtr(z)
+            ends = special.ndtr(side * first), special.ndtr(side * last)
+            return ends[0] * special.ndtr(-z) + ends[1] * special.ndtr(z)
 
         # Whichever tail is the smaller is inverted, as the other has rounded to 1.
         below, above = share(1), share(-1)
-        size = functions.ndtri(xp.where(below < above, below, above).clip(min=1e-37))
+        size = special.ndtri(xp.where(below < above, below, above).clip(min=1e-37))
         return self.mean + self.sd * xp.where(below < above, size, -size)
 
 

@@ -14,7 +14,7 @@ from tfield_jax.cli.output import Summary
 from tfield_jax.cli.predict import Predictor
 from tfield_jax.cli.simulate import simulate
 from tfield_jax.cli.validate import validate_field, validate_wishart, wishart_verdict
-from tfield_jax.errors import InputError, suggest
+from tfield_jax.core.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
 

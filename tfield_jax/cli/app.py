@@ -14,9 +14,9 @@ from tfield_jax.cli import process
 from tfield_jax.cli.commands import COMMANDS
 from tfield_jax.cli.invocation import Invocation, Json, Quiet, deferred
 from tfield_jax.cli.jobs import read_job
-from tfield_jax.cli.journal import say, terminal
 from tfield_jax.cli.output import print_json
-from tfield_jax.errors import InputError
+from tfield_jax.cli.run_log import say, terminal
+from tfield_jax.core.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
 

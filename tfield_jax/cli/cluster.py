@@ -8,7 +8,7 @@ from typing import Annotated
 
 from typer import Option
 
-from tfield_jax.errors import InputError, note
+from tfield_jax.core.errors import InputError, note
 
 _PANEL = "On several machines"
 Coordinator = Annotated[

@@ -10,7 +10,8 @@ from typer import Option
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.output import Summary
-from tfield_jax.report.content import Picture, Section, Table
+from tfield_jax.core.description import TextTable
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     import numpy as np
@@ -59,7 +60,7 @@ def demo(
         Section(
             "Mapping real terrain",
             [story],
-            [Table([f"On the {(~seen).sum():,} unseen cells", ""], scores)],
+            [TextTable([f"On the {(~seen).sum():,} unseen cells", ""], scores)],
             [Picture("The true terrain, the map, and the map's uncertainty.", draw)],
         ),
         Section("Your turn", ["tfield map DATA.csv --coords x,y --value COLUMN -o FOLDER"]),

@@ -7,7 +7,7 @@ from typer import Argument
 
 from tfield_jax.cli import demo, knots, options, risk, validate, wishart
 from tfield_jax.cli.output import Summary, check_folder, wrote
-from tfield_jax.errors import InputError, suggest
+from tfield_jax.core.errors import InputError, suggest
 from tfield_jax.report.content import Section
 
 EXAMPLES = demo.EXAMPLES | wishart.EXAMPLES | knots.EXAMPLES | risk.EXAMPLES | validate.EXAMPLES

@@ -13,12 +13,13 @@ from tfield_jax.cli.fitted import Fitted, load_fitted
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.predict import Columns, Predictor, check_target_flags
 from tfield_jax.cli.preview import Preview, default_map
-from tfield_jax.errors import InputError
-from tfield_jax.report.content import Picture, Section, Table, number, percent
+from tfield_jax.core.description import TextTable, number, percent
+from tfield_jax.core.errors import InputError
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     from tfield_jax import io
-    from tfield_jax.analysis.joint import ExceedanceCounts
+    from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 
 _PICTURES = PAGE_FORMATS + FIGURE_FORMATS
 _PARTS = ("level", "lower", "upper")
@@ -53,7 +54,7 @@ def return_levels(
     level_100. A picture or page (.png, .html) shows the maps, or with --only those sites' curves.
     """
     from tfield_jax import io
-    from tfield_jax.analysis.levels import checked_periods
+    from tfield_jax.models.wishart.levels import checked_periods
 
     wanted = list(dict.fromkeys(checked_periods(options.numbers(periods, "--periods")).tolist()))
     check_target_flags(at, grid, bounds)
@@ -173,7 +174,7 @@ def _printed(fitted: Fitted, parts: Iterator[Columns], level: float) -> Summary:
     lines = [f"Levels of {fitted.label}, with {percent(level)} credible intervals."]
     if len(rows) > len(shown):
         lines.append(f"These are the first {len(shown)} of {len(rows):,} rows: -o FILE writes all.")
-    table = Table(list(shown.columns), list(shown.itertuples(index=False)))
+    table = TextTable(list(shown.columns), list(shown.itertuples(index=False)))
     return Summary([Section("Return levels", lines, [table])], {"levels": rows.to_dict("records")})
 
 
@@ -188,13 +189,13 @@ def level_sections(
     **asked: Any,
 ) -> list[Section]:
     """Maps of return levels, and curves at the sites named or else at the longest records."""
-    from tfield_jax.report import extremes
+    from tfield_jax.models.wishart import figures
 
     label = fitted.label
     if asked.get("response"):
         label = dataclasses.replace(fitted, value=asked["response"]).label
     draw = functools.partial(
-        extremes.curves_figure, fitted.posterior, options.names(only), label, level=level, **asked
+        figures.curves_figure, fitted.posterior, options.names(only), label, level=level, **asked
     )
     caption = f"Each site's return levels, with their {percent(level)} interval, over its record."
     curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
@@ -207,7 +208,7 @@ def level_sections(
         predictor(chunk)
     points, columns = default_map(fitted, predictor) if targets is None else predictor.kept()
     frame = {"coords": fitted.coords, "lonlat": fitted.lonlat, "sites": fitted.sites}
-    draw = functools.partial(extremes.level_maps, points, columns, periods, label, level, **frame)
+    draw = functools.partial(figures.level_maps, points, columns, periods, label, level, **frame)
     caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
     return [Section("Return levels", pictures=[Picture(caption, draw)]), curves]
 
@@ -299,7 +300,9 @@ def _joint_levels(
         ["each site's own level of this period, in years", own.value, own.standard_error],
         [f"one common threshold of {fitted.label}", common.value, common.standard_error],
     ]
-    table = Table([f"Once in {period:g} years, enough sites pass", "value", "standard error"], rows)
+    table = TextTable(
+        [f"Once in {period:g} years, enough sites pass", "value", "standard error"], rows
+    )
     values = {
         "joint_period": period,
         "site_period": own.value,
@@ -310,7 +313,7 @@ def _joint_levels(
 
 
 def counts_section(counts: "ExceedanceCounts", what: str) -> Section:
-    from tfield_jax.report.extremes import counts_figure
+    from tfield_jax.models.wishart.figures import counts_figure
 
     caption = f"How many sites pass {what} in one year, beside what independent sites would give."
     picture = Picture(caption, functools.partial(counts_figure, counts))

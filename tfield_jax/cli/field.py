@@ -12,7 +12,7 @@ from tfield_jax.cli.output import Summary
 from tfield_jax.cli.predict import Columns, Predictor
 from tfield_jax.cli.preview import prediction_section
 from tfield_jax.cli.reading import named_rasters, read_points
-from tfield_jax.errors import InputError, note, rows_labelled
+from tfield_jax.core.errors import InputError, note, rows_labelled
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ def fit(
 
 
 def describe(fitted: Fitted) -> Summary:
-    from tfield_jax.report.field import field_section, field_values
+    from tfield_jax.models.field.description import field_section, field_values
 
     section = field_section(fitted.posterior, fitted.value, fitted.coords, fitted.units)
     names = {"value": fitted.value, "coords": fitted.coords, "covariates": fitted.covariates}
@@ -110,7 +110,7 @@ def predictor(
     latent: options.Latent = False,
     tolerance: options.Tolerance = 1e-3,
 ) -> Predictor:
-    from tfield_jax.io.labelled import prediction_columns
+    from tfield_jax.io.grid_prediction import prediction_columns
 
     posterior = fitted.posterior
 

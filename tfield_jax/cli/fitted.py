@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, final
 
-from tfield_jax.cli.journal import journal
-from tfield_jax.errors import InputError
+from tfield_jax.cli.run_log import journal
+from tfield_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from inspect import Parameter
 from typing import Annotated, Any, TypeVar, get_args
 
-from tfield_jax.errors import InputError, listing
+from tfield_jax.core.errors import InputError, listing
 
 F = TypeVar("F", bound=Callable[..., Any])
 Function = Callable[..., Any]

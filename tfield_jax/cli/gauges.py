@@ -9,7 +9,7 @@ from typer import Option
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.predict import Columns, choose_targets, table_of
-from tfield_jax.errors import InputError, listing, note, suggest
+from tfield_jax.core.errors import InputError, listing, note, suggest
 
 if TYPE_CHECKING:
     import numpy as np
@@ -30,7 +30,7 @@ def fitted_of(posterior: "WishartPosterior", value: str = "value", **labels: Any
     """A posterior knows its columns' names, unless it was fitted to bare arrays."""
     import numpy as np
 
-    from tfield_jax.inputs import default_names
+    from tfield_jax.core.inputs import default_names
 
     network, lonlat = posterior.network, posterior.model.lonlat
     usual = ("lon", "lat") if lonlat else ("x", "y") if network.x.shape[1] == 2 else None

@@ -11,10 +11,10 @@ from typing import Annotated, Any, final
 from typer import Option
 
 from tfield_jax.cli.flags import flags_of, with_flags
-from tfield_jax.cli.journal import recording
 from tfield_jax.cli.output import Summary, print_sections
 from tfield_jax.cli.reading import reading
-from tfield_jax.errors import InputError
+from tfield_jax.cli.run_log import recording
+from tfield_jax.core.errors import InputError
 
 _PANEL = "For every command"
 Json = Annotated[
@@ -44,7 +44,7 @@ class Invocation:
     def perform(self, words: Sequence[str]) -> Summary:
         """Run the command, typed as `words`, and print its sections unless JSON is wanted."""
         from tfield_jax import io
-        from tfield_jax.numerics.precision import precision
+        from tfield_jax.core.precision import precision
 
         piped = self.arguments.get("output") == Path("-")
         if piped and self.json:

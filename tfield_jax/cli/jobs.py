@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
-from tfield_jax.errors import InputError, suggest
+from tfield_jax.core.errors import InputError, suggest
 
 VERSION = 1
 _OF_THE_WHOLE_JOB = {"json", "quiet"}

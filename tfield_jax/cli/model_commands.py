@@ -10,7 +10,6 @@ from tfield_jax.cli import cluster, options
 from tfield_jax.cli.adapters import ModelName, adapter, offering_flags_of
 from tfield_jax.cli.fitted import Fitted, load_fitted, save_fitted
 from tfield_jax.cli.flags import distributed
-from tfield_jax.cli.journal import journal
 from tfield_jax.cli.output import (
     FIGURE_FORMATS,
     PAGE_FORMATS,
@@ -21,7 +20,8 @@ from tfield_jax.cli.output import (
 )
 from tfield_jax.cli.predict import check_target_flags, choose_targets, write_predictions
 from tfield_jax.cli.preview import Preview, prediction_section
-from tfield_jax.errors import InputError, warn
+from tfield_jax.cli.run_log import journal
+from tfield_jax.core.errors import InputError, warn
 from tfield_jax.report.content import Section
 
 Page = Annotated[

@@ -8,7 +8,8 @@ from tfield_jax.cli import options
 from tfield_jax.cli.extremes import counts_section, level_sections
 from tfield_jax.cli.gauges import fitted_of
 from tfield_jax.cli.output import Summary
-from tfield_jax.report.content import Section, Table
+from tfield_jax.core.description import TextTable
+from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +82,7 @@ def demo(folder: Path, *, seed: options.Seed = 0) -> Summary:
     command = "tfield fit MAXIMA.csv --model wishart --sites SITES.csv -o MODEL.tfield"
     counts = tj.analysis.exceedance_counts(posterior, period=10, seed=seed)
     sections = [
-        Section("A simulated network of rain gauges", [story], [Table(["", ""], scores)]),
+        Section("A simulated network of rain gauges", [story], [TextTable(["", ""], scores)]),
         *level_sections(fitted, [100]),
         counts_section(counts, "their own 10-year levels"),
         Section("Your turn", [command, "tfield return-levels MODEL.tfield -o levels.csv"]),

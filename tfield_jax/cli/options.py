@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, BadParameter, Option
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 
 
 def _probability(level: float | None) -> float | None:

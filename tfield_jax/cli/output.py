@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, final
 
-from tfield_jax.cli.journal import journal, terminal
-from tfield_jax.errors import InputError
-from tfield_jax.report.content import Section, Table
+from tfield_jax.cli.run_log import journal, terminal
+from tfield_jax.core.description import TextTable
+from tfield_jax.core.errors import InputError
+from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
     import rich.table
@@ -74,7 +75,7 @@ def print_sections(sections: Sequence[Section], stream: TextIO) -> None:
             console.print(f"\n{section.conclusion}", style="bold")
 
 
-def _terminal_table(table: Table, width: int) -> "rich.table.Table":
+def _terminal_table(table: TextTable, width: int) -> "rich.table.Table":
     """A last column of explanations is left to the page if it would not fit beside the rest."""
     import rich.box
     import rich.table

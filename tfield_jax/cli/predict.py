@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from tfield_jax import limits
 from tfield_jax.cli.fitted import Fitted
-from tfield_jax.cli.journal import journal
 from tfield_jax.cli.options import numbers
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.reading import named_rasters, read_options
-from tfield_jax.errors import InputError, listing, note
+from tfield_jax.cli.run_log import journal
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
@@ -29,9 +29,9 @@ def distribution_columns(
     distribution: "Distribution", level: float, exceed: float | None = None
 ) -> Columns:
     """The columns of every model's predictions, imported late so that `--help` stays quick."""
-    from tfield_jax.io import labelled
+    from tfield_jax.io import grid_prediction
 
-    return labelled.distribution_columns(distribution, level, exceed)
+    return grid_prediction.distribution_columns(distribution, level, exceed)
 
 
 def check_target_flags(at: Path | None, grid: str | None, bounds: str | None) -> None:

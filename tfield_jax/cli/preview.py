@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, final
 
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.predict import Columns, Predictor, table_of
-from tfield_jax.report.content import Picture, Section, number, percent
+from tfield_jax.core.description import number, percent
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     import numpy as np

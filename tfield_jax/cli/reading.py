@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, final
 from typer import Option
 
 from tfield_jax.cli.options import names
-from tfield_jax.errors import InputError, listing, note
+from tfield_jax.core.errors import InputError, listing, note
 
 if TYPE_CHECKING:
     import numpy as np

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import tfield_jax as tj
-from tfield_jax import limits
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import load_fitted
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.reading import read_options
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     from tfield_jax.analysis import FailureRisk
@@ -59,8 +59,8 @@ def risk(
 ) -> Summary:
     """The probability that a part fails, how sure it is, and which runs to make next."""
     from tfield_jax import io
+    from tfield_jax.analysis.risk.figures import risk_sections
     from tfield_jax.io.laws import read_inputs
-    from tfield_jax.report.risk import risk_sections
 
     if above is None and below is None:
         raise InputError("Say where a part fails: give --above, --below, or both for a band.")

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import tfield_jax as tj
-from tfield_jax import limits
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted
-from tfield_jax.cli.journal import journal
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.predict import Columns, Predictor, choose_targets
-from tfield_jax.errors import InputError
+from tfield_jax.cli.run_log import journal
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np

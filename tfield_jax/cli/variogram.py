@@ -9,8 +9,9 @@ import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.reading import read_points, read_table
-from tfield_jax.errors import rows_labelled
-from tfield_jax.report.content import Picture, Section, Table
+from tfield_jax.core.description import TextTable
+from tfield_jax.core.errors import rows_labelled
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,14 +138,14 @@ def _summary(
         values["fit_by_azimuth"] = dict(zip(map("{:g}".format, parts), fits, strict=True))
 
     def draw() -> "Figure":
-        from tfield_jax.report.variogram import variogram_figure
+        from tfield_jax.fitting.variogram_figure import variogram_figure
 
         return variogram_figure(panels, "distance (km)" if lonlat else "distance")
 
     section = Section(
         "Variogram",
         [f"{title}: {own}." for title, (_, own) in panels.items()],
-        [Table(list(classes), list(zip(*classes.values(), strict=True)))],
+        [TextTable(list(classes), list(zip(*classes.values(), strict=True)))],
         [Picture("Each marker is a class of pairs, larger the more pairs it holds.", draw)],
     )
     return Summary([section], values | {"classes": classes, "variance": sample.variance})

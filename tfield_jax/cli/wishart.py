@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import tfield_jax as tj
-from tfield_jax import limits
 from tfield_jax.cli import gauges, options
 from tfield_jax.cli.extremes import counts_section, level_sections
 from tfield_jax.cli.fitted import Fitted
@@ -15,7 +14,8 @@ from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_s
 from tfield_jax.cli.predict import Columns, Predictor, distribution_columns
 from tfield_jax.cli.reading import checked_crs, named_rasters, read_table
 from tfield_jax.cli.simulate import all_rows, served
-from tfield_jax.errors import InputError, note
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, note
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ def _coordinates(
 
 
 def describe(fitted: Fitted) -> Summary:
-    from tfield_jax.report.wishart import wishart_section, wishart_values
+    from tfield_jax.models.wishart.description import wishart_section, wishart_values
 
     names = {"value": fitted.value, "coords": fitted.coords, "covariates": fitted.covariates}
     values = {"model": "wishart", **names, **wishart_values(fitted.posterior)}

@@ -14,12 +14,14 @@ import jax
 import numpy as np
 from scipy import linalg, special
 
-from tfield_jax.distributions.base import Distribution, as_shape, as_vectors, common_shape, describe
+from tfield_jax.core.distribution import Distribution, as_shape, as_vectors, common_shape, describe
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real
 from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
 from tfield_jax.numerics.orthant import orthant_samples
-from tfield_jax.numerics.precision import Array, as_real, precise
 from tfield_jax.numerics.quadrature import gauss_legendre, sobol
 
 _NEGLIGIBLE = 30  # densities this far below the peak, in logarithms, are left out

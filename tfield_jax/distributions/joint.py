@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.distributions.base import Distribution, as_shape
+from tfield_jax.core.distribution import Distribution, as_shape
+from tfield_jax.core.module import Module
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.multivariate import MultivariateT
 from tfield_jax.distributions.transformed import Transformed
-from tfield_jax.numerics.module import Module
-from tfield_jax.numerics.precision import Array, as_real, namespace, precise
-from tfield_jax.transforms import Transform
+from tfield_jax.distributions.transforms import Transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, xp
 
 
 @final
@@ -37,7 +39,7 @@ class JointMixture(Module):
     def marginals(self) -> Distribution:
         """Each entry alone."""
         parts = [(t.df, t.loc, t.marginals.scale) for t in self.components]
-        df, loc, scale = (namespace(parts).stack(column) for column in zip(*parts, strict=True))
+        df, loc, scale = (xp.stack(column) for column in zip(*parts, strict=True))
         mixture = StudentTMixture(self.weights, df, loc, scale)
         return mixture if self.transform is None else Transformed(mixture, self.transform)
 
@@ -50,7 +52,7 @@ class JointMixture(Module):
     @precise
     def log_prob(self, value: Array) -> Array:
         z = self._forward(value)
-        xp, outside = namespace(self, z), namespace(z).isinf(z)
+        outside = xp.isinf(z)
         each = xp.stack([t.log_prob(xp.where(outside, 0, z)) for t in self.components], axis=-1)
         density = jax.nn.logsumexp(each + xp.log(self.weights), axis=-1)
         if self.transform is not None:

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
-from tfield_jax.distributions.base import (
+from tfield_jax.core.distribution import (
     Distribution,
     as_shape,
     checked_probability,
@@ -18,10 +17,12 @@ from tfield_jax.distributions.base import (
     describe,
     refuse,
 )
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions.student import StudentT
-from tfield_jax.errors import InputError
 from tfield_jax.numerics import student
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace, precise
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, special, xp
 from tfield_jax.numerics.quadrature import integrate
 from tfield_jax.numerics.roots import find_root
 
@@ -67,7 +68,6 @@ class StudentTMixture(Distribution):
 
     def __getitem__(self, index: Any) -> "StudentTMixture":
         def pick(part: Array) -> Array:
-            xp = namespace(part, index)
             components_last = xp.moveaxis(xp.broadcast_to(part, (len(part), *self.shape)), 0, -1)
             indices = index if isinstance(index, tuple) else (index,)
             return xp.moveaxis(components_last[(*indices, slice(None))], -1, 0)
@@ -123,7 +123,6 @@ class StudentTMixture(Distribution):
     def _apply(self, rule: _Rule, argument: Array) -> Array:
         """Run `rule` on the flattened targets: at once if traced, else block by block."""
         argument = as_real(argument)
-        xp = namespace(self, argument)
         shape = common_shape(argument=argument.shape, targets=self.shape)
         size = math.prod(shape)
 
@@ -134,7 +133,7 @@ class StudentTMixture(Distribution):
             return xp.broadcast_to(part, (len(part), *shape)).reshape(len(part), size)
 
         parts = [flatten(part) for part in (*self._aligned(), argument[None])]
-        if xp is jnp:
+        if not is_concrete(self, argument):
             weights, df, loc, scale, argument = map(jnp.asarray, parts)
             result = rule(weights, StudentT(df, loc, scale), argument[0])
             return jnp.broadcast_to(result, (size,)).reshape(shape)
@@ -154,17 +153,14 @@ def _weighted(weights: Array, values: Array) -> Array:
 
 
 def _sd(weights: Array, t: StudentT, _: Array) -> Array:
-    xp = namespace(weights, t)
     within = xp.where(weights > 0, t.sd, 0.0) ** 2
     variance = _weighted(weights, within + (t.loc - _weighted(weights, t.loc)) ** 2)
     return xp.where(variance == 0, 0.0, xp.sqrt(xp.where(variance == 0, 1.0, variance)))
 
 
 def _log_prob(weights: Array, t: StudentT, value: Array) -> Array:
-    xp = namespace(weights, t, value)
-    logsumexp = special.logsumexp if xp is np else jax.nn.logsumexp
     terms = t.log_prob(value) + xp.log(xp.where(weights == 0, 1.0, weights))
-    return logsumexp(xp.where(weights == 0, -np.inf, terms), axis=0)
+    return special.logsumexp(xp.where(weights == 0, -np.inf, terms), axis=0)
 
 
 def _table(t: StudentT) -> Callable[[Array], tuple[Array, Array]] | None:
@@ -192,7 +188,6 @@ def _sf(weights: Array, t: StudentT, value: Array) -> Array:
 
 def _centre_and_width(weights: Array, t: StudentT) -> tuple[Array, Array]:
     """The location and scale of a single t that resembles the mixture."""
-    xp = namespace(weights, t)
     centre = _weighted(weights, t.loc)
     square = _weighted(weights, t.scale**2 + (t.loc - centre) ** 2)
     return centre, xp.sqrt(xp.where(square == 0, 1.0, square))
@@ -200,7 +195,7 @@ def _centre_and_width(weights: Array, t: StudentT) -> tuple[Array, Array]:
 
 def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     """Newton's method on log cdf, between the least and the greatest component quantile."""
-    xp, table = namespace(weights, t, probability), _table(t)
+    table = _table(t)
     # Upper quantiles are lower ones of the mirror image, where the cdf has relative accuracy.
     side = xp.where(probability > 0.5, -1.0, 1.0)
     tail = xp.where(probability > 0.5, 1 - probability, probability)
@@ -229,7 +224,6 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
 
 
 def _crps(weights: Array, t: StudentT, value: Array) -> Array:
-    xp = namespace(weights, t, value)
     centre, width = _centre_and_width(weights, t)
 
     def disagreement(node: Array) -> Array:

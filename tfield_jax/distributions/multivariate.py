@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from tfield_jax.distributions.base import as_shape, as_vectors, describe, refuse
+from tfield_jax.core.distribution import as_shape, as_vectors, describe, refuse
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.module import Module
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions.student import StudentT
-from tfield_jax.errors import InputError
 from tfield_jax.numerics import student
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
-from tfield_jax.numerics.module import Module
 from tfield_jax.numerics.orthant import orthant_samples
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace, precise
 from tfield_jax.numerics.quadrature import sobol
 
 
@@ -42,7 +44,7 @@ class MultivariateT(Module):
             )
         refuse("df", df, lambda df: df <= 0, "positive")
         self.df, self.scale_matrix = df, matrix
-        self.loc = namespace(loc).broadcast_to(loc, matrix.shape[:1])
+        self.loc = xp.broadcast_to(loc, matrix.shape[:1])
 
     def __repr__(self) -> str:
         return describe(self, "df", "loc", "scale_matrix")
@@ -73,7 +75,6 @@ class MultivariateT(Module):
     @precise
     def covariance(self) -> Array:
         """scale_matrix·df/(df − 2); NaN where df ≤ 2, as none exists."""
-        xp = namespace(self)
         return self.scale_matrix / xp.where(self.df > 2, 1 - 2 / self.df, np.nan)
 
     def quantile(self, probability: Array) -> Array:

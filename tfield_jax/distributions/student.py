@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from tfield_jax.distributions.base import (
+from tfield_jax.core.distribution import (
     Distribution,
     as_shape,
     checked_probability,
@@ -14,8 +14,10 @@ from tfield_jax.distributions.base import (
     describe,
     refuse,
 )
+from tfield_jax.core.precision import precise
 from tfield_jax.numerics import student
-from tfield_jax.numerics.precision import Array, as_real, namespace, precise
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, take, xp
 
 
 @final
@@ -44,7 +46,7 @@ class StudentT(Distribution):
 
     def __getitem__(self, index: Any) -> "StudentT":
         def pick(array: Array) -> Array:
-            return namespace(array, index).broadcast_to(array, self.shape)[index]
+            return take(xp.broadcast_to(array, self.shape), index)
 
         df = self.df if np.ndim(self.df) == 0 else pick(self.df)
         return StudentT(df, pick(self.loc), pick(self.scale))
@@ -52,26 +54,24 @@ class StudentT(Distribution):
     @property
     @precise
     def median(self) -> Array:
-        return namespace(self).broadcast_to(self.loc, self.shape)
+        return xp.broadcast_to(self.loc, self.shape)
 
     @property
     @precise
     def mean(self) -> Array:
         """`loc`; NaN where df ≤ 1, as no mean exists."""
-        return namespace(self).where(self.df > 1, self.median, np.nan)
+        return xp.where(self.df > 1, self.median, np.nan)
 
     @property
     @precise
     def sd(self) -> Array:
         """scale·√(df/(df − 2)); infinite where df ≤ 2."""
-        xp = namespace(self)
         sd = self.scale / xp.sqrt(1 - 2 / xp.where(self.df <= 2, 3.0, self.df))
         sd = xp.where((self.df <= 2) & (self.scale > 0), np.inf, sd)
         return xp.where(xp.isnan(self.loc), np.nan, sd)
 
     @precise
     def log_prob(self, value: Array) -> Array:
-        xp = namespace(self, value)
         z, scale, known = self._standardise(value)
         point_mass = xp.where(z == 0, np.inf, -np.inf)
         return xp.where(known, point_mass, student.log_pdf(self.df, z) - xp.log(scale))
@@ -79,23 +79,22 @@ class StudentT(Distribution):
     @precise
     def cdf(self, value: Array) -> Array:
         z, _, known = self._standardise(value)
-        return namespace(self, z).where(known, z >= 0, student.cdf(self.df, z))
+        return xp.where(known, z >= 0, student.cdf(self.df, z))
 
     @precise
     def sf(self, value: Array) -> Array:
         z, _, known = self._standardise(value)
-        return namespace(self, z).where(known, z < 0, student.sf(self.df, z))
+        return xp.where(known, z < 0, student.sf(self.df, z))
 
     @precise
     def quantile(self, probability: Array) -> Array:
         probability = checked_probability(probability)
         common_shape(probability=probability.shape, targets=self.shape)
-        xp, z = namespace(self, probability), student.quantile(self.df, probability)
+        z = student.quantile(self.df, probability)
         return self.loc + self.scale * xp.where((self.scale == 0) & xp.isinf(z), 0.0, z)
 
     @precise
     def crps(self, value: Array) -> Array:
-        xp = namespace(self, value)
         z, scale, known = self._standardise(value)
         return xp.where(known, xp.abs(z), scale * student.crps(self.df, z))
 
@@ -105,7 +104,7 @@ class StudentT(Distribution):
 
     def _standardise(self, value: Array) -> tuple[Array, Array, Array]:
         """(value − loc)/scale, the scale used, and where 1 stood in for a scale of 0."""
-        xp, value = namespace(self, value), as_real(value)
+        value = as_real(value)
         common_shape(value=value.shape, targets=self.shape)
         scale = xp.where(self.scale == 0, 1.0, self.scale)
         known_difference = xp.where(xp.isinf(value), 0.0, value) - self.loc

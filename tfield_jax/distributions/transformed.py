@@ -4,10 +4,12 @@ from typing import Any, final
 
 import numpy as np
 
-from tfield_jax.distributions.base import Distribution, describe
-from tfield_jax.numerics.precision import Array, as_real, namespace, precise
+from tfield_jax.core.distribution import Distribution, describe
+from tfield_jax.core.precision import precise
+from tfield_jax.distributions.transforms import Transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, xp
 from tfield_jax.numerics.quadrature import gauss_legendre, integrate
-from tfield_jax.transforms import Transform
 
 _CRPS_TAIL = 1e-3
 
@@ -40,7 +42,7 @@ class Transformed(Distribution):
 
     @precise
     def log_prob(self, value: Array) -> Array:
-        xp, value = namespace(self, value), as_real(value)
+        value = as_real(value)
         outside = xp.isinf(self.transform.forward(value))
         value = xp.where(outside, self.transform.inverse(as_real(0.0)), value)
         density = self.base.log_prob(self.transform.forward(value))
@@ -65,7 +67,7 @@ class Transformed(Distribution):
         A log-t's own CRPS is infinite, like its mean, through values far beyond any data. For
         lighter tails the cut changes the score by about a millionth of the spread.
         """
-        xp, value = namespace(self, value), as_real(value)
+        value = as_real(value)
         end = np.log(1 / _CRPS_TAIL - 1)
         at_value = xp.clip(self.cdf(value), _CRPS_TAIL, 1 - _CRPS_TAIL)
         kink = xp.nan_to_num(xp.log(at_value / (1 - at_value)))

@@ -11,14 +11,17 @@ import jax
 import numpy as np
 import optax
 
-from tfield_jax.errors import InputError, suggest, warn
-from tfield_jax.fitting.likelihood_intervals import with_profiles
+from tfield_jax.core.errors import InputError, collecting_notes, suggest, warn
+from tfield_jax.core.model import Model, log_evidence, value_name
+from tfield_jax.core.parameters import find_parameters, plain, select
+from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import SearchSpace, Uncertainty
 from tfield_jax.fitting.loop import Point, State, Status
+from tfield_jax.fitting.profiles import with_profiles
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
-from tfield_jax.models.base import Model, log_evidence
-from tfield_jax.numerics.precision import Array, precise, to_host, under_transform
-from tfield_jax.parameters import SearchSpace, Uncertainty, find_parameters, plain, select
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import to_host, under_transform
 
 WITHIN_95 = 1.92  # half the 95% point of χ²(1)
 FAR_BEYOND = 4.0  # the plausible range: for a positive parameter, a factor of 55
@@ -59,27 +62,27 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"fit needs a model first, such as Field(kernel), not {type(model)}.")
-    if method == "em":
-        from tfield_jax.fitting.recipe import fit_by_recipe
-
-        if optimizer or fixed or priors or bounds:
-            raise InputError("The 'em' recipe takes no optimizer, fixed, priors or bounds.")
-        return fit_by_recipe(model, *data, **options)
-    if method != "gradient":
-        raise InputError(f"method is 'gradient' or 'em', not {method!r}.")
-    _check_options(model, options)
-    return fit_prepared(
-        *model.prepare(*data, **options),
-        optimizer=optimizer,
-        fixed=[fixed] if isinstance(fixed, str) else fixed,
-        priors=priors,
-        bounds=bounds,
-        starts=starts,
-        restarts=restarts,
-        max_steps=max_steps,
-        tolerance=tolerance,
-        standard_errors=standard_errors,
-    )
+    with collecting_notes() as notes:
+        if method == "gradient":
+            _check_options(model, options)
+            result = fit_prepared(
+                *model.prepare(*data, **options),
+                optimizer=optimizer,
+                fixed=fixed,
+                priors=priors,
+                bounds=bounds,
+                starts=starts,
+                restarts=restarts,
+                max_steps=max_steps,
+                tolerance=tolerance,
+                standard_errors=standard_errors,
+            )
+        elif optimizer or fixed or priors or bounds:
+            raise InputError(f"The method {method!r} takes no optimizer, fixed, priors or bounds.")
+        else:
+            result = model.fit_by(method, *data, max_steps=max_steps, **options)
+    posterior = result.posterior.noting(*notes).labelled(value=value_name(data, options))
+    return dataclasses.replace(result, posterior=posterior)
 
 
 def _check_options(model: Model, options: Mapping[str, Any]) -> None:
@@ -94,7 +97,7 @@ def fit_prepared(
     data: Any,
     *,
     optimizer: optax.GradientTransformation | None = None,
-    fixed: Sequence[str] = (),
+    fixed: Sequence[str] | str = (),
     priors: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     starts: int | None = None,
@@ -131,10 +134,12 @@ def fit_prepared(
     model = space.build(position)
     evidence, doubt = _evidence(search, model, data, state.best), None
     if not under_transform():
-        doubt, remarks = model.doubt(data), (*remarks, *model.remarks(data, evidence))
+        doubt, remarks = model.convergence_warning(data), (*remarks, *model.remarks(data, evidence))
+    posterior = model.posterior_after_fit(data, uncertainty)
+    intervals = {} if uncertainty is None else uncertainty.intervals()
     result = FitResult(
         model=model,
-        posterior=model.posterior_given(data, uncertainty),
+        posterior=dataclasses.replace(posterior, intervals=intervals),
         log_marginal_likelihood=evidence,
         history=-state.history if under_transform() else -state.history[: state.steps],
         status=np.asarray(Status.UNSETTLED) if doubt else state.status,
@@ -172,7 +177,7 @@ def _refined(search: Search, state: State) -> tuple[Search, State]:
         )
     for round in itertools.count():
         objective = search.objective
-        data = objective.space.build(state.best.position).refined(objective.data, round)
+        data = objective.space.build(state.best.position).next_round(objective.data, round)
         if data is None:
             break
         search = dataclasses.replace(search, objective=dataclasses.replace(objective, data=data))

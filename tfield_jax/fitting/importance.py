@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.spatial.distance import cdist
 
-from tfield_jax.numerics.precision import Array
-from tfield_jax.progress import task
+from tfield_jax.core.progress import task
+from tfield_jax.numerics.arrays import Array
 
 BATCH = 64
 CENTRES = 24

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 Loss = Callable[[Array], Array]
 

@@ -5,11 +5,13 @@ from typing import Any, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import InputError
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.parameters import parameter_values
+from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.fitting.loop import Status
-from tfield_jax.numerics.precision import Array, is_concrete
-from tfield_jax.parameters import Uncertainty, parameter_values
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete
 
 WHY_IT_STOPPED = {
     Status.CONVERGED: "Converged after {steps} steps.",

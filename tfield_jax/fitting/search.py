@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from tfield_jax.core.progress import task
+from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
-from tfield_jax.numerics.precision import Array, namespace, to_host, under_transform
-from tfield_jax.parameters import SearchSpace
-from tfield_jax.progress import task
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import take, to_host, under_transform, xp
 
 PRIOR_DF = 5
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
@@ -37,7 +38,7 @@ class Objective(eqx.Module):
         for name, prior in self.priors.items():
             total += jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
         squares = (self.precision * position**2).sum()
-        return total - (PRIOR_DF + len(position)) / 2 * namespace(squares).log1p(squares / PRIOR_DF)
+        return total - (PRIOR_DF + len(position)) / 2 * xp.log1p(squares / PRIOR_DF)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Search:
         """Run from the `runs` most promising starting points, and keep the best."""
         if len(starts) > runs:
             losses = _each(lambda start: self.evaluate(start).loss, starts)
-            starts = namespace(losses).asarray(starts)[losses.argsort()[:runs]]
+            starts = take(starts, losses.argsort()[:runs])
         states = _each(self.run, starts)
         best = states.best.loss.argmin()
         return jax.tree.map(lambda leaf: leaf[best], states)
@@ -80,7 +81,6 @@ class Search:
     def cost_of_limits(self, optimum: Point) -> Array:
         """For each entry beyond its plausible range, the loss from moving it on to its limit."""
         space, position = self.objective.space, optimum.position
-        xp = namespace(position)
         limit = xp.where(position > 0, space.high, space.low)
         suspect = xp.isfinite(limit) & (xp.abs(position) > space.spread)
         beyond = xp.where(
@@ -89,7 +89,7 @@ class Search:
 
         def cost(entry: Array) -> Array:
             moved = xp.where((np.arange(space.size) == entry) & suspect, beyond, position)
-            if xp is np and not suspect[entry]:
+            if not under_transform() and not suspect[entry]:
                 return np.inf
             return self.evaluate(moved).loss - optimum.loss
 
@@ -97,7 +97,7 @@ class Search:
 
     def covariance(self, optimum: Point, at_limit: Array) -> tuple[Array, Array]:
         """The inverse Hessian, by differences of the gradient, and the entries it leaves loose."""
-        xp, size = namespace(optimum), len(optimum.position)
+        size = len(optimum.position)
         step = 1e-3 if optimum.position.dtype == np.float64 else 3e-2
         shifts = step * np.eye(size)
         gradients = _each(lambda shift: self.evaluate(optimum.position + shift).gradient, shifts)
@@ -110,7 +110,7 @@ class Search:
         return covariance * xp.outer(~loose, ~loose), loose
 
     def _begin(self, position: Array) -> State:
-        return loop.begin(namespace(position).asarray(position), self.optimizer, self.max_steps)
+        return loop.begin(xp.asarray(position), self.optimizer, self.max_steps)
 
     def _advance(self, state: State, until: int) -> State:
         limits = np.asarray(until, np.int32), np.asarray(self.tolerance)

@@ -9,15 +9,15 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from tfield_jax import inputs, progress
-from tfield_jax.errors import InputError, listing, warn
+from tfield_jax.core import inputs, progress
+from tfield_jax.core.errors import InputError, listing, warn
+from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.core.parameters import require_positive
+from tfield_jax.core.trends import Trend, check_trend
+from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.fitting.variogram_models import VariogramFit, least_squares, mended
-from tfield_jax.geometry import Frame, check_lonlat
 from tfield_jax.kernels import Radial
-from tfield_jax.numerics.precision import Array
-from tfield_jax.parameters import require_positive
-from tfield_jax.transforms import Transform, as_transform
-from tfield_jax.trends import Trend, check_trend
+from tfield_jax.numerics.arrays import Array
 
 _TILE = 256
 _MOST_CLASSES = 10_000

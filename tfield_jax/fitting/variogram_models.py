@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from tfield_jax import kernels
-from tfield_jax.errors import InputError, note, suggest, warn
+from tfield_jax.core.errors import InputError, note, suggest, warn
+from tfield_jax.core.parameters import readable, require_positive
+from tfield_jax.core.precision import precise
 from tfield_jax.kernels import Radial
-from tfield_jax.numerics.precision import Array, precise
-from tfield_jax.parameters import readable, require_positive
+from tfield_jax.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from tfield_jax.fitting.variogram import Variogram

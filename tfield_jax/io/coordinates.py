@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tfield_jax.errors import InputError, listing, note
+from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.names import key, split_unit
 from tfield_jax.io.table import Table

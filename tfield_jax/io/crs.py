@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.extras import require
 
 LONLAT = "EPSG:4326"

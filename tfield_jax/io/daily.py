@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tfield_jax.errors import InputError, note, warn
+from tfield_jax.core.errors import InputError, note, warn
 
 
 @dataclass(frozen=True, kw_only=True)

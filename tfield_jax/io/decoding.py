@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, note, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.io.source import BLOCK_BYTES, Source
 
 _MARKS = {

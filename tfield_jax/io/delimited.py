@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, warn
 from tfield_jax.io.decoding import Text, count_lines
 from tfield_jax.io.layout import find_layout, is_datum
 from tfield_jax.io.numerals import is_ambiguous, is_number

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 
 
 def require(module: str, subject: object) -> ModuleType:

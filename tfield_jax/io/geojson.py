@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.decoding import Text
 from tfield_jax.io.names import matches

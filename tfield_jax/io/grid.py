@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tfield_jax import limits, progress
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits, progress
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import LONLAT
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.table import Table

@@ -7,7 +7,7 @@ from typing import Any
 
 from tfield_jax.analysis.laws import Law, law_from_table
 from tfield_jax.analysis.risk.population import in_order
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import read_table

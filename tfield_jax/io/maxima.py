@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, listing, note, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.io.coordinates import role
 from tfield_jax.io.daily import Daily, annual_maxima, series_step
 from tfield_jax.io.dates import is_date

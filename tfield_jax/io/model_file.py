@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.io import records
 from tfield_jax.io.output import PathLike, atomic
 from tfield_jax.io.source import ZIP_MAGIC, locate, open_zip, reading
 
 if TYPE_CHECKING:
-    from tfield_jax.models.base import Posterior
+    from tfield_jax.core.posterior import Posterior
 
 FORMAT, VERSION = "tfield-jax model", 1
 _DOCUMENT = "model.json"
@@ -70,8 +70,8 @@ def load_with_metadata(
     path: PathLike, *, kernels: Iterable[type] = ()
 ) -> tuple[Any, dict[str, Any]]:
     """The posterior and the metadata, from one reading of the file."""
-    from tfield_jax.models.base import Posterior
-    from tfield_jax.numerics.precision import precise
+    from tfield_jax.core.posterior import Posterior
+    from tfield_jax.core.precision import precise
 
     with _opened(path) as (document, fetch):
         posterior = precise(lambda: records.decode(document["posterior"], fetch, kernels))()

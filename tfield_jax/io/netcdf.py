@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, warn
 from tfield_jax.io.coordinates import role
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.extras import require

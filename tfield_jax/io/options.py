@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

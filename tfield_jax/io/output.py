@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from tfield_jax.errors import InputError, listing
+from tfield_jax.core.errors import InputError, listing
 from tfield_jax.io.extras import require
 
 PathLike = str | os.PathLike[str]

@@ -5,7 +5,7 @@ from itertools import chain
 
 import pandas as pd
 
-from tfield_jax import limits
+from tfield_jax.core import limits
 from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import parse_crs
 from tfield_jax.io.extras import require
 from tfield_jax.io.grid import Block, Grid

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.coordinates import Coordinates, find_coordinates
 from tfield_jax.io.decoding import Text, decode
 from tfield_jax.io.delimited import read_text

@@ -5,14 +5,13 @@ JSON's own values stand for themselves. Anything else is an object with a key th
 
 import inspect
 import math
-import pkgutil
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from tfield_jax.errors import InputError
-from tfield_jax.io.classes import PATHS
+from tfield_jax.core import registry
+from tfield_jax.core.errors import InputError
 
 ARRAY_KINDS = "biufUM"
 _OWN = "user."
@@ -92,12 +91,11 @@ def _record_of(value: Any) -> dict[str, Any]:
 
 
 def _name_of(cls: type) -> str:
+    from tfield_jax.distributions.transforms import Transform
     from tfield_jax.kernels import Kernel
-    from tfield_jax.transforms import Transform
 
-    for name, path in PATHS.items():
-        if path.endswith(f":{cls.__name__}") and pkgutil.resolve_name(path) is cls:
-            return name
+    if name := registry.name_in(registry.SAVED, cls):
+        return name
     if issubclass(cls, Kernel | Transform) and not cls.__module__.startswith("tfield_jax."):
         return _OWN + cls.__name__
     raise InputError(
@@ -108,8 +106,8 @@ def _name_of(cls: type) -> str:
 
 
 def _class_named(name: str, own: Mapping[str, type]) -> Any:
-    if name in PATHS:
-        return pkgutil.resolve_name(PATHS[name])
+    if name in registry.SAVED:
+        return registry.resolve(registry.SAVED[name])
     if name in own:
         return own[name]
     if name.startswith(_OWN):

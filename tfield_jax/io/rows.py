@@ -9,8 +9,8 @@ from itertools import chain, islice, zip_longest
 import numpy as np
 import pandas as pd
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, note, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.io.layout import Layout, filled, find_layout, is_datum
 from tfield_jax.io.numerals import decimal_marks, implied_decimal, is_missing
 from tfield_jax.io.options import ReadOptions

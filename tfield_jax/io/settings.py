@@ -3,8 +3,8 @@
 import tomllib
 from typing import Any
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.io.decoding import decode
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.source import locate

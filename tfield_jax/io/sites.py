@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tfield_jax.errors import InputError, listing, note
+from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.io.coordinates import role
 from tfield_jax.io.names import SITE_NAMES, recognise, split_unit
 from tfield_jax.io.table import Table

@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, listing, suggest
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, listing, suggest
 from tfield_jax.io.output import PathLike, remember_input
 
 BLOCK_BYTES = 2**20

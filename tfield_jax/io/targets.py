@@ -7,7 +7,7 @@ from typing import overload
 
 import numpy as np
 
-from tfield_jax.errors import InputError, listing, note, warn
+from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.io.coordinates import Coordinates, check_degrees, role
 from tfield_jax.io.crs import label, reproject, same_system
 from tfield_jax.io.grid import Grid

@@ -10,8 +10,8 @@ from functools import partial
 from itertools import chain, islice
 from typing import Any
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io.extras import require
 from tfield_jax.io.layout import is_datum
 from tfield_jax.io.names import matches

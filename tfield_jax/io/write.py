@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from tfield_jax import progress
-from tfield_jax.errors import InputError, note
+from tfield_jax.core import progress
+from tfield_jax.core.errors import InputError, note
 from tfield_jax.io.coordinates import Coordinates
 from tfield_jax.io.csv_writer import write_csv
 from tfield_jax.io.grid import Compute, Grid

@@ -1,6 +1,8 @@
 """Correlation functions. Subclass `Kernel` or `Radial` to write your own."""
 
-from tfield_jax.errors import InputError, suggest
+from tfield_jax.core import registry
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.kernels.base import Kernel, Product, Sum
 from tfield_jax.kernels.radial import (
     Exponential,
@@ -14,7 +16,6 @@ from tfield_jax.kernels.radial import (
     Spherical,
     Wave,
 )
-from tfield_jax.parameters import Domain, parameter
 
 __all__ = [
     "Domain",
@@ -35,17 +36,7 @@ __all__ = [
     "parameter",
 ]
 
-BY_NAME: dict[str, type[Radial]] = {
-    "exponential": Exponential,
-    "matern32": Matern32,
-    "matern52": Matern52,
-    "matern": Matern,
-    "gaussian": Gaussian,
-    "power-exponential": PowerExponential,
-    "rational-quadratic": RationalQuadratic,
-    "spherical": Spherical,
-    "wave": Wave,
-}
+BY_NAME = {name: registry.resolve(path) for name, path in registry.KERNELS.items()}
 
 
 def named(name: str) -> Kernel:
@@ -54,10 +45,7 @@ def named(name: str) -> Kernel:
         if symbol in name:
             left, right = name.rsplit(symbol, 1)
             return combination(named(left), named(right))
-    key = name.strip().lower().replace("_", "-")
-    if key not in BY_NAME:
-        raise InputError(f"There is no kernel {name!r}. {suggest(key, BY_NAME)}")
-    return BY_NAME[key]()
+    return registry.lookup(registry.KERNELS, name, "kernel")()
 
 
 def as_kernel(kernel: Kernel | str) -> Kernel:

@@ -1,16 +1,19 @@
 """What a kernel is, and how kernels combine."""
 
 import abc
-from typing import final
+from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.errors import InputError
-from tfield_jax.numerics.module import Module
-from tfield_jax.numerics.precision import Array, is_concrete, precise
-from tfield_jax.parameters import Domain, constructor_repr, parameter
+from tfield_jax.core import registry
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.module import Module
+from tfield_jax.core.parameters import Domain, constructor_repr, parameter
+from tfield_jax.core.precision import precise
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete
 
 
 class Kernel(Module):
@@ -23,6 +26,11 @@ class Kernel(Module):
     @abc.abstractmethod
     def evaluate(self, a: Array, b: Array) -> Array:
         """The correlation between two single inputs."""
+
+    @property
+    def name(self) -> str:
+        """The name that `named` and `--kernel` take; for a kernel of your own, its class's."""
+        return registry.name_in(registry.KERNELS, type(self)) or type(self).__name__
 
     @property
     def stationary(self) -> bool:
@@ -61,6 +69,7 @@ class Combination(Kernel):
 
     left: Kernel
     right: Kernel
+    symbol: ClassVar[str]
 
     @abc.abstractmethod
     def combine(self, left: Array, right: Array) -> Array:
@@ -71,6 +80,10 @@ class Combination(Kernel):
 
     def matrix(self, rows: Array, columns: Array) -> Array:
         return self.combine(self.left.matrix(rows, columns), self.right.matrix(rows, columns))
+
+    @property
+    def name(self) -> str:
+        return f"{self.left.name}{self.symbol}{self.right.name}"
 
     @property
     def stationary(self) -> bool:
@@ -95,6 +108,7 @@ class Sum(Combination):
         default=0.5,
         kw_only=True,
     )
+    symbol: ClassVar[str] = "+"
 
     def __check_init__(self) -> None:
         if is_concrete(self.weight) and not np.all((self.weight >= 0) & (self.weight <= 1)):
@@ -107,6 +121,8 @@ class Sum(Combination):
 @final
 class Product(Combination):
     """left·right."""
+
+    symbol: ClassVar[str] = "*"
 
     def combine(self, left: Array, right: Array) -> Array:
         return left * right

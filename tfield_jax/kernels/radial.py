@@ -7,12 +7,14 @@ from typing import ClassVar, final
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.parameters import Domain, parameter, require_positive
+from tfield_jax.core.precision import precise
 from tfield_jax.kernels.base import Kernel
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.numerics.bessel import matern_correlation
 from tfield_jax.numerics.linalg import distances, safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
-from tfield_jax.parameters import Domain, parameter, require_positive
 
 
 class Radial(Kernel):
@@ -73,7 +75,6 @@ class Radial(Kernel):
 
     def scaled(self, points: Array) -> Array:
         """Points in the coordinates where the kernel is isotropic with length-scale 1."""
-        xp = namespace(self, points)
         lengths = self.length_scale
         if self.azimuth is not None:
             sine, cosine = xp.sin(xp.radians(self.azimuth)), xp.cos(xp.radians(self.azimuth))
@@ -109,7 +110,7 @@ class Exponential(Radial):
     """exp(−r): Matérn with smoothness 1/2, for rough fields."""
 
     def profile(self, r: Array) -> Array:
-        return namespace(r).exp(-r)
+        return xp.exp(-r)
 
 
 @final
@@ -118,7 +119,7 @@ class Matern32(Radial):
 
     def profile(self, r: Array) -> Array:
         z = math.sqrt(3) * r
-        return (1 + z) * namespace(r).exp(-z)
+        return (1 + z) * xp.exp(-z)
 
 
 @final
@@ -127,7 +128,7 @@ class Matern52(Radial):
 
     def profile(self, r: Array) -> Array:
         z = math.sqrt(5) * r
-        return (1 + z + z**2 / 3) * namespace(r).exp(-z)
+        return (1 + z + z**2 / 3) * xp.exp(-z)
 
 
 @final
@@ -149,6 +150,7 @@ class Matern(Radial):
     def __check_init__(self) -> None:
         require_positive("smoothness", self.smoothness)
 
+    @precise
     def profile(self, r: Array) -> Array:
         return matern_correlation(self.smoothness, jnp.sqrt(2 * self.smoothness) * r)
 
@@ -158,7 +160,7 @@ class Gaussian(Radial):
     """exp(−r²/2): infinitely smooth."""
 
     def profile(self, r: Array) -> Array:
-        return namespace(r).exp(-(r**2) / 2)
+        return xp.exp(-(r**2) / 2)
 
 
 @final
@@ -181,7 +183,6 @@ class PowerExponential(Radial):
             raise InputError(f"power must be above 0 and at most 2, but is {self.power}.")
 
     def profile(self, r: Array) -> Array:
-        xp = namespace(self, r)
         return xp.where(r == 0, 1, xp.exp(-(xp.where(r == 0, 1, r) ** self.power)))
 
 
@@ -205,7 +206,6 @@ class RationalQuadratic(Radial):
         require_positive("alpha", self.alpha)
 
     def profile(self, r: Array) -> Array:
-        xp = namespace(self, r)
         return xp.exp(-self.alpha * xp.log1p(r**2 / (2 * self.alpha)))
 
 
@@ -226,4 +226,4 @@ class Wave(Radial):
     highest_dimension: ClassVar[float] = 3
 
     def profile(self, r: Array) -> Array:
-        return namespace(r).sinc(r / math.pi)
+        return xp.sinc(r / math.pi)

@@ -9,7 +9,8 @@ import numpy as np
 
 from tfield_jax.kernels.base import Kernel
 from tfield_jax.kernels.radial import Exponential, Gaussian, Matern32, Matern52, Radial
-from tfield_jax.numerics.precision import Array, under_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
 
 FAMILIES = (Exponential(), Matern32(), Matern52(), Gaussian())  # from rough to smooth
 SMALL = 300  # rows, up to which compiling costs more than running

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from tfield_jax.numerics.precision import Array, precise
+from tfield_jax.numerics.arrays import Array
 
 # The table: polynomials in log z, on equal panels. Above it the correlation is under 1e-100.
 _FIRST, _LAST, _PANEL, _TERMS = -16.0, 6.0, 0.5, 12
@@ -21,7 +21,6 @@ _CHEBYSHEV = np.polynomial.chebyshev.chebpts1(_TERMS)
 _STEP = 0.08  # of the trapezoid rule in log G
 
 
-@precise
 def matern_correlation(smoothness: Array, z: Array) -> Array:
     """2^(1−ν)/Γ(ν) · z^ν · K_ν(z), elementwise on z ≥ 0, for one smoothness ν up to 100."""
     return _compiled(jnp.asarray(smoothness, dtype=float), jnp.asarray(z, dtype=float))

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.linalg import jittered_cholesky, safe_sqrt
-from tfield_jax.numerics.precision import Array
 
 
 @jax.jit

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.numerics.either import held
-from tfield_jax.numerics.precision import Array, namespace, under_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import stop_gradient, under_transform, while_loop, xp
 
 MOST_STEPS = 100
 
 
-class Search(NamedTuple):
+class Iteration(NamedTuple):
     """The iteration between two steps. `result` is what the last step gave beside the state."""
 
     state: Array
@@ -37,36 +37,37 @@ class Search(NamedTuple):
         return self.error < self.tolerance**0.5
 
 
-def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Search:
+def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Iteration:
     """Repeat `state, result = step(state)` until the vector `state` stays put.
 
     Aitken's rule shortens the stride while steps reverse, which ends the oscillation that
     simultaneous updates are prone to, and lengthens it near the end while they do not.
     """
-    xp = jnp if under_transform() else np
-    step = jax.jit(step) if xp is jnp else step  # traced once, for its shapes and for the loop
+    traced = under_transform()
+    step = jax.jit(step) if traced else step  # traced once, for its shapes and for the loop
 
-    def unfinished(search: Search) -> Array:
+    def unfinished(search: Iteration) -> Array:
         moving = (search.count < MOST_STEPS) & (search.error > search.tolerance)
         return (search.count == 0) | moving
 
-    def advance(search: Search) -> Search:
+    def advance(search: Iteration) -> Iteration:
         proposed, result = step(search.state)
         residual, last = proposed - search.state, search.residual
-        stride = _next_stride(*held((search.stride, residual, last)))
-        return Search(search.state + stride * residual, result, residual, stride, search.count + 1)
+        stride = _next_stride(*stop_gradient((search.stride, residual, last)))
+        return Iteration(
+            search.state + stride * residual, result, residual, stride, search.count + 1
+        )
 
-    search = Search(start, None, xp.zeros_like(start), xp.ones((), start.dtype), xp.int32(0))
-    if xp is jnp:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start)[1])
-        return jax.lax.while_loop(unfinished, advance, search._replace(result=blank))
-    while unfinished(search):
-        search = advance(search)
-    return search
+    search = Iteration(start, None, xp.zeros_like(start), xp.ones((), start.dtype), xp.int32(0))
+    if traced:
+        search = search._replace(
+            result=jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start)[1])
+        )
+    return while_loop(unfinished, advance, search)
 
 
 def _next_stride(stride: Array, residual: Array, last: Array) -> Array:
-    xp, change = namespace(residual), last - residual
+    change = last - residual
     squared = change @ change
     aitken = stride * (last @ change) / xp.where(squared > 0, squared, 1)
     longest = xp.where(abs(residual).max() < 0.03, 8, 1)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 
 def safe_sqrt(value: Array) -> Array:
@@ -101,5 +102,4 @@ def _jittered_cholesky_jvp(
 
 def log_determinant(cholesky: Array) -> Array:
     """log|A| from the Cholesky factor of A."""
-    xp = namespace(cholesky)
     return 2 * xp.sum(xp.log(xp.diagonal(cholesky, axis1=-2, axis2=-1)), axis=-1)

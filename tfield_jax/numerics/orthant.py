@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.covariance import covariance_root
-from tfield_jax.numerics.precision import Array
 
 
 @jax.jit

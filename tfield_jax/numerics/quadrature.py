@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from scipy import special
 
-from tfield_jax.numerics.precision import Array, under_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
 
 
 def gauss_legendre(count: int, panels: int = 1) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.numerics.precision import Array, namespace, under_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform, xp
 
 ValueAndSlope = Callable[..., tuple[Array, Array]]
 
@@ -38,11 +39,10 @@ def find_root(
     Outside, the work is NumPy's. If `args` are given they must hold all that differs between
     elements, on trailing axes that broadcast with x: then finished elements cost nothing more.
     """
-    xp = jnp if under_transform() else np
     start = (lower + upper) / 2 if start is None else xp.clip(start, lower, upper)
     start, lower, upper = xp.broadcast_arrays(start, lower, upper)
     search = _Search(start, lower, upper, xp.full_like(start, np.inf), ~(upper > lower))
-    if xp is np:
+    if not under_transform():
         with np.errstate(all="ignore"):
             return _solve_on_host(function, search, args)
     return _solve_traced(lambda x: function(x, *args), jax.lax.stop_gradient(search))
@@ -50,7 +50,6 @@ def find_root(
 
 def _advance(search: _Search, value: Array, slope: Array) -> _Search:
     """Take the Newton step if it stays in the bracket and is shrinking; otherwise bisect."""
-    xp = namespace(search, value)
     point, epsilon = search.point, xp.finfo(search.point.dtype).eps
     lower = xp.where(value < 0, point, search.lower)
     upper = xp.where(value < 0, search.upper, point)

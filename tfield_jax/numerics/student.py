@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+from tfield_jax.numerics import backend
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.quadrature import half_line
 from tfield_jax.numerics.roots import find_root
 
@@ -22,7 +24,7 @@ _NORMAL_DF = 1e18
 
 def finite_df(df: Array) -> Array:
     """`df` with infinity replaced by a number that gives the same answers."""
-    return namespace(df).minimum(as_real(df), _NORMAL_DF)
+    return xp.minimum(as_real(df), _NORMAL_DF)
 
 
 def log_peak(df: Array) -> Array:
@@ -30,8 +32,8 @@ def log_peak(df: Array) -> Array:
 
     The two log-gammas cancel for large df, so Stirling's series for their difference takes over.
     """
-    xp, df = namespace(df), finite_df(df)
-    gammaln = special.gammaln if xp is np else jax.scipy.special.gammaln
+    df = finite_df(df)
+    gammaln = backend.special.gammaln
     small, inverse = xp.where(df < 30, df, 30.0), 1 / xp.where(df < 30, 30.0, df)
     direct = gammaln((small + 1) / 2) - gammaln(small / 2) - xp.log(np.pi * small) / 2
     square = inverse**2
@@ -63,7 +65,6 @@ def sf(df: Array, z: Array) -> Array:
 
 def log_cdf(df: Array, z: Array) -> Array:
     """log P(T ≤ z), finite even where the probability underflows."""
-    xp = namespace(df, z)
     log_tail = _log_tail(finite_df(df), xp.where(z < 0, -z, z))
     return xp.where(z < 0, log_tail, xp.log1p(-xp.exp(log_tail)))
 
@@ -79,7 +80,7 @@ def quantile(df: Array, probability: Array) -> Array:
 
 def crps(df: Array, z: Array) -> Array:
     """∫ (F(x) − 1{x ≥ z})² dx, in closed form. It is infinite for df ≤ ½."""
-    xp, given = namespace(df, z), finite_df(df)
+    given = finite_df(df)
     # The formula has a removable singularity at df = 1.
     df = xp.where(xp.abs(given - 1) < 1e-7, given + 3e-7, xp.where(given <= 0.5, 2.0, given))
     doubled = 2 * df - 1
@@ -131,7 +132,6 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
 
 def _log1p_square(x: Array) -> Array:
     """log(1 + x²), without overflow."""
-    xp = namespace(x)
     huge = xp.abs(x) > 1e9
     far = 2 * xp.log(xp.abs(xp.where(huge, x, 1.0)))
     return xp.where(huge, far, xp.log1p(xp.where(huge, 0.0, x) ** 2))
@@ -143,7 +143,6 @@ def _log_tail(df: Array, z: Array) -> Array:
     With z = √df·sinh u the density is proportional to cosh(u)^−df: smooth through 0, and falling
     exponentially for every df. One fixed rule integrates it, once scaled to its rate of decay.
     """
-    xp = namespace(df, z)
     infinite = xp.isinf(z)
     ratio = xp.where(infinite, 1.0, z) / df**0.5
     log_cosh, capped = _log1p_square(ratio) / 2, xp.minimum(ratio, 1e9)
@@ -167,7 +166,6 @@ def _traced_cdf(df: Array, z: Array) -> Array:
 
 
 def _quantile(df: Array, probability: Array) -> Array:
-    xp = namespace(df, probability)
     tail = xp.minimum(probability, 1 - probability)
     central = tail > 0.499
     size = _tail_quantile(df, xp.where(central | (tail == 0), 0.25, tail))
@@ -183,16 +181,16 @@ _traced_quantile = jax.jit(_quantile)
 
 def _tail_quantile(df: Array, tail: Array) -> Array:
     """The z > 0 with P(T > z) = tail, sought as u = asinh z, in which log tail is near linear."""
-    xp = namespace(df, tail)
     df, tail = xp.broadcast_arrays(df, tail)
+    on_host = is_concrete(df, tail)
     largest = float(np.log(xp.finfo(tail.dtype).max)) - 1
 
     def excess(u: Array) -> tuple[Array, Array]:
         z = xp.sinh(u)
-        log_tail = np.log(special.stdtr(df, -z)) if xp is np else _log_tail(df, z)
+        log_tail = np.log(special.stdtr(df, -z)) if on_host else _log_tail(df, z)
         return xp.log(tail) - log_tail, xp.exp(log_pdf(df, z) - log_tail) * xp.cosh(u)
 
-    if xp is np:
+    if on_host:
         start = np.nan_to_num(np.arcsinh(np.abs(special.stdtrit(df, tail))))
     else:
         # Wallace's approximation: df·log(1 + z²/df) is close to a squared normal deviate.

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax.kernels import BY_NAME, Kernel, Product, Sum
-from tfield_jax.report.content import Table, number
+from tfield_jax.core.description import TextTable, span
 
 _MEANINGS = {
     "length_scale": "how far apart values still resemble each other",
@@ -18,20 +17,6 @@ _MEANINGS = {
 }
 
 
-def kernel_name(kernel: Kernel) -> str:
-    """The name that `--kernel` takes."""
-    if isinstance(kernel, Sum | Product):
-        symbol = "+" if isinstance(kernel, Sum) else "*"
-        return symbol.join(map(kernel_name, (kernel.left, kernel.right)))
-    names: dict[type, str] = {kind: name for name, kind in BY_NAME.items()}
-    return names.get(type(kernel), type(kernel).__name__)
-
-
-def span(lower: float, upper: float) -> str:
-    """An interval in words, or nothing for a parameter that was held fixed."""
-    return f"{number(lower)} to {number(upper)}" if lower < upper else ""
-
-
 def parameter_table(
     parameters: Mapping[str, Any],
     intervals: Mapping[str, Any],
@@ -39,10 +24,10 @@ def parameter_table(
     lonlat: bool,
     units: Mapping[str, str],
     meanings: Mapping[str, str],
-) -> Table:
+) -> TextTable:
     """`units` and `meanings` add a model's own, by the last part of a parameter's name."""
     rows = parameter_rows(parameters, intervals, coords, lonlat, units, meanings)
-    return Table(["parameter", "estimate", "95% interval", "unit", "meaning"], list(rows))
+    return TextTable(["parameter", "estimate", "95% interval", "unit", "meaning"], list(rows))
 
 
 def parameter_rows(

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfield_jax.errors import warn
-from tfield_jax.report.content import Picture, Section, Table, percent
+from tfield_jax.core.description import TextTable, percent
+from tfield_jax.core.errors import warn
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +39,7 @@ def simulation_summary(
         rows.append([name, *values[key].values()])
     header = ["Over the draws", "Median", *(f"{end.title()} ({percent(level)})" for end in ends)]
     line = f"{draws:,} joint draw{'s' * (draws != 1)} of {label} at {targets:,} targets."
-    return Section("Simulation", [line], [Table(header, rows)]), values
+    return Section("Simulation", [line], [TextTable(header, rows)]), values
 
 
 def draws_section(

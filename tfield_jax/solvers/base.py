@@ -6,9 +6,9 @@ from typing import Self
 import equinox as eqx
 import numpy as np
 
-from tfield_jax.errors import warn
+from tfield_jax.core.errors import warn
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 
 class Factor(eqx.Module):

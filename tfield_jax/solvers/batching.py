@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.numerics.precision import Array, namespace, under_transform
-from tfield_jax.progress import task
+from tfield_jax.core.progress import task
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform, xp
 from tfield_jax.solvers import devices
 
 BATCH_SIZES = (16, 256, 1024, 4096)
@@ -91,6 +92,6 @@ def padded_rows(arrays: Any, start: int, size: int) -> Any:
     def rows_of(array: Array) -> Array:
         rows = array[start : start + size]
         padding = [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-        return namespace(rows).pad(rows, padding, mode="edge" if len(rows) else "constant")
+        return xp.pad(rows, padding, mode="edge" if len(rows) else "constant")
 
     return jax.tree.map(rows_of, arrays)

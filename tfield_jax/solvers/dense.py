@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
-from tfield_jax.numerics.precision import Array
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Solver
 

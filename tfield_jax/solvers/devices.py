@@ -10,8 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tfield_jax.errors import InputError
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core.errors import InputError
+from tfield_jax.numerics.arrays import Array
 
 SECONDS_TO_JOIN = 300
 SECONDS_OF_SILENCE = 30  # after which a process counts as dead

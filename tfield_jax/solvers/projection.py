@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-from tfield_jax.numerics.precision import Array, under_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor
 from tfield_jax.solvers.batching import map_on_devices

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial import KDTree
 
-from tfield_jax.errors import InputError, suggest
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core.errors import InputError, suggest
+from tfield_jax.numerics.arrays import Array
 
 SHORTEST_RECORD = 4
 # Below −1 the likelihood is unbounded; from 1 up the law has no mean, and so no L-moments.

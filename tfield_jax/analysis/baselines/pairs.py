@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 
 @final

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from tfield_jax.analysis.baselines.gev import GEV
-from tfield_jax.errors import InputError
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core.errors import InputError
+from tfield_jax.numerics.arrays import Array
 
 FEWEST_PEAKS = 10
 _DAYS_ABOVE_A_YEAR = 5

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax import limits
-from tfield_jax.analysis.arguments import checked_count, field_posterior
 from tfield_jax.analysis.risk.limit import Limit
 from tfield_jax.analysis.risk.population import (
     REPLICATES,
@@ -17,11 +15,15 @@ from tfield_jax.analysis.risk.population import (
 from tfield_jax.analysis.risk.proposals import propose_runs
 from tfield_jax.analysis.risk.result import FailureRisk
 from tfield_jax.analysis.risk.shares import Doubtful, Tallies, pointwise_shares, with_sampling_error
-from tfield_jax.analysis.simulation.conditional import joint_draws
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import note, warn
+from tfield_jax.core import limits
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import note, warn
+from tfield_jax.core.inputs import checked_count
+from tfield_jax.core.precision import precise
 from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.numerics.precision import Array, precise
+from tfield_jax.models.field.arguments import field_posterior
+from tfield_jax.models.field.simulation import joint_draws
+from tfield_jax.numerics.arrays import Array
 
 _FEWEST_FAILURES = 3  # sampled inputs that must fail for a share to count as resolved
 _CHUNK = 2**18  # inputs predicted at once

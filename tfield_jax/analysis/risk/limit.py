@@ -4,11 +4,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tfield_jax.analysis.arguments import model_threshold
+from tfield_jax.core.errors import InputError
 from tfield_jax.distributions import Distribution, Transformed
-from tfield_jax.errors import InputError
 from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.numerics.precision import Array, is_concrete
+from tfield_jax.models.field.arguments import model_threshold
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete
 
 
 class Limit(NamedTuple):

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from tfield_jax import inputs as tables
 from tfield_jax.analysis.laws import Law
-from tfield_jax.errors import InputError, listing, suggest, warn
+from tfield_jax.core import inputs as tables
+from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.quadrature import sobol
 
 REPLICATES = 8  # independent quasi-random samples, whose scatter gives the Monte Carlo error
@@ -153,7 +154,7 @@ def _from_laws(laws: Sequence[Any], names: Sequence[str], samples: int, seed: in
         else as_real(law) + np.zeros(len(normal))
         for law in laws
     ]
-    return Population.of(names, namespace(columns).column_stack(columns), weights)
+    return Population.of(names, xp.column_stack(columns), weights)
 
 
 def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Population:

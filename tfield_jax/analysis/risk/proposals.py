@@ -12,7 +12,7 @@ import numpy as np
 
 from tfield_jax.analysis.risk.limit import Limit
 from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 _VOTES = 12  # shared among the members of an averaged posterior, by weight
 _MOST_CANDIDATES = 1024

@@ -5,8 +5,8 @@ from typing import final
 
 import numpy as np
 
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.numerics.arrays import Array
 
 
 @final

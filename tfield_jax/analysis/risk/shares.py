@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tfield_jax.analysis.risk.population import Population
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 
 class Doubtful(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, final
 import numpy as np
 from scipy import special
 
-from tfield_jax.analysis.scores import Cases, interval_score
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core.scores import Cases, interval_score
+from tfield_jax.numerics.arrays import Array
 
 _SIGNIFICANCE = 0.05
 

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax.analysis.scores import Cases
-from tfield_jax.analysis.validation.field import FieldHoldout
-from tfield_jax.analysis.validation.holdout import Holdout, random_folds, spatial_blocks
-from tfield_jax.analysis.validation.knots import KnotHoldout
 from tfield_jax.analysis.validation.result import Validation
-from tfield_jax.analysis.validation.wishart import WishartHoldout
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import InputError, listing, note, suggest
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.holdout import Holdout, random_folds, spatial_blocks
+from tfield_jax.core.scores import Cases
 from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.knots import KnotPosterior
+from tfield_jax.models.knots.holdout import KnotHoldout
 from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.holdout import WishartHoldout
 
 SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
 

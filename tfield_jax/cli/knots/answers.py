@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import tfield_jax as tj
-from tfield_jax import limits
 from tfield_jax.cli import options
 from tfield_jax.cli.fitted import Fitted, load_fitted
-from tfield_jax.cli.journal import journal
 from tfield_jax.cli.knots.fitting import roles_of
 from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
 from tfield_jax.cli.predict import Columns, Predictor, choose_targets, distribution_columns
 from tfield_jax.cli.preview import prediction_section
 from tfield_jax.cli.reading import named_rasters, read_table
+from tfield_jax.cli.run_log import journal
 from tfield_jax.cli.validate import Folds, Scheme, validation_summary
-from tfield_jax.errors import InputError, note, rows_labelled
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, note, rows_labelled
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def maps(fitted: Fitted) -> list[Section]:
     import numpy as np
 
     from tfield_jax import io
-    from tfield_jax.report.knots import maps_section
+    from tfield_jax.models.knots.figures import maps_section
 
     if len(fitted.coords) != 2:
         return [prediction_section(fitted, predictor(fitted))]
@@ -137,7 +137,7 @@ def totals(
 ) -> Summary:
     """Total a survey model's expected value over an area, for each year, with intervals."""
     from tfield_jax import io
-    from tfield_jax.report.knots import totals_section
+    from tfield_jax.models.knots.figures import totals_section
 
     fitted, pictures = load_fitted(model, "knots"), PAGE_FORMATS + FIGURE_FORMATS
     if output:
@@ -196,7 +196,7 @@ def validate(
     residuals: Residuals = None,
 ) -> Summary:
     from tfield_jax import io
-    from tfield_jax.report.knots import residuals_section
+    from tfield_jax.models.knots.figures import residuals_section
 
     if residuals:
         io.check_output(residuals, formats=io.TABLE_FORMATS)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, final
 
-from tfield_jax.errors import InputError, note
+from tfield_jax.core.errors import InputError, note
 
 if TYPE_CHECKING:
     import numpy as np

@@ -12,7 +12,7 @@ from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.knots.columns import Roles
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.reading import Points, named_rasters, read_points, read_table
-from tfield_jax.errors import InputError, note, rows_labelled
+from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
     from tfield_jax.models.knots import KnotField
@@ -155,7 +155,7 @@ def roles_of(fitted: Fitted) -> Roles:
 
 
 def describe(fitted: Fitted) -> Summary:
-    from tfield_jax.report.knots import knot_sections, knot_values
+    from tfield_jax.models.knots.figures import knot_sections, knot_values
 
     roles, posterior = roles_of(fitted), fitted.posterior
     values = knot_values(posterior, fitted.extra["intervals"])

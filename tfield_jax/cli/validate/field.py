@@ -8,7 +8,7 @@ from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.reading import named_rasters, read_table
 from tfield_jax.cli.validate.verdict import Folds, Scheme, validation_summary
-from tfield_jax.errors import rows_labelled
+from tfield_jax.core.errors import rows_labelled
 
 
 def validate_field(

@@ -9,7 +9,7 @@ import numpy as np
 from tfield_jax import io
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.reading import read_table
-from tfield_jax.errors import InputError, listing
+from tfield_jax.core.errors import InputError, listing
 
 _STEP = "position in the series"
 

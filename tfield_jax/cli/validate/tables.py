@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tfield_jax.analysis.validation import Validation, published
-from tfield_jax.analysis.validation.fitted_years import ELLIPSOID_LEVELS, FittedYears
-from tfield_jax.analysis.validation.held_out_years import HeldOutYears
-from tfield_jax.analysis.validation.records import Discrepancy
+from tfield_jax.analysis.replicates import published
+from tfield_jax.analysis.replicates.fitted_years import ELLIPSOID_LEVELS, FittedYears
+from tfield_jax.analysis.replicates.held_out_years import HeldOutYears
+from tfield_jax.analysis.replicates.records import Discrepancy
+from tfield_jax.analysis.validation import Validation
 from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.validate.verdict import validation_summary
-from tfield_jax.report.content import Picture, Section, Table, percent
+from tfield_jax.core.description import TextTable, percent
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +36,7 @@ def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
     if checks.ellipsoids:
         header, row = map(percent, checks.ellipsoids), checks.ellipsoids.values()
         caption = "Held-out years inside the ellipsoids of removed sites (%), by level"
-        tables.append(Table(list(header), [[100 * share for share in row]], caption))
+        tables.append(TextTable(list(header), [[100 * share for share in row]], caption))
     if checks.discrepancy:
         tables += [
             _by_method(
@@ -105,15 +107,15 @@ def _records(discrepancy: Discrepancies) -> list[dict[str, Any]]:
 
 def _by_method(
     results: Mapping[str, Mapping[float, Any]], cell: Callable[[Any], float], caption: str
-) -> Table:
+) -> TextTable:
     periods = next(iter(results.values()))
     rows = [[method, *map(cell, own.values())] for method, own in results.items()]
-    return Table(["method", *(f"T = {period:g}" for period in periods)], rows, caption)
+    return TextTable(["method", *(f"T = {period:g}" for period in periods)], rows, caption)
 
 
 def _coverage_table(
     checks: FittedYears, coverage: Mapping[float, Any], value: str, beside: bool
-) -> Table:
+) -> TextTable:
     runs, removed = checks.removals.sites.shape
     header = ["level", "mean", "median", *["published mean", "published median"] * beside]
     rows = [
@@ -121,21 +123,19 @@ def _coverage_table(
         + [*published.COVERAGE[level]] * beside
         for level, shares in coverage.items()
     ]
-    caption = (
-        f"Table 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
-    )
-    return Table(header, rows, caption)
+    caption = f"TextTable 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
+    return TextTable(header, rows, caption)
 
 
-def _count_table(checks: FittedYears) -> Table:
+def _count_table(checks: FittedYears) -> TextTable:
     counts = list(checks.coverage_by_count)
     counts = counts[:: -(-len(counts) // 7)]
     row = ["years inside (%)", *(round(100 * checks.coverage_by_count[n], 1) for n in counts)]
     caption = f"{percent(checks.level)} ellipsoids, by the number of sites removed"
-    return Table(["removed", *map(str, counts)], [row], caption)
+    return TextTable(["removed", *map(str, counts)], [row], caption)
 
 
-def _outlier_table(checks: FittedYears) -> Table:
+def _outlier_table(checks: FittedYears) -> TextTable:
     rows = [
         [site, years, 100 * coverage, 100 * ellipsoids, worst]
         for site, years, coverage, ellipsoids, worst in checks.outliers[:_MOST_OUTLIERS]
@@ -145,10 +145,12 @@ def _outlier_table(checks: FittedYears) -> Table:
         f"coverage at {percent(checks.level)}"
     )
     header = ["site", "years", "its intervals (%)", "its ellipsoids (%)", "worst year"]
-    return Table(header, rows, caption)
+    return TextTable(header, rows, caption)
 
 
-def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], value: str, beside: bool) -> Table:
+def _discrepancy_table(
+    discrepancy: Mapping[float, Discrepancy], value: str, beside: bool
+) -> TextTable:
     header = ["T", "100·MOD", "smallest", "binomial noise", "exceeded (%)"]
     rows = [
         [period, *(100 * np.round([each.observed, each.smallest, each.noise, each.exceeded], 4))]
@@ -156,10 +158,10 @@ def _discrepancy_table(discrepancy: Mapping[float, Discrepancy], value: str, bes
         for period, each in discrepancy.items()
     ]
     caption = (
-        f"Table 2, for {value!r}. How far the share of years beyond the T-year level is from 1/T "
+        f"TextTable 2, for {value!r}. How far the share of years beyond the T-year level is from 1/T "
         "(MOD), beside the smallest feasible, and what noise alone gives the true levels"
     )
-    return Table(header + ["published", "its smallest"] * beside, rows, caption)
+    return TextTable(header + ["published", "its smallest"] * beside, rows, caption)
 
 
 def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[Picture]:
@@ -169,9 +171,8 @@ def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[
 
     def picture(caption: str, figure: str, *arguments: Any) -> Picture:
         def draw() -> "Figure":
-            from tfield_jax.report import replicates
 
-            return getattr(replicates, figure)(*arguments)
+            return getattr(figures, figure)(*arguments)
 
         return Picture(caption, draw)
 

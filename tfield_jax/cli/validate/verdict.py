@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from tfield_jax.cli.output import Summary
-from tfield_jax.report.content import Picture, Section, Table
+from tfield_jax.core.description import TextTable
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,13 +30,13 @@ def validation_summary(
     from tfield_jax.analysis.validation.result import SCORES
 
     def draw() -> "Figure":
-        from tfield_jax.report.validation import validation_figure
+        from tfield_jax.analysis.validation.figures import validation_figure
 
         return validation_figure(validation, quantity)
 
     values = validation.summary()
     shown = values | {"coverage": f"{validation.coverage:.1%}"}
-    scores = Table(list(SCORES.values()), [[shown[name] for name in SCORES]])
+    scores = TextTable(list(SCORES.values()), [[shown[name] for name in SCORES]])
     caption = (
         "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
         "bands show what chance alone would give, were the errors independent."

@@ -11,7 +11,7 @@ from tfield_jax.cli.fitted import Fitted
 from tfield_jax.cli.gauges import Response
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.validate.verdict import Folds, Scheme, validation_summary
-from tfield_jax.errors import InputError
+from tfield_jax.core.errors import InputError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -90,7 +90,7 @@ def fu_le_zidek(seed: int) -> dict[str, "DataFrame"]:
     """
     from pandas import DataFrame
 
-    from tfield_jax.analysis.validation import published
+    from tfield_jax.analysis.replicates import published
 
     sites = DataFrame(published.cells().astype(int), columns=["x", "y"])
     sites.insert(0, "site", [f"E{east}N{north}" for east, north in sites.to_numpy()])

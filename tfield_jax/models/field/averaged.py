@@ -9,7 +9,10 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from tfield_jax import limits
+from tfield_jax.core import limits
+from tfield_jax.core.parameters import plain
+from tfield_jax.core.precision import precise
+from tfield_jax.core.progress import shown_by, task
 from tfield_jax.distributions import Distribution, StudentT, StudentTMixture
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.models.field.observations import Observations
@@ -19,9 +22,8 @@ from tfield_jax.models.field.posterior import (
     data_record,
     prepare_record,
 )
-from tfield_jax.numerics.precision import Array, namespace, precise
-from tfield_jax.parameters import plain
-from tfield_jax.progress import shown_by, task
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 if TYPE_CHECKING:
@@ -42,8 +44,6 @@ class AveragedPosterior(AnyFieldPosterior):
     components: tuple[FieldPosterior, ...]
     typical: FieldPosterior
     effective_sample_size: Array
-    intervals: dict[str, tuple[Array, Array]]
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
     tempering: float = eqx.field(static=True, default=1.0)
 
     @classmethod
@@ -105,7 +105,6 @@ class AveragedPosterior(AnyFieldPosterior):
         values = self.y if self.transform is None else self.transform.forward(self.y)
         df = each.df[0]
         surprise = -self.tempering * StudentT(df, each.loc, each.scale).log_prob(values)
-        xp = namespace(surprise)
         weights = self.weights[:, None] * xp.exp(surprise - surprise.max(axis=0))
         weights = weights / weights.sum(axis=0)
         return self.in_data_units(StudentTMixture(weights, df, each.loc, each.scale))
@@ -126,20 +125,18 @@ class AveragedPosterior(AnyFieldPosterior):
             self, weights=weights, components=components, typical=typical, intervals={}, notes=()
         )
 
-    def to_record(self) -> dict[str, Any]:
+    def own_record(self) -> dict[str, Any]:
         return {
-            **self.typical.to_record(),
+            **self.typical.own_record(),
             "weights": self.weights,
             "tempering": self.tempering,
             "members": [member.model for member in self.components],
             "effective_sample_size": plain(self.effective_sample_size),
-            "intervals": {name: list(ends) for name, ends in self.intervals.items()},
-            "notes": list(self.notes),
         }
 
     @classmethod
     @precise
-    def from_record(cls, record: dict[str, Any]) -> "AveragedPosterior":
+    def from_own_record(cls, record: dict[str, Any]) -> "AveragedPosterior":
         typical, data = prepare_record(record["model"], record["data"])
         return cls.of(
             record["weights"],
@@ -147,11 +144,9 @@ class AveragedPosterior(AnyFieldPosterior):
             typical,
             data,
             effective_sample_size=record["effective_sample_size"],
-            intervals={name: tuple(ends) for name, ends in record["intervals"].items()},
-            notes=tuple(record["notes"]),
             tempering=float(record["tempering"]),
         )
 
 
 def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)

@@ -8,14 +8,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from tfield_jax import inputs
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.precision import precise
+from tfield_jax.core.progress import task
+from tfield_jax.core.threads import map_in_threads
 from tfield_jax.distributions import Distribution, StudentT, Transformed
-from tfield_jax.errors import InputError
-from tfield_jax.geometry import check_lonlat
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.numerics.precision import Array, namespace, precise, under_transform
-from tfield_jax.numerics.threads import map_in_threads
-from tfield_jax.progress import task
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform, xp
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.batching import padded_rows
 
@@ -82,7 +84,7 @@ def for_each_field(values: Any, what: str, shape: tuple[int, ...]) -> Array:
             f"{what} has shape {array.shape}, but needs {shape[1:]} if all fields share it, "
             f"or else {shape}."
         )
-    return namespace(array).broadcast_to(array, shape)
+    return xp.broadcast_to(array, shape)
 
 
 def map_fields(function: Callable[[Any, Any], Any], fields: Any, shared: Any) -> Any:

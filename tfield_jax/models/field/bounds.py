@@ -6,12 +6,13 @@ from typing import Any, final
 
 import numpy as np
 
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
-from tfield_jax.errors import InputError, warn
-from tfield_jax.models.base import Posterior
 from tfield_jax.models.field.posterior import FieldPosterior
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.numerics.precision import Array, precise
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
 
 Bounds = tuple[float, float]
@@ -104,13 +105,13 @@ class BoundedPosterior(Posterior):
             f"{self.mean[1]:g}, and the scale from {self.scale[0]:g} to {self.scale[1]:g}."
         )
 
-    def to_record(self) -> dict[str, Any]:
-        return {**self.unbounded.to_record(), "mean": list(self.mean), "scale": list(self.scale)}
+    def own_record(self) -> dict[str, Any]:
+        return {**self.unbounded.own_record(), "mean": list(self.mean), "scale": list(self.scale)}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "BoundedPosterior":
+    def from_own_record(cls, record: dict[str, Any]) -> "BoundedPosterior":
         return cls(
-            FieldPosterior.from_record(record), tuple(record["mean"]), tuple(record["scale"])
+            FieldPosterior.from_own_record(record), tuple(record["mean"]), tuple(record["scale"])
         )
 
 

@@ -12,21 +12,23 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jax.scipy.special import gammaln
 
-from tfield_jax import limits
-from tfield_jax.errors import InputError, warn
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.model import Model
+from tfield_jax.core.parameters import Domain, parameter, require_positive
+from tfield_jax.core.precision import precise
+from tfield_jax.core.trends import check_trend
+from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
 from tfield_jax.kernels.standard import interchangeable
-from tfield_jax.models.base import Model
 from tfield_jax.models.field.observations import Observations, observe
 from tfield_jax.models.field.posterior import FieldPosterior, Regression
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete
 from tfield_jax.numerics.linalg import log_determinant
-from tfield_jax.numerics.precision import Array, as_real, is_concrete, precise
-from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
 from tfield_jax.solvers.base import Factor, Solver
 from tfield_jax.solvers.dense import Dense
 from tfield_jax.solvers.vecchia import Vecchia
-from tfield_jax.transforms import Transform, as_transform
-from tfield_jax.trends import check_trend
 
 IMPROPER_PRIOR_DF = {"flat": -1.0, "reference": 0.0}
 # An error variance that leaves a row with no influence, yet squares within float32's range.
@@ -122,7 +124,7 @@ class Field(Model):
         limits.DENSE_ROWS.check(len(points), "x")
         return Dense()
 
-    def refined(self, data: Observations, round: int) -> Observations | None:
+    def next_round(self, data: Observations, round: int) -> Observations | None:
         """Fit once more if the fitted anisotropy has changed which points are nearest."""
         suited = data.suited_to(self.kernel) if round == 0 else data
         return None if suited is data else suited
@@ -145,16 +147,13 @@ class Field(Model):
         return self._regression(data, system, log_det, gram).log_evidence
 
     @precise
-    def posterior_given(
-        self, data: Observations, uncertainty: Uncertainty | None = None
-    ) -> FieldPosterior:
+    def posterior_given(self, data: Observations) -> FieldPosterior:
         data = data.suited_to(self.kernel)
         kernel = self.kernel if self.neighbours else interchangeable(self.kernel, len(data.y))
         factor, regression = _factorise(_with_kernel(self, kernel), data)
         factor = _with_kernel(factor, self.kernel)
         notes = _checked(factor, regression) if is_concrete(factor) else ()
-        intervals = {} if uncertainty is None else uncertainty.intervals()
-        return FieldPosterior(self, data, factor, regression, intervals, notes=notes)
+        return FieldPosterior(self, data, factor, regression, notes=notes)
 
     def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
         if evidence - float(_evidence_of_noise(self, data)) > CLEAR_PATTERN:

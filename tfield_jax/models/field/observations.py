@@ -7,13 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, row_name, warn
-from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, row_name, warn
+from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.core.trends import Trend, term_names
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.solvers.base import Solver
-from tfield_jax.trends import Trend, term_names
 
 if TYPE_CHECKING:
     from tfield_jax.models.field.model import Field
@@ -53,7 +54,6 @@ class Observations(eqx.Module):
             check_lonlat(targets, self.coordinate_names)
         incomplete = inputs.incomplete_rows(targets, covariates)
         if not is_concrete(incomplete) or incomplete.any():
-            xp = namespace(incomplete, self.x)
             targets = xp.where(incomplete, self.x[:1].T, targets.T).T
             covariates = xp.where(incomplete[:, None], self.covariates[:1], covariates)
         points = targets if self.frame is None else self.frame.embed(targets)
@@ -163,9 +163,8 @@ def _laid_out(
         inputs.default_names(covariate_names, "covariate", covariates.shape[1]),
     )
     _require_rows(field, len(y), len(terms))
-    xp = namespace(x, y, covariates, weights)
     observed = ~inputs.incomplete_rows(x, y, covariates, weights)
-    if xp is jnp:
+    if not is_concrete(observed):
         # A missing row becomes a copy of a real one, which the likelihood then gives no weight.
         x, y, covariates, weights = (
             _filled(column, observed) for column in (x, y, covariates, weights)

@@ -1,25 +1,26 @@
 """A field given its data: closed-form t predictions."""
 
 import abc
-import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
 
 import equinox as eqx
 import numpy as np
 
-from tfield_jax import limits
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.parameters import parameter_values, plain, readable
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
 from tfield_jax.distributions.joint import JointMixture
-from tfield_jax.errors import InputError, row_name
-from tfield_jax.models.base import Posterior
+from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.field.observations import Observations
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
-from tfield_jax.parameters import parameter_values, plain, readable
 from tfield_jax.solvers.base import Factor
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
-from tfield_jax.transforms import Transform
 
 if TYPE_CHECKING:
     from tfield_jax.models.field.model import Field
@@ -51,10 +52,6 @@ class AnyFieldPosterior(Posterior):
         def model(self) -> "Field": ...
         @property
         def data(self) -> Observations: ...
-        @property
-        def intervals(self) -> dict[str, tuple[Array, Array]]: ...
-        @property
-        def notes(self) -> tuple[str, ...]: ...
 
     @abc.abstractmethod
     def members(self) -> list[tuple[Array, "FieldPosterior"]]:
@@ -113,6 +110,11 @@ class AnyFieldPosterior(Posterior):
     def parameters(self) -> dict[str, Any]:
         """Point estimates: the model's parameters, the field's `scale` σ, and the t's `df`."""
 
+    def simulate(self, key: Array, *args: Any, **options: Any) -> Array:
+        from tfield_jax.models.field.simulation import simulate
+
+        return simulate(self, key, *args, **options)
+
     def in_data_units(self, distribution: Any) -> Any:
         return distribution if self.transform is None else Transformed(distribution, self.transform)
 
@@ -145,8 +147,6 @@ class FieldPosterior(AnyFieldPosterior):
     data: Observations
     factor: Factor
     regression: Regression
-    intervals: dict[str, tuple[Array, Array]]
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     def members(self) -> list[tuple[Array, "FieldPosterior"]]:
         return [(1.0, self)]
@@ -199,7 +199,6 @@ class FieldPosterior(AnyFieldPosterior):
         loc, unexplained = self.mean_from(projected, basis)
         variance = variance + ((unexplained @ self.regression.covariance) * unexplained).sum(axis=1)
         scale = self.scale * safe_sqrt(variance + noise)
-        xp = namespace(loc, incomplete)
         return xp.where(incomplete, np.nan, loc), xp.where(incomplete, np.nan, scale)
 
     def mean_from(self, projected: Array, basis: Array) -> tuple[Array, Array]:
@@ -226,7 +225,6 @@ class FieldPosterior(AnyFieldPosterior):
         projected, covariance = _joint(self.factor, points)
         loc, unexplained = self.mean_from(projected, basis)
         covariance = covariance + unexplained @ self.regression.covariance @ unexplained.T
-        xp = namespace(covariance, self.model.nugget)
         # The first term lifts a variance that rounding has left just below zero.
         extra = xp.maximum(-xp.diagonal(covariance), 0) + (0 if latent else self.model.nugget)
         return MultivariateT(self.df, loc, self.scale**2 * (covariance + xp.diag(extra)))
@@ -245,7 +243,7 @@ class FieldPosterior(AnyFieldPosterior):
         weighted = solved[:, -1] - basis @ fitted.correction
         precision = inverse_diagonal - ((basis @ fitted.covariance) * basis).sum(axis=1)
         # A row that alone determines a coefficient has precision 0: nothing else predicts it.
-        precision = namespace(precision).maximum(precision, 1e-12 * inverse_diagonal)
+        precision = xp.maximum(precision, 1e-12 * inverse_diagonal)
         values = self.y if self.transform is None else self.transform.forward(self.y)
         squares = fitted.squares - weighted**2 / precision
         scale = safe_sqrt(squares / (self.df - 1) / precision)
@@ -257,21 +255,17 @@ class FieldPosterior(AnyFieldPosterior):
         model, data = prepare_record(self.model, data_record(self.data, kept))
         return model.posterior_given(data)
 
-    def to_record(self) -> dict[str, Any]:
+    def own_record(self) -> dict[str, Any]:
         return {
             "model": self.model,
             "data": data_record(self.data),
-            "intervals": {name: list(ends) for name, ends in self.intervals.items()},
-            "notes": list(self.notes),
         }
 
     @classmethod
     @precise
-    def from_record(cls, record: dict[str, Any]) -> "FieldPosterior":
+    def from_own_record(cls, record: dict[str, Any]) -> "FieldPosterior":
         model, data = prepare_record(record["model"], record["data"])
-        intervals = {name: tuple(ends) for name, ends in record["intervals"].items()}
-        notes = tuple(record["notes"])
-        return dataclasses.replace(model.posterior_given(data), intervals=intervals, notes=notes)
+        return model.posterior_given(data)
 
 
 def data_record(data: Observations, rows: Any = slice(None)) -> dict[str, Any]:

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from tfield_jax.numerics.either import scan
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import either, scan, xp
 from tfield_jax.numerics.linalg import log_determinant
-from tfield_jax.numerics.precision import Array, namespace
 
 
 class Chain(NamedTuple):
@@ -50,13 +50,12 @@ class Smoothed(NamedTuple):
 
 def condition(chain: Chain) -> Conditional:
     """From the last slice back, integrate out each innovation and pass on what is left."""
-    xp = namespace(chain)
 
     def step(later: tuple[Array, Array], link: Chain) -> tuple[tuple[Array, Array], Conditional]:
         information, shift = link.information + later[0], link.shift + later[1]
         decay, spread = link.decay[:, None], link.spread[..., None]
         precision = xp.eye(len(decay)) + spread * information * spread.mT
-        covariance, log_det = _host_inverse(precision) if xp is np else _inverse(precision)
+        covariance, log_det = either(_host_inverse, _inverse)(precision)
         coupling = spread * information * decay.T
         mean, gain = covariance @ (spread * shift), covariance @ coupling
         kept = decay * information * decay.T - coupling.mT @ gain
@@ -99,7 +98,6 @@ def draw(chain: Chain, generator: np.random.Generator) -> Array:
 
 
 def _zeros(chain: Chain) -> tuple[Array, Array]:
-    xp = namespace(chain)
     return xp.zeros_like(chain.shift[0]), xp.zeros_like(chain.information[0])
 
 

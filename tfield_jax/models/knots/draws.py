@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Self, final
 import jax
 import numpy as np
 
-from tfield_jax import inputs, limits
-from tfield_jax.errors import InputError
+from tfield_jax.core import inputs, limits
+from tfield_jax.core.errors import InputError
 from tfield_jax.models.knots import chain, laplace
 from tfield_jax.models.knots.effects import Effects
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.scales import prior_at_scores
 from tfield_jax.models.knots.survey import Samples, Survey
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from tfield_jax.models.knots.model import KnotField

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfield_jax.numerics.precision import Array, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 
 
 class Bridge(NamedTuple):
@@ -32,7 +33,7 @@ class Dynamics(NamedTuple):
 
     def field(self, gaps: Array) -> tuple[Array, Array]:
         """The field's decay and its innovation's scale."""
-        xp, phi = namespace(self, gaps), self.autocorrelation
+        phi = self.autocorrelation
         if phi is None:
             return xp.zeros_like(gaps), self.scale * xp.ones_like(gaps)
         decay = xp.abs(phi) ** gaps * xp.where(phi < 0, xp.cos(np.pi * gaps), 1)
@@ -44,7 +45,6 @@ class Dynamics(NamedTuple):
 
     def across(self, gaps: Array, walked: Array | None = None) -> tuple[Array, Array]:
         """Decay and spread of the whole state. The walk takes `walked` steps, if that differs."""
-        xp = namespace(self, gaps)
         walk_scale = 0.0 if self.walk_scale is None else self.walk_scale
         walk = xp.ones_like(gaps), walk_scale * xp.sqrt(gaps if walked is None else walked)
         decay, spread = (
@@ -55,7 +55,6 @@ class Dynamics(NamedTuple):
 
     def along(self, steps: Array) -> tuple[Array, Array]:
         """The same for a run of slices. The first has one innovation, and a time effect of 0."""
-        xp = namespace(steps)
         return self.across(xp.diff(steps, prepend=steps[0] - 1), xp.diff(steps, prepend=steps[0]))
 
     def bridge(self, known: Array, step: float) -> Bridge:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, NamedTuple, Self, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax.errors import note, warn
+from tfield_jax.core.errors import note, warn
 from tfield_jax.models.knots import chain, laplace
 from tfield_jax.models.knots.dynamics import Bridge
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.scales import ScaleGrid, prior_at_scores
 from tfield_jax.models.knots.survey import Survey
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.quadrature import gauss_hermite
 
 if TYPE_CHECKING:

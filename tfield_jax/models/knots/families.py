@@ -7,11 +7,12 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
-from tfield_jax.errors import InputError, row_name, suggest
-from tfield_jax.numerics import either
-from tfield_jax.numerics.precision import Array, namespace
-from tfield_jax.parameters import Domain, constructor_repr, parameter, require_positive
-from tfield_jax.transforms import Log, Transform
+from tfield_jax.core.errors import InputError, row_name, suggest
+from tfield_jax.core.parameters import Domain, constructor_repr, parameter, require_positive
+from tfield_jax.distributions.transforms import Log, Transform
+from tfield_jax.numerics import backend
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 
 __all__ = ["Binomial", "Gamma", "Lognormal", "NegativeBinomial", "Normal", "Poisson"]
 
@@ -24,13 +25,13 @@ class Logit(Transform):
     """z = log(p/(1 − p))."""
 
     def forward(self, y: Array) -> Array:
-        return either.special(y).logit(namespace(y).clip(y, 0, 1))
+        return backend.special.logit(xp.clip(y, 0, 1))
 
     def inverse(self, z: Array) -> Array:
-        return either.special(z).expit(z)
+        return backend.special.expit(z)
 
     def log_derivative(self, y: Array) -> Array:
-        return -namespace(y).log(y * (1 - y))
+        return -xp.log(y * (1 - y))
 
 
 class Family(eqx.Module):
@@ -106,10 +107,10 @@ class GaussianFamily(Family):
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
         z = (self.start(y, trials) - self.bias - link) / self.noise_sd
         jacobian = 0 if self.link_function is None else self.link_function.log_derivative(y)
-        return jacobian - z**2 / 2 - namespace(self).log(self.noise_sd * (2 * np.pi) ** 0.5)
+        return jacobian - z**2 / 2 - xp.log(self.noise_sd * (2 * np.pi) ** 0.5)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
-        weight = namespace(link).ones_like(link) / self.noise_sd**2
+        weight = xp.ones_like(link) / self.noise_sd**2
         return weight * (self.start(y, trials) - self.bias - link), weight
 
     def sample(self, generator: np.random.Generator, link: Array, trials: Array) -> Array:
@@ -184,18 +185,16 @@ class Gamma(SkewedFamily):
     support: ClassVar[str] = _POSITIVE
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        xp, shape = namespace(self, y, link), self.cv**-2
+        shape = self.cv**-2
         log_ratio = xp.log(y * shape) - link
-        return (
-            shape * log_ratio - xp.exp(log_ratio) - xp.log(y) - either.special(self).gammaln(shape)
-        )
+        return shape * log_ratio - xp.exp(log_ratio) - xp.log(y) - backend.special.gammaln(shape)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
-        weight = y * namespace(link).exp(-link) / self.cv**2
+        weight = y * xp.exp(-link) / self.cv**2
         return weight - self.cv**-2, weight
 
     def start(self, y: Array, trials: Array) -> Array:
-        return namespace(y).log(y)
+        return xp.log(y)
 
     def supports(self, y: Array, trials: Array) -> Array:
         return y > 0
@@ -223,7 +222,7 @@ class CountFamily(SkewedFamily):
     is_discrete: ClassVar[bool] = True
 
     def start(self, y: Array, trials: Array) -> Array:
-        return namespace(y).log(y + 0.5)
+        return xp.log(y + 0.5)
 
     def supports(self, y: Array, trials: Array) -> Array:
         return (y >= 0) & (y == np.floor(y))
@@ -236,7 +235,7 @@ class Poisson(CountFamily):
     name: ClassVar[str] = "poisson"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        return y * link - namespace(link).exp(link) - either.special(y).gammaln(y + 1)
+        return y * link - xp.exp(link) - backend.special.gammaln(y + 1)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
         return y - self.mean(link), self.mean(link)
@@ -275,13 +274,13 @@ class NegativeBinomial(CountFamily):
     name: ClassVar[str] = "negative-binomial"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        xp, log_gamma = namespace(self, y, link), either.special(self, y).gammaln
+        log_gamma = backend.special.gammaln
         log_odds = link - xp.log(self.size)
         ways = log_gamma(y + self.size) - log_gamma(self.size) - log_gamma(y + 1)
         return ways + y * log_odds - (y + self.size) * xp.logaddexp(0, log_odds)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
-        return _logistic_derivatives(y, link - namespace(self).log(self.size), y + self.size)
+        return _logistic_derivatives(y, link - xp.log(self.size), y + self.size)
 
     def sample(self, generator: np.random.Generator, link: Array, trials: Array) -> Array:
         noise = generator.gamma(self.size, 1 / self.size, np.shape(link))
@@ -310,15 +309,15 @@ class Binomial(CountFamily):
     support: ClassVar[str] = "whole numbers of successes, from 0 to `trials` (1 unless given)"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
-        log_gamma = either.special(y, trials).gammaln
+        log_gamma = backend.special.gammaln
         ways = log_gamma(trials + 1) - log_gamma(y + 1) - log_gamma(trials - y + 1)
-        return ways + y * link - trials * namespace(link).logaddexp(0, link)
+        return ways + y * link - trials * xp.logaddexp(0, link)
 
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
         return _logistic_derivatives(y, link, trials)
 
     def start(self, y: Array, trials: Array) -> Array:
-        return namespace(y, trials).log((y + 0.5) / (trials - y + 0.5))
+        return xp.log((y + 0.5) / (trials - y + 0.5))
 
     def supports(self, y: Array, trials: Array) -> Array:
         return super().supports(y, trials) & (y <= trials)
@@ -340,7 +339,7 @@ class Binomial(CountFamily):
 
 
 def _logistic_derivatives(y: Array, log_odds: Array, total: Array) -> tuple[Array, Array]:
-    expit = either.special(log_odds).expit
+    expit = backend.special.expit
     success, failure = expit(log_odds), expit(-log_odds)
     return y * failure - (total - y) * success, total * success * failure
 

@@ -7,9 +7,9 @@ from typing import Any, Self, final
 
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, listing, row_name, suggest
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, row_name, suggest
+from tfield_jax.numerics.arrays import Array
 
 INTERCEPT = "intercept"
 

@@ -17,9 +17,10 @@ from typing import NamedTuple
 from tfield_jax.models.knots import chain
 from tfield_jax.models.knots.families import Family
 from tfield_jax.models.knots.scales import Innovations, ScaleGrid, integrate_scales
-from tfield_jax.numerics import either
+from tfield_jax.numerics import backend
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.fixed_point import at_fixed_point, fixed_point
-from tfield_jax.numerics.precision import Array, namespace
 
 
 class Terms(NamedTuple):
@@ -72,12 +73,12 @@ def find_centre(terms: Terms) -> tuple[Expansion, ScaleGrid, Array]:
 
 def by_slice(terms: Terms, columns: Array) -> Array:
     """basis'·columns over the rows of each slice."""
-    return either.segment_sum(terms.basis.mT @ columns, terms.slice, len(terms.decay))
+    return backend.segment_sum(terms.basis.mT @ columns, terms.slice, len(terms.decay))
 
 
 def with_scales(states: chain.Chain, log_w: Array) -> chain.Chain:
     """The chain with its field's innovations scaled by √w. The time effect's stay Gaussian."""
-    xp, size = namespace(states, log_w), states.spread.shape[-1]
+    size = states.spread.shape[-1]
     is_field = xp.arange(size)[None] < size - 1
     spread = states.spread[:, None] if log_w.ndim == 2 else states.spread
     return states._replace(spread=spread * xp.where(is_field, xp.exp(log_w / 2)[..., None], 1))
@@ -85,7 +86,6 @@ def with_scales(states: chain.Chain, log_w: Array) -> chain.Chain:
 
 def _begin(terms: Terms) -> tuple[Problem, Array]:
     """The centre is log w̄, then each row's link unless the expansion is the same everywhere."""
-    xp = namespace(terms)
     log_w = xp.zeros(len(terms.decay))
     if terms.family.is_gaussian:
         return (terms, _expand(terms, terms.known)), log_w
@@ -104,7 +104,7 @@ def _expand(terms: Terms, link: Array) -> Expansion:
 
 
 def _sweep(problem: Problem, centre: Array) -> tuple[Array, tuple[Array, Expansion, ScaleGrid]]:
-    (terms, constant), xp = problem, namespace(problem, centre)
+    terms, constant = problem
     log_w, last_link = centre[: len(terms.decay)], centre[len(terms.decay) :]
     expansion = constant or _expand(terms, last_link.reshape(terms.y.shape))
     states = with_scales(expansion.states, log_w)
@@ -120,7 +120,7 @@ def _sweep(problem: Problem, centre: Array) -> tuple[Array, tuple[Array, Expansi
         effect += terms.lost_variance * left
         penalty += xp.sum(terms.lost_variance * left**2 + xp.log(expansion.dilution))
     link = terms.known + effect
-    by_scale = either.special(scales).logsumexp(scales.log_mass, axis=1, keepdims=True)
+    by_scale = backend.special.logsumexp(scales.log_mass, axis=1, keepdims=True)
     evidence = terms.log_likelihood(link) - penalty / 2 + xp.sum(by_scale)
 
     centre = xp.sum(xp.exp(scales.log_mass - by_scale) * scales.log_w, axis=1)

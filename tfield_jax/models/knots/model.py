@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 
-from tfield_jax import inputs
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.model import Model, log_evidence
+from tfield_jax.core.parameters import Domain, parameter, require_positive
+from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.distributions import MultivariateT
-from tfield_jax.errors import InputError, listing, note, suggest, warn
-from tfield_jax.geometry import check_lonlat
 from tfield_jax.kernels import Gaussian, Kernel, as_kernel
-from tfield_jax.models.base import Model, log_evidence
 from tfield_jax.models.knots import families, laplace, placement, regression
 from tfield_jax.models.knots.draws import Draws
 from tfield_jax.models.knots.dynamics import Dynamics
@@ -31,9 +34,9 @@ from tfield_jax.models.knots.survey import (
     whitening,
     without_redundant_terms,
 )
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, under_transform
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, precise, under_transform
-from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
 
 _SCALE = Domain(
     log=True,
@@ -188,9 +191,10 @@ class KnotField(Model):
         model, data = self.prepare(*args, **options)
         return log_evidence(model, data) if under_transform() else model.log_evidence(data)
 
-    def posterior_given(
-        self, data: Survey, uncertainty: Uncertainty | None = None
-    ) -> KnotPosterior:
+    def posterior_given(self, data: Survey) -> KnotPosterior:
+        return self.posterior_after_fit(data, None)
+
+    def posterior_after_fit(self, data: Survey, uncertainty: Uncertainty | None) -> KnotPosterior:
         return KnotPosterior.after_fit(self, data, uncertainty)
 
     @precise

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
-from tfield_jax import inputs, limits
-from tfield_jax.errors import InputError, warn
-from tfield_jax.geometry import Frame, check_lonlat
-from tfield_jax.numerics.precision import Array
+from tfield_jax.core import inputs, limits
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.numerics.arrays import Array
 
 METHODS = ("medoids", "kmeans")
 

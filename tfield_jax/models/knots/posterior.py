@@ -6,18 +6,21 @@ from typing import TYPE_CHECKING, Any, Self, final
 import numpy as np
 from scipy import special
 
-from tfield_jax import inputs
+from tfield_jax.core import inputs
+from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.parameters import parameter_values, readable
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.distributions import Distribution, StudentTMixture
-from tfield_jax.distributions.base import checked_probability
-from tfield_jax.errors import InputError, warn
-from tfield_jax.models.base import Posterior
 from tfield_jax.models.knots import predictive
 from tfield_jax.models.knots.draws import Draws, by_value
 from tfield_jax.models.knots.effects import Effects, Mixture
 from tfield_jax.models.knots.formulas import Design
 from tfield_jax.models.knots.survey import Samples, Survey, check_effort
-from tfield_jax.numerics.precision import Array, precise, under_transform
-from tfield_jax.parameters import Uncertainty, parameter_values, readable
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
 
 if TYPE_CHECKING:
     from tfield_jax.models.knots.model import KnotField
@@ -175,7 +178,7 @@ class KnotPosterior(Posterior):
         survey = dataclasses.replace(self.survey, blocks=blocks._replace(included=included))
         return self.of(self.model, survey, self.coefficient_covariance)
 
-    def to_record(self) -> dict[str, Any]:
+    def own_record(self) -> dict[str, Any]:
         survey = self.survey
         return {
             "model": self.model,
@@ -187,7 +190,7 @@ class KnotPosterior(Posterior):
         }
 
     @classmethod
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_own_record(cls, record: dict[str, Any]) -> Self:
         model, samples = record["model"], Samples(**record["samples"])
         design, names = Design(**record["design"]), record["coordinates"]
         survey = Survey.of(samples, record["y"], model.knots, design, names, model.lonlat)

@@ -8,16 +8,12 @@ from typing import Any, NamedTuple, final
 import numpy as np
 from scipy import special
 
+from tfield_jax.core.distribution import as_shape, checked_probability, common_shape, describe
 from tfield_jax.distributions import Distribution, StudentTMixture, Transformed
-from tfield_jax.distributions.base import (
-    as_shape,
-    checked_probability,
-    common_shape,
-    describe,
-)
 from tfield_jax.models.knots.draws import generator_from
 from tfield_jax.models.knots.families import Binomial, Family, GaussianFamily, SkewedFamily
-from tfield_jax.numerics.precision import Array, as_real
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real
 from tfield_jax.numerics.quadrature import gauss_hermite
 from tfield_jax.numerics.roots import find_root
 

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from tfield_jax.core.precision import precise
+from tfield_jax.core.progress import shown_by
 from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
 from tfield_jax.numerics.linalg import jittered_cholesky
-from tfield_jax.numerics.precision import Array, precise, under_transform
-from tfield_jax.progress import shown_by
 from tfield_jax.solvers.batching import map_batches
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from tfield_jax.errors import InputError, listing, row_name
+from tfield_jax.core.errors import InputError, listing, row_name
 from tfield_jax.models.knots.families import Family
 from tfield_jax.models.knots.formulas import INTERCEPT
 from tfield_jax.models.knots.survey import Samples
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 _MOST_STEPS = 25
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tfield_jax.numerics import either
-from tfield_jax.numerics.precision import Array, namespace
+from tfield_jax.numerics import backend
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 
 # The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
 _STEPS = np.arange(-9, 11.1, 0.25)
@@ -48,12 +49,11 @@ def prior_at_scores(df: Array, scores: Array) -> Array:
 
 def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
     """Each slice's w integrated against its prior, with the other slices' held where they are."""
-    xp = namespace(df, innovations)
     gaussian = xp.isinf(df)
     df = xp.where(gaussian, 1e3, df)
     centre = innovations.log_w[:, None]
     log_w, log_prior = _weighted_nodes(df, centre, innovations.resolved[:, None])
-    log_mass = log_prior - either.special(df).logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
+    log_mass = log_prior - backend.special.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
     log_mass += _log_likelihood_ratio(innovations, centre - log_w)
     return ScaleGrid(
         xp.where(gaussian, 0.0, log_w), xp.where(gaussian, -np.log(len(_NODES)), log_mass)
@@ -62,7 +62,6 @@ def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
 
 def _weighted_nodes(df: Array, centre: Array, resolved: Array) -> tuple[Array, Array]:
     """Nodes in log w, and the log of their weights times the unnormalised prior density."""
-    xp = namespace(df, centre, resolved)
     width = xp.sqrt(2 / (df + resolved))
     log_w = centre + width * xp.asarray(_NODES)
     return log_w, xp.log(width) + xp.asarray(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
@@ -76,15 +75,16 @@ def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
     eigenvalues, as in a slice with fewer rows than knots. So the eigenvectors are held, and C
     varies through `change`, which is zero in value and enters by a second-order expansion.
     """
-    xp = namespace(innovations, log_ratio)
     # One slice at a time: batched LAPACK calls can hang JAX 0.10 on CPU.
-    values, vectors = either.scan(
-        lambda _, matrix: (None, xp.linalg.eigh(matrix)), None, either.held(innovations.covariance)
+    values, vectors = backend.scan(
+        lambda _, matrix: (None, xp.linalg.eigh(matrix)),
+        None,
+        backend.stop_gradient(innovations.covariance),
     )
     size = values.shape[-1]
     values = xp.clip(values, 0, 1 - size * xp.finfo(values.dtype).eps)[:, None]
     rotated = vectors.mT @ innovations.covariance @ vectors
-    change = rotated - either.held(rotated)
+    change = rotated - backend.stop_gradient(rotated)
     mean = innovations.mean[:, None] @ vectors
 
     diagonal = 1 - values + xp.exp(log_ratio)[..., None] * values

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple, Self, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, note, row_name
-from tfield_jax.geometry import Frame, check_lonlat
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, note, row_name
+from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.core.trends import Trend
 from tfield_jax.models.knots import formulas
 from tfield_jax.models.knots.families import Binomial, Family
 from tfield_jax.models.knots.formulas import INTERCEPT, Design
-from tfield_jax.numerics.precision import Array, is_concrete
-from tfield_jax.trends import Trend
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete
 
 _LARGEST_LOG_OFFSET = 40
 

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Self, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax.errors import InputError, listing
-from tfield_jax.geometry import Frame
-from tfield_jax.inputs import default_names
+from tfield_jax.core.errors import InputError, listing
+from tfield_jax.core.geometry import Frame
+from tfield_jax.core.inputs import default_names
+from tfield_jax.core.trends import Trend, term_names
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.spline import ThinPlateSpline
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
-from tfield_jax.trends import Trend, term_names
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField
@@ -57,13 +58,13 @@ class Basis(eqx.Module):
             # Beyond the gauges a spline runs away, so it is held to its range among them.
             known = self.spline(self.spline.origin + self.spline.extent * self.spline.knots)
             bends = self.spline(places).clip(known.min(), known.max())
-            covariates = namespace(covariates, bends).column_stack([covariates, bends])
+            covariates = xp.column_stack([covariates, bends])
         return self.trend.basis(places, covariates)
 
     def over_years(self, time_covariates: Array) -> Array:
         """Z: a column of ones, then the standardised time covariates."""
         standard = (time_covariates - self.time_centre) / self.time_spread
-        return namespace(standard).column_stack([np.ones(len(standard)), standard])
+        return xp.column_stack([np.ones(len(standard)), standard])
 
     def by_term(self, model: "WishartField", network: Network) -> dict[str, Array]:
         """The model's coefficients and slopes for the raw terms, with centred coordinates."""

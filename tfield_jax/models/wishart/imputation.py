@@ -4,11 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tfield_jax.errors import warn
+from tfield_jax.core.errors import warn
+from tfield_jax.core.progress import task
 from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.models.wishart.sampler import GapSampler, first_chains
-from tfield_jax.numerics.precision import Array
-from tfield_jax.progress import task
+from tfield_jax.numerics.arrays import Array
 
 GOOD_R_HAT = 1.1
 

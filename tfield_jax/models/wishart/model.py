@@ -8,24 +8,27 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, listing, suggest
-from tfield_jax.geometry import Frame
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, suggest
+from tfield_jax.core.geometry import Frame
+from tfield_jax.core.model import Model
+from tfield_jax.core.parameters import Domain, parameter, require_positive
+from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import Uncertainty
+from tfield_jax.core.trends import DEGREES
+from tfield_jax.distributions.transforms import Transform
 from tfield_jax.kernels import Exponential, Kernel, as_kernel
-from tfield_jax.models.base import Model
 from tfield_jax.models.wishart import tails
 from tfield_jax.models.wishart.basis import Basis
-from tfield_jax.models.wishart.climb import MOST_ROUNDS, Climb
+from tfield_jax.models.wishart.monotone_missing import staircase_log_density
+from tfield_jax.models.wishart.monte_carlo_newton import MOST_ROUNDS, Climb
 from tfield_jax.models.wishart.network import Network, mean_at
 from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.prior import GAUSSIAN_DF, Prior
 from tfield_jax.models.wishart.simulation import prior_records
-from tfield_jax.models.wishart.staircase import staircase_log_density
 from tfield_jax.models.wishart.starts import starting_values, yearly_spread
-from tfield_jax.numerics.precision import Array, is_concrete, namespace, precise
-from tfield_jax.parameters import Domain, Uncertainty, parameter, require_positive
-from tfield_jax.transforms import Transform
-from tfield_jax.trends import DEGREES
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 TRENDS = (*DEGREES, "spline")
 
@@ -126,7 +129,7 @@ class WishartField(Model):
 
     @property
     def _df(self) -> Array:
-        return namespace(self.df).minimum(self.df, GAUSSIAN_DF)
+        return xp.minimum(self.df, GAUSSIAN_DF)
 
     def prepare(
         self,
@@ -204,7 +207,6 @@ class WishartField(Model):
         """The transformed values as (years, responses, sites), with NaN for the gaps."""
         values = network.values
         if self.transform is not None:
-            xp = namespace(self.transform, values)
             values = xp.where(xp.isnan(values), np.nan, self.transform.forward(_filled(values)))
         return values.transpose(0, 2, 1)
 
@@ -227,10 +229,10 @@ class WishartField(Model):
             points=points,
             nugget=self.nugget,
             df=self._df,
-            scales=namespace(self.scale).reshape(self.scale, -1),
+            scales=xp.reshape(self.scale, -1),
             correlation=np.ones((1, 1)) if correlation is None else correlation,
             design=design,
-            ratios=namespace(ratios).concatenate(ratios),
+            ratios=xp.concatenate(ratios),
             mean=self.prior_mean(points, network.covariates, network.given_mean, design),
         )
 
@@ -261,7 +263,7 @@ class WishartField(Model):
     def _log_jacobian(self, network: Network) -> Array:
         if self.transform is None:
             return 0.0
-        xp, values = namespace(self.transform, network.values), network.values
+        values = network.values
         return xp.sum(xp.where(xp.isnan(values), 0, self.transform.log_derivative(_filled(values))))
 
     @precise
@@ -273,7 +275,7 @@ class WishartField(Model):
         density = staircase_log_density(model.prior(network), model.records(network))
         return density + model._log_jacobian(network)
 
-    def refined(self, data: Network | Climb, round: int) -> Climb | None:
+    def next_round(self, data: Network | Climb, round: int) -> Climb | None:
         if isinstance(data, Climb):
             return data.continued(self, round)
         return None if data.complete else Climb.begun(self, data)
@@ -281,7 +283,7 @@ class WishartField(Model):
     def exact_evidence(self, data: Network | Climb) -> bool:
         return isinstance(data, Network) and data.complete
 
-    def doubt(self, data: Network | Climb) -> str | None:
+    def convergence_warning(self, data: Network | Climb) -> str | None:
         if isinstance(data, Climb) and not data.settled:
             return (
                 f"Not converged: the Monte Carlo fit was still moving after {MOST_ROUNDS} rounds. "
@@ -290,18 +292,22 @@ class WishartField(Model):
         return None
 
     @precise
-    def posterior_given(
-        self, data: Network | Climb, uncertainty: Uncertainty | None = None
-    ) -> WishartPosterior:
-        network = data.network if isinstance(data, Climb) else data
-        posterior = WishartPosterior.of(self, network, fitted=True)
-        intervals = {} if uncertainty is None else uncertainty.intervals()
-        return dataclasses.replace(posterior, intervals=intervals)
+    def posterior_given(self, data: Network) -> WishartPosterior:
+        return WishartPosterior.of(self, data)
 
     @precise
-    def condition(self, *args: Any, **options: Any) -> WishartPosterior:
-        """The posterior with the parameters taken as known, whereas `fit` allows for error."""
-        return WishartPosterior.of(*self.prepare(*args, **options))
+    def posterior_after_fit(
+        self, data: Network | Climb, uncertainty: Uncertainty | None
+    ) -> WishartPosterior:
+        network = data.network if isinstance(data, Climb) else data
+        return WishartPosterior.of(self, network, fitted=True)
+
+    def fit_by(self, method: str, *data: Any, max_steps: int, **options: Any) -> Any:
+        from tfield_jax.models.wishart.recipe import fit_by_recipe
+
+        if method != "em":
+            return super().fit_by(method, *data, max_steps=max_steps, **options)
+        return fit_by_recipe(self, *data, **options)
 
     @precise
     def simulate(self, key: Array, x: Any, years: int, **options: Any) -> Array:
@@ -327,7 +333,6 @@ _log_evidence = eqx.filter_jit(WishartField.log_evidence)
 
 def _filled(values: Array) -> Array:
     """Gaps replaced by a value that any transform takes, so that no NaN reaches a gradient."""
-    xp = namespace(values)
     return xp.where(xp.isnan(values), xp.nanmax(values), values)
 
 

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.models.wishart.tails import variance_factor
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import project
 

@@ -7,12 +7,13 @@ from typing import Any, Self, final
 import equinox as eqx
 import numpy as np
 
-from tfield_jax import inputs, limits
-from tfield_jax.errors import InputError, listing, suggest, warn
-from tfield_jax.geometry import check_lonlat
-from tfield_jax.inputs import Names
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
-from tfield_jax.transforms import Transform
+from tfield_jax.core import inputs, limits
+from tfield_jax.core.errors import InputError, listing, suggest, warn
+from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.inputs import Names
+from tfield_jax.distributions.transforms import Transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 
 @final
@@ -137,7 +138,7 @@ class Network(eqx.Module):
     @property
     def missing(self) -> Array:
         """Where the gaps are, in the layout of the algebra: (years, responses, sites)."""
-        return namespace(self.values).isnan(self.values).transpose(0, 2, 1)
+        return xp.isnan(self.values).transpose(0, 2, 1)
 
     def find_sites(self, sites: Any) -> Array:
         """The positions of sites given by name, by position or by a mask. None is all of them."""
@@ -200,12 +201,11 @@ def mean_at(mean: Any, x: Array, responses: int) -> Array:
             f"mean has shape {values.shape}. Give one number, or one for each of {len(x)} sites."
         )
     column = values.reshape(-1, 1) if values.ndim < 2 else values
-    return namespace(column).broadcast_to(column, (len(x), responses))
+    return xp.broadcast_to(column, (len(x), responses))
 
 
 def site_means(records: Array) -> Array:
     """Means over the first axis without the gaps; 0 where there are only gaps."""
-    xp = namespace(records)
     return xp.nansum(records, axis=0) / xp.maximum(xp.sum(~xp.isnan(records), axis=0), 1)
 
 

@@ -7,20 +7,22 @@ from typing import TYPE_CHECKING, Any, Self, final
 import jax
 import numpy as np
 
-from tfield_jax import limits
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.parameters import find_parameters, parameter_values, readable
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
-from tfield_jax.errors import InputError, warn
-from tfield_jax.models.base import Posterior
+from tfield_jax.distributions.transforms import SinhArcsinh, Transform
 from tfield_jax.models.wishart import simulation, tails
 from tfield_jax.models.wishart.imputation import Diagnostics, impute
 from tfield_jax.models.wishart.moments import Moments, Records, SiteLaw
 from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.parameter_uncertainty import Regional
 from tfield_jax.models.wishart.query import Query
-from tfield_jax.models.wishart.regional import Regional
-from tfield_jax.numerics.precision import Array, is_concrete, precise, to_host
-from tfield_jax.parameters import find_parameters, parameter_values, readable
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, to_host
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
-from tfield_jax.transforms import SinhArcsinh, Transform
 
 if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField
@@ -49,7 +51,6 @@ class WishartPosterior(Posterior):
     year_df: float
     regional: Regional
     diagnostics: Diagnostics | None
-    intervals: dict[str, tuple[Array, Array]]
 
     @classmethod
     def of(cls, model: "WishartField", network: Network, *, fitted: bool = False) -> Self:
@@ -77,7 +78,7 @@ class WishartPosterior(Posterior):
         if fitted:
             tail = (-1 if model.minima else 1) if find_parameters(model.transform) else 0
             regional = Regional.of(records, year_df, tail)
-        return cls(model, network, Moments.of(records), year_df, regional, diagnostics, {})
+        return cls(model, network, Moments.of(records), year_df, regional, diagnostics)
 
     @property
     def values(self) -> Array:
@@ -275,7 +276,7 @@ class WishartPosterior(Posterior):
     def _query(self, x: Any, **where: Any) -> Query:
         return Query.of(self.model, self.network, x, **where)
 
-    def to_record(self) -> dict[str, Any]:
+    def own_record(self) -> dict[str, Any]:
         return {
             "model": self.model,
             "network": self.network,
@@ -283,12 +284,11 @@ class WishartPosterior(Posterior):
             "year_df": self.year_df,
             "regional": self.regional._asdict(),
             "diagnostics": self.diagnostics and self.diagnostics._asdict(),
-            "intervals": {name: list(ends) for name, ends in self.intervals.items()},
         }
 
     @classmethod
     @precise
-    def from_record(cls, record: dict[str, Any]) -> Self:
+    def from_own_record(cls, record: dict[str, Any]) -> Self:
         model, network = record["model"], record["network"]
         return cls(
             model,
@@ -297,7 +297,6 @@ class WishartPosterior(Posterior):
             record["year_df"],
             Regional(**record["regional"]),
             record["diagnostics"] and Diagnostics(**record["diagnostics"]),
-            {name: tuple(ends) for name, ends in record["intervals"].items()},
         )
 
     def summary(self) -> str:

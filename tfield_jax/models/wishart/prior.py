@@ -13,8 +13,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.linalg import log_determinant
-from tfield_jax.numerics.precision import Array, namespace
 from tfield_jax.solvers.dense import Dense, DenseFactor
 
 GAUSSIAN_DF = 1e8  # stands in for infinity
@@ -54,7 +55,6 @@ class Prior(eqx.Module):
 
     def whiten_years(self, residuals: Array) -> Array:
         """A^(−½)·residuals along the first axis. A differs from I only in the span of Z."""
-        xp = namespace(self, residuals)
         span, factor = self._year_factor()
         shrink = xp.linalg.inv(factor) - np.eye(len(factor))
         return residuals + xp.tensordot(span @ shrink, xp.tensordot(span.T, residuals, 1), 1)
@@ -62,11 +62,9 @@ class Prior(eqx.Module):
     def whiten_responses(self, residuals: Array) -> Array:
         if len(self.correlation) == 1:
             return residuals
-        xp = namespace(self, residuals)
         return xp.linalg.inv(xp.linalg.cholesky(self.correlation)) @ residuals
 
     def _year_factor(self) -> tuple[Array, Array]:
-        xp = namespace(self)
         span, triangle = xp.linalg.qr(self.design)
         inner = np.eye(len(triangle)) + (triangle * self.ratios) @ triangle.T
         return span, xp.linalg.cholesky(inner)

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, listing, note
-from tfield_jax.geometry import check_lonlat
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.models.wishart.network import Network, mean_at
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 
 if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField

@@ -14,10 +14,10 @@ from typing import NamedTuple, Self, final
 import numpy as np
 from scipy import linalg, special
 
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.models.wishart.network import site_means
 from tfield_jax.models.wishart.prior import Prior
-from tfield_jax.numerics.precision import Array
-from tfield_jax.numerics.threads import one_blas_thread
+from tfield_jax.numerics.arrays import Array
 
 
 class _Block(NamedTuple):

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from tfield_jax import limits
+from tfield_jax.core import limits
 from tfield_jax.models.wishart.moments import Records
+from tfield_jax.models.wishart.parameter_uncertainty import Regional
 from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.models.wishart.query import Query
-from tfield_jax.models.wishart.regional import Regional
 from tfield_jax.models.wishart.sampler import wishart_root
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.covariance import covariance_root
-from tfield_jax.numerics.precision import Array
 
 
 def generator(key: Array) -> np.random.Generator:

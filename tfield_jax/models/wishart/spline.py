@@ -6,8 +6,9 @@ import equinox as eqx
 import numpy as np
 from scipy import linalg, optimize
 
-from tfield_jax.errors import InputError
-from tfield_jax.numerics.precision import Array, as_real, namespace
+from tfield_jax.core.errors import InputError
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, xp
 
 _BLOCK = 4096
 
@@ -58,11 +59,10 @@ class ThinPlateSpline(eqx.Module):
         scaled = (points - self.origin) / self.extent
         blocks = (scaled[start : start + _BLOCK] for start in range(0, len(scaled) or 1, _BLOCK))
         bends = [_radial(block, self.knots) @ self.bumps for block in blocks]
-        return self.plane[0] + scaled @ self.plane[1:] + namespace(bends).concatenate(bends)
+        return self.plane[0] + scaled @ self.plane[1:] + xp.concatenate(bends)
 
 
 def _radial(a: Array, b: Array) -> Array:
-    xp = namespace(a, b)
     squared = sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
     return squared * xp.log(xp.where(squared > 0, squared, 1.0)) / 2
 

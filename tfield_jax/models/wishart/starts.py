@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tfield_jax import inputs
-from tfield_jax.errors import InputError, note
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, note
 from tfield_jax.models.wishart.network import Network, site_means
-from tfield_jax.numerics.precision import Array, is_concrete, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 if TYPE_CHECKING:
     from tfield_jax.models.wishart.model import WishartField
@@ -18,7 +19,7 @@ def starting_values(model: "WishartField", network: Network) -> dict[str, Array]
     residuals = model.records(network) - network.given_mean.T
     design = model.regressors.over_years(network.time_covariates)[:, 1:]
     slopes = _regional_slopes(residuals, design)
-    xp, (covariates, responses) = namespace(residuals, design), slopes.shape
+    covariates, responses = slopes.shape
     residuals = residuals - (design @ slopes)[..., None]
     terms = model.regressors.over_sites(model.points(network.x), network.covariates)
     recorded = ~xp.isnan(residuals).all(axis=0)
@@ -52,7 +53,6 @@ def _regional_slopes(records: Array, design: Array) -> Array:
 
 def yearly_spread(records: Array) -> Array:
     """Each response's standard deviation within sites, or 1 where there is none."""
-    xp = namespace(records)
     spread = xp.sqrt(xp.nanmean((records - site_means(records)) ** 2, axis=(0, 2)))
     return xp.where(spread > 1e-14 * xp.nanmax(xp.abs(records)), spread, 1.0)
 
@@ -62,7 +62,7 @@ def _shaped(name: str, given: Array | None, default: Array) -> Array | None:
         return default if default.size else None
     if given.shape not in ((), default.shape) or not default.size:
         raise InputError(f"{name} has shape {given.shape}, but these data need {default.shape}.")
-    return namespace(given).broadcast_to(given, default.shape)
+    return xp.broadcast_to(given, default.shape)
 
 
 def _correlation(given: Array | None, records: Array) -> Array:

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import linalg, special
 
-from tfield_jax.errors import InputError, note
+from tfield_jax.core.errors import InputError, note
+from tfield_jax.distributions.transforms import SinhArcsinh, Transform, as_transform
 from tfield_jax.models.wishart.network import site_means
-from tfield_jax.numerics.precision import Array, is_concrete
-from tfield_jax.transforms import SinhArcsinh, Transform, as_transform
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete
 
 LEAST_YEAR_DF = 5.0
 

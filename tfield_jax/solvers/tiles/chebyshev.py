@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from tfield_jax.numerics.precision import Array, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 
 
 def term_count(dimension: int, degree: int) -> int:
@@ -22,7 +23,7 @@ def terms(places: Array, degree: int) -> Array:
     twice, polynomials = 2 * places, [places**0, places]
     while len(polynomials) <= degree:
         polynomials.append(twice * polynomials[-1] - polynomials[-2])
-    table = namespace(places).asarray(polynomials)
+    table = xp.asarray(polynomials)
     powers = _powers(len(places), degree + 1)[:, : term_count(len(places), degree)]
     product = table[powers[0], 0]
     for axis in range(1, len(places)):

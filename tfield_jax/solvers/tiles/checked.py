@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from tfield_jax.errors import note
+from tfield_jax.core.errors import note
+from tfield_jax.core.progress import task
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.precision import Array
-from tfield_jax.numerics.threads import one_blas_thread
-from tfield_jax.progress import task
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.tiles.evaluation import evaluate
 from tfield_jax.solvers.tiles.space import Chart, host_matrix, is_smooth

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator
 import jax
 import numpy as np
 
+from tfield_jax.core.progress import shown_by
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.precision import Array
-from tfield_jax.progress import shown_by
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.batching import map_on_devices
 from tfield_jax.solvers.tiles import chebyshev

@@ -8,10 +8,10 @@ from typing import Self
 import jax
 import numpy as np
 
-from tfield_jax.geometry import EARTH_RADIUS_KM, Frame
+from tfield_jax.core.geometry import EARTH_RADIUS_KM, Frame
 from tfield_jax.kernels import Kernel, Matern, Radial, Spherical
 from tfield_jax.kernels.base import Combination
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.metric import metric_of
 
 HostMatrix = Callable[[np.ndarray, np.ndarray], np.ndarray]

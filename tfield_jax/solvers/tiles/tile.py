@@ -15,7 +15,8 @@ import jax
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from tfield_jax.numerics.precision import Array, namespace
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.solvers.tiles import chebyshev
 
 
@@ -50,7 +51,7 @@ class Tile:
         )
         terms = terms[: self.site_series.shape[1]]
         missed = correlations - self.site_series @ terms
-        return sums, namespace(places).concatenate([missed, terms])
+        return sums, xp.concatenate([missed, terms])
 
     def apply_form(self, features: Array) -> Array:
         return self.form @ features
@@ -58,7 +59,7 @@ class Tile:
     def project(self, places: Array, correlations: Array) -> tuple[Array, Array]:
         """k′R⁻¹Z and k′R⁻¹k."""
         sums, features = self.expand(places, correlations)
-        return sums, namespace(places).einsum("ij,ij->j", features, self.form @ features)
+        return sums, xp.einsum("ij,ij->j", features, self.form @ features)
 
 
 @dataclass(frozen=True)

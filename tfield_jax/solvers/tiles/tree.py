@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import Chart, HostMatrix
 from tfield_jax.solvers.tiles.tile import Tile, Whole, narrowed_form

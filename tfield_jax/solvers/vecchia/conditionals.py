@@ -14,7 +14,7 @@ import numpy as np
 from jax.lax.linalg import cholesky, triangular_solve
 
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.precision import Array
+from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.vecchia.neighbours import ABSENT
 

@@ -13,8 +13,9 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from tfield_jax.kernels import Kernel
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, under_transform
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.numerics.precision import Array, is_concrete, under_transform
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Solver
 from tfield_jax.solvers.batching import map_on_devices

@@ -1,0 +1,48 @@
+"""Joint draws from any posterior."""
+
+from typing import Any, Literal
+
+from jaxtyping import Float
+
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.numerics.arrays import Array, Data, Key
+
+
+def simulate(
+    posterior: Posterior,
+    key: Key,
+    x: Data = None,
+    *,
+    draws: int = 1,
+    covariates: Data = None,
+    latent: bool = False,
+    method: Literal["auto", "exact", "spectral"] = "auto",
+    **where: Any,
+) -> Float[Array, "draws targets *responses"]:
+    """Joint draws at the rows of `x`, in the data's units: `posterior.simulate` as a function.
+
+    It works under `jit`, `vmap` and `grad`. A row with a missing value gets NaN.
+
+    Args:
+        posterior: Of any model.
+        key: A JAX random key, such as `jax.random.key(0)`.
+        x: New inputs. A `WishartField` takes None for its gauged sites.
+        draws: How many joint draws to make.
+        covariates: Their values at x, if the model has any and x does not hold them.
+        latent: Draw the field itself, without the noise of new measurements.
+        method: For a `Field`. "exact" factorises the joint covariance. "spectral" takes time
+            linear in the rows, and has the exact mean and covariance. "auto" is exact up to
+            2,048 rows.
+        **where: The model's own keywords, such as `time` or `year`.
+
+    Returns:
+        An array of shape (draws, rows).
+
+    Example:
+        >>> tj.simulate(tj.krige(x, y), jax.random.key(0), x[:5], draws=100).shape
+        (100, 5)
+    """
+    posterior = Posterior.require(posterior, "simulate")
+    options = where | ({"latent": latent} if latent else {})
+    options |= {} if method == "auto" else {"method": method}
+    return posterior.simulate(key, x, draws=draws, covariates=covariates, **options)

@@ -1,0 +1,1 @@
+"""What all models share: the contracts, parameters, inputs, errors, limits and names."""

@@ -1,0 +1,130 @@
+"""What `fit` asks of a model."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import equinox as eqx
+
+from tfield_jax.core.errors import InputError, collecting_notes
+from tfield_jax.core.inputs import series_name
+from tfield_jax.core.module import Module
+from tfield_jax.core.parameters import constructor_repr
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import Uncertainty
+from tfield_jax.numerics.arrays import Array, Scalar
+
+P = TypeVar("P", bound=Posterior)
+
+
+class Model(Module, Generic[P]):
+    """A model holds parameters and no data. `prepare` runs on the host; the rest is pure."""
+
+    # Defaults for `fit`, which a model with a costly likelihood may loosen.
+    starts: ClassVar[int | None] = None
+    tolerance: ClassVar[float] = 1e-9
+    profile_intervals: ClassVar[bool] = False  # where the curvature says too little
+
+    @abc.abstractmethod
+    def prepare(self, *args: Any, **options: Any) -> tuple[Self, Any]:
+        """Check the user's data. Returns the model with its defaults resolved, and a pytree."""
+
+    @abc.abstractmethod
+    def log_evidence(self, data: Any) -> Array:
+        """The log marginal likelihood of prepared data."""
+
+    @abc.abstractmethod
+    def posterior_given(self, data: Any) -> P:
+        """The posterior given prepared data, with the parameters taken as known."""
+
+    def posterior_after_fit(self, data: Any, uncertainty: Uncertainty | None) -> P:
+        """The same, where the parameters were fitted to these data. `fit` adds their intervals."""
+        return self.posterior_given(data)
+
+    def fit_by(self, method: str, *data: Any, max_steps: int, **options: Any) -> Any:
+        """The result of one of the model's own ways to fit, which `fit(method=...)` names."""
+        raise InputError(
+            f"A {type(self).__name__} has no method {method!r}. Every model takes 'gradient', and "
+            "a WishartField also takes 'em'."
+        )
+
+    @abc.abstractmethod
+    def units(self, data: Any) -> dict[str, Array]:
+        """The sizes in the data to which the parameters' domains refer, such as "length"."""
+
+    def log_prior(self, data: Any) -> Array:
+        """The model's own prior on its parameters, which `fit` adds to the evidence."""
+        return 0.0
+
+    def next_round(self, data: Any, round: int) -> Any | None:
+        """New data for another round of optimisation, as in Monte Carlo EM, or None to stop.
+
+        It is called on the fitted model after round 0, 1, ... Under a transform the parameters
+        are traced, so the choice to stop must not depend on their values.
+        """
+        return None
+
+    def convergence_warning(self, data: Any) -> str | None:
+        """After the last round: a sentence that says why the fit has not settled, if it has not."""
+        return None
+
+    def remarks(self, data: Any, evidence: float) -> tuple[str, ...]:
+        """After a fit that reached this log evidence: what the user should know of it."""
+        return ()
+
+    def exact_evidence(self, data: Any) -> bool:
+        """False if `log_evidence` has the likelihood's shape near the optimum but not its value."""
+        return True
+
+    @precise
+    def log_marginal_likelihood(self, *args: Any, **options: Any) -> Scalar:
+        """log p(data), with all but the model's parameters integrated out.
+
+        It works under `jit`, `vmap` and `grad`.
+
+        Args:
+            *args, **options: The data, as the model's own docstring describes them.
+
+        Returns:
+            One number. The higher it is, the better these parameters explain the data.
+
+        Example:
+            >>> evidence = tj.Field(tj.kernels.Matern32(0.3)).log_marginal_likelihood(x, y)
+        """
+        model, data = self.prepare(*args, **options)
+        return log_evidence(model, data)
+
+    @precise
+    def condition(self, *args: Any, **options: Any) -> P:
+        """The posterior given data, with the parameters as they stand.
+
+        It works under `jit`, `vmap` and `grad`. To learn the parameters too, use `fit`.
+
+        Args:
+            *args, **options: The data, as the model's own docstring describes them.
+
+        Returns:
+            A posterior, which predicts and simulates.
+
+        Example:
+            >>> posterior = tj.Field(tj.kernels.Matern32(0.3)).condition(x, y)
+        """
+        with collecting_notes() as notes:
+            model, data = self.prepare(*args, **options)
+            posterior = model.posterior_given(data)
+        return posterior.noting(*notes).labelled(value=value_name(args, options))
+
+    def __repr__(self) -> str:
+        return constructor_repr(self)
+
+
+@eqx.filter_jit
+def log_evidence(model: Model, data: Any) -> Array:
+    """`Model.log_evidence`, compiled."""
+    return model.log_evidence(data)
+
+
+def value_name(args: Sequence[Any], options: Mapping[str, Any]) -> str | None:
+    """What the user calls the values, which are every model's second argument."""
+    return series_name(args[1] if len(args) > 1 else options.get("y"))

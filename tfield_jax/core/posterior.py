@@ -1,0 +1,176 @@
+"""What every posterior offers. Analyses, files, reports and commands use this and no more."""
+
+import abc
+import dataclasses
+import html
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar
+
+import equinox as eqx
+from jaxtyping import Float
+
+from tfield_jax.core import registry
+from tfield_jax.core.description import Description
+from tfield_jax.core.distribution import Distribution
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.holdout import Holdout
+from tfield_jax.core.module import Module
+from tfield_jax.core.parameters import readable
+from tfield_jax.core.schema import Schema
+from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete
+
+Targets = TypeVar("Targets")
+
+
+class Posterior(Module, Generic[Targets]):
+    """A model conditioned on data: a pytree that can be passed into `jit`.
+
+    `targets` reads and checks the user's input on the host. `predict_at` and `sampler` are pure,
+    and the same code whether traced or not. `predict` and `simulate` join the two steps.
+
+    Attributes:
+        schema: The names and units of the data.
+        intervals: 95% intervals of the parameters that were fitted, by name.
+        notes: What was decided for the user.
+    """
+
+    schema: Schema = eqx.field(static=True, kw_only=True, default=Schema())
+    intervals: dict[str, tuple[Scalar, Scalar]] = eqx.field(kw_only=True, default_factory=dict)
+    notes: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=())
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Point estimates by name, in natural units: floats for scalars, arrays otherwise."""
+        raise NotImplementedError
+
+    @property
+    def x(self) -> Float[Array, "sites axes"]:
+        """The coordinates of the data."""
+        raise NotImplementedError
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """What else the data hold for each row of `x`, by name: the covariates, and any roles."""
+        raise NotImplementedError
+
+    def targets(self, x: Data, *args: Any, **where: Any) -> Targets:
+        """Check new inputs and lay them out as a pytree. Their numbers may be traced."""
+        raise NotImplementedError
+
+    def predict_at(self, targets: Targets, *args: Any, **options: Any) -> Distribution:
+        """Each target's own distribution, in the data's units."""
+        raise NotImplementedError
+
+    def sampler(
+        self, key: Key, draws: int, *args: Any, **options: Any
+    ) -> Callable[[Targets], Array]:
+        """A function from targets to their joint draws, (draws, targets), in the data's units."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def predict(self, *args: Any, **options: Any) -> Distribution:
+        """`predict_at` the `targets` that the arguments describe."""
+
+    def simulate(self, key: Key, *args: Any, **options: Any) -> Float[Array, "draws targets *more"]:
+        """The draws of `sampler` at the `targets` that the arguments describe."""
+        raise NotImplementedError
+
+    def without(self, rows: Any) -> Self:
+        """The posterior had these rows of `x` not been observed, with no new search."""
+        raise NotImplementedError
+
+    def holdout(self, level: float, seed: int) -> Holdout:
+        """The ways to predict parts of the data from the rest, for `validate`."""
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        """What was fitted, in words."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def own_record(self) -> dict[str, Any]:
+        """Inputs and estimates, never caches: JSON values, arrays, kernels, transforms, models.
+
+        Its keys are part of the file format, so they stay when an attribute is renamed.
+        """
+
+    @classmethod
+    @abc.abstractmethod
+    def from_own_record(cls, record: dict[str, Any]) -> Self:
+        """The posterior that gave `own_record`."""
+
+    def to_record(self) -> dict[str, Any]:
+        """All that a model file keeps."""
+        intervals = {name: list(ends) for name, ends in self.intervals.items()}
+        shared = {"schema": vars(self.schema), "intervals": intervals, "notes": list(self.notes)}
+        return self.own_record() | shared
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        """The inverse of `to_record`. What an older format lacks comes from the data."""
+        posterior = cls.from_own_record(record)
+        return dataclasses.replace(
+            posterior.labelled(**record.get("schema", {})),
+            intervals={name: tuple(ends) for name, ends in record.get("intervals", {}).items()},
+            notes=tuple(record.get("notes", ())),
+        )
+
+    @property
+    def kind(self) -> str:
+        """The model's name on the command line: "field", "wishart" or "knots"."""
+        return registry.model_of(type(self))
+
+    @classmethod
+    def require(cls, posterior: object, purpose: str) -> Self:
+        """`posterior`, for a question that only this class can answer; or else an error."""
+        if not isinstance(posterior, cls):
+            model = registry.MODELS.get(registry.model_of(cls))
+            raise InputError(
+                f"{purpose} needs {f'the posterior of a {model.title}' if model else 'a posterior'}"
+                f", such as fit(...).posterior, not a {type(posterior).__name__}."
+            )
+        return posterior
+
+    def labelled(self, **names: Any) -> Self:
+        """The same posterior, with names for its reports, its maps and the command line.
+
+        Args:
+            **names: Fields of the `schema`, such as `value`, `units` and `crs`. None keeps one.
+
+        Returns:
+            A posterior that gives the same predictions.
+
+        Example:
+            >>> tj.krige(x, y).labelled(value="zinc", units="mg/kg").schema.label
+            'zinc (mg/kg)'
+        """
+        given = {field: name for field, name in names.items() if name is not None}
+        return dataclasses.replace(self, schema=dataclasses.replace(self.schema, **given))
+
+    def noting(self, *notes: str) -> Self:
+        """The same posterior with these sentences before its own `notes`."""
+        return dataclasses.replace(self, notes=tuple(dict.fromkeys([*notes, *self.notes])))
+
+    def summary(self) -> str:
+        """What was fitted, in a few lines of text."""
+        if not is_concrete(self) or not self.is_single:
+            return f"{type(self).__name__}(x of shape {self.x.shape})"
+        description = self.describe()
+        shown = {k: v for k, v in self.parameters.items() if k not in description.omitted}
+        lines, width = [description.headline], max(map(len, shown), default=0)
+        for name, value in shown.items():
+            ends = " to ".join(map(readable, self.intervals.get(name, ())))
+            lines.append(f"  {name:<{width}}  {readable(value)}" + (ends and f"  (95%: {ends})"))
+        return "\n".join([*lines, *self.notes])
+
+    @property
+    def is_single(self) -> bool:
+        """False for the stack of posteriors that `vmap` returns."""
+        return self.x.ndim == 2
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"

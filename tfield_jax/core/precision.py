@@ -1,0 +1,124 @@
+"""Float64 for calls on concrete arrays, without touching the user's JAX settings."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.core.errors import InputError, warn
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import is_concrete, to_host, under_transform, unshared
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_float64: ContextVar[bool] = ContextVar("float64", default=True)
+_entered: ContextVar[bool] = ContextVar("inside an entry point", default=False)
+_MOST_AMPLIFICATION = 0.01 / float(np.finfo(np.float32).eps)
+
+
+@contextmanager
+def precision(dtype: Literal["float32", "float64"]) -> Iterator[None]:
+    """Choose the precision of calls on concrete arrays inside this block.
+
+    Inside your own `jit`, `vmap` or `grad`, `jax_enable_x64` rules instead.
+
+    Args:
+        dtype: "float64", the default everywhere, or "float32", which is faster on most GPUs.
+
+    Example:
+        >>> with tj.precision("float32"):
+        ...     prediction = tj.Field("matern32").condition(x, y).predict(x[:3])
+    """
+    if dtype not in ("float32", "float64"):
+        raise InputError(f"Precision must be 'float32' or 'float64', not {dtype!r}.")
+    token = _float64.set(dtype == "float64")
+    try:
+        yield
+    finally:
+        _float64.reset(token)
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public entry point.
+
+    Outside all JAX transforms it runs in the chosen precision and returns NumPy arrays, because
+    a float64 JAX array is cut to float32 by the first operation, or unpickling, with x64 off.
+    Inside a transform the user's setting rules: switching there would break their `grad`.
+    """
+
+    @functools.wraps(function)
+    def entry_point(*args: Any, **kwargs: Any) -> T:
+        if not _entered.get():
+            args = tuple(map(_own, args))
+            kwargs = {name: _own(value) for name, value in kwargs.items()}
+        token = _entered.set(True)
+        try:
+            with jax.default_matmul_precision("highest"):
+                if under_transform():
+                    return function(*args, **kwargs)
+                with jax.enable_x64(_float64.get()):
+                    return _writable(to_host(function(*args, **kwargs)))
+        finally:
+            _entered.reset(token)
+
+    return entry_point
+
+
+def _own(argument: Any) -> Any:
+    """Dicts are left alone, as a pytree's round trip would sort their columns."""
+    return unshared(argument) if isinstance(argument, np.ndarray | eqx.Module) else argument
+
+
+def _writable(result: Any) -> Any:
+    """Bare arrays are the user's to change; arrays inside our immutable objects are not."""
+    if type(result) is tuple:
+        return tuple(_writable(item) for item in result)
+    if isinstance(result, np.ndarray):
+        return result[()] if result.ndim == 0 else np.require(result, requirements="W")
+    return result
+
+
+def require_host(what: str, instead: str) -> None:
+    """Refuse, under a transform, a call that makes its choices on the host."""
+    if under_transform():
+        raise InputError(f"{what} runs on the host, outside jit, vmap and grad. {instead}")
+
+
+def checked_rounding(result: Array, amplification: Array, bound: Scalar = np.inf) -> Array:
+    """`result`, with a warning if float32 may have moved it by more than 1% of its scale.
+
+    A compiled program warns as it runs, on a CPU. Elsewhere that would cost a call to the host.
+
+    Args:
+        amplification: How many times over one rounding error shows in the result.
+        bound: A bound on that, from the nugget. If it is known and low, nothing is checked.
+    """
+    if result.dtype != np.float32 or (is_concrete(bound) and bound < _MOST_AMPLIFICATION):
+        return result
+
+    def check(amplification: Array) -> np.ndarray:
+        if not np.all(np.asarray(amplification) < _MOST_AMPLIFICATION):
+            warn(
+                "The correlation matrix is too ill-conditioned for float32: results may be off by "
+                "more than 1% of their scale. Use float64 (inside jit, jax_enable_x64), or a "
+                "larger nugget."
+            )
+        return np.zeros(np.shape(amplification), np.float32)
+
+    if is_concrete(amplification):
+        return result + check(amplification)
+    zero = functools.partial(jnp.zeros_like, dtype=np.float32)
+
+    def on_cpu(size: Array) -> Array:
+        call = functools.partial(jax.pure_callback, check, zero(size), vmap_method="expand_dims")
+        return jax.lax.cond(size < _MOST_AMPLIFICATION, zero, call, size)
+
+    size = jax.lax.stop_gradient(amplification)
+    return result + jax.lax.platform_dependent(size, cpu=on_cpu, default=zero)

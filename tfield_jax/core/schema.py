@@ -1,0 +1,50 @@
+"""What the user's tables call things. A posterior keeps it, so Python and the commands agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self, final
+
+
+@final
+@dataclass(frozen=True)
+class Schema:
+    """The names and units of a posterior's data.
+
+    Attributes:
+        coordinates: The coordinate columns, in order.
+        covariates: The other columns that every target needs.
+        lonlat: The coordinates are longitude and latitude, in degrees.
+        named: The user named the coordinates. Otherwise their names are the usual ones.
+        value: What was measured.
+        units: The values' units, such as "mg/kg".
+        crs: The coordinates' reference system, such as "EPSG:28992".
+        roles: (role, column) for the columns that one model alone has, such as ("time", "year").
+    """
+
+    coordinates: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    lonlat: bool = False
+    named: bool = False
+    value: str = "value"
+    units: str | None = None
+    crs: str | None = None
+    roles: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def of(
+        cls, axes: int, coordinates: Sequence[str] | None, covariates: Sequence[str], lonlat: bool
+    ) -> Self:
+        """The schema of data with `axes` coordinates, which may have come with no names."""
+        usual = ["lon", "lat"] if lonlat else list("xyz"[:axes]) if axes <= 3 else None
+        names = coordinates or usual or [f"x{axis}" for axis in range(axes)]
+        return cls(tuple(names), tuple(covariates), lonlat, bool(coordinates))
+
+    def column(self, role: str) -> str | None:
+        """The column that plays this role, if one does."""
+        return dict(self.roles).get(role)
+
+    @property
+    def label(self) -> str:
+        """The value's name with its units, for an axis."""
+        named = not self.units or self.units in self.value.partition(" ")[2]
+        return self.value if named else f"{self.value} ({self.units})"

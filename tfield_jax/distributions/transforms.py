@@ -1,0 +1,237 @@
+"""Increasing maps from the data's units to the scale on which a model holds."""
+
+import abc
+import dataclasses
+from typing import Self, final
+
+import equinox as eqx
+import numpy as np
+
+from tfield_jax.core import registry
+from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.module import Module
+from tfield_jax.core.parameters import Domain, constructor_repr, parameter, require_positive
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
+
+
+class Transform(Module):
+    """An increasing map z = T(y). Quantiles map back through it exactly; means do not."""
+
+    @abc.abstractmethod
+    def forward(self, y: Array) -> Array:
+        """T(y). A value below the domain goes to −∞."""
+
+    @abc.abstractmethod
+    def inverse(self, z: Array) -> Array:
+        """T⁻¹(z). A value beyond the range goes to that end of the domain."""
+
+    @abc.abstractmethod
+    def log_derivative(self, y: Array) -> Array:
+        """log T′(y): the Jacobian that makes densities of different transforms comparable."""
+
+    def check(self, values: Array, name: str = "y") -> None:
+        """Raise `InputError` for the first value outside the domain. NaN is not one."""
+
+    def anchored(self, values: Array) -> Self:
+        """This transform with whatever it takes from the data filled in, so units do not matter."""
+        return self
+
+    def __repr__(self) -> str:
+        return constructor_repr(self)
+
+
+class PositiveTransform(Transform):
+    """A transform of positive values."""
+
+    def check(self, values: Array, name: str = "y") -> None:
+        if is_concrete(values) and (outside := np.argwhere(values <= 0)).size:
+            raise InputError(
+                f"{name} is {values[tuple(outside[0])]:g} in {row_name(outside[0][0])}, but the "
+                f"{type(self).__name__} transform needs positive values ({len(outside)} are not). "
+                "Use no transform, or add a constant to the values first."
+            )
+
+
+def _optional_real(value: Array | None) -> Array | None:
+    return None if value is None else as_real(value)
+
+
+def _log(y: Array) -> Array:
+    """log y, and −∞ with a finite gradient where y ≤ 0."""
+    return xp.where(y <= 0, -np.inf, xp.log(xp.where(y <= 0, 1.0, y)))
+
+
+def _exp(z: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return xp.exp(z)
+
+
+@final
+class Log(PositiveTransform):
+    """z = log y."""
+
+    def forward(self, y: Array) -> Array:
+        return _log(y)
+
+    def inverse(self, z: Array) -> Array:
+        return _exp(z)
+
+    def log_derivative(self, y: Array) -> Array:
+        return -_log(y)
+
+
+@final
+class BoxCox(PositiveTransform):
+    """z = ((y/reference)^power − 1)/power, which is log(y/reference) at power 0.
+
+    `reference` defaults to the data's geometric mean, which frees the fitted power from y's units.
+    """
+
+    power: Array = parameter(
+        Domain(
+            starts=(-0.2, 1.0),
+            limits=(-3, 4),
+            at_low="the values are more skewed than a Box-Cox transform can mend",
+            at_high="the values are skewed to the left, or hardly vary beside their size",
+        ),
+        default=0.5,
+    )
+    reference: Array | None = eqx.field(
+        default=None,
+        kw_only=True,
+        converter=_optional_real,
+    )
+
+    def anchored(self, values: Array) -> "BoxCox":
+        if self.reference is not None:
+            return self
+        return BoxCox(self.power, reference=xp.exp(xp.nanmean(_log(values))))
+
+    def forward(self, y: Array) -> Array:
+        logs = _log(xp.where(y <= 0, 1.0, y) / self._reference)
+        with np.errstate(invalid="ignore"):
+            exponent = xp.where(self.power == 0, xp.nan_to_num(logs), logs) * self.power
+        small = xp.abs(exponent) < 1e-4  # expm1(t)/t by its series, which has a gradient at 0
+        tiny = xp.where(small, exponent, 0)
+        series = logs * (1 + tiny / 2 + tiny**2 / 6 + tiny**3 / 24)
+        z = xp.where(small, series, xp.expm1(exponent) / xp.where(small, 1, self.power))
+        return xp.where(y <= 0, -np.inf, z)
+
+    def inverse(self, z: Array) -> Array:
+        with np.errstate(invalid="ignore"):
+            step = xp.where(self.power == 0, xp.nan_to_num(z), z) * self.power
+        small, beyond = xp.abs(step) < 1e-4, step <= -1
+        tiny = xp.where(small, step, 0)
+        series = z * (1 - tiny / 2 + tiny**2 / 3 - tiny**3 / 4)
+        exact = xp.log1p(xp.where(beyond, 0, step)) / xp.where(small, 1, self.power)
+        y = self._reference * _exp(xp.where(small, series, exact))
+        return xp.where(beyond, xp.where(self.power > 0, 0, np.inf), y)
+
+    def log_derivative(self, y: Array) -> Array:
+        return (self.power - 1) * _log(y / self._reference) - _log(self._reference)
+
+    @property
+    def _reference(self) -> Array:
+        return np.ones(()) if self.reference is None else self.reference
+
+
+@final
+class SinhArcsinh(Transform):
+    """z = centre + width·(sinh(power·asinh(u) − skew) + sinh(skew))/(power·cosh(skew)).
+
+    Here u = (v − centre)/width, and v is log y, or y itself with `log=False`. Skew 0 and power 1
+    leave v as it is. A positive skew makes the upper tail the heavier one, and a power below 1
+    makes both heavier. Unlike Box-Cox it maps onto the whole line, so every quantile is finite.
+
+    By default the log is taken if all the data are positive, and `centre` and `width` are v's mean
+    and twice its standard deviation.
+    """
+
+    skew: Array = parameter(
+        Domain(
+            starts=(-0.2, 0.4),
+            limits=(-3, 3),
+            at_low="the values are more skewed to the left than this transform can mend",
+            at_high="the values are more skewed to the right than this transform can mend",
+        ),
+        default=0.0,
+    )
+    power: Array = parameter(
+        Domain(
+            log=True,
+            starts=(0.8, 1.2),
+            limits=(0.1, 10),
+            at_low="the tails are extremely heavy: look for wrong values",
+            at_high="the values are confined to a narrow band",
+        ),
+        default=1.0,
+    )
+    log: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    centre: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
+    width: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
+
+    def __check_init__(self) -> None:
+        require_positive("power", self.power)
+
+    def check(self, values: Array, name: str = "y") -> None:
+        if self.log:
+            Log().check(values, name)
+
+    def anchored(self, values: Array) -> "SinhArcsinh":
+        """Values of shape (years, sites, responses) get a centre and width for each response."""
+        if self.log is None:
+            if not is_concrete(values):
+                raise InputError("With traced values, give SinhArcsinh log=True or log=False.")
+            return dataclasses.replace(self, log=bool(np.nanmin(values) > 0)).anchored(values)
+        inner = self._inner(values)
+        axis = (0, 1) if np.ndim(values) == 3 else None
+        spread = xp.nanstd(inner, axis=axis)
+        width = xp.squeeze(2 * xp.where(spread > 0, spread, 1.0))
+        return dataclasses.replace(
+            self,
+            centre=xp.squeeze(xp.nanmean(inner, axis=axis)) if self.centre is None else self.centre,
+            width=width if self.width is None else self.width,
+        )
+
+    def forward(self, y: Array) -> Array:
+        centre, width = self._anchor
+        outside = (y <= 0) & bool(self.log)
+        angle = self.power * xp.arcsinh(self._standard(xp.where(outside, 1.0, y))) - self.skew
+        bent = (xp.sinh(angle) + xp.sinh(self.skew)) / (self.power * xp.cosh(self.skew))
+        return xp.where(outside, -np.inf, centre + width * bent)
+
+    def inverse(self, z: Array) -> Array:
+        centre, width = self._anchor
+        sine = (z - centre) / width * self.power * xp.cosh(self.skew) - xp.sinh(self.skew)
+        inner = centre + width * xp.sinh((xp.arcsinh(sine) + self.skew) / self.power)
+        return _exp(inner) if self.log else inner
+
+    def log_derivative(self, y: Array) -> Array:
+        standard = self._standard(y)
+        angle = self.power * xp.arcsinh(standard) - self.skew
+        slope = xp.log(xp.cosh(angle) / xp.cosh(self.skew)) - xp.log1p(standard**2) / 2
+        return slope - _log(y) if self.log else slope
+
+    def _inner(self, y: Array) -> Array:
+        return _log(y) if self.log else y
+
+    def _standard(self, y: Array) -> Array:
+        centre, width = self._anchor
+        return (self._inner(y) - centre) / width
+
+    @property
+    def _anchor(self) -> tuple[Array, Array]:
+        return (
+            0.0 if self.centre is None else self.centre,
+            1.0 if self.width is None else self.width,
+        )
+
+
+def as_transform(transform: Transform | str | None) -> Transform | None:
+    """A transform from itself or its name. None and "none" stand for no transform."""
+    if transform is None or isinstance(transform, Transform):
+        return transform
+    if str(transform).lower() == "none":
+        return None
+    return registry.lookup({"none": "", **registry.TRANSFORMS}, transform, "transform")()

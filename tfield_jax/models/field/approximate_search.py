@@ -1,0 +1,162 @@
+"""`krige` beyond a few hundred rows, where a search on the exact likelihood would be slow.
+
+Parameters need far less of the data than predictions do. So the search runs on the
+nearest-neighbour likelihood, from a sample of its terms, and all rows are conditioned on once.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import final
+
+import numpy as np
+from scipy.linalg import qr
+
+from tfield_jax.core.parameters import Domain, parameter
+from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.kernels import Exponential, Kernel, Matern32, Matern52, Radial, Sum
+from tfield_jax.models.field import Field, FieldPosterior, selection
+from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.selection import Choice
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.solvers.vecchia import Vecchia
+
+DENSE_UP_TO = 6000  # rows
+NEIGHBOURS = 30
+# Rows that are searched on the exact likelihood. In many dimensions neighbours screen less.
+EXACT_SEARCH_UP_TO = {"map": 800, "many inputs": 1500}
+SEARCH_NEIGHBOURS = 20
+SEARCH_TERMS = 5000
+TOLERANCE = 0.02  # in log evidence
+
+_LAYERS = (Matern52(), Matern32(), Exponential())
+
+
+@final
+class _Nested(Radial):
+    """Three scales of variation that share one anisotropy, smooth at the shortest.
+
+    Dense data pin a single kernel to the spacing of the rows, and it then cannot bridge a gap.
+    """
+
+    ratios: Array = parameter(
+        Domain(log=True, starts=(2, 50), limits=(1, 1e4)), default=(6.0, 6.0), kw_only=True
+    )
+    odds: Array = parameter(
+        Domain(log=True, starts=(0.1, 10), limits=(1e-6, 1e6)), default=(2.0, 2.0), kw_only=True
+    )
+
+    def profile(self, r: Array) -> Array:
+        short, middle, long = (layer.profile for layer in _LAYERS)
+        wide = self.odds[0] * middle(r / self.ratios[0]) + self.odds[1] * long(
+            r / self.ratios.prod()
+        )
+        return (short(r) + wide) / (1 + self.odds.sum())
+
+    def as_sum(self) -> Sum:
+        short, middle, long = (
+            dataclasses.replace(
+                layer, length_scale=self.length_scale * factor, azimuth=self.azimuth
+            )
+            for layer, factor in zip(_LAYERS, np.cumprod([1, *self.ratios]), strict=True)
+        )
+        wide = Sum(middle, long, weight=self.odds[0] / self.odds.sum())
+        return Sum(short, wide, weight=1 / (1 + self.odds.sum()))
+
+
+@final
+class _SampledObjective(Objective):
+    """On the sample's own scale, so that gains and curvature claim no more than was looked at."""
+
+    def __call__(self, position: Array) -> Array:
+        return super().__call__(position) / self.data.solver.weights.max()
+
+
+def neighbours_for(rows: int) -> int | None:
+    """The `neighbours` of a `Field` whose user has left the solver open."""
+    return NEIGHBOURS if rows > DENSE_UP_TO else None
+
+
+def applies(field: Field, data: Observations) -> bool:
+    """Whether the search for this field's mode should run on the nearest-neighbour likelihood."""
+    most = EXACT_SEARCH_UP_TO["map" if len(data.extent.ravel()) <= 3 else "many inputs"]
+    return field.neighbours is not None or (field.kernel.stationary and len(data.y) > most)
+
+
+def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPosterior:
+    """As `selection.at_mode`. Where the family is open, large data may get a sum of three."""
+    # A first fit tells which points are near each other.
+    data, rough = _laid_out(field, data)
+    objective = _objective(field, data, rough, fixed)
+    pilot = Search(objective, None, 200, 10 * TOLERANCE).best_run(objective.space.starts(4), 1)
+    field = objective.space.build(np.asarray(pilot.best.position, float))
+    data, rough = _laid_out(field, data)
+
+    choice = selection.choose(_objective(field, data, rough, fixed), TOLERANCE)
+    if _may_nest(field.kernel, data):
+        nested = _objective(_nested_from(field, choice.field), data, rough, fixed)
+        choice = _better(choice, selection.choose(nested, TOLERANCE))
+    notes = (*choice.notes, _search_note(rough, data))
+    return choice._replace(notes=notes).posterior_given(data)
+
+
+def solver_notes(field: Field, data: Observations) -> list[str]:
+    if field.neighbours is None:
+        return []
+    return [
+        f"Used the nearest-neighbour (Vecchia) solver for these {len(data.y):,} rows, with "
+        f"{field.neighbours} neighbours."
+    ]
+
+
+def _laid_out(field: Field, data: Observations) -> tuple[Observations, Vecchia]:
+    """The data as suits the field's kernel, and the solver that the search uses."""
+    kernel = field.kernel.resolved(0) if isinstance(field.kernel, Candidates) else field.kernel
+    data = data.suited_to(kernel)
+    if isinstance(data.solver, Vecchia):
+        solver = data.solver.thinned(SEARCH_NEIGHBOURS)
+    else:
+        solver = Vecchia.of(kernel, data.points, SEARCH_NEIGHBOURS)
+    # Without these rows the sample might miss a rare category, and leave the trend singular.
+    spanning = qr(data.basis.T, mode="r", pivoting=True)[1][: data.trend.size]
+    return data, solver.sampled(SEARCH_TERMS, including=spanning)
+
+
+def _objective(
+    field: Field, data: Observations, solver: Vecchia, fixed: Sequence[str]
+) -> Objective:
+    whole = selection.objective_for(field, dataclasses.replace(data, solver=solver), fixed)
+    return _SampledObjective(whole.space, whole.data, whole.priors, whole.precision)
+
+
+def _may_nest(kernel: Kernel, data: Observations) -> bool:
+    open_family = isinstance(kernel, Candidates) and len(kernel.families) > 1
+    return open_family and len(data.y) > DENSE_UP_TO and len(data.extent) <= 3
+
+
+def _nested_from(pilot: Field, single: Field) -> Field:
+    """A start with the pilot's anisotropy, whose two shorter scales flank the single kernel's."""
+    assert isinstance(pilot.kernel, Candidates)
+    assert isinstance(single.kernel, Radial)
+    ratios = single.kernel.length_scale / pilot.kernel.resolved(0).length_scale
+    change = np.exp(np.mean(np.log(ratios)))
+    size = pilot.kernel.size * change / 2
+    kernel = dataclasses.replace(pilot.kernel, families=(_Nested(),), size=size)
+    return dataclasses.replace(single, kernel=kernel)
+
+
+def _better(single: Choice, nested: Choice) -> Choice:
+    gain, price = single.loss - nested.loss, 2 * math.log(SEARCH_TERMS)
+    verdict = f"a sum of three scales: it gains {gain:.1f} in log evidence; BIC asks {price:.1f}."
+    if not gain > price:
+        return single._replace(notes=(*single.notes, f"Left out {verdict}"))
+    assert isinstance(nested.field.kernel, _Nested)
+    field = dataclasses.replace(nested.field, kernel=nested.field.kernel.as_sum())
+    intervals = {name: ends for name, ends in nested.intervals.items() if name == "nugget"}
+    return Choice(field, nested.loss, intervals, (*nested.notes, f"Kept {verdict}"))
+
+
+def _search_note(solver: Vecchia, data: Observations) -> str:
+    share = f", from {len(solver.sets):,} of its terms" if len(solver.sets) < len(data.y) else ""
+    return f"Searched on the likelihood of {solver.neighbours} nearest neighbours{share}."

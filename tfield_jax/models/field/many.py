@@ -1,0 +1,120 @@
+"""Thousands of small, independent fields in one call."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, warn
+from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.precision import precise
+from tfield_jax.fitting.fit import fit
+from tfield_jax.fitting.result import FitResult
+from tfield_jax.models.field import Field
+from tfield_jax.models.field.batch import FieldBatch, for_each_field, map_fields
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
+
+Columns = dict[str, Array]
+
+
+@precise
+def fit_many(
+    model: Field,
+    x: Any,
+    y: Any,
+    *,
+    covariates: Any = None,
+    error_variances: Any = None,
+    fixed: Sequence[str] | str = (),
+    priors: Mapping[str, Any] | None = None,
+    starts: int = 4,
+    max_steps: int = 200,
+    tolerance: float = 1e-4,
+) -> FitResult:
+    """Fit a `Field` to each row of y, each with its own parameters.
+
+    Every array in the result gains a leading axis of fields, and `posterior` is a `FieldBatch`.
+    The arguments not listed here are those of `fit`.
+
+    Args:
+        x: Sites that all fields share, (n, d) or (n,); or each field's own, (fields, n, d).
+        y: (fields, n). NaN marks a gap, so fields may differ in their number of points.
+        covariates: (n, c), or (fields, n, c).
+        error_variances: (n,), or (fields, n).
+    """
+    if under_transform():
+        raise InputError("fit_many checks each field on the host. Inside jit, map fit instead.")
+    if not isinstance(model, Field) or model.neighbours is not None:
+        raise InputError("fit_many takes a Field with the dense solver. Use fit for other models.")
+    columns = _columns(x, y, covariates, error_variances)
+    names = inputs.column_names(x), inputs.covariate_names(covariates)
+    _check(model, columns, names[0])
+    fixed = [fixed] if isinstance(fixed, str) else list(fixed)
+    options = {
+        "fixed": [*fixed, "nugget"] if model.nugget == 0 else fixed,
+        "priors": priors,
+        "starts": starts,
+        "max_steps": max_steps,
+        "tolerance": tolerance,
+    }
+    result = map_fields(_fit_one, columns, (model, options))
+    fields = result.posterior
+    sound = np.isfinite(result.log_marginal_likelihood) & (fields.df > 0)
+    sound &= fields.scale > 1e-12 * np.abs(fields.regression.least_squares).sum(axis=1)
+    if not sound.all():
+        _explain(model, columns, int(np.argmin(sound)))
+    if not result.converged.all():
+        warn(f"{result.message} Not converged: {listing(np.flatnonzero(~result.converged))}.")
+    data = dataclasses.replace(fields.data, coordinate_names=names[0], covariate_names=names[1])
+    return dataclasses.replace(result, posterior=FieldBatch(dataclasses.replace(fields, data=data)))
+
+
+def _columns(x: Any, y: Any, covariates: Any, error_variances: Any) -> Columns:
+    y = inputs.as_numbers(y, "y")
+    if y.ndim != 2 or y.size == 0:
+        raise InputError(f"y has shape {y.shape}, but needs a row for each field: (fields, n).")
+    none, ones = np.zeros((y.shape[1], 0)), np.ones(y.shape[1])
+    tables = {"x": x, "covariates": none if covariates is None else covariates}
+    columns = {"y": y}
+    for name, values in tables.items():
+        table = inputs.as_table(values, name)
+        columns[name] = for_each_field(table, name, (*y.shape, table.shape[-1]))
+    weights = ones if error_variances is None else error_variances
+    return {**columns, "error_variances": for_each_field(weights, "error_variances", y.shape)}
+
+
+def _check(model: Field, columns: Columns, coordinate_names: inputs.Names) -> None:
+    """The checks on values that a compiled fit has to skip."""
+    if model.lonlat:
+        check_lonlat(columns["x"].reshape(columns["y"].size, -1), coordinate_names)
+    inputs.warn_of_missing_codes(columns["y"].ravel(), "y")
+    suspect = (columns["error_variances"] < 0).any(axis=1)
+    if model.transform is not None:
+        suspect |= np.isinf(model.transform.anchored(columns["y"]).forward(columns["y"])).any(
+            axis=1
+        )
+    if suspect.any():
+        _explain(model, columns, int(np.argmax(suspect)))
+
+
+def _explain(model: Field, columns: Columns, index: int) -> None:
+    """Raise the error that this field would meet alone."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model.prepare(**jax.tree.map(lambda column: column[index], columns))
+    except InputError as error:
+        raise InputError(f"Field {index}: {error}") from None
+    raise InputError(
+        f"Field {index} has no finite likelihood. Look for constant or repeated covariates, or "
+        "give it to fit alone, which can leave them out."
+    )
+
+
+def _fit_one(columns: Columns, shared: tuple[Field, dict[str, Any]]) -> FitResult:
+    model, options = shared
+    return fit(model, **columns, **options, standard_errors=False)

@@ -1,0 +1,210 @@
+"""The kernel's posterior under unit-free priors: averaged over, or at its mode."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.core.errors import warn
+from tfield_jax.core.parameters import parameter_values, plain
+from tfield_jax.core.search_space import SearchSpace
+from tfield_jax.fitting.importance import Sample, importance_sample
+from tfield_jax.fitting.loop import State, Status
+from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.models.field import AveragedPosterior, Field, FieldPosterior
+from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.observations import Observations
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import to_host
+
+MEMBERS = 32
+WANTED_SAMPLE_SIZE = 150
+POOR_SAMPLE_SIZE = 50
+MOST_DRAWS = 30_000
+PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
+MODE_TOLERANCE = 1e-3
+# No real field follows one of our kernels, and the full likelihood is then too sure of the best.
+TEMPERING = 0.5
+# From rough to smooth. Too smooth a kernel makes intervals too narrow; too rough only widens them.
+FAMILY_ODDS = (8, 4, 2, 0.1)
+EXACT_SHARE = 0.2  # the prior chance that the data come from a simulator with no noise
+EXACT_SHIFT = 15  # how much lower the log nugget then lies
+
+
+def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Objective:
+    """Minus the log posterior, under a t prior that spans each parameter's plausible range."""
+    space = SearchSpace.of(field, field.units(data), fixed)
+    sd = np.where(space.spread > 0, PRIOR_SD * space.spread, 1.0)
+    return Objective(space, data, {}, sd**-2)
+
+
+def averaged(objective: Objective, seed: int) -> AveragedPosterior:
+    """The mixture of closed-form posteriors over the parameters and the kernel's family."""
+    sample = importance_sample(
+        lambda family, positions: np.asarray(_log_targets(objective, np.int32(family), positions)),
+        objective.precision**-0.5,
+        _family_count(objective),
+        wanted=WANTED_SAMPLE_SIZE,
+        most_draws=MOST_DRAWS,
+        seed=seed,
+    )
+    members = sample.thinned(MEMBERS)
+    notes = [
+        f"Averaged over the kernel's parameters: {len(members.weights)} members stand for an "
+        f"effective sample size of {sample.effective_size:.0f}."
+    ]
+    if sample.effective_size < POOR_SAMPLE_SIZE:
+        warn(
+            f"The average over kernel parameters rests on an effective sample size of only "
+            f"{sample.effective_size:.0f}, so intervals may be too narrow. Use fewer inputs."
+        )
+    shares = np.bincount(sample.choices, sample.weights, _family_count(objective))
+    if len(shares) > 1:
+        names = [type(family).__name__ for family in objective.space.model.kernel.families]
+        ranked = [f"{names[index]} {shares[index]:.0%}" for index in np.argsort(-shares)]
+        notes.append(f"Kernels by probability: {', '.join(ranked)}.")
+    favourite = shares.argmax()
+    within = sample.weights * (sample.choices == favourite)
+    median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
+    return AveragedPosterior.of(
+        members.weights,
+        _fields(objective, members.positions, members.choices),
+        _fields(objective, [median], [favourite])[0],
+        objective.data,
+        effective_sample_size=np.asarray(sample.effective_size),
+        intervals=_intervals(objective, sample),
+        tempering=TEMPERING,
+        notes=tuple(notes),
+    )
+
+
+@eqx.filter_jit
+def _log_targets(objective: Objective, family: Array, positions: Array) -> Array:
+    chosen, shift = _choosing(objective, family), np.zeros(objective.space.size)
+    for slot in objective.space.slots:
+        shift[slot.span] = EXACT_SHIFT * (slot.name == "nugget")
+
+    def log_target(position: Array) -> Array:
+        log_prior = jnp.logaddexp(
+            math.log(1 - EXACT_SHARE) + chosen.log_prior(position),
+            math.log(EXACT_SHARE) + chosen.log_prior(position + shift),
+        )
+        return TEMPERING * chosen.space.build(position).log_evidence(chosen.data) + log_prior
+
+    return jax.lax.map(log_target, positions) + jnp.log(jnp.array(FAMILY_ODDS))[family]
+
+
+class _Mode(NamedTuple):
+    search: Search
+    state: State
+    family: int
+
+    @property
+    def loss(self) -> float:
+        return float(self.state.best.loss)
+
+
+class Choice(NamedTuple):
+    """The field at a mode, and what the search has to say of it."""
+
+    field: Field
+    loss: float
+    intervals: dict[str, tuple[Array, Array]]
+    notes: tuple[str, ...]
+
+    def posterior_given(self, data: Observations) -> FieldPosterior:
+        posterior = self.field.posterior_given(data)
+        notes = (*self.notes, *posterior.notes)
+        return dataclasses.replace(posterior, intervals=self.intervals, notes=notes)
+
+
+def at_mode(objective: Objective) -> FieldPosterior:
+    """The closed-form posterior at the most probable parameters."""
+    return choose(objective).posterior_given(objective.data)
+
+
+def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
+    """The best family at its mode, anisotropic if the evidence supports that."""
+
+    def climb(family: int, starts: Array, anisotropic: bool = True) -> _Mode:
+        chosen = _choosing(objective, np.asarray(family, np.int32), anisotropic)
+        search = Search(chosen, None, 200, tolerance)
+        return _Mode(search, search.best_run(starts, 1), family)
+
+    count, kernel = _family_count(objective), objective.space.model.kernel
+    best = first = climb(min(1, count - 1), objective.space.starts(6))
+    for step in (-1, 1):
+        # Evidence has one peak in smoothness, so walk towards it and stop once it falls.
+        while 0 <= best.family + step < count and (best.family - first.family) * step >= 0:
+            neighbour = climb(best.family + step, best.state.best.position[None])
+            if neighbour.loss >= best.loss:
+                break
+            best = neighbour
+    notes = ["Kernel parameters are at their posterior mode, not averaged over."]
+    if isinstance(kernel, Candidates) and kernel.axes is None:
+        isotropic = climb(best.family, best.state.best.position[None], anisotropic=False)
+        gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
+        verdict = "Kept" if gain > price else "Left out"
+        notes.append(
+            f"{verdict} anisotropy: it gains {gain:.1f} in log evidence; BIC asks {price:.1f}."
+        )
+        best = best if gain > price else isotropic
+    if best.state.status != Status.CONVERGED:
+        warn("The search for the kernel's parameters stopped short. Try a larger nugget.")
+    return _choice_at(best, notes)
+
+
+def _choice_at(mode: _Mode, notes: Sequence[str]) -> Choice:
+    objective, optimum = mode.search.objective, to_host(mode.state.best)
+    covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
+    draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, 200)
+    intervals = _intervals(
+        objective, Sample(draws, np.full(200, mode.family), np.full(200, 1 / 200))
+    )
+    [field] = _fields(objective, [optimum.position], [mode.family])
+    return Choice(field, mode.loss, intervals, tuple(notes))
+
+
+def _family_count(objective: Objective) -> int:
+    kernel = objective.space.model.kernel
+    return len(kernel.families) if isinstance(kernel, Candidates) else 1
+
+
+def _choosing(objective: Objective, family: Array, anisotropic: bool = True) -> Objective:
+    kernel = objective.space.model.kernel
+    if not isinstance(kernel, Candidates):
+        return objective
+    chosen = dataclasses.replace(kernel, family=family, anisotropic=np.asarray(float(anisotropic)))
+    return eqx.tree_at(lambda objective: objective.space.model.kernel, objective, chosen)
+
+
+def _fields(objective: Objective, positions: Any, families: Any) -> list[Field]:
+    """The fields at these draws, with ordinary kernels."""
+
+    def field(position: Array, family: int) -> Field:
+        model = objective.space.build(np.asarray(position, float))
+        if not isinstance(model.kernel, Candidates):
+            return model
+        return dataclasses.replace(model, kernel=model.kernel.resolved(family))
+
+    return [field(*draw) for draw in zip(positions, families, strict=True)]
+
+
+def _intervals(objective: Objective, sample: Sample) -> dict[str, tuple[Array, Array]]:
+    """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
+    picked = sample.resampled(100)
+    fields = _fields(objective, sample.positions[picked], sample.choices[picked])
+    draws = [parameter_values(field) for field in fields]
+    ends = {
+        name: np.quantile([d[name] for d in draws], [0.025, 0.975], axis=0) for name in draws[0]
+    }
+    return {
+        name: (plain(low), plain(high))
+        for name, (low, high) in ends.items()
+        if np.any(low < high) and not name.endswith("azimuth")
+    }

@@ -1,0 +1,103 @@
+"""Conditional draws at any number of targets, in time linear in that number.
+
+A sum of random waves is a draw of the field without data. Kriging its misfit to the data, and
+adding that to it, makes it a draw given the data (Matheron's rule).
+"""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.kernels.spectra import draw_waves
+from tfield_jax.models.field import FieldPosterior
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.solvers.batching import map_batches
+from tfield_jax.solvers.projection import project
+
+WAVES = 1024
+SHARING = 16  # draws that share one set of frequencies, each with its own amplitudes
+_MOST_NUMBERS = 2**24  # targets × draws kriged in one pass
+
+# sin(πt)/t as a polynomial in t², to rounding error on |t| ≤ ½.
+_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
+
+
+def spectral_draws(
+    member: FieldPosterior,
+    points: Array,
+    basis: Array,
+    scales: Array,
+    random: np.random.Generator,
+) -> Iterator[Array]:
+    """Batches (draws, targets) of the latent field, one draw for each of the `scales` σ."""
+    data, count = member.data, len(member.y)
+    everywhere = np.vstack([data.points, points])
+    noise = member.model.nugget * data.error_variances
+    values = member.y if member.transform is None else member.transform.forward(member.y)
+    trend = member.regression.least_squares
+    probes = points[np.linspace(0, len(points) - 1, 256).astype(int)]
+    emphasis = spectral_emphasis(project(member.factor, probes, 0)[1])
+    width = SHARING * (4 if 4 * SHARING * len(points) <= _MOST_NUMBERS else 1)
+    for start in range(0, len(scales), width):
+        scale = scales[start : start + width]
+        groups = [
+            _unconditional(member, everywhere, emphasis, random)[:, : len(scale) - first]
+            for first in range(0, len(scale), SHARING)
+        ]
+        field = np.hstack(groups) * scale
+        errors = np.sqrt(noise + member.factor.jitter)[:, None] * scale
+        measured = field[:count] + errors * random.standard_normal(errors.shape)
+        misfit = (values - data.basis @ trend)[:, None] - measured
+        yield (field[count:] + _kriged(member, noise, misfit, points, basis)).T + basis @ trend
+
+
+def spectral_emphasis(variances: Array) -> float:
+    """How hard to oversample the spectrum's tail: more, the less variance the data leave."""
+    return max(-0.8 * math.log(np.quantile(variances, 0.1) + 1e-12), 2)
+
+
+def _unconditional(
+    member: FieldPosterior, points: Array, emphasis: float, random: np.random.Generator
+) -> Array:
+    waves = draw_waves(member.model.kernel, points.shape[1], WAVES, emphasis, random)
+    amplitudes = random.standard_normal((2, len(waves.weights), SHARING))
+    amplitudes *= np.sqrt(waves.weights)[:, None]
+    on_device = jnp.asarray(waves.frequencies.T / np.pi), jnp.asarray(amplitudes)
+    return map_batches(lambda batch: _wave_sum(batch, *on_device), points, width=WAVES)
+
+
+@jax.jit
+def _wave_sum(points: Array, half_turns: Array, amplitudes: Array) -> Array:
+    def tile(own: Array) -> Array:
+        phase = sum(own[:, axis, None] * half_turns[axis] for axis in range(own.shape[1]))
+        return _sin_pi(phase) @ amplitudes[0] + _sin_pi(phase + 0.5) @ amplitudes[1]
+
+    # Small tiles keep the table of sines in the processor's cache.
+    tiles = points.reshape(-1, math.gcd(len(points), 64), points.shape[1])
+    return jax.lax.map(tile, tiles).reshape(len(points), -1)
+
+
+def _sin_pi(t: Array) -> Array:
+    """sin(πt). XLA vectorises this polynomial, and not its own float64 sine."""
+    t = t - 2 * jnp.floor(t / 2 + 0.25)
+    t = jnp.minimum(t, 1 - t)
+    total = 0.0
+    for coefficient in reversed(_SINE):
+        total = total * (t * t) + coefficient
+    return t * total
+
+
+def _kriged(
+    member: FieldPosterior, noise: Array, values: Array, points: Array, basis: Array
+) -> Array:
+    """The kriging prediction, trend included, from each column of `values`."""
+    terms, count = basis.shape[1], values.shape[1]
+    padding = next(size for size in (4, SHARING, 4 * SHARING) if size >= count) - count
+    columns = np.hstack([member.data.basis, np.pad(values, ((0, 0), (0, padding)))])
+    factor = member.data.solver.factorise(member.model.kernel, member.data.points, noise, columns)
+    projected = project(factor, points)[0]
+    coefficients = member.regression.covariance @ np.asarray(factor.gram)[:terms, terms:]
+    return (projected[:, terms:] + (basis - projected[:, :terms]) @ coefficients)[:, :count]

@@ -1,0 +1,239 @@
+"""A fitted `KnotField` in plain words and in pictures."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from tfield_jax.core.description import TextTable, number, percent, span
+from tfield_jax.core.errors import listing
+from tfield_jax.core.parameters import parameter_values
+from tfield_jax.models.knots import KnotPosterior
+from tfield_jax.models.knots.posterior import ByTime
+from tfield_jax.models.knots.survey import Samples
+from tfield_jax.report.content import Picture, Section
+from tfield_jax.report.parameters import parameter_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tfield_jax.report.maps import Layer
+
+_MOST_PANELS = 30
+_MEANINGS = {
+    "scale": "the usual size of one slice's change in the field",
+    "df": "degrees of freedom: the fewer, the more extreme some slices are",
+    "autocorrelation": "the share of the field that one step of time keeps",
+    "walk_scale": "the usual change in the overall level in one step of time",
+    "noise_sd": "the sd of a measurement about the field",
+    "cv": "a measurement's sd, as a share of its mean",
+    "size": "the smaller, the more the counts vary beyond Poisson",
+}
+
+
+def knot_values(posterior: KnotPosterior, intervals: Mapping[str, Any]) -> dict[str, Any]:
+    """What `--json` prints. `intervals` are the fit's, at 95%."""
+    model, parameters = posterior.model, parameter_values(posterior.model)
+    del parameters["coefficients"]
+    ends = np.transpose(intervals.get("coefficients", []))
+    return {
+        "rows": len(posterior.survey.y),
+        "lonlat": model.lonlat,
+        "family": model.family.name,
+        "kernel": model.kernel.name,
+        "knots": posterior.knots,
+        "parameters": parameters,
+        "intervals": {name: intervals[name] for name in parameters if name in intervals},
+        "coefficients": posterior.coefficients,
+        "coefficient_intervals": dict(zip(posterior.coefficients, ends, strict=False)),
+        "slice_scales": vars(posterior.slice_scales()),
+    }
+
+
+def knot_sections(
+    posterior: KnotPosterior,
+    values: Mapping[str, Any],
+    value: str,
+    coords: Sequence[str],
+    time: str,
+    units: str | None,
+) -> list[Section]:
+    """The fit's story and tables, from `knot_values`; then which slices were extreme."""
+    model = posterior.model
+    link = model.family.link_name
+    size = (units or "as the values") if link == "identity" else f"{link} scale"
+    parameters = parameter_table(
+        values["parameters"],
+        values["intervals"],
+        coords,
+        model.lonlat,
+        dict.fromkeys(["scale", "walk_scale", "noise_sd"], size),
+        _MEANINGS,
+    )
+    terms = [
+        [term, estimate, span(*values["coefficient_intervals"].get(term, (0, 0)))]
+        for term, estimate in posterior.coefficients.items()
+    ]
+    tables = [parameters, TextTable([f"term ({size})", "coefficient", "95% interval"], terms)]
+    story = Section("What was fitted", [_story(posterior, value, coords)], tables)
+    if np.isinf(model.df) or len(posterior.times) == 1:
+        return [story]
+    return [story, _scales_section(posterior.slice_scales(), time, model.ar1)]
+
+
+def _story(posterior: KnotPosterior, value: str, coords: Sequence[str]) -> str:
+    model, times = posterior.model, posterior.times
+    slices = f"{len(times)} time slices from {times[0]:g} to {times[-1]:g}"
+    sentences = [
+        f"A {model.family.name} model of {len(posterior.survey.y):,} values of {value}, with the "
+        f"{model.family.link_name} link, in {slices if len(times) > 1 else 'one time slice'}.",
+        f"Each slice has a {'Gaussian' if np.isinf(model.df) else 'Student-t'} field over "
+        f"{listing(coords, 20)}, carried by {len(posterior.knots)} knots with the "
+        f"{model.kernel.name} kernel.",
+        "Each field builds on the one before." * model.ar1,
+        "The overall level follows a random walk." * (model.time_effect == "walk"),
+        "The variance lost between knots is added back as noise." * model.variance_correction,
+    ]
+    return " ".join(filter(None, sentences))
+
+
+def _scales_section(scales: ByTime, time: str, ar1: bool) -> Section:
+    extreme = [f"{when:g}" for when in scales.time[scales.lower > 1.5]]
+    verdict = (
+        f"The field was clearly more than 1.5 times its usual size in: {listing(extreme, 12)}."
+        if extreme
+        else "No slice stands out: none is clearly more than 1.5 times the usual size."
+    )
+    if ar1 and scales.lower[0] > 1.5:
+        verdict += " The first slice stands out because it also holds all that came before it."
+    largest = np.sort(np.argsort(-scales.median)[:_MOST_PANELS])
+    table = _table(ByTime(*(column[largest] for column in vars(scales).values())), time, "scale")
+    draw = functools.partial(_series_figure, scales, time, "multiple of the usual size", True)
+    caption = "The size of each slice's new part of the field, with 95% intervals."
+    return Section("Extreme slices", [verdict], [table], [Picture(caption, draw)])
+
+
+def totals_section(totals: ByTime, time: str, label: str, level: float) -> Section:
+    draw = functools.partial(_series_figure, totals, time, f"total {label}", False)
+    line = f"The sum over the cells of area times expected {label}."
+    picture = Picture(f"Medians and {percent(level)} intervals.", draw)
+    return Section("Area totals", [line], [_table(totals, time, "total", level)], [picture])
+
+
+def _table(series: ByTime, time: str, name: str, level: float = 0.95) -> TextTable:
+    columns = zip(*vars(series).values(), strict=True)
+    rows = [[f"{when:g}", float(median), span(*ends)] for when, median, *ends in columns]
+    return TextTable([time, name, f"{percent(level)} interval"], rows)
+
+
+def _series_figure(series: ByTime, time: str, label: str, relative: bool) -> "Figure":
+    from tfield_jax.report.style import BLUE, MUTED, new_figure
+
+    figure, [axes] = new_figure(panel=(8.0, 3.2))
+    axes.vlines(series.time, series.lower, series.upper, color=BLUE, alpha=0.5)
+    axes.plot(series.time, series.median, "o", color=BLUE, markersize=4.5)
+    axes.set(xlabel=time, ylabel=label, yscale="log" if relative else "linear")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    if relative:
+        axes.axhline(1, color=MUTED, linewidth=0.8, linestyle="--")
+    return figure
+
+
+def maps_section(
+    posterior: KnotPosterior, grid: np.ndarray, coords: Sequence[str], label: str
+) -> Section:
+    """The expected response in each slice, at the cells of `grid` that lie near the data."""
+    survey, family = posterior.survey, posterior.model.family
+    design, offset = survey.samples.design.mean(axis=0), np.median(survey.samples.offset)
+
+    def draw() -> "Figure":
+        from tfield_jax.report.maps import Layer, remoteness
+
+        cells = grid[remoteness(grid, survey.samples.x, posterior.model.lonlat) == 0]
+        ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
+        targets = (
+            Samples(cells, t * ones, np.outer(ones, design), offset * ones, ones) for t in times
+        )
+        medians = [posterior.predict_at(each, latent=True).median for each in targets]
+        low, high = np.quantile(medians, [0.005, 0.995])
+        shared: dict[str, Any] = {"limits": (low, high), "log": family.link_name == "log"}
+        name = f"chance of {label}" if family.name == "binomial" else f"expected {label}"
+        layers = [
+            Layer(f"{t:g}", each, name, **shared) for t, each in zip(times, medians, strict=True)
+        ]
+        return _panels([(cells, layer) for layer in layers], posterior, coords)
+
+    held = [
+        *(["the covariates at their means"] if len(design) > 1 else []),
+        *([f"an offset of {number(offset)}"] if offset else []),
+    ]
+    caption = f"The posterior median in each slice{', with ' * bool(held)}{' and '.join(held)}."
+    return Section("Maps", pictures=[Picture(caption + _cut_short(posterior), draw)])
+
+
+def residuals_section(
+    posterior: KnotPosterior, residuals: np.ndarray, coords: Sequence[str]
+) -> Section:
+    samples = posterior.survey.samples
+
+    def quantile_plot() -> "Figure":
+        from tfield_jax.report.style import BLUE, MUTED, new_figure
+
+        figure, [axes] = new_figure(panel=(4.6, 3.8))
+        normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+        axes.axline((0, 0), slope=1, color=MUTED, linewidth=0.8)
+        axes.plot(normal, np.sort(residuals), ".", color=BLUE, markersize=3, rasterized=True)
+        axes.set(xlabel="standard normal quantile", ylabel="quantile residual")
+        return figure
+
+    def maps() -> "Figure":
+        from tfield_jax.report.maps import Layer
+        from tfield_jax.report.style import DIVERGING
+
+        panels = [
+            (samples.x[rows], Layer(f"{time:g}", residuals[rows], "residual", DIVERGING, (-3, 3)))
+            for time in posterior.times[-_MOST_PANELS:]
+            for rows in [samples.time == time]
+        ]
+        return _panels(panels, posterior, coords)
+
+    line = (
+        f"The quantile residuals have mean {residuals.mean():.2f} and sd {residuals.std():.2f}, "
+        f"and {np.mean(np.abs(residuals) > 3):.1%} lie beyond ±3. A right model gives 0, 1 and "
+        "0.3%."
+    )
+    pictures = [Picture("With the right family, the points follow the line.", quantile_plot)]
+    if len(coords) == 2:
+        caption = "Patches of one colour are structure that the knots miss: try more of them."
+        pictures.append(Picture(caption + _cut_short(posterior), maps))
+    return Section("Residuals", [line], pictures=pictures)
+
+
+def _cut_short(posterior: KnotPosterior) -> str:
+    return f" The last {_MOST_PANELS} slices are shown." * (len(posterior.times) > _MOST_PANELS)
+
+
+def _panels(
+    panels: Sequence[tuple[np.ndarray, "Layer"]], posterior: KnotPosterior, coords: Sequence[str]
+) -> "Figure":
+    """Small maps that share their axes, and a colour bar to a row."""
+    from tfield_jax.report.maps import draw_map
+    from tfield_jax.report.style import new_figure
+
+    columns = min(math.ceil(len(panels) ** 0.5), 5) if len(panels) > 3 else len(panels)
+    rows, survey = math.ceil(len(panels) / columns), posterior.survey
+    width, height = survey.frame.extent(survey.points)
+    inches, shape = min(9.5 / columns, 4.5), float(np.clip(height / width, 0.4, 1.3))
+    size = inches + 1 / columns, inches * shape + 0.3
+    figure, every = new_figure(rows, columns, panel=size, sharex=True, sharey=True)
+    for index, (axes, (points, layer)) in enumerate(zip(every, panels, strict=False)):
+        last = (index + 1) % columns == 0
+        draw_map(axes, points, layer, coords=coords, lonlat=posterior.model.lonlat, colour_bar=last)
+        axes.locator_params(axis="x", nbins=2 if columns > 3 else 3)
+        axes.label_outer()
+    for axes in every[len(panels) :]:
+        axes.set_visible(False)
+    return figure

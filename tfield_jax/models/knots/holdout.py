@@ -1,0 +1,52 @@
+"""Holding out rows of a survey."""
+
+from typing import Any, final
+
+from tfield_jax.core import inputs
+from tfield_jax.core.holdout import Holdout, fold_by_fold
+from tfield_jax.core.scores import Cases
+from tfield_jax.models.knots import KnotPosterior
+from tfield_jax.models.knots.survey import Samples
+from tfield_jax.numerics.arrays import Array
+
+
+@final
+class KnotHoldout(Holdout):
+    """Each fold finds the random effects and their scales afresh from the other rows."""
+
+    posterior: KnotPosterior
+
+    @property
+    def discrete(self) -> bool:
+        return self.posterior.model.family.is_discrete
+
+    def places(self) -> Array:
+        return self.posterior.survey.points
+
+    def cross_validate(self, fold: Array) -> Cases:
+        survey = self.posterior.survey
+
+        def hold_out(rows: Array) -> tuple[Array, Cases]:
+            rest = self.posterior.given_only(fold != fold[rows[0]])
+            return rows, self._scored(rest, survey.samples.select(rows), survey.y[rows])
+
+        return Cases.joined(fold_by_fold(fold, hold_out))
+
+    def test(
+        self,
+        x: Any,
+        y: Any = None,
+        time: Any = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+    ) -> Cases:
+        targets = self.posterior.targets(x, time, covariates, offset, trials)
+        values = inputs.as_vector(y, "y", len(targets.x))
+        self.posterior.model.family.check(values, targets.trials, inputs.label(y, "y"))
+        rows = inputs.complete_rows(*targets, values)
+        return self._scored(self.posterior, targets.select(rows), values[rows])
+
+    def _scored(self, posterior: KnotPosterior, targets: Samples, y: Array) -> Cases:
+        return Cases.of(posterior.predict_at(targets), y, self.level, self.seed)

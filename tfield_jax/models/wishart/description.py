@@ -1,0 +1,103 @@
+"""A fitted Wishart model in plain words."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tfield_jax.core.description import TextTable, number
+from tfield_jax.core.errors import listing
+from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.report.content import Section
+
+_MEANINGS = {
+    "length_scale": "how far apart sites still have similar years",
+    "nugget": "the variance that a site shares with no other, relative to the rest",
+    "df": "δ: how many years of data the kernel is worth",
+    "wishart_df": "m = δ + sites − 1",
+    "scale": "the spread between years, on the transformed scale",
+    "mean_ratio": "f: the variance of sites' means about the trend, relative to a year's",
+    "slope_ratio": "the same for sites' own slopes over time",
+    "skew": "above 0, the upper tail is the heavier",
+    "power": "of the transform",
+    "year_df": "the fewer, the more calm and stormy years differ",
+}
+_MEANS = {
+    "zero": "zero",
+    "constant": "one regional value",
+    "linear": "a plane",
+    "quadratic": "a quadratic surface",
+    "spline": "a smooth surface",
+}
+
+
+def wishart_values(posterior: WishartPosterior) -> dict[str, Any]:
+    model, network = posterior.model, posterior.network
+    return {
+        "sites": len(network.site_names),
+        "years": len(network.years),
+        "missing": network.missing.mean(),
+        "lonlat": model.lonlat,
+        "minima": model.minima,
+        "kernel": model.kernel.name,
+        "trend": model.trend_kind,
+        "transform": model.transform and type(model.transform).__name__.lower(),
+        "parameters": posterior.parameters,
+        "intervals": posterior.intervals,
+        "coefficients": posterior.coefficients,
+        "sampler": posterior.diagnostics and posterior.diagnostics._asdict(),
+    }
+
+
+def wishart_section(posterior: WishartPosterior, label: str, coords: Sequence[str]) -> Section:
+    rows = list(_parameter_rows(posterior, coords))
+    tables = [TextTable(["parameter", "estimate", "95% interval", "meaning"], rows)]
+    if len(posterior.coefficients) > 1:
+        header = ["term of the mean", *(posterior.network.responses or ["coefficient"])]
+        terms = [[term, *np.ravel(values)] for term, values in posterior.coefficients.items()]
+        tables.append(TextTable(header, terms, "On the transformed scale, per unit of each term."))
+    return Section("What was fitted", list(_story(posterior, label)), tables)
+
+
+def _story(posterior: WishartPosterior, label: str) -> Iterator[str]:
+    model, network = posterior.model, posterior.network
+    mean = _MEANS[model.trend_kind]
+    if effects := [*(network.covariate_names or ()), *(network.time_covariate_names or ())]:
+        mean += f", with the effect of {listing(effects, 20)}"
+    yield (
+        f"A Wishart model of the yearly {'minima' if model.minima else 'maxima'} of {label} at "
+        f"{len(network.x):,} sites, in {len(network.years):,} years from {network.years.min():g} "
+        f"to {network.years.max():g}. Each site's mean is drawn toward {mean}, and the sites' "
+        f"covariance toward the {model.kernel.name} kernel."
+    )
+    if model.transform is not None:
+        logs = " of the logs" if getattr(model.transform, "log", False) else ""
+        name = {"SinhArcsinh": "sinh-arcsinh", "BoxCox": "Box-Cox", "Log": "log"}
+        kind = type(model.transform).__name__
+        yield f"It holds for the {name.get(kind, kind)} transform{logs}; results are mapped back."
+    if diagnostics := posterior.diagnostics:
+        verdict = "converged" if diagnostics.converged else "did not converge"
+        yield (
+            f"{network.missing.mean():.1%} of the values are gaps, and the results carry their "
+            f"uncertainty. Their sampler {verdict}: {diagnostics}."
+        )
+
+
+def _parameter_rows(posterior: WishartPosterior, coords: Sequence[str]) -> Iterator[list[object]]:
+    network, lonlat = posterior.network, posterior.model.lonlat
+    entries = {
+        "length_scale": ("east", "north") if lonlat else coords,
+        "scale": network.responses or (),
+        "slope_ratio": network.time_covariate_names or (),
+    }
+    for name, estimate in posterior.parameters.items():
+        kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
+        if kind in ("coefficients", "slopes"):
+            continue
+        ends = np.reshape(posterior.intervals.get(name, []), (2, -1))
+        unit = " (km)" if lonlat and kind == "length_scale" else ""
+        for index, each in enumerate(estimates):
+            labels = entries.get(kind, ())
+            label = f"{name}, {labels[index]}" if 1 < len(estimates) == len(labels) else name
+            span = " to ".join(map(number, ends[:, index])) if ends.size else ""
+            yield [label + unit, float(each), span, "" if index else _MEANINGS.get(kind, "")]

@@ -1,0 +1,179 @@
+"""Holding out sites or years of a `WishartField`."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, final
+
+import numpy as np
+
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.holdout import Holdout, fold_by_fold, random_folds
+from tfield_jax.core.precision import precise
+from tfield_jax.core.scores import Cases
+from tfield_jax.distributions import StudentT, Transformed
+from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.ellipsoids import Anomalies
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.numerics.arrays import Array
+
+
+@final
+class WishartHoldout(Holdout):
+    """A held-out site is treated as ungauged: predicted each year from that year's other sites."""
+
+    closed_form: ClassVar[bool] = True
+    unit: ClassVar[str] = "site"
+
+    def places(self) -> Array:
+        return self.posterior.points
+
+    def cross_validate(self, fold: Array) -> Cases:
+        network = self.posterior.network
+        t = anomalies_of(self.posterior, network).held_out(fold)
+        mean = self.posterior.model.prior(network).mean
+        parts = (t.df, t.loc + mean.reshape(len(mean), -1), t.scale)
+        law = StudentT(*(part.reshape(mean.shape).transpose(0, 2, 1) for part in parts))
+        return Forecast(self.posterior, network, law).cases(self.level)[1]
+
+    def test(self, *data: Any, **options: Any) -> Cases:
+        return forecast_test(self.posterior, *data, **options).cases(self.level)[1]
+
+    def other_years(self, folds: int) -> Cases:
+        forecasts = forecast_folds(self.posterior, folds, self.seed)
+        return joined_cases(forecasts, self.level)
+
+
+@final
+@dataclass(frozen=True)
+class Forecast:
+    """What `posterior` predicts for `network`'s values: a t for each, on the transformed scale."""
+
+    posterior: WishartPosterior
+    network: Network
+    law: StudentT
+
+    @classmethod
+    def of(cls, posterior: WishartPosterior, network: Network, years: Array) -> "Forecast":
+        """`years` says which recorded year each row is; NaN is a year that was not seen."""
+        gauged = positions_in(posterior, network)
+        known, new = np.flatnonzero(gauged >= 0), np.flatnonzero(gauged < 0)
+        groups = (
+            (known, {"sites": gauged[known]}),
+            (new, {"x": network.x[new], "covariates": network.covariates[new]}),
+        )
+        parts = np.full((3, *network.values.shape), np.nan)
+        times = np.column_stack([np.nan_to_num(years, nan=np.inf), network.time_covariates])
+        for year, *climate in np.unique(times, axis=0):
+            rows = np.flatnonzero(np.all(times == [year, *climate], axis=1))
+            when = {"time_covariates": climate or None} if np.isinf(year) else {"year": year}
+            for response in range(parts.shape[-1]):
+                for columns, where in groups:
+                    if len(columns):
+                        law = posterior.predict(response=response, **where, **when)
+                        t: Any = law.base if isinstance(law, Transformed) else law
+                        found = np.stack(np.broadcast_arrays(t.df, t.loc, t.scale))
+                        parts[:, rows[:, None], columns, response] = found[:, None]
+        return cls(posterior, network, StudentT(*parts))
+
+    def cases(self, level: float) -> tuple[Array, Cases]:
+        """The year of each value that there is, and its scores: by year, site and response."""
+        values, parts = self.network.values, []
+        for response in range(values.shape[-1]):
+            seen = np.isfinite(values) & (np.arange(values.shape[-1]) == response)
+            transform = self.posterior.transform_of(response)
+            law = self.law[seen] if transform is None else Transformed(self.law[seen], transform)
+            parts.append((np.flatnonzero(seen), Cases.of(law, values[seen], level)))
+        return self.network.years[np.nonzero(np.isfinite(values))[0]], Cases.joined(parts)
+
+    def at(self, standard: Array, response: int) -> Array:
+        """(years, sites): loc + scale·standard, in the data's units."""
+        value = self.law.loc[..., response] + self.law.scale[..., response] * standard
+        transform = self.posterior.transform_of(response)
+        return value if transform is None else transform.inverse(value)
+
+
+def joined_cases(forecasts: list[Forecast], level: float) -> Cases:
+    return Cases.joined([forecast.cases(level) for forecast in forecasts])
+
+
+def positions_in(posterior: WishartPosterior, network: Network) -> Array:
+    """Each site's position among the gauged ones, or −1. Names decide between sites at a place."""
+    gauged = posterior.network
+    points, tolerance = posterior.model.points(network.x), 1e-9 * np.abs(posterior.points).max()
+    positions = np.full(len(points), -1)
+    for site, (point, name) in enumerate(zip(points, network.site_names, strict=True)):
+        here = np.flatnonzero(np.abs(posterior.points - point).max(axis=1) <= tolerance)
+        if len(here):
+            positions[site] = max(here, key=lambda other: gauged.site_names[other] == name)
+    return positions
+
+
+@precise
+def anomalies_of(posterior: WishartPosterior, network: Network) -> Anomalies:
+    """The values that `network` has at the gauged sites, under the posterior's own prior."""
+    model, gauged = posterior.model, positions_in(posterior, network)
+    prior, (years, _, responses) = model.prior(network), network.values.shape
+    sites = len(posterior.points)
+    values = np.full((years, responses, sites), np.nan)
+    values[..., gauged[gauged >= 0]] = (model.records(network) - prior.mean)[..., gauged >= 0]
+    return Anomalies(
+        values.reshape(years, -1),
+        posterior.prior_scale_matrix,
+        float(prior.df),
+        np.diagonal(prior.year_covariance()),
+        np.tile(np.arange(sites), responses),
+    )
+
+
+def forecast_test(posterior: WishartPosterior, *data: Any, **options: Any) -> Forecast:
+    """Test data may hold new years, new sites, or gaps of the record. Unlabelled years are new."""
+    if len(data) != 2:
+        raise InputError("A Wishart model's test set is the sites' coordinates and their values.")
+    _, network = posterior.model.prepare(*data, **options)
+    labelled = options.get("years") is not None or hasattr(data[1], "columns")
+    recorded = labelled & np.isin(network.years, posterior.years)
+    gauged = positions_in(posterior, network)
+    for row in np.flatnonzero(recorded):
+        fitted = posterior.network.values[posterior.years == network.years[row]][0]
+        repeated = np.isfinite(network.values[row] + fitted[gauged]).any(axis=1) & (gauged >= 0)
+        if repeated.any():
+            raise InputError(
+                f"The model was fitted to site {network.site_names[repeated.argmax()]} in year "
+                f"{network.year_names[row]}, so that is no test. Give other years or other sites."
+            )
+    return Forecast.of(posterior, network, np.where(recorded, network.years, np.nan))
+
+
+def forecast_folds(posterior: WishartPosterior, folds: int, seed: int) -> list[Forecast]:
+    """Random folds of the years, each forecast as future years from the others."""
+    years = len(posterior.years)
+    if years < 2:
+        raise InputError("Holding out years needs more than one year.")
+
+    def forecast(rows: Array) -> Forecast:
+        rest = _given_years(posterior, np.delete(np.arange(years), rows))
+        network = posterior.network.subset(rows)
+        return Forecast.of(rest, network, np.full(len(network.years), np.nan))
+
+    return fold_by_fold(random_folds(years, folds, seed), forecast)
+
+
+@precise
+def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
+    """A spline mean is fitted again: it all but interpolates the means of the years it saw."""
+    if posterior.model.trend_kind != "spline":
+        return posterior.given(rows)
+    network = posterior.network.subset(rows)
+    model = dataclasses.replace(
+        posterior.model, basis=None, coefficients=None, year_df=posterior.year_df
+    )
+    prepared = model.prepare(
+        network.x,
+        network.values if network.responses else network.values[..., 0],
+        covariates=network.covariates,
+        time_covariates=network.time_covariates,
+        years=network.years,
+        site_names=network.site_names,
+        responses=network.responses,
+    )
+    return WishartPosterior.of(*prepared, fitted=bool(posterior.regional.wobble.any()))

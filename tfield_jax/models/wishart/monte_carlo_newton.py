@@ -1,0 +1,168 @@
+"""Fitting with gaps: Newton's method on the observed-data likelihood, by Monte Carlo.
+
+The complete-data gradient, averaged over draws of the gaps, is the observed-data gradient
+(Fisher's identity). Differencing it under common random numbers gives the observed information.
+Each round hands the optimiser that local model of the likelihood. Plain Monte Carlo EM takes
+steps shorter by the share of the information that is missing, which for δ can pass 99%.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.core.progress import task
+from tfield_jax.core.search_space import SearchSpace, Slot
+from tfield_jax.models.wishart.imputation import Effort
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.sampler import GapSampler, first_chains
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import to_host, xp
+
+if TYPE_CHECKING:
+    from tfield_jax.models.wishart.model import WishartField
+
+MOST_ROUNDS = 30
+_NEAR = 1.0  # a step that promises less log likelihood than this is near the top
+_ROUNDS_NEAR = 3  # how many gradients near the top are averaged
+_KEPT = 4  # states of each chain in one batch
+_STEP = 1e-3
+_LEAST_INFORMATION = 0.2
+
+
+@final
+class Coordinates(eqx.Module):
+    """All of a model's parameters as one unit-free vector, with logs for the positive ones."""
+
+    widths: Array
+    slots: tuple[Slot, ...] = eqx.field(static=True)
+
+    def of(self, model: "WishartField") -> Array:
+        leaves = jax.tree.leaves(model)
+        parts = [xp.log(leaves[s.leaf]) if s.domain.log else leaves[s.leaf] for s in self.slots]
+        return xp.concatenate([xp.ravel(part) for part in parts]) / self.widths
+
+    def moved(self, model: "WishartField", step: Array) -> "WishartField":
+        leaves, structure = jax.tree.flatten(model)
+        for slot in self.slots:
+            change, old = (step * self.widths)[slot.span].reshape(slot.shape), leaves[slot.leaf]
+            leaves[slot.leaf] = xp.asarray(
+                old * xp.exp(change) if slot.domain.log else old + change
+            )
+        return jax.tree.unflatten(structure, leaves)
+
+
+@final
+class Climb(eqx.Module):
+    """The local model of the likelihood around `centre`, and the chains that measured it."""
+
+    network: Network
+    coordinates: Coordinates
+    centre: Array
+    gradient: Array
+    information: Array
+    measured_at: Array  # where the information was
+    rounds_near: Array
+    chains: Array
+
+    @classmethod
+    def begun(cls, model: "WishartField", network: Network) -> Self:
+        space = SearchSpace.of(model, model.units(network))
+        coordinates = Coordinates(space.width, space.slots)
+        effort, random = Effort.of(network.missing), np.random.default_rng([int(network.seed), 1])
+        chains = first_chains(model.prior(network), model.records(network), effort.chains, random)
+        centre, flat, none = coordinates.of(model), np.zeros(space.size), np.asarray(0)
+        blank = cls(network, coordinates, centre, flat, np.diag(flat), centre, none, chains)
+        return blank._measured(model, round=0, rounds_near=0)
+
+    def log_likelihood(self, model: "WishartField") -> Array:
+        """Up to a constant. The quartic factor keeps a step where the quadratic can be trusted."""
+        step = self.coordinates.of(model) - self.centre
+        return self.gradient @ step - step @ self.information @ step * (1 + step @ step) / 2
+
+    @property
+    def settled(self) -> bool:
+        return bool(self.rounds_near >= _ROUNDS_NEAR)
+
+    def continued(self, model: "WishartField", round: int) -> Self | None:
+        """The next round's local model, around where the optimiser has put `model`."""
+        if self.settled or round >= MOST_ROUNDS:
+            return None
+        step = self.coordinates.of(model) - self.centre
+        near = step @ self.information @ step / 2 < _NEAR
+        return self._measured(model, round, int(self.rounds_near) + 1 if near else 0)
+
+    def _measured(self, model: "WishartField", round: int, rounds_near: int) -> Self:
+        effort, centre = Effort.of(self.network.missing), self.coordinates.of(model)
+        # Rounds that fail to settle are most likely held up by noise, so they draw more.
+        batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + round // 10)
+        burn = effort.thin * (10 if round == 0 else 4)
+        gradient, chains = self._gradient(model, self.chains, round, burn, batches)
+        carried = self.gradient - self.information @ (centre - self.centre)
+        fresh = dataclasses.replace(
+            self,
+            centre=centre,
+            gradient=(gradient + rounds_near * carried) / (1 + rounds_near),
+            rounds_near=np.asarray(rounds_near),
+            chains=chains,
+        )
+        # Measuring the information is most of the cost, so on the way up it is only updated.
+        arrived = rounds_near == 1 and np.abs(centre - self.measured_at).max() > 0.7
+        if arrived or (round % 10 == 0 and not rounds_near):
+            information = fresh._information(model, round, burn=4 * effort.thin)
+            return dataclasses.replace(fresh, information=information, measured_at=centre)
+        if rounds_near:  # steps are too short to show the curvature through the noise
+            return fresh
+        information = _secant(self.information, centre - self.centre, self.gradient - gradient)
+        return dataclasses.replace(fresh, information=information)
+
+    def _information(self, model: "WishartField", round: int, burn: int) -> Array:
+        steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
+        gradients, half = [], self.chains[::2]
+        with task("Measuring what the gaps hide", len(steps)) as advance:
+            for step in steps:
+                nudged = self.coordinates.moved(model, step)
+                gradients.append(self._gradient(nudged, half, -1 - round, burn, 1)[0])
+                advance(1)
+        slopes = (gradients[0] - np.array(gradients[1:])) / _STEP
+        values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
+        return vectors * np.maximum(np.abs(values), _LEAST_INFORMATION) @ vectors.T
+
+    def _gradient(
+        self, model: "WishartField", chains: Array, stream: int, burn: int, batches: int
+    ) -> tuple[Array, Array]:
+        """The observed-data gradient, and the chains' last state."""
+        network, missing = self.network, self.network.missing
+        random = np.random.default_rng([int(network.seed), 2, stream % 2**32])
+        sampler, thin = GapSampler.of(model.prior(network), missing), Effort.of(missing).thin
+        chains = sampler.run(np.where(missing, chains, model.records(network)), random, 1, burn)[0]
+        gradients, size = [], _KEPT * len(self.chains) // 2
+        for _ in range(batches):
+            states = sampler.run(chains, random, _KEPT, thin)
+            chains, draws = states[-1], states.reshape(-1, *missing.shape)
+            for part in np.split(draws, len(draws) // size):
+                gradients.append(_complete_gradient(model, network, self.coordinates, part))
+        return np.mean(to_host(gradients), axis=0, dtype=float), chains
+
+
+def _secant(information: Array, step: Array, fall: Array) -> Array:
+    """The BFGS update for a gradient's fall over a step, with Powell's damping."""
+    expected = information @ step
+    curvature, found = step @ expected, step @ fall
+    if found < 0.2 * curvature:
+        fall = expected + (fall - expected) * 0.8 * curvature / (curvature - found)
+    learnt = np.outer(fall, fall) / (step @ fall)
+    return information + learnt - np.outer(expected, expected) / curvature
+
+
+@eqx.filter_jit
+def _complete_gradient(
+    model: "WishartField", network: Network, coordinates: Coordinates, draws: Array
+) -> Array:
+    def log_likelihood(step: Array) -> Array:
+        return coordinates.moved(model, step).completed_log_likelihood(network, draws)
+
+    return jax.grad(log_likelihood)(jnp.zeros_like(coordinates.widths))

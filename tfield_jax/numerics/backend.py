@@ -1,0 +1,134 @@
+"""The one place that chooses between NumPy and JAX.
+
+A formula is written once, with `xp` and `special`. Each call runs in NumPy if its arguments are
+concrete, which keeps float64 and compiles nothing, and in JAX if any of them is traced.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.export import is_symbolic_dim
+from jax.extend.core import get_opaque_trace_state
+
+from tfield_jax.numerics.arrays import Array
+
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _UNTRANSFORMED = get_opaque_trace_state()
+
+
+def under_transform() -> bool:
+    """Whether the caller runs inside `jit`, `grad`, `vmap` or the like."""
+    return bool(get_opaque_trace_state() != _UNTRANSFORMED)
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the host can read every leaf: none is a tracer, or a size that export leaves open."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.core.Tracer) or is_symbolic_dim(leaf):
+            return False
+    return True
+
+
+def either(on_host: Callable[..., T], traced: Callable[..., T]) -> Callable[..., T]:
+    """One function from two that agree, for where a library's routine exists on one side only."""
+
+    def call(*args: Any, **options: Any) -> T:
+        return (on_host if is_concrete(args, options) else traced)(*args, **options)
+
+    return call
+
+
+class _Namespace:
+    """The functions that two modules have in common, each chosen by `either`."""
+
+    def __init__(self, on_host: Any, traced: Any) -> None:
+        self._modules = on_host, traced
+
+    def __getattr__(self, name: str) -> Any:
+        setattr(self, name, either(*(getattr(module, name) for module in self._modules)))
+        return getattr(self, name)
+
+
+xp: Any = _Namespace(np, jnp)
+xp.linalg = _Namespace(np.linalg, jnp.linalg)
+special: Any = _Namespace(scipy.special, jax.scipy.special)
+
+
+def as_real(value: Any) -> Array:
+    """A float64 NumPy array, or a floating tracer. Never a weak type, which would recompile."""
+    return unshared(xp.asarray(value, dtype=float))
+
+
+def unshared(tree: T) -> T:
+    """The same pytree with a new view of each NumPy array.
+
+    While a compiled function holds on to an array, JAX remembers the precision in which it first
+    met that object, and uses it again whatever the setting. A view is a new object.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
+def to_host(tree: T) -> T:
+    """The same pytree, with NumPy arrays in place of JAX's."""
+
+    def fetch(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return np.asarray(leaf)
+        return leaf
+
+    return jax.tree.map(fetch, tree)
+
+
+def stop_gradient(tree: T) -> T:
+    """The same values, with no derivative. Concrete leaves stay concrete."""
+    return jax.tree.map(either(lambda leaf: leaf, jax.lax.stop_gradient), tree)
+
+
+def take(array: Array, index: Any) -> Array:
+    """`array[index]`, where the index may be traced although the array is not."""
+    return array[index] if is_concrete(index) else jnp.asarray(array)[index]
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, *, reverse: bool = False
+) -> Any:
+    """The stacked outputs of `jax.lax.scan`; outside a transform, by a loop on the host."""
+    if under_transform():
+        return jax.lax.scan(step, carry, inputs, reverse=reverse)[1]
+    leaves, structure = jax.tree.flatten(inputs)
+    order, outputs = slice(None, None, -1 if reverse else 1), []
+    for row in zip(*(leaf[order] for leaf in leaves), strict=True):
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return jax.tree.map(lambda *rows: np.stack(rows[order]), *outputs)
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each row in turn, stacked. `vmap` would batch LAPACK calls, which can hang."""
+    return scan(lambda _, row: (None, function(row)), None, rows)
+
+
+def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`jax.lax.while_loop`; outside a transform, a loop on the host."""
+    if under_transform():
+        return jax.lax.while_loop(unfinished, advance, state)
+    while unfinished(state):
+        state = advance(state)
+    return state
+
+
+def _segment_sum_on_host(values: np.ndarray, segments: np.ndarray, count: int) -> np.ndarray:
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, segments, values)
+    return sums
+
+
+segment_sum: Callable[[Array, Array, int], Array] = either(
+    _segment_sum_on_host, jax.ops.segment_sum
+)
