@@ -171,6 +171,7 @@ def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[
 
     def picture(caption: str, figure: str, *arguments: Any) -> Picture:
         def draw() -> "Figure":
+            from tfield_jax.analysis.replicates import figures
 
             return getattr(figures, figure)(*arguments)
 
