@@ -60,3 +60,8 @@ def plain(value):
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return np.asarray(value).tolist()
+
+
+def extend(path, entries):
+    """Add to a snapshot. What it holds has been released, and stays."""
+    write(path, entries | read(path) if path.exists() else entries)

@@ -90,10 +90,11 @@ def fields():
     points = table("points")
     frame, y = points[["x", "y"]], points.value
     xy = frame.to_numpy()
+    # A fitted nugget would vanish here, and the answers would then vary with the processor.
     model = tj.Field(kernels.Matern52([50.0, 30.0], azimuth=30.0), 0.05, trend="linear")
     yield (
         "field-fitted",
-        lambda: tj.fit(model, frame, y, covariates=points[["depth"]]).posterior,
+        lambda: tj.fit(model, frame, y, covariates=points[["depth"]], fixed="nugget").posterior,
         field("new", "", *thorough("new"), "posterior.scale", "posterior.predict(new).sd", PREDICT),
     )
     yield (
@@ -141,7 +142,10 @@ def fields():
     yield (
         "field-from-batch",
         lambda: tj.fit_many(
-            tj.Field("matern32"), xy, np.stack([y, y.where(y.index != 2) + points.depth / 20])
+            tj.Field("matern32"),
+            xy,
+            np.stack([y, y.where(y.index != 2) + points.depth / 20]),
+            fixed="nugget",
         ).posterior[1],
         field(),
     )
