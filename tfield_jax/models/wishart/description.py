@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax.core.description import TextTable, number
+from tfield_jax.core.description import Description, TextTable, number
 from tfield_jax.core.errors import listing
-from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.report.content import Section
 
 _MEANINGS = {
@@ -31,7 +31,35 @@ _MEANS = {
 }
 
 
-def wishart_values(posterior: WishartPosterior) -> dict[str, Any]:
+def describe(posterior: WishartPredictor) -> Description:
+    """What was fitted, for a summary, a report and `tfield fit --json`."""
+    model, network = posterior.model, posterior.network
+    transform = "" if model.transform is None else f", {type(model.transform).__name__} transform"
+    return Description(
+        f"Wishart field on {len(network.years):,} years at {len(network.x):,} sites: "
+        f"{type(model.kernel).__name__} kernel, {model.trend_kind} trend{transform}"
+        f"{', lengths in km' * model.lonlat}",
+        list(_story(posterior, posterior.schema.label)),
+        wishart_values(posterior),
+        _MEANINGS,
+        units={"df": "years"},
+        entries={
+            "scale": network.responses or (),
+            "slope_ratio": network.time_covariate_names or (),
+        },
+        omitted=("coefficients", "slopes"),
+        tables=list(_coefficient_tables(posterior)),
+    )
+
+
+def _coefficient_tables(posterior: WishartPredictor) -> Iterator[TextTable]:
+    if len(posterior.coefficients) > 1:
+        header = ["term of the mean", *(posterior.network.responses or ["coefficient"])]
+        terms = [[term, *np.ravel(values)] for term, values in posterior.coefficients.items()]
+        yield TextTable(header, terms, "On the transformed scale, per unit of each term.")
+
+
+def wishart_values(posterior: WishartPredictor) -> dict[str, Any]:
     model, network = posterior.model, posterior.network
     return {
         "sites": len(network.site_names),
@@ -49,17 +77,14 @@ def wishart_values(posterior: WishartPosterior) -> dict[str, Any]:
     }
 
 
-def wishart_section(posterior: WishartPosterior, label: str, coords: Sequence[str]) -> Section:
+def wishart_section(posterior: WishartPredictor, label: str, coords: Sequence[str]) -> Section:
     rows = list(_parameter_rows(posterior, coords))
     tables = [TextTable(["parameter", "estimate", "95% interval", "meaning"], rows)]
-    if len(posterior.coefficients) > 1:
-        header = ["term of the mean", *(posterior.network.responses or ["coefficient"])]
-        terms = [[term, *np.ravel(values)] for term, values in posterior.coefficients.items()]
-        tables.append(TextTable(header, terms, "On the transformed scale, per unit of each term."))
+    tables += _coefficient_tables(posterior)
     return Section("What was fitted", list(_story(posterior, label)), tables)
 
 
-def _story(posterior: WishartPosterior, label: str) -> Iterator[str]:
+def _story(posterior: WishartPredictor, label: str) -> Iterator[str]:
     model, network = posterior.model, posterior.network
     mean = _MEANS[model.trend_kind]
     if effects := [*(network.covariate_names or ()), *(network.time_covariate_names or ())]:
@@ -83,7 +108,7 @@ def _story(posterior: WishartPosterior, label: str) -> Iterator[str]:
         )
 
 
-def _parameter_rows(posterior: WishartPosterior, coords: Sequence[str]) -> Iterator[list[object]]:
+def _parameter_rows(posterior: WishartPredictor, coords: Sequence[str]) -> Iterator[list[object]]:
     network, lonlat = posterior.network, posterior.model.lonlat
     entries = {
         "length_scale": ("east", "north") if lonlat else coords,

@@ -11,9 +11,9 @@ from tfield_jax.core.holdout import Holdout, fold_by_fold, random_folds
 from tfield_jax.core.precision import precise
 from tfield_jax.core.scores import Cases
 from tfield_jax.distributions import StudentT, Transformed
-from tfield_jax.models.wishart import WishartPosterior
 from tfield_jax.models.wishart.ellipsoids import Anomalies
 from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.numerics.arrays import Array
 
 
@@ -48,12 +48,12 @@ class WishartHoldout(Holdout):
 class Forecast:
     """What `posterior` predicts for `network`'s values: a t for each, on the transformed scale."""
 
-    posterior: WishartPosterior
+    posterior: WishartPredictor
     network: Network
     law: StudentT
 
     @classmethod
-    def of(cls, posterior: WishartPosterior, network: Network, years: Array) -> "Forecast":
+    def of(cls, posterior: WishartPredictor, network: Network, years: Array) -> "Forecast":
         """`years` says which recorded year each row is; NaN is a year that was not seen."""
         gauged = positions_in(posterior, network)
         known, new = np.flatnonzero(gauged >= 0), np.flatnonzero(gauged < 0)
@@ -96,7 +96,7 @@ def joined_cases(forecasts: list[Forecast], level: float) -> Cases:
     return Cases.joined([forecast.cases(level) for forecast in forecasts])
 
 
-def positions_in(posterior: WishartPosterior, network: Network) -> Array:
+def positions_in(posterior: WishartPredictor, network: Network) -> Array:
     """Each site's position among the gauged ones, or −1. Names decide between sites at a place."""
     gauged = posterior.network
     points, tolerance = posterior.model.points(network.x), 1e-9 * np.abs(posterior.points).max()
@@ -109,7 +109,7 @@ def positions_in(posterior: WishartPosterior, network: Network) -> Array:
 
 
 @precise
-def anomalies_of(posterior: WishartPosterior, network: Network) -> Anomalies:
+def anomalies_of(posterior: WishartPredictor, network: Network) -> Anomalies:
     """The values that `network` has at the gauged sites, under the posterior's own prior."""
     model, gauged = posterior.model, positions_in(posterior, network)
     prior, (years, _, responses) = model.prior(network), network.values.shape
@@ -125,7 +125,7 @@ def anomalies_of(posterior: WishartPosterior, network: Network) -> Anomalies:
     )
 
 
-def forecast_test(posterior: WishartPosterior, *data: Any, **options: Any) -> Forecast:
+def forecast_test(posterior: WishartPredictor, *data: Any, **options: Any) -> Forecast:
     """Test data may hold new years, new sites, or gaps of the record. Unlabelled years are new."""
     if len(data) != 2:
         raise InputError("A Wishart model's test set is the sites' coordinates and their values.")
@@ -144,7 +144,7 @@ def forecast_test(posterior: WishartPosterior, *data: Any, **options: Any) -> Fo
     return Forecast.of(posterior, network, np.where(recorded, network.years, np.nan))
 
 
-def forecast_folds(posterior: WishartPosterior, folds: int, seed: int) -> list[Forecast]:
+def forecast_folds(posterior: WishartPredictor, folds: int, seed: int) -> list[Forecast]:
     """Random folds of the years, each forecast as future years from the others."""
     years = len(posterior.years)
     if years < 2:
@@ -159,7 +159,7 @@ def forecast_folds(posterior: WishartPosterior, folds: int, seed: int) -> list[F
 
 
 @precise
-def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
+def _given_years(posterior: WishartPredictor, rows: Array) -> WishartPredictor:
     """A spline mean is fitted again: it all but interpolates the means of the years it saw."""
     if posterior.model.trend_kind != "spline":
         return posterior.given(rows)
@@ -176,4 +176,4 @@ def _given_years(posterior: WishartPosterior, rows: Array) -> WishartPosterior:
         site_names=network.site_names,
         responses=network.responses,
     )
-    return WishartPosterior.of(*prepared, fitted=bool(posterior.regional.wobble.any()))
+    return posterior.of(*prepared, fitted=bool(posterior.regional.wobble.any()))

@@ -11,6 +11,7 @@ from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.inputs import Names
+from tfield_jax.core.schema import Schema
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, xp
@@ -130,6 +131,11 @@ class Network(eqx.Module):
             complete=not np.isnan(values).any(),
             site_names=tuple(self.site_names[column] for column in columns),
         )
+
+    def schema(self, lonlat: bool) -> Schema:
+        """The names of the columns: the user's, or else the usual ones."""
+        names = inputs.default_names(self.covariate_names, "covariate", self.covariates.shape[1])
+        return Schema.of(self.x.shape[1], self.coordinate_names, names, lonlat)
 
     @property
     def year_names(self) -> list[str]:
