@@ -11,7 +11,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tfield_jax import InputError, io
-from tfield_jax.io import dates, numerals
+from tfield_jax.io.tables import dates, numerals
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

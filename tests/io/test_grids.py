@@ -7,7 +7,7 @@ import rasterio
 import xarray as xr
 
 from tfield_jax import InputError, TFieldWarning, io
-from tfield_jax.io import grid as grids
+from tfield_jax.io.grids import grid as grids
 
 DUTCH = io.Coordinates(("x", "y"), crs="EPSG:28992")
 DEGREES = io.Coordinates(("lon", "lat"), True, "EPSG:4326")

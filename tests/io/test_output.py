@@ -12,8 +12,8 @@ import pytest
 import xarray as xr
 
 from tfield_jax import InputError, io
-from tfield_jax.io import csv_writer, rows
-from tfield_jax.io import grid as grids
+from tfield_jax.io.grids import grid as grids
+from tfield_jax.io.tables import csv_writer, rows
 
 PLANE = io.Coordinates(("x", "y"))
 SUFFIXES = [".csv", ".parquet", ".nc", ".tif"]

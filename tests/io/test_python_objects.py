@@ -11,7 +11,7 @@ import xarray as xr
 
 import tfield_jax as tj
 
-MODELS = Path(__file__).parent / "models"
+MODELS = Path(__file__).parents[1] / "release" / "models"
 TARGETS = pd.read_csv(MODELS / "targets.csv")
 KINDS = ["field", "averaged", "neighbours", "wishart", "knots", "bounded"]
 

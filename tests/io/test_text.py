@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from tfield_jax import InputError, TFieldWarning, io
-from tfield_jax.io import rows
+from tfield_jax.io.tables import rows
 
 CLEAN = """\
 name,x,y,zinc

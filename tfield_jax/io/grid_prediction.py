@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing
-from tfield_jax.io.coordinates import Coordinates
 from tfield_jax.io.crs import LONLAT
-from tfield_jax.io.grid import Grid
-from tfield_jax.io.netcdf import dataset_grid
+from tfield_jax.io.grids.grid import Grid
+from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import Coordinates
+from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import aligned
 
 if TYPE_CHECKING:

@@ -9,19 +9,19 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
-from tfield_jax.io.coordinates import Coordinates, find_coordinates
 from tfield_jax.io.decoding import Text, decode
-from tfield_jax.io.delimited import read_text
-from tfield_jax.io.geojson import read_geojson
-from tfield_jax.io.grid import Grid
-from tfield_jax.io.netcdf import dataset_grid, dataset_table, open_netcdf
+from tfield_jax.io.grids.grid import Grid
+from tfield_jax.io.grids.netcdf import dataset_grid, dataset_table, open_netcdf
+from tfield_jax.io.grids.raster import read_raster
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
-from tfield_jax.io.parquet import read_parquet
-from tfield_jax.io.raster import read_raster
 from tfield_jax.io.source import ZIP_MAGIC, Source, locate, reading, unpacked
-from tfield_jax.io.table import Table
-from tfield_jax.io.workbook import read_workbook
+from tfield_jax.io.tables.coordinates import Coordinates, find_coordinates
+from tfield_jax.io.tables.delimited import read_text
+from tfield_jax.io.tables.geojson import read_geojson
+from tfield_jax.io.tables.parquet import read_parquet
+from tfield_jax.io.tables.table import Table
+from tfield_jax.io.tables.workbook import read_workbook
 
 _SIGNATURES = {
     "workbook": (ZIP_MAGIC, b"\xd0\xcf\x11\xe0"),

@@ -8,14 +8,14 @@ from typing import overload
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.io.coordinates import Coordinates, check_degrees, role
 from tfield_jax.io.crs import label, reproject, same_system
-from tfield_jax.io.grid import Grid
-from tfield_jax.io.names import matches
+from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import DataFile, read_grid
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import Coordinates, check_degrees, role
+from tfield_jax.io.tables.names import matches
+from tfield_jax.io.tables.table import Table
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,9 @@ import pandas as pd
 
 from tfield_jax.core import progress
 from tfield_jax.core.errors import InputError, note
-from tfield_jax.io.coordinates import Coordinates
-from tfield_jax.io.csv_writer import write_csv
-from tfield_jax.io.grid import Compute, Grid
-from tfield_jax.io.netcdf_writer import write_netcdf_grid, write_netcdf_table
+from tfield_jax.io.grids.grid import Compute, Grid
+from tfield_jax.io.grids.netcdf_writer import write_netcdf_grid, write_netcdf_table
+from tfield_jax.io.grids.raster import write_geotiff
 from tfield_jax.io.output import (
     RESULT_FORMATS,
     TABLE_FORMATS,
@@ -20,10 +19,11 @@ from tfield_jax.io.output import (
     check_output,
     output_format,
 )
-from tfield_jax.io.parquet import write_parquet
-from tfield_jax.io.raster import write_geotiff
 from tfield_jax.io.read import gathered, table_grid
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import Coordinates
+from tfield_jax.io.tables.csv_writer import write_csv
+from tfield_jax.io.tables.parquet import write_parquet
+from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import TableStream
 
 Columns: TypeAlias = pd.DataFrame | Mapping[str, Any]

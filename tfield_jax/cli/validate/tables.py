@@ -123,7 +123,7 @@ def _coverage_table(
         + [*published.COVERAGE[level]] * beside
         for level, shares in coverage.items()
     ]
-    caption = f"TextTable 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
+    caption = f"Table 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
     return TextTable(header, rows, caption)
 
 
@@ -158,7 +158,7 @@ def _discrepancy_table(
         for period, each in discrepancy.items()
     ]
     caption = (
-        f"TextTable 2, for {value!r}. How far the share of years beyond the T-year level is from 1/T "
+        f"Table 2, for {value!r}. How far the share of years beyond the T-year level is from 1/T "
         "(MOD), beside the smallest feasible, and what noise alone gives the true levels"
     )
     return TextTable(header + ["published", "its smallest"] * beside, rows, caption)

@@ -12,11 +12,11 @@ from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import parse_crs
 from tfield_jax.io.extras import require
-from tfield_jax.io.grid import Block, Grid
-from tfield_jax.io.names import matches
+from tfield_jax.io.grids.grid import Block, Grid
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic, unwritten
 from tfield_jax.io.source import Source, reading
+from tfield_jax.io.tables.names import matches
 
 _CACHE_BYTES = 64 * 2**20  # GDAL would otherwise fill a twentieth of the machine's memory.
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.io.crs import LONLAT, is_lonlat
-from tfield_jax.io.names import key, split_unit
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.names import key, split_unit
+from tfield_jax.io.tables.table import Table
 
 _ANGULAR = r"(?:decimal|dec|site|station|geometry)?(?:{})(?:dd|deg|degrees|wgs84|[en])?"
 _PLANAR = r"(?:utm|coord|coords|point|pos|geometry)?(?:{})(?:m|km|ft|utm|coord|coordinate|loc\w*)?"

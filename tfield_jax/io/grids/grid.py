@@ -15,7 +15,7 @@ from tfield_jax.core import limits, progress
 from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import LONLAT
 from tfield_jax.io.options import DEFAULTS, ReadOptions
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.table import Table
 
 if TYPE_CHECKING:
     import xarray

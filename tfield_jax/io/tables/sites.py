@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core.errors import InputError, listing, note
-from tfield_jax.io.coordinates import role
-from tfield_jax.io.names import SITE_NAMES, recognise, split_unit
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import role
+from tfield_jax.io.tables.names import SITE_NAMES, recognise, split_unit
+from tfield_jax.io.tables.table import Table
 
 
 def site_positions(ids: Sequence[str], table: Table, site: str | None) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfield_jax.io.crs import parse_crs
 from tfield_jax.io.extras import require
-from tfield_jax.io.grid import Block, Grid
+from tfield_jax.io.grids.grid import Block, Grid
 from tfield_jax.io.output import PathLike, atomic, unwritten
 
 _WGS84 = (

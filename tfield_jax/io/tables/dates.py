@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from tfield_jax.io.numerals import AmbiguousError
+from tfield_jax.io.tables.numerals import AmbiguousError
 
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(

@@ -11,10 +11,10 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, note, warn
-from tfield_jax.io.layout import Layout, filled, find_layout, is_datum
-from tfield_jax.io.numerals import decimal_marks, implied_decimal, is_missing
 from tfield_jax.io.options import ReadOptions
-from tfield_jax.io.table import Table, row_list
+from tfield_jax.io.tables.layout import Layout, filled, find_layout, is_datum
+from tfield_jax.io.tables.numerals import decimal_marks, implied_decimal, is_missing
+from tfield_jax.io.tables.table import Table, row_list
 
 Row = tuple[int, list[str]]
 

@@ -9,9 +9,9 @@ from tfield_jax.core import limits
 from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic
-from tfield_jax.io.rows import CHUNK_CELLS
 from tfield_jax.io.source import Source, reading
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.rows import CHUNK_CELLS
+from tfield_jax.io.tables.table import Table
 
 
 def read_parquet(source: Source, options: ReadOptions, streamed: bool) -> Iterator[Table]:

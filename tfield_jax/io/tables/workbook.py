@@ -13,13 +13,13 @@ from typing import Any
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io.extras import require
-from tfield_jax.io.layout import is_datum
-from tfield_jax.io.names import matches
-from tfield_jax.io.numerals import is_ambiguous
 from tfield_jax.io.options import ReadOptions
-from tfield_jax.io.rows import SAMPLE_ROWS, Row, tables_from
 from tfield_jax.io.source import BLOCK_BYTES, Source, reading
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.layout import is_datum
+from tfield_jax.io.tables.names import matches
+from tfield_jax.io.tables.numerals import is_ambiguous
+from tfield_jax.io.tables.rows import SAMPLE_ROWS, Row, tables_from
+from tfield_jax.io.tables.table import Table
 
 Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
 

@@ -13,13 +13,13 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, warn
-from tfield_jax.io.coordinates import role
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.extras import require
-from tfield_jax.io.grid import Grid
+from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.source import Source, reading
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import role
+from tfield_jax.io.tables.table import Table
 
 if TYPE_CHECKING:
     from xarray import Dataset

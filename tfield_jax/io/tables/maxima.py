@@ -9,12 +9,12 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.io.coordinates import role
-from tfield_jax.io.daily import Daily, annual_maxima, series_step
-from tfield_jax.io.dates import is_date
-from tfield_jax.io.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise
-from tfield_jax.io.sites import site_positions
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.coordinates import role
+from tfield_jax.io.tables.daily import Daily, annual_maxima, series_step
+from tfield_jax.io.tables.dates import is_date
+from tfield_jax.io.tables.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise
+from tfield_jax.io.tables.sites import site_positions
+from tfield_jax.io.tables.table import Table
 
 _YEAR_HEADING = re.compile(r"\D{0,5}([12]\d{3})")
 

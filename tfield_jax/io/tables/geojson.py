@@ -10,10 +10,10 @@ from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.decoding import Text
-from tfield_jax.io.names import matches
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import reading
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.names import matches
+from tfield_jax.io.tables.table import Table
 
 
 def read_geojson(text: Text, options: ReadOptions) -> Table:

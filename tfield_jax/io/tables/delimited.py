@@ -10,11 +10,11 @@ from itertools import chain, islice
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, warn
 from tfield_jax.io.decoding import Text, count_lines
-from tfield_jax.io.layout import find_layout, is_datum
-from tfield_jax.io.numerals import is_ambiguous, is_number
 from tfield_jax.io.options import ReadOptions
-from tfield_jax.io.rows import SAMPLE_ROWS, Row, sample_of, tables_from
-from tfield_jax.io.table import Table
+from tfield_jax.io.tables.layout import find_layout, is_datum
+from tfield_jax.io.tables.numerals import is_ambiguous, is_number
+from tfield_jax.io.tables.rows import SAMPLE_ROWS, Row, sample_of, tables_from
+from tfield_jax.io.tables.table import Table
 
 _SPACE, _ALIGNED = " ", "  "
 _SEPARATORS = ("\t", ";", "|", ",", _SPACE, _ALIGNED)

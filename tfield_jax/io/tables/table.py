@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
-from tfield_jax.io import dates, numerals
-from tfield_jax.io.names import DATE_NAMES, matches, recognise, split_unit
 from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.tables import dates, numerals
+from tfield_jax.io.tables.names import DATE_NAMES, matches, recognise, split_unit
 
 _TYPING_SAMPLE = 1000
 

@@ -1,0 +1,1 @@
+"""Grids of cells, and the raster and NetCDF formats that hold them."""
