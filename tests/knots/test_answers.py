@@ -143,7 +143,7 @@ def test_holding_rows_out_equals_leaving_them_out(counts, survey):
     kept[time == 2003] = True
     without = counts.model.condition(x[kept], counts.survey.y[kept], time[kept])
     held = tj.analysis.validate(without, x[~kept], counts.survey.y[~kept], time[~kept])
-    masked = counts.given_only(kept).predict(x[~kept], time[~kept])
+    masked = counts.without(~kept).predict(x[~kept], time[~kept])
     np.testing.assert_allclose(
         masked.log_prob(held.cases.observed), held.cases.log_density, rtol=1e-5
     )

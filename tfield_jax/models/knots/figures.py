@@ -1,5 +1,6 @@
 """A fitted `KnotField` in plain words and in pictures."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping, Sequence
@@ -10,9 +11,8 @@ from scipy import special
 
 from tfield_jax.core.description import TextTable, number, percent, span
 from tfield_jax.core.errors import listing
-from tfield_jax.core.parameters import parameter_values
 from tfield_jax.models.knots import KnotPosterior
-from tfield_jax.models.knots.posterior import ByTime
+from tfield_jax.models.knots.description import ByTime
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.report.content import Picture, Section
 from tfield_jax.report.parameters import parameter_table
@@ -23,34 +23,11 @@ if TYPE_CHECKING:
     from tfield_jax.report.maps import Layer
 
 _MOST_PANELS = 30
-_MEANINGS = {
-    "scale": "the usual size of one slice's change in the field",
-    "df": "degrees of freedom: the fewer, the more extreme some slices are",
-    "autocorrelation": "the share of the field that one step of time keeps",
-    "walk_scale": "the usual change in the overall level in one step of time",
-    "noise_sd": "the sd of a measurement about the field",
-    "cv": "a measurement's sd, as a share of its mean",
-    "size": "the smaller, the more the counts vary beyond Poisson",
-}
 
 
 def knot_values(posterior: KnotPosterior, intervals: Mapping[str, Any]) -> dict[str, Any]:
     """What `--json` prints. `intervals` are the fit's, at 95%."""
-    model, parameters = posterior.model, parameter_values(posterior.model)
-    del parameters["coefficients"]
-    ends = np.transpose(intervals.get("coefficients", []))
-    return {
-        "rows": len(posterior.survey.y),
-        "lonlat": model.lonlat,
-        "family": model.family.name,
-        "kernel": model.kernel.name,
-        "knots": posterior.knots,
-        "parameters": parameters,
-        "intervals": {name: intervals[name] for name in parameters if name in intervals},
-        "coefficients": posterior.coefficients,
-        "coefficient_intervals": dict(zip(posterior.coefficients, ends, strict=False)),
-        "slice_scales": vars(posterior.slice_scales()),
-    }
+    return dict(dataclasses.replace(posterior, intervals=intervals).describe().facts)
 
 
 def knot_sections(
@@ -62,42 +39,22 @@ def knot_sections(
     units: str | None,
 ) -> list[Section]:
     """The fit's story and tables, from `knot_values`; then which slices were extreme."""
-    model = posterior.model
-    link = model.family.link_name
-    size = (units or "as the values") if link == "identity" else f"{link} scale"
+    posterior = posterior.labelled(value=value, coordinates=tuple(coords), units=units)
+    ends = np.transpose([*values["coefficient_intervals"].values()])
+    intervals = values["intervals"] | {"coefficients": ends}
+    told = dataclasses.replace(posterior, intervals=intervals).describe()
     parameters = parameter_table(
-        values["parameters"],
-        values["intervals"],
-        coords,
-        model.lonlat,
-        dict.fromkeys(["scale", "walk_scale", "noise_sd"], size),
-        _MEANINGS,
+        values["parameters"], intervals, coords, posterior.model.lonlat, told.units, told.meanings
     )
-    terms = [
-        [term, estimate, span(*values["coefficient_intervals"].get(term, (0, 0)))]
-        for term, estimate in posterior.coefficients.items()
-    ]
-    tables = [parameters, TextTable([f"term ({size})", "coefficient", "95% interval"], terms)]
-    story = Section("What was fitted", [_story(posterior, value, coords)], tables)
-    if np.isinf(model.df) or len(posterior.times) == 1:
-        return [story]
-    return [story, _scales_section(posterior.slice_scales(), time, model.ar1)]
+    story = Section("What was fitted", told.story, [parameters, *told.tables])
+    return [story, *scales_sections(posterior, time)]
 
 
-def _story(posterior: KnotPosterior, value: str, coords: Sequence[str]) -> str:
-    model, times = posterior.model, posterior.times
-    slices = f"{len(times)} time slices from {times[0]:g} to {times[-1]:g}"
-    sentences = [
-        f"A {model.family.name} model of {len(posterior.survey.y):,} values of {value}, with the "
-        f"{model.family.link_name} link, in {slices if len(times) > 1 else 'one time slice'}.",
-        f"Each slice has a {'Gaussian' if np.isinf(model.df) else 'Student-t'} field over "
-        f"{listing(coords, 20)}, carried by {len(posterior.knots)} knots with the "
-        f"{model.kernel.name} kernel.",
-        "Each field builds on the one before." * model.ar1,
-        "The overall level follows a random walk." * (model.time_effect == "walk"),
-        "The variance lost between knots is added back as noise." * model.variance_correction,
-    ]
-    return " ".join(filter(None, sentences))
+def scales_sections(posterior: KnotPosterior, time: str) -> list[Section]:
+    """Which slices were extreme, if any can be."""
+    if np.isinf(posterior.model.df) or len(posterior.times) == 1:
+        return []
+    return [_scales_section(posterior.slice_scales(), time, posterior.model.ar1)]
 
 
 def _scales_section(scales: ByTime, time: str, ar1: bool) -> Section:

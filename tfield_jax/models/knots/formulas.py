@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, Self, final
 
+import equinox as eqx
 import numpy as np
 
 from tfield_jax.core import inputs
@@ -121,6 +122,30 @@ class Design:
         names = [name.replace("[T.", "[") for name in matrix.model_spec.column_names]
         terms = tuple(INTERCEPT if name == "Intercept" else name for name in names)
         return np.array(matrix, dtype=float).reshape(rows, len(terms)), terms
+
+
+@final
+class RawColumns(eqx.Module):
+    """Named columns as a pytree of numbers. Text is held as positions in its sorted `labels`."""
+
+    values: tuple[Array, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+    labels: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any], rows: Any = slice(None)) -> Self:
+        values, labels = [], []
+        for name, column in table.items():
+            text = _is_text(column) and np.unique(_labels(column)[rows], return_inverse=True)
+            values.append(text[1] if text else inputs.as_numbers(column, name)[rows])
+            labels.append(tuple(text[0]) if text else None)
+        return cls(tuple(values), tuple(table), tuple(labels))
+
+    def by_name(self) -> dict[str, Array]:
+        columns = zip(self.names, self.values, self.labels, strict=True)
+        return {
+            name: each if text is None else np.array(text)[each] for name, each, text in columns
+        }
 
 
 def columns_of(formula: str) -> tuple[str, ...]:

@@ -4,8 +4,8 @@ from typing import Any, final
 
 from tfield_jax.core import inputs
 from tfield_jax.core.holdout import Holdout, fold_by_fold
+from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.scores import Cases
-from tfield_jax.models.knots import KnotPosterior
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.numerics.arrays import Array
 
@@ -13,8 +13,6 @@ from tfield_jax.numerics.arrays import Array
 @final
 class KnotHoldout(Holdout):
     """Each fold finds the random effects and their scales afresh from the other rows."""
-
-    posterior: KnotPosterior
 
     @property
     def discrete(self) -> bool:
@@ -27,7 +25,7 @@ class KnotHoldout(Holdout):
         survey = self.posterior.survey
 
         def hold_out(rows: Array) -> tuple[Array, Cases]:
-            rest = self.posterior.given_only(fold != fold[rows[0]])
+            rest = self.posterior.without(rows)
             return rows, self._scored(rest, survey.samples.select(rows), survey.y[rows])
 
         return Cases.joined(fold_by_fold(fold, hold_out))
@@ -42,11 +40,13 @@ class KnotHoldout(Holdout):
         offset: Any = None,
         trials: Any = None,
     ) -> Cases:
-        targets = self.posterior.targets(x, time, covariates, offset, trials)
+        targets = self.posterior.targets(
+            x, time, covariates=covariates, offset=offset, trials=trials
+        )
         values = inputs.as_vector(y, "y", len(targets.x))
         self.posterior.model.family.check(values, targets.trials, inputs.label(y, "y"))
         rows = inputs.complete_rows(*targets, values)
         return self._scored(self.posterior, targets.select(rows), values[rows])
 
-    def _scored(self, posterior: KnotPosterior, targets: Samples, y: Array) -> Cases:
+    def _scored(self, posterior: Posterior, targets: Samples, y: Array) -> Cases:
         return Cases.of(posterior.predict_at(targets), y, self.level, self.seed)

@@ -22,7 +22,7 @@ from tfield_jax.models.knots import families, laplace, placement, regression
 from tfield_jax.models.knots.draws import Draws
 from tfield_jax.models.knots.dynamics import Dynamics
 from tfield_jax.models.knots.families import Family
-from tfield_jax.models.knots.formulas import Design
+from tfield_jax.models.knots.formulas import Design, RawColumns
 from tfield_jax.models.knots.posterior import KnotPosterior
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.survey import (
@@ -162,7 +162,7 @@ class KnotField(Model):
         require_concrete(y)
         what, values = inputs.label(y, "y"), inputs.as_vector(y, "y", len(inputs.as_table(x, "x")))
         inputs.warn_of_missing_codes(values, what)
-        samples, design, kept = self._read(x, time, covariates, offset, trials, values)
+        samples, design, kept, columns = self._read(x, time, covariates, offset, trials, values)
         self.family.check(values, samples.trials, what)
         samples, design = without_redundant_terms(samples.select(kept), design)
         values, coefficients = values[kept], self.coefficients
@@ -172,7 +172,9 @@ class KnotField(Model):
             coefficients = regression.first_coefficients(
                 self.family, samples, values, design.terms, kept
             )
-        return self._resolved(samples, values, design, inputs.column_names(x), coefficients)
+        return self._resolved(
+            samples, values, design, inputs.column_names(x), coefficients, columns
+        )
 
     def units(self, data: Survey) -> dict[str, Array]:
         unit = regression.link_unit(self.family, data.samples, data.y)
@@ -255,10 +257,15 @@ class KnotField(Model):
 
         `latent` gives the expected response, and `link` the linear predictor.
         """
-        samples, design, kept = self._read(x, time, covariates, offset, trials)
+        samples, design, kept, columns = self._read(x, time, covariates, offset, trials)
         given = np.zeros(len(design.terms)) if self.coefficients is None else self.coefficients
         model, survey = self._resolved(
-            samples.select(kept), np.zeros(len(kept)), design, inputs.column_names(x), given
+            samples.select(kept),
+            np.zeros(len(kept)),
+            design,
+            inputs.column_names(x),
+            given,
+            columns,
         )
         return Draws.from_prior(model, survey, key, draws).at(samples, latent=latent, link=link)
 
@@ -285,16 +292,22 @@ class KnotField(Model):
 
     def _read(
         self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any, y: Array | None = None
-    ) -> tuple[Samples, Design, Array]:
-        samples, design, kept = read_samples(x, time, covariates, offset, trials, self.formula, y)
+    ) -> tuple[Samples, Design, Array, RawColumns]:
+        samples, *rest = read_samples(x, time, covariates, offset, trials, self.formula, y)
         check_effort(self.family, samples, offset, trials)
         if self.lonlat:
             check_lonlat(samples.x, inputs.column_names(x))
         self.kernel.check(samples.x.shape[1], lonlat=self.lonlat)
-        return samples, design, kept
+        return samples, *rest
 
     def _resolved(
-        self, samples: Samples, y: Array, design: Design, names: inputs.Names, coefficients: Array
+        self,
+        samples: Samples,
+        y: Array,
+        design: Design,
+        names: inputs.Names,
+        coefficients: Array,
+        columns: RawColumns,
     ) -> tuple[Self, Survey]:
         """The model with its knots and coefficients filled in, and the survey that they suit."""
         if np.size(coefficients) != len(design.terms):
@@ -303,7 +316,7 @@ class KnotField(Model):
                 f"each of: {listing(design.terms, 20)}."
             )
         knots = placement.resolve(self.knots, self.knot_method, samples.x, names, self.lonlat)
-        survey = Survey.of(samples, y, knots, design, names, self.lonlat)
+        survey = Survey.of(samples, y, knots, design, names, self.lonlat, columns)
         model = dataclasses.replace(self, knots=knots, coefficients=coefficients.reshape(-1))
         if (self.ar1 or self.time_effect) and len(survey.times) == 1:
             warn("With one time slice there is no AR(1) or time effect to fit: left out.")

@@ -1,25 +1,31 @@
 """A `KnotField` conditioned on a survey."""
 
 import dataclasses
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
 from scipy import special
 
 from tfield_jax.core import inputs
+from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, warn
-from tfield_jax.core.parameters import parameter_values, readable
+from tfield_jax.core.parameters import parameter_values
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
+from tfield_jax.core.schema import Schema
 from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.distributions import Distribution, StudentTMixture
 from tfield_jax.models.knots import predictive
+from tfield_jax.models.knots.description import ByTime, describe
 from tfield_jax.models.knots.draws import Draws, by_value
 from tfield_jax.models.knots.effects import Effects, Mixture
-from tfield_jax.models.knots.formulas import Design
+from tfield_jax.models.knots.formulas import Design, RawColumns
+from tfield_jax.models.knots.holdout import KnotHoldout
 from tfield_jax.models.knots.survey import Samples, Survey, check_effort
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import under_transform
 
 if TYPE_CHECKING:
@@ -27,17 +33,6 @@ if TYPE_CHECKING:
 
 _SLICES_FOR_DF = 10
 _BLOCK = 2**15
-
-
-@final
-@dataclasses.dataclass(frozen=True)
-class ByTime:
-    """A quantity's posterior median and interval at each time. `pd.DataFrame(vars(...))` works."""
-
-    time: Array
-    median: Array
-    lower: Array
-    upper: Array
 
 
 @final
@@ -61,7 +56,9 @@ class KnotPosterior(Posterior):
                 "log_marginal_likelihood or log_joint."
             )
         effects = Effects.of(model, survey, coefficient_covariance)
-        return cls(model, survey, coefficient_covariance, effects)
+        axes = survey.samples.x.shape[1]
+        schema = Schema.of(axes, survey.coordinates, survey.design.columns, model.lonlat)
+        return cls(model, survey, coefficient_covariance, effects, schema=schema)
 
     @classmethod
     def after_fit(cls, model: "KnotField", survey: Survey, uncertainty: Uncertainty | None) -> Self:
@@ -84,6 +81,28 @@ class KnotPosterior(Posterior):
             span, unit = fitted["coefficients"], space.whitening["coefficients"]
             covariance = unit @ uncertainty.covariance[span, span] @ unit.T
         return cls.of(model, survey, covariance)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return parameter_values(self.model)
+
+    @property
+    def x(self) -> Array:
+        return self.survey.samples.x
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        _, time, _, offset, trials = self.survey.samples
+        by_role = {"time": time, "offset": offset, "trials": trials}
+        if self.schema.column("exposure"):  # only the sum of its log and any offset is known
+            by_role |= {"exposure": np.exp(offset), "offset": 0 * offset}
+        implied = {column: by_role[role] for role, column in self.schema.roles}
+        return implied | self.survey.columns.by_name()
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Self:
+        """The same posterior, keeping these `columns` too, such as the effort behind an offset."""
+        kept = RawColumns.of(self.survey.columns.by_name() | dict(columns))
+        return dataclasses.replace(self, survey=dataclasses.replace(self.survey, columns=kept))
 
     @property
     def times(self) -> Array:
@@ -127,7 +146,7 @@ class KnotPosterior(Posterior):
             latent: Predict the expected response; for the binomial, the chance of success.
             link: Predict the linear predictor.
         """
-        targets = self.targets(x, time, covariates, offset, trials)
+        targets = self.targets(x, time, covariates=covariates, offset=offset, trials=trials)
         return self.predict_at(targets, latent=latent, link=link)
 
     @precise
@@ -145,10 +164,20 @@ class KnotPosterior(Posterior):
         link: bool = False,
     ) -> Array:
         """Joint draws of what `predict` describes, of shape (draws, targets)."""
-        targets = self.targets(x, time, covariates, offset, trials)
-        return self.realise(key, draws).at(targets, latent=latent, link=link)
+        targets = self.targets(x, time, covariates=covariates, offset=offset, trials=trials)
+        return self.sampler(key, draws, latent=latent, link=link)(targets)
 
-    def targets(self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any) -> Samples:
+    def targets(
+        self,
+        x: Any,
+        time: Any = None,
+        *,
+        covariates: Any = None,
+        offset: Any = None,
+        trials: Any = None,
+    ) -> Samples:
+        if time is None and (name := self.schema.column("time")) in (inputs.column_names(x) or ()):
+            time = x[name]
         targets = self.survey.targets(x, time, covariates, offset, trials)
         check_effort(self.model.family, targets, offset, trials)
         return targets
@@ -171,12 +200,21 @@ class KnotPosterior(Posterior):
             return Draws.from_prior(self.model, self.survey, key, draws)
         return Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
 
-    def given_only(self, rows: Array) -> Self:
-        """The posterior from the rows marked True, with the same parameters and knots."""
-        blocks = self.survey.blocks
-        included = blocks.included * rows[blocks.rows]
-        survey = dataclasses.replace(self.survey, blocks=blocks._replace(included=included))
-        return self.of(self.model, survey, self.coefficient_covariance)
+    def sampler(
+        self, key: Key, draws: int, *, latent: bool = False, link: bool = False, prior: bool = False
+    ) -> Callable[[Samples], Array]:
+        return functools.partial(self.realise(key, draws, prior=prior).at, latent=latent, link=link)
+
+    def without(self, rows: Any) -> Self:
+        survey = self.survey.select(np.delete(np.arange(len(self.x)), rows))
+        effects = self.of(self.model, survey, self.coefficient_covariance).effects
+        return dataclasses.replace(self, survey=survey, effects=effects)
+
+    def holdout(self, level: float, seed: int) -> KnotHoldout:
+        return KnotHoldout(self, level, seed)
+
+    def describe(self) -> Description:
+        return describe(self)
 
     def own_record(self) -> dict[str, Any]:
         survey = self.survey
@@ -184,6 +222,8 @@ class KnotPosterior(Posterior):
             "model": self.model,
             "samples": survey.samples._asdict(),
             "y": survey.y,
+            "times": survey.times,
+            "columns": survey.columns.by_name(),
             "design": dataclasses.asdict(survey.design),
             "coordinates": survey.coordinates,
             "coefficient_covariance": self.coefficient_covariance,
@@ -193,24 +233,11 @@ class KnotPosterior(Posterior):
     def from_own_record(cls, record: dict[str, Any]) -> Self:
         model, samples = record["model"], Samples(**record["samples"])
         design, names = Design(**record["design"]), record["coordinates"]
-        survey = Survey.of(samples, record["y"], model.knots, design, names, model.lonlat)
-        return cls.of(model, survey, record["coefficient_covariance"])
-
-    def summary(self) -> str:
-        model = self.model
-        values = parameter_values(model)
-        values.pop("coefficients")
-        return "\n".join(
-            [
-                f"KnotField posterior: {model.family.name} response, {len(self.survey.points):,} "
-                f"rows, {len(self.times)} time slices, {len(self.knots)} knots, "
-                f"{type(model.kernel).__name__} kernel",
-                *(
-                    "  " + ", ".join(f"{name} {readable(value)}" for name, value in group.items())
-                    for group in (values, self.coefficients)
-                ),
-            ]
+        columns, times = RawColumns.of(record.get("columns", {})), record.get("times")
+        survey = Survey.of(
+            samples, record["y"], model.knots, design, names, model.lonlat, columns, times
         )
+        return cls.of(model, survey, record["coefficient_covariance"])
 
     def _link(self, targets: Samples) -> StudentTMixture:
         complete = np.flatnonzero(~inputs.incomplete_rows(*targets))

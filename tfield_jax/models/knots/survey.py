@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from tfield_jax.core import inputs
@@ -12,7 +13,7 @@ from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend
 from tfield_jax.models.knots import formulas
 from tfield_jax.models.knots.families import Binomial, Family
-from tfield_jax.models.knots.formulas import INTERCEPT, Design
+from tfield_jax.models.knots.formulas import INTERCEPT, Design, RawColumns
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete
 
@@ -43,8 +44,8 @@ class Blocks(NamedTuple):
     slice: Array  # (blocks,)
 
     @classmethod
-    def of(cls, slices: Array) -> "Blocks":
-        counts = np.bincount(slices)
+    def of(cls, slices: Array, count: int) -> "Blocks":
+        counts = np.bincount(slices, minlength=count)
         length = max(len(slices) // (4 * len(counts)), 4)
         shape = len(slices) // length + len(counts), length
         padding = -counts % length
@@ -61,6 +62,7 @@ class Survey(eqx.Module):
 
     samples: Samples
     y: Array
+    columns: RawColumns
     blocks: Blocks
     frame: Frame
     points: Array
@@ -80,13 +82,25 @@ class Survey(eqx.Module):
         design: Design,
         coordinates: inputs.Names,
         lonlat: bool,
+        columns: RawColumns,
+        times: Array | None = None,
     ) -> Self:
         frame = Frame.around(samples.x, lonlat=lonlat)
-        times, slices = np.unique(samples.time, return_inverse=True)
+        times = np.unique(samples.time) if times is None else times
+        slices = np.searchsorted(times, samples.time)
         step = _time_step(times)
         places = frame.embed(samples.x), frame.embed(knots)
-        blocks, steps = Blocks.of(slices), (times - times[0]) / step
-        return cls(samples, y, blocks, frame, *places, times, step, steps, design, coordinates)
+        blocks, steps = Blocks.of(slices, len(times)), (times - times[0]) / step
+        return cls(
+            samples, y, columns, blocks, frame, *places, times, step, steps, design, coordinates
+        )
+
+    def select(self, rows: Array) -> Self:
+        """Only these rows. A slice that loses all of its rows stays, so the model is the same."""
+        whole = {name: getattr(self, name) for name in ("samples", "y", "columns", "points")}
+        parts = jax.tree.map(lambda column: column[rows], whole)
+        slices = np.searchsorted(self.times, parts["samples"].time)
+        return dataclasses.replace(self, blocks=Blocks.of(slices, len(self.times)), **parts)
 
     def in_steps(self, time: Array) -> Array:
         return (time - self.times[0]) / self.time_step
@@ -118,7 +132,7 @@ def read_samples(
     trials: Any,
     formula: str | None,
     y: Array | None = None,
-) -> tuple[Samples, Design, Array]:
+) -> tuple[Samples, Design, Array, RawColumns]:
     """The complete rows, the design that they give, and their positions."""
     require_concrete(x, time, covariates, offset, trials)
     points = inputs.as_table(x, "x")
@@ -137,7 +151,7 @@ def read_samples(
     # A category seen only in rows that are left out must not count as an unseen one.
     stand_in = np.where(np.isin(np.arange(count), kept), np.arange(count), kept[0])
     matrix = design.matrix({name: np.asarray(table[name])[stand_in] for name in table}, count)
-    return samples._replace(design=matrix), design, kept
+    return samples._replace(design=matrix), design, kept, RawColumns.of(table, kept)
 
 
 def without_redundant_terms(samples: Samples, design: Design) -> tuple[Samples, Design]:

@@ -12,8 +12,8 @@ from tfield_jax.core.errors import InputError, row_name
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions import StudentTMixture
 from tfield_jax.models.knots import KnotPosterior, predictive
+from tfield_jax.models.knots.description import ByTime
 from tfield_jax.models.knots.draws import by_value
-from tfield_jax.models.knots.posterior import ByTime
 from tfield_jax.numerics.arrays import Array
 
 _VALUES_AT_ONCE = 2**22
@@ -40,7 +40,9 @@ def area_totals(
     """
     level = float(checked_probability(level, "level", ends=False))
     times = posterior.times if time is None else None
-    cells = posterior.targets(x, 0.0 if time is None else time, covariates, offset, None)
+    cells = posterior.targets(
+        x, 0.0 if time is None else time, covariates=covariates, offset=offset
+    )
     sizes = inputs.as_vector(
         np.full(len(cells.x), areas) if np.ndim(areas) == 0 else areas, "areas", len(cells.x)
     )
