@@ -10,6 +10,7 @@ from .core.precision import precision as precision
 from .distributions import MultivariateT as MultivariateT
 from .distributions import StudentT as StudentT
 from .fitting.fit import fit as fit
+from .fitting.unconstrain import unconstrain as unconstrain
 from .fitting.variogram import variogram as variogram
 from .io.grid_prediction import predict_grid as predict_grid
 from .io.model_file import load as load

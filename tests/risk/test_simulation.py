@@ -7,7 +7,6 @@ from scipy import stats
 import tfield_jax as tj
 from tfield_jax import kernels
 from tfield_jax.analysis import simulate
-from tfield_jax.kernels.spectra import draw_waves
 from tfield_jax.models.field.spectral import WAVES, spectral_emphasis
 
 KEY = jax.random.key(0)
@@ -92,7 +91,7 @@ def test_the_stated_accuracy_of_one_set_of_waves(kernel, variance_error, data):
     exact = kernel.matrix(targets, targets) - kernel.matrix(targets, x) @ weights
     errors = []
     for _ in range(30):
-        waves = draw_waves(kernel, 2, WAVES, spectral_emphasis(exact.diagonal()), random)
+        waves = kernel.waves(2, WAVES, spectral_emphasis(exact.diagonal()), random)
         at_targets, at_data = (np.exp(1j * p @ waves.frequencies.T) for p in (targets, x))
         residual = at_targets - weights.T @ at_data
         implied = ((residual * waves.weights) @ residual.conj().T).real + 1e-8 * weights.T @ weights

@@ -8,7 +8,8 @@ from sklearn.gaussian_process.kernels import Matern
 
 import tfield_jax as tj
 from tfield_jax import kernels
-from tfield_jax.solvers import batching, projection
+from tfield_jax.solvers import batching
+from tfield_jax.solvers import dense as dense_solver
 from tfield_jax.solvers.tiles import checked, tiles_pay
 
 SITES, TARGETS = 300, 30_000
@@ -23,13 +24,13 @@ def one_batch_size(monkeypatch):
 @pytest.fixture
 def dense_rows(monkeypatch):
     """The number of targets in each call of the dense path."""
-    counts, original = [], projection.map_on_devices
+    counts, original = [], dense_solver.map_on_devices
 
     def counting(function, factor, targets, **options):
         counts.append(len(targets))
         return original(function, factor, targets, **options)
 
-    monkeypatch.setattr(projection, "map_on_devices", counting)
+    monkeypatch.setattr(dense_solver, "map_on_devices", counting)
     return counts
 
 

@@ -122,7 +122,7 @@ def test_a_fit_follows_the_anisotropy_and_survives_saving(tmp_path):
     along, across = result.model.kernel.length_scale
     assert result.converged
     assert 6 < along / across < 24
-    assert not np.allclose(result.posterior.data.solver.metric, np.eye(2))
+    assert not np.allclose(result.posterior.data.solver.layout.metric, np.eye(2))
     tj.save(result.posterior, tmp_path / "model.tfield")
     expected = result.posterior.predict(TARGETS).loc
     for copy in (tj.load(tmp_path / "model.tfield"), pickle.loads(pickle.dumps(result.posterior))):

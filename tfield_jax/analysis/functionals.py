@@ -1,26 +1,32 @@
 """Means over blocks and areas, other linear functionals, and the area above a threshold."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 from typing import Any, final
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import spatial
 
-from tfield_jax.analysis.risk.limit import Limit
+from tfield_jax.analysis.risk.limit import FailureRegion
 from tfield_jax.core import inputs
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, note, row_name, warn
 from tfield_jax.core.inputs import checked_count
-from tfield_jax.core.precision import precise
-from tfield_jax.core.progress import shown_by, task
-from tfield_jax.distributions import Distribution, StudentT, StudentTMixture
-from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
-from tfield_jax.models.field.arguments import field_posterior, model_threshold
-from tfield_jax.models.field.simulation import joint_draws
+from tfield_jax.core.precision import precise, require_host
+from tfield_jax.core.progress import shown_by
+from tfield_jax.distributions import Distribution
+from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.kriging import Kriging
+from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import xp
+from tfield_jax.numerics.backend import is_concrete, segment_sum, xp
 from tfield_jax.numerics.linalg import safe_sqrt
+from tfield_jax.solvers.batching import map_batches
+from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 _AREA_POINTS = 4096  # the most whose joint covariance an area's mean takes
 
@@ -34,21 +40,39 @@ def linear_functional(
     covariates: Any = None,
     latent: bool = True,
 ) -> Distribution:
-    """The distribution of Σ weightsᵢ·Y(xᵢ), in closed form. A matrix gives one for each row."""
-    posterior = field_posterior(posterior, "linear_functional")
+    """The distribution of Σ weightsᵢ·Y(xᵢ), in closed form.
+
+    Args:
+        posterior: A field's, with no transform.
+        x, covariates: The points, as `predict` takes them.
+        weights: One for each point. A matrix gives one sum for each of its rows.
+        latent: Sum the field itself, without the noise of new measurements.
+
+    Returns:
+        A distribution like that of `predict`.
+
+    Example:
+        >>> difference = tj.analysis.linear_functional(tj.krige(x, y), x[:2], [1, -1])
+    """
+    posterior = AnyFieldPosterior.require(posterior, "linear_functional")
     if posterior.transform is not None:
         raise InputError(
             "A weighted sum of a transformed field has no closed form in the data's units. Apply "
             "the weights to draws from simulate, or fit the transformed values themselves."
         )
-    located, weights = posterior.data.locate(x, covariates), inputs.as_numbers(weights, "weights")
-    if weights.ndim not in (1, 2) or weights.shape[-1] != len(located[0]):
-        raise InputError(f"weights has shape {weights.shape}, but x has {len(located[0])} rows.")
-    parts = []
-    for _, member in posterior.members():
-        joint = member.joint(*located, latent)
-        parts.append((weights @ joint.loc, ((weights @ joint.scale_matrix) * weights).sum(axis=-1)))
-    return _mixed(posterior, parts)
+    targets, weights = posterior.joint_targets(x, covariates), inputs.as_numbers(weights, "weights")
+    if weights.ndim not in (1, 2) or weights.shape[-1] != len(targets.points):
+        raise InputError(
+            f"weights has shape {weights.shape}, but x has {len(targets.points)} rows."
+        )
+
+    def functional(member: Kriging) -> tuple[Array, Array]:
+        joint = member.joint(targets, latent)
+        return weights @ joint.loc, safe_sqrt(
+            ((weights @ joint.scale_matrix) * weights).sum(axis=-1)
+        )
+
+    return posterior.mixed(functional)
 
 
 @precise
@@ -59,21 +83,29 @@ def area_mean(
 
     Under a transform it is the mean on the model's scale, transformed back: for a logarithm, the
     geometric mean.
+
+    Args:
+        posterior: A field's.
+        x, covariates: The cells' centres, as `predict` takes them.
+        areas: One for each cell. By default they are equal.
+
+    Returns:
+        One distribution, like that of `predict`.
+
+    Example:
+        >>> lower, upper = tj.analysis.area_mean(tj.krige(x, y), x[:10]).interval()
     """
-    posterior = field_posterior(posterior, "area_mean")
-    points, basis, areas = _cells(posterior, x, covariates, areas)
-    weights, groups = areas / areas.sum(), _groups(points)
-    shares = np.array([weights[group].sum() for group in groups])
-    middles = np.array([group[len(group) // 2] for group in groups])
-    # Each group's own mean basis keeps the trend's uncertainty exact.
-    bases = np.array([weights[group] @ basis[group] for group in groups]) / shares[:, None]
-    parts = []
-    for _, member in posterior.members():
-        joint = member.joint(points[middles], bases, np.zeros(len(groups), bool), latent=True)
+    posterior = AnyFieldPosterior.require(posterior, "area_mean")
+    cells, areas = _cells(posterior, x, covariates, areas)
+    weights = areas / areas.sum()
+    groups, shares = _grouped(cells, weights)
+
+    def mean(member: Kriging) -> tuple[Array, Array]:
         with shown_by(None):
-            loc = member.marginals(points, basis, np.zeros(len(points), bool), True, 1e-3)[0]
-        parts.append((weights @ loc, shares @ joint.scale_matrix @ shares))
-    return _mean_in_data_units(posterior, _mixed(posterior, parts))
+            loc = member.marginals(cells, True, DEFAULT_TOLERANCE)[0]
+        return weights @ loc, safe_sqrt(shares @ member.joint(groups, True).scale_matrix @ shares)
+
+    return _mean_in_data_units(posterior, posterior.mixed(mean))
 
 
 @precise
@@ -83,23 +115,35 @@ def block_mean(
     """The distribution of the field's mean over a block centred at each row of `x`.
 
     Args:
+        posterior: A field's.
+        x: The blocks' centres.
         size: The blocks' side, or one side for each axis, in the units of x.
         divisions: A block is represented by the centres of this many parts along each axis.
         covariates: Their means over each block.
+
+    Returns:
+        A distribution for each block, like those of `predict`.
+
+    Example:
+        >>> blocks = tj.analysis.block_mean(tj.krige(x, y), x[:3], size=0.1)
     """
-    posterior = field_posterior(posterior, "block_mean")
+    posterior = AnyFieldPosterior.require(posterior, "block_mean")
     data = posterior.data
     centres = inputs.as_targets(x, data.x, data.coordinate_names)
     offsets = _offsets(size, centres.shape[1], checked_count(divisions, "divisions"))
     covariates = inputs.covariates_at(
         x, covariates, len(centres), data.covariates.shape[1], data.covariate_names
     )
-    parts = []
-    with task("Averaging over blocks", len(posterior.members())) as advance, shown_by(None):
-        for _, member in posterior.members():
-            parts.append(_block_moments(member, centres, covariates, offsets))
-            advance(1)
-    return _mean_in_data_units(posterior, _mixed(posterior, parts))
+    points = (centres[:, None] + offsets).reshape(-1, centres.shape[1])
+    targets = posterior.targets(points, covariates=xp.repeat(covariates, len(offsets), axis=0))
+    blocks = FieldTargets(*(p.reshape(len(centres), len(offsets), *p.shape[1:]) for p in targets))
+
+    def means(member: Kriging) -> tuple[Array, Array]:
+        return map_batches(
+            functools.partial(_block_means, member), blocks, width=len(offsets) * len(data.y)
+        )
+
+    return _mean_in_data_units(posterior, posterior.mixed(means))
 
 
 @final
@@ -144,16 +188,32 @@ def area_above(
 ) -> AreaAbove:
     """The area of the cells centred at `x` where the field is above `threshold`.
 
-    `areas` is one for all cells or one for each. Without it, the result is a share of the cells.
+    Args:
+        posterior: A field's.
+        x, covariates: The cells' centres, as `predict` takes them.
+        threshold: In the data's units.
+        areas: One for all cells or one for each. Without it, the result is a share of the cells.
+        level: The probability of the interval.
+        latent: Judge the field itself, without the noise of new measurements.
+        draws, seed: How many joint draws give the interval, and their seed.
+
+    Returns:
+        The area's `mean`, its interval from `lower` to `upper`, and each cell's chance.
+
+    Example:
+        >>> share = tj.analysis.area_above(tj.krige(x, y), x, 1.0).mean
     """
-    posterior = field_posterior(posterior, "area_above")
-    limit = Limit(None, model_threshold(posterior, threshold, "threshold"))
+    posterior = AnyFieldPosterior.require(posterior, "area_above")
+    require_host(
+        "area_above", "Inside them, total predict(x).sf(threshold), or draws from simulate."
+    )
+    limit = FailureRegion.exceeding(posterior, threshold)
     level = float(checked_probability(level, "level", ends=False))
-    points, basis, areas = _cells(posterior, x, covariates, areas)
+    cells, areas = _cells(posterior, x, covariates, areas)
     random, draws = np.random.default_rng(seed), checked_count(draws, "draws")
-    fields = joint_draws(posterior, points, basis, draws, random, latent=latent)
+    fields = posterior.draw_batches(jax.random.key(seed), draws, cells, latent)
     drawn = random.permutation(np.concatenate([limit.fails(batch) @ areas for batch in fields]))
-    chances = limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
+    chances = limit.chance(posterior.predict_at(cells, latent=latent))
     lower, upper = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2]).tolist()
     return AreaAbove(
         float(chances @ areas), lower, upper, level, float(areas.sum()), drawn, chances
@@ -162,32 +222,43 @@ def area_above(
 
 def _cells(
     posterior: AnyFieldPosterior, x: Any, covariates: Any, areas: Any
-) -> tuple[Array, Array, Array]:
-    points, basis, incomplete = posterior.data.locate(x, covariates)
-    if len(points) == 0 or incomplete.any():
+) -> tuple[FieldTargets, Array]:
+    points, _, incomplete = cells = posterior.targets(x, covariates=covariates)
+    if len(points) == 0 or (is_concrete(incomplete) and incomplete.any()):
         fault = f"lacks a value in {row_name(incomplete.argmax())}" if len(points) else "is empty"
         raise InputError(f"x {fault}. An area needs at least one cell, and every cell complete.")
     if areas is None or np.ndim(areas) == 0:
-        areas = np.full(len(points), 1 / len(points) if areas is None else areas)
+        areas = xp.full(len(points), 1 / len(points) if areas is None else areas)
     areas = inputs.as_vector(areas, "areas", len(points))
-    if not (areas > 0).all():
+    if is_concrete(areas) and not (areas > 0).all():
         row = np.argmin(areas > 0)
         raise InputError(f"areas must be positive, but is {areas[row]:g} in {row_name(row)}.")
-    return points, basis, areas
+    return cells, areas
 
 
-def _groups(points: Array) -> list[Array]:
-    """Each cell alone, or for a large area, compact groups of cells."""
-    if len(points) <= _AREA_POINTS:
-        return list(np.arange(len(points))[:, None])
-    note(f"The mean's location is from all {len(points):,} cells, its scale from {_AREA_POINTS:,}.")
-    order = spatial.KDTree(points.reshape(len(points), -1), leafsize=1).indices
-    return np.array_split(order, _AREA_POINTS)
+def _grouped(cells: FieldTargets, weights: Array) -> tuple[FieldTargets, Array]:
+    """The cells with their weights; or for a large area, the middles of compact groups of them."""
+    if len(weights) <= _AREA_POINTS:
+        return cells, weights
+    if not is_concrete(cells.points):
+        raise InputError(f"Over {_AREA_POINTS:,} cells are grouped on the host: close over them.")
+    note(
+        f"The mean's location is from all {len(weights):,} cells, its scale from {_AREA_POINTS:,}."
+    )
+    order = spatial.KDTree(cells.points.reshape(len(weights), -1), leafsize=1).indices
+    members = np.array_split(order, _AREA_POINTS)
+    group = np.repeat(np.arange(_AREA_POINTS), list(map(len, members)))[np.argsort(order)]
+    shares = segment_sum(weights, group, _AREA_POINTS)
+    # Each group's own mean basis keeps the trend's uncertainty exact.
+    basis = segment_sum(weights[:, None] * cells.basis, group, _AREA_POINTS) / shares[:, None]
+    return cells.select(np.array([each[len(each) // 2] for each in members]))._replace(
+        basis=basis
+    ), shares
 
 
 def _offsets(size: Any, dimension: int, divisions: int) -> Array:
     size = inputs.as_numbers(size, "size")
-    if size.shape not in ((), (dimension,)) or not (size >= 0).all():
+    if size.shape not in ((), (dimension,)) or (is_concrete(size) and not (size >= 0).all()):
         raise InputError(f"size must be one side, or {dimension}, and not negative; not {size}.")
     if divisions**dimension > _AREA_POINTS:
         raise InputError(
@@ -198,30 +269,16 @@ def _offsets(size: Any, dimension: int, divisions: int) -> Array:
     return np.array(list(itertools.product(steps, repeat=dimension))) * size
 
 
-def _block_moments(
-    member: FieldPosterior, centres: Array, covariates: Array, offsets: Array
-) -> tuple[Array, Array]:
-    """The location and squared scale of each block's mean, a few blocks at a time."""
-    count, width = len(offsets), max(256 // len(offsets), 1)
-    moments, own = np.empty((2, len(centres))), np.arange(width)
-    for start in range(0, len(centres), width):
-        rows = np.minimum(start + own, len(centres) - 1)
-        x = (centres[rows, None] + offsets).reshape(width * count, -1)
-        points, basis, incomplete = member.data.locate(x, covariates[rows].repeat(count, axis=0))
-        joint = member.joint(points, basis, np.zeros(len(x), bool), latent=True)
-        blocks = joint.scale_matrix.reshape(width, count, width, count)[own, :, own]
-        means = joint.loc.reshape(width, count).mean(axis=1), blocks.mean(axis=(1, 2))
-        moments[:, rows] = np.where(incomplete[::count], np.nan, means)
-    return moments[0], moments[1]
+@eqx.filter_jit
+def _block_means(member: Kriging, blocks: FieldTargets) -> tuple[Array, Array]:
+    """The location and scale of each block's mean."""
 
+    def moments(block: FieldTargets) -> tuple[Array, Array]:
+        joint = member.joint(block, True)
+        scale = jnp.where(block.incomplete.any(), np.nan, safe_sqrt(joint.scale_matrix.mean()))
+        return block.blanked(joint.loc).mean(), scale
 
-def _mixed(posterior: AnyFieldPosterior, parts: list[tuple[Array, Array]]) -> Distribution:
-    """The members' t's, given as (location, squared scale), as one distribution."""
-    weights, members = zip(*posterior.members(), strict=True)
-    loc, square = (xp.stack(values) for values in zip(*parts, strict=True))
-    if len(members) == 1:
-        return StudentT(members[0].df, loc[0], safe_sqrt(square[0]))
-    return StudentTMixture(xp.stack(weights), members[0].df, loc, safe_sqrt(square))
+    return jax.lax.map(moments, blocks)
 
 
 def _mean_in_data_units(posterior: AnyFieldPosterior, mean: Distribution) -> Distribution:

@@ -95,11 +95,14 @@ def fit(
 
 
 def describe(fitted: Fitted) -> Summary:
-    from tfield_jax.models.field.description import field_section, field_values
+    from tfield_jax.report.parameters import parameter_table
 
-    section = field_section(fitted.posterior, fitted.value, fitted.coords, fitted.units)
+    posterior, told = fitted.posterior, fitted.posterior.describe()
+    fit = {"parameters": posterior.parameters, "intervals": posterior.intervals}
+    table = parameter_table(*fit.values(), fitted.coords, fitted.lonlat, told.units, {})
     names = {"value": fitted.value, "coords": fitted.coords, "covariates": fitted.covariates}
-    return Summary([section], {"model": "field", **names, **field_values(fitted.posterior)})
+    section = Section("What was fitted", told.story, [table, *told.tables])
+    return Summary([section], {"model": "field", **names, **told.facts, **fit})
 
 
 def predictor(

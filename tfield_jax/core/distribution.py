@@ -9,14 +9,20 @@ import numpy as np
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, is_concrete
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
 class Distribution(Module):
     """An array of distributions on the real line, one for each target.
 
-    Arguments broadcast against `shape`, as in SciPy, and `distribution[i]` picks targets.
+    Arguments broadcast against `shape`, as in SciPy, and `distribution[i]` picks targets. A
+    target with a missing input gets NaN. Every method works under `jit`, `vmap` and `grad`.
+
+    Example:
+        >>> prediction = tj.krige(x, y).predict(x[:3])
+        >>> prediction.quantile([[0.1], [0.9]]).shape
+        (2, 3)
     """
 
     @property
@@ -29,41 +35,66 @@ class Distribution(Module):
         """The distributions at some of the targets."""
 
     @abc.abstractmethod
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         """The log density at `value`."""
 
     @abc.abstractmethod
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         """P(Y ≤ value)."""
 
     @abc.abstractmethod
-    def sf(self, value: Array) -> Array:
+    def sf(self, value: ArrayLike) -> Array:
         """P(Y > value), accurate where 1 − cdf would round to 0."""
 
     @abc.abstractmethod
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         """The value that Y stays at or below with this probability."""
 
     @abc.abstractmethod
-    def crps(self, value: Array) -> Array:
+    def crps(self, value: ArrayLike) -> Array:
         """The continuous ranked probability score ∫ (F(x) − 1{x ≥ value})² dx. Lower is better."""
 
     @abc.abstractmethod
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         """Draws of shape `shape + self.shape`, independent between targets."""
 
     @property
     def median(self) -> Array:
+        """The value that Y is as likely to be above as below."""
         return self.quantile(0.5)
 
+    @property
+    def mean(self) -> Array:
+        """The mean. Where none exists, as for a log-t variable, there is no such attribute."""
+        raise AttributeError(f"A {type(self).__name__} prediction has no mean: use its median.")
+
+    @property
+    def sd(self) -> Array:
+        """The standard deviation, where a mean exists."""
+        raise AttributeError(f"A {type(self).__name__} prediction has no sd: use its interval.")
+
     @precise
-    def interval(self, level: Array = 0.95) -> tuple[Array, Array]:
-        """The central interval that holds Y with probability `level`."""
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """The central interval that holds Y with probability `level`.
+
+        Args:
+            level: Between 0 and 1.
+
+        Returns:
+            The lower and the upper ends, each with an entry for each target.
+
+        Example:
+            >>> lower, upper = tj.StudentT(df=5, loc=[0, 10]).interval(0.9)
+        """
         tail = (1 - checked_probability(level, "level", ends=False)) / 2
-        return self.quantile(tail), self.quantile(1 - tail)
+        if is_concrete(self, tail):  # the host would copy the parameters for each end
+            return self.quantile(tail), self.quantile(1 - tail)
+        tail = tail.reshape((1,) * (len(self.shape) - tail.ndim) + tail.shape)
+        lower, upper = self.quantile(xp.stack([tail, 1 - tail]))  # one search to compile
+        return lower, upper
 
 
-def checked_probability(value: Array, name: str = "probability", *, ends: bool = True) -> Array:
+def checked_probability(value: ArrayLike, name: str = "probability", *, ends: bool = True) -> Array:
     """`value` as an array, refused unless it is between 0 and 1 (inclusive if `ends`)."""
     value = as_real(value)
     if is_concrete(value):
@@ -84,7 +115,7 @@ def refuse(name: str, value: Array, is_bad: Callable[[Array], Array], wanted: st
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The broadcast of the named shapes, or an error that quotes them."""
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return xp.broadcast_shapes(*shapes.values())
     except ValueError:
         quoted = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise InputError(
@@ -97,7 +128,7 @@ def as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(int(size) for size in np.atleast_1d(shape))
 
 
-def as_vectors(value: Array, size: int, name: str = "value", *, spread: bool = False) -> Array:
+def as_vectors(value: ArrayLike, size: int, name: str = "value", *, spread: bool = False) -> Array:
     """Vectors along the last axis. With `spread`, one number stands for all entries."""
     value = as_real(value)
     if spread and value.ndim == 0:

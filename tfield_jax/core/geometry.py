@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Self, final
 
 import equinox as eqx
-import jax
 import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.core.errors import InputError, row_name
 from tfield_jax.numerics.arrays import Array
@@ -23,14 +23,18 @@ class Frame(eqx.Module):
     convention, date line or pole is special.
     """
 
-    origin: Array  # with lon/lat, the centre's longitude and latitude
+    origin: Float[Array, " axes"]  # with lon/lat, the centre's longitude and latitude
     lonlat: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def around(cls, x: Array, *, lonlat: bool = False) -> Self:
+    def around(cls, x: Float[Array, "rows axes"], *, lonlat: bool = False) -> Self:
         if not lonlat:
-            return cls(_constant(xp.mean(x, axis=0)))
-        return cls(_to_lonlat(xp.mean(_to_unit_vectors(x), axis=0)), lonlat=True)
+            return cls(xp.mean(x, axis=0))
+        return cls.on_globe(x, np.ones(len(x)))
+
+    @classmethod
+    def on_globe(cls, lonlat: Float[Array, "rows 2"], weights: Float[Array, " rows"]) -> Self:
+        return cls(_to_lonlat(weights @ _to_unit_vectors(lonlat)), lonlat=True)
 
     def embed(self, x: Array) -> Array:
         if not self.lonlat:
@@ -58,10 +62,6 @@ class Frame(eqx.Module):
         """Unit vectors east, north and up at the origin, as rows."""
         east = xp.stack([self.origin[0] + 90, 0 * self.origin[1]])
         return _to_unit_vectors(xp.stack([east, self.origin + np.array([0, 90.0]), self.origin]))
-
-
-def _constant(value: Array) -> Array:
-    return value if is_concrete(value) else jax.lax.stop_gradient(value)
 
 
 def _to_unit_vectors(lonlat: Array) -> Array:

@@ -24,8 +24,12 @@ class Holdout(abc.ABC):
     level: float
     seed: int
 
-    closed_form: ClassVar[bool] = False  # whether leaving each unit out in turn is cheap
     unit: ClassVar[str] = "row"
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether leaving each unit out in turn is cheap."""
+        return False
 
     @property
     def discrete(self) -> bool:

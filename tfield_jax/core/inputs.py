@@ -6,10 +6,11 @@ import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, row_name, suggest, warn
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import is_concrete, unshared, xp
 
 Names = tuple[str, ...] | None
@@ -192,3 +193,13 @@ def series_name(values: Any) -> str | None:
     """The name of a pandas or Polars series."""
     name = getattr(values, "name", None)
     return name if isinstance(name, str) and name else None
+
+
+def as_key(key: Any) -> Key:
+    """A JAX random key, of either style."""
+    try:
+        if jax.random.key_data(key).ndim == 1:
+            return key
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"key must be one JAX random key, such as jax.random.key(0); not {key!r}.")

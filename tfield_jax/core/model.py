@@ -53,7 +53,11 @@ class Model(Module, Generic[P]):
     def units(self, data: Any) -> dict[str, Array]:
         """The sizes in the data to which the parameters' domains refer, such as "length"."""
 
-    def log_prior(self, data: Any) -> Array:
+    def checked_evidence(self, data: Any) -> Scalar:
+        """`log_evidence` as the user gets it: compiled, and with any warning that is due."""
+        return log_evidence(self, data)
+
+    def log_prior(self, data: Any) -> Scalar:
         """The model's own prior on its parameters, which `fit` adds to the evidence."""
         return 0.0
 
@@ -93,7 +97,7 @@ class Model(Module, Generic[P]):
             >>> evidence = tj.Field(tj.kernels.Matern32(0.3)).log_marginal_likelihood(x, y)
         """
         model, data = self.prepare(*args, **options)
-        return log_evidence(model, data)
+        return model.checked_evidence(data)
 
     @precise
     def condition(self, *args: Any, **options: Any) -> P:

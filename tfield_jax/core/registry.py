@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 from tfield_jax.core.errors import InputError, suggest
 
 KERNELS = {
-    "exponential": "kernels.radial:Exponential",
-    "matern32": "kernels.radial:Matern32",
-    "matern52": "kernels.radial:Matern52",
-    "matern": "kernels.radial:Matern",
-    "gaussian": "kernels.radial:Gaussian",
-    "power-exponential": "kernels.radial:PowerExponential",
-    "rational-quadratic": "kernels.radial:RationalQuadratic",
-    "spherical": "kernels.radial:Spherical",
-    "wave": "kernels.radial:Wave",
+    "exponential": "kernels.families:Exponential",
+    "matern32": "kernels.families:Matern32",
+    "matern52": "kernels.families:Matern52",
+    "matern": "kernels.families:Matern",
+    "gaussian": "kernels.families:Gaussian",
+    "power-exponential": "kernels.families:PowerExponential",
+    "rational-quadratic": "kernels.families:RationalQuadratic",
+    "spherical": "kernels.families:Spherical",
+    "wave": "kernels.families:Wave",
 }
 TRANSFORMS = {
     "log": "distributions.transforms:Log",

@@ -95,7 +95,8 @@ class SearchSpace(eqx.Module):
         return xp.concatenate(parts)
 
     def limited(self, mixed: Array) -> Array:
-        return mixed + xp.logaddexp(self.low - mixed, 0) - xp.logaddexp(mixed - self.high, 0)
+        near = xp.clip(mixed, self.low - 25, self.high + 25)  # further out, the terms would cancel
+        return near + xp.logaddexp(self.low - near, 0) - xp.logaddexp(near - self.high, 0)
 
     def natural(self, mixed: Array) -> dict[str, Array]:
         parts = self.named(self.centre + self.width * self.limited(mixed))

@@ -2,16 +2,15 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.backend import is_concrete, scan, stop_gradient, xp
 
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 
@@ -29,32 +28,49 @@ class Trend(eqx.Module):
     as `(terms - shift) @ mixing` makes the algebra blind to their units and collinearity.
     """
 
-    shift: Array
-    mixing: Array  # (terms, basis columns); a redundant term has a row of zeros
-    log_volume: Array  # log|det| of the mixing, to state the likelihood for the raw terms
+    shift: Float[Array, " terms"]
+    mixing: Float[Array, "terms size"]  # a redundant term has a row of zeros
+    log_volume: Float[
+        Array, ""
+    ]  # log|det| of the mixing, to state the likelihood for the raw terms
     kind: str = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, kind: str, coordinates: Array, covariates: Array, names: Sequence[str] = ()
+        cls,
+        kind: str,
+        coordinates: Float[Array, "rows axes"],
+        covariates: Float[Array, "rows covariates"],
+        names: Sequence[str] = (),
+        observed: Bool[Array, " rows"] | None = None,
     ) -> Self:
-        """The basis for these rows. `names` are the terms', from `term_names`, for messages."""
+        """The basis for the `observed` rows. `names`, from `term_names`, are for messages."""
         terms = _terms(kind, coordinates, covariates)
-        concrete = is_concrete(terms)
-        # Any mixing spans the same trend, so no gradient need flow through the choice.
-        terms = terms if concrete else jax.lax.stop_gradient(terms)
         rows, count = terms.shape
-        shift = xp.mean(terms, axis=0) * (np.arange(count) > 0) * (kind != "zero")
-        kept = _independent_terms(terms, shift, names) if concrete else np.arange(count)
-        triangle = xp.linalg.qr((terms - shift)[:, kept] / rows**0.5, mode="r")
-        triangle = triangle * xp.sign(xp.diagonal(triangle))[:, None]  # columns rise with terms
-        inverse = np.linalg.inv(triangle) if concrete else jnp.linalg.inv(triangle)
-        log_volume = -xp.sum(xp.log(xp.abs(xp.diagonal(triangle))))
-        return cls(shift, np.eye(count)[:, kept] @ inverse, xp.asarray(log_volume), kind)
+        shares = np.full(rows, 1 / rows) if observed is None else observed / observed.sum()
+        shift = shares @ terms * (np.arange(count) > 0) * (kind != "zero")
+        mixing = _orthonormalising(terms, shift, shares)
+        diagonal = xp.diagonal(mixing)
+        log_volume = xp.asarray(xp.sum(xp.log(xp.where(diagonal > 0, diagonal, 1))))
+        if is_concrete(mixing):
+            if dropped := [
+                names[i] if names else f"term {i}" for i in np.flatnonzero(diagonal == 0)
+            ]:
+                warn(
+                    "Left out of the trend, as constant or implied by other terms: "
+                    f"{listing(dropped)}."
+                )
+            mixing = mixing[:, diagonal > 0]
+        return cls(shift, mixing, log_volume, kind)
 
     @property
     def size(self) -> int:
         return self.mixing.shape[-1]
+
+    @property
+    def redundant(self) -> Bool[Array, " size"]:
+        """The columns of zeros, which traced terms leave where concrete ones are dropped."""
+        return (self.mixing == 0).all(axis=0)
 
     def basis(self, coordinates: Array, covariates: Array) -> Array:
         return (_terms(self.kind, coordinates, covariates) - self.shift) @ self.mixing
@@ -84,25 +100,31 @@ def _terms(kind: str, coordinates: Array, covariates: Array) -> Array:
     polynomial = [
         xp.prod(coordinates[:, axes], axis=1, keepdims=True)
         if axes
-        else np.ones((len(coordinates), 1))
+        else xp.ones((coordinates.shape[0], 1))
         for axes in _monomials(kind, coordinates.shape[-1])
     ]
     return xp.concatenate([*polynomial, covariates], axis=1)
 
 
-def _independent_terms(terms: Array, shift: Array, names: Sequence[str]) -> Array:
-    """The terms that add something to those before them; a warning names the others."""
-    kept: list[int] = []
-    spanned = np.zeros((len(terms), 0))
-    for index, column in enumerate((terms - shift).T):
-        rest = column
+def _orthonormalising(terms: Array, shift: Array, shares: Array) -> Float[Array, "terms terms"]:
+    """Gram-Schmidt's triangle, with zeros for a term that adds nothing to those before it."""
+    root = xp.sqrt(stop_gradient(shares))[:, None]
+    centred, places = root * (terms - shift), np.eye(terms.shape[1])
+    rounding = xp.finfo(centred.dtype).eps
+    least = rounding / 2 * xp.sum(centred**2, axis=0) + (450 * rounding) ** 2 * shares @ terms**2
+
+    def add(done: tuple[Array, Array], term: tuple[Array, ...]) -> tuple[Any, Array]:
+        (spanned, mixing), (rest, place, floor) = done, term
+        recipe = place
         for _ in range(2):  # a second pass removes the rounding that the first leaves
-            rest = rest - spanned @ (spanned.T @ rest)
-        rounding = max(1e-8 * np.linalg.norm(column), 1e-13 * np.linalg.norm(terms[:, index]))
-        if np.linalg.norm(rest) > rounding:
-            kept.append(index)
-            spanned = np.column_stack([spanned, rest / np.linalg.norm(rest)])
-    dropped = [names[i] if names else f"term {i}" for i in range(len(shift)) if i not in kept]
-    if dropped:
-        warn(f"Left out of the trend, as constant or implied by other terms: {listing(dropped)}.")
-    return np.array(kept, dtype=int)
+            overlap = rest @ spanned
+            rest, recipe = rest - spanned @ overlap, recipe - mixing @ overlap
+        adds = rest @ rest > floor
+        factor = adds / xp.sqrt(xp.where(adds, rest @ rest, 1))
+        rest, recipe = factor * rest, factor * recipe
+        return (spanned + xp.outer(rest, place), mixing + xp.outer(recipe, place)), recipe
+
+    if not len(places):
+        return places
+    start = xp.zeros_like(centred), 0 * places
+    return scan(add, start, (centred.T, places, least), on_host=is_concrete(centred)).T

@@ -1,10 +1,14 @@
 """The joint law of a field at several points, with parameters averaged over or a transform."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.core.distribution import Distribution, as_shape
 from tfield_jax.core.module import Module
@@ -13,8 +17,9 @@ from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.multivariate import MultivariateT
 from tfield_jax.distributions.transformed import Transformed
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, xp
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
+from tfield_jax.numerics.backend import as_real, map_rows, row_of, special, stack, xp
+from tfield_jax.numerics.linalg import safe_sqrt
 
 
 @final
@@ -24,64 +29,118 @@ class JointMixture(Module):
     As for `MultivariateT`, `log_prob`, `cdf`, `sf` and `sample` are joint.
     """
 
-    weights: Array
-    components: tuple[MultivariateT, ...]
-    transform: Transform | None = None
+    weights: Float[Array, " components"]
+    stacked: MultivariateT  # each of its arrays has a leading axis of components
+    transform: Transform | None
+
+    def __init__(
+        self,
+        weights: Array,
+        components: Sequence[MultivariateT] | MultivariateT,
+        transform: Transform | None = None,
+    ) -> None:
+        self.weights, self.transform = weights, transform
+        self.stacked = components if isinstance(components, MultivariateT) else stack(components)
 
     def __repr__(self) -> str:
-        return f"JointMixture({len(self.components)} t's, shape {self.shape}, {self.transform})"
+        return f"JointMixture({len(self.weights)} t's, shape {self.shape}, {self.transform})"
+
+    @property
+    def components(self) -> tuple[MultivariateT, ...]:
+        """The t's, on the transformed scale."""
+        return tuple(row_of(self.stacked, index) for index in range(len(self.weights)))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.components[0].shape
+        return self.stacked.loc.shape[1:]
 
     @property
+    @precise
     def marginals(self) -> Distribution:
         """Each entry alone."""
-        parts = [(t.df, t.loc, t.marginals.scale) for t in self.components]
-        df, loc, scale = (xp.stack(column) for column in zip(*parts, strict=True))
-        mixture = StudentTMixture(self.weights, df, loc, scale)
+        t = self.stacked
+        scale = safe_sqrt(xp.diagonal(t.scale_matrix, axis1=1, axis2=2))
+        mixture = StudentTMixture(self.weights, t.df, t.loc, scale)
         return mixture if self.transform is None else Transformed(mixture, self.transform)
 
-    def quantile(self, probability: Array) -> Array:
+    @property
+    def median(self) -> Array:
+        return self.marginals.median
+
+    def quantile(self, probability: ArrayLike) -> Array:
         return self.marginals.quantile(probability)
 
-    def interval(self, level: Array = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         return self.marginals.interval(level)
 
     @precise
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         z = self._forward(value)
         outside = xp.isinf(z)
-        each = xp.stack([t.log_prob(xp.where(outside, 0, z)) for t in self.components], axis=-1)
-        density = jax.nn.logsumexp(each + xp.log(self.weights), axis=-1)
+        each = map_rows(lambda t: t.log_prob(xp.where(outside, 0, z)), self.stacked)
+        density = special.logsumexp(xp.moveaxis(each, 0, -1) + xp.log(self.weights), axis=-1)
         if self.transform is not None:
             density += self.transform.log_derivative(xp.where(outside, 1, value)).sum(axis=-1)
         return xp.where(outside.any(axis=-1), -np.inf, density)
 
     @precise
-    def cdf(self, value: Array, **options: Any) -> Array:
+    def cdf(self, value: ArrayLike, **options: Any) -> Array:
         """P(every entry ≤ value)."""
-        return self._average([t.cdf(self._forward(value), **options) for t in self.components])
+        return self._average(lambda t: t.cdf(self._forward(value), **options))
 
     @precise
-    def sf(self, value: Array, **options: Any) -> Array:
+    def sf(self, value: ArrayLike, **options: Any) -> Array:
         """P(every entry > value)."""
-        return self._average([t.sf(self._forward(value), **options) for t in self.components])
+        return self._average(lambda t: t.sf(self._forward(value), **options))
 
     @precise
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         """Joint draws of shape `shape + (n,)`, each from one component."""
-        choice_key, draw_key = jax.random.split(key)
-        size = (*as_shape(shape), 1)
-        chosen = jax.random.categorical(choice_key, jnp.log(self.weights), shape=size)
-        draws = self.components[0].sample(draw_key, shape)
-        for index, component in enumerate(self.components[1:], start=1):
-            draws = jnp.where(chosen == index, component.sample(draw_key, shape), draws)
+        count = math.prod(shape := as_shape(shape))
+        draws = mixture_draws(MultivariateT.sample, self.stacked, self.weights, key, count)
+        draws = draws.reshape(*shape, *self.shape)
         return draws if self.transform is None else self.transform.inverse(draws)
 
-    def _forward(self, value: Array) -> Array:
+    def _forward(self, value: ArrayLike) -> Array:
         return as_real(value) if self.transform is None else self.transform.forward(as_real(value))
 
-    def _average(self, values: list[Array]) -> Array:
-        return sum(weight * value for weight, value in zip(self.weights, values, strict=True))
+    def _average(self, chance: Callable[[MultivariateT], Array]) -> Array:
+        return xp.tensordot(self.weights, map_rows(chance, self.stacked), axes=1)
+
+
+@eqx.filter_jit
+def mixture_draws(
+    draw: Callable[..., Array],
+    stacked: Any,
+    weights: Float[Array, " components"],
+    key: Key,
+    count: int,
+    *shared: Any,
+) -> Float[Array, "count entries"]:
+    """Independent draws from a mixture, where `draw(component, key, size, *shared)` makes its own.
+
+    Each component costs a factorisation, so its draws are made together. Their number is random,
+    so they come in blocks of one size: enough blocks for any outcome, of which the spare are skipped.
+    """
+    components = len(weights)
+    if components == 1 or count == 0:
+        return draw(row_of(stacked, 0), key, count, *shared)
+    size, blocks = -(-2 * count // components), min(count, 3 * components // 2)
+    choice_key, block_key = jax.random.split(key)
+    chosen = jax.random.choice(choice_key, components, (count,), p=jnp.asarray(weights))
+    so_far = jnp.cumsum(chosen[:, None] == jnp.arange(components), axis=0)
+    taken = -(-so_far[-1] // size)
+    ends = jnp.cumsum(taken)
+    slots = (ends - taken)[chosen] * size + so_far[jnp.arange(count), chosen] - 1
+
+    @jax.jit
+    def filled(owner: Array, key: Key) -> Array:
+        return draw(row_of(stacked, owner), key, size, *shared)
+
+    def block(job: tuple[Array, Key]) -> Array:
+        blank = jnp.zeros_like(jax.eval_shape(filled, *job))
+        return jax.lax.cond(job[0] < components, filled, lambda *_: blank, *job)
+
+    owners = jnp.sum(jnp.arange(blocks)[:, None] >= ends, axis=1)
+    made = jax.lax.map(block, (owners, jax.random.split(block_key, blocks)))
+    return made.reshape(blocks * size, made.shape[-1])[slots]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, final
 
 import equinox as eqx
@@ -21,8 +22,8 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.numerics import student
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, is_concrete, special, xp
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
+from tfield_jax.numerics.backend import as_real, is_concrete, special, take, xp
 from tfield_jax.numerics.quadrature import integrate
 from tfield_jax.numerics.roots import find_root
 
@@ -48,7 +49,7 @@ class StudentTMixture(Distribution):
     loc: Array
     scale: Array
 
-    def __init__(self, weights: Array, df: Array, loc: Array, scale: Array) -> None:
+    def __init__(self, weights: ArrayLike, df: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> None:
         weights = as_real(weights)
         if weights.ndim == 0 or len(weights) == 0:
             raise InputError("A mixture needs one weight for each component, and at least one.")
@@ -64,13 +65,13 @@ class StudentTMixture(Distribution):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(part.shape for part in self._aligned()))[1:]
+        return xp.broadcast_shapes(*(part.shape for part in self._aligned()))[1:]
 
     def __getitem__(self, index: Any) -> "StudentTMixture":
         def pick(part: Array) -> Array:
             components_last = xp.moveaxis(xp.broadcast_to(part, (len(part), *self.shape)), 0, -1)
             indices = index if isinstance(index, tuple) else (index,)
-            return xp.moveaxis(components_last[(*indices, slice(None))], -1, 0)
+            return xp.moveaxis(take(components_last, (*indices, slice(None))), -1, 0)
 
         weights, df, loc, scale = self._aligned()
         weights = self.weights if self.weights.ndim == 1 else pick(weights)
@@ -90,28 +91,28 @@ class StudentTMixture(Distribution):
         return self._apply(_sd, 0.0)
 
     @precise
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         return self._apply(_log_prob, value)
 
     @precise
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         return self._apply(_cdf, value)
 
     @precise
-    def sf(self, value: Array) -> Array:
+    def sf(self, value: ArrayLike) -> Array:
         return self._apply(_sf, value)
 
     @precise
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         return self._apply(_quantile, checked_probability(probability))
 
     @precise
-    def crps(self, value: Array) -> Array:
+    def crps(self, value: ArrayLike) -> Array:
         """Σ wₖ·CRPSₖ in closed form, less ∫ Σ wₖ·(Fₖ − F)² dx by quadrature."""
         return self._apply(_crps, value)
 
     @precise
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return _sample(self._aligned(), key, as_shape(shape) + self.shape)
 
     def _aligned(self) -> list[Array]:
@@ -120,23 +121,24 @@ class StudentTMixture(Distribution):
         rank = max(part.ndim for part in parts)
         return [part.reshape(part.shape + (1,) * (rank - part.ndim)) for part in parts]
 
-    def _apply(self, rule: _Rule, argument: Array) -> Array:
-        """Run `rule` on the flattened targets: at once if traced, else block by block."""
+    def _apply(self, rule: _Rule, argument: ArrayLike) -> Array:
+        """Run `rule` on all the targets: at once if traced, else block by block."""
         argument = as_real(argument)
         shape = common_shape(argument=argument.shape, targets=self.shape)
+        parts = [
+            part.reshape(len(part), *(1,) * (len(shape) + 1 - part.ndim), *part.shape[1:])
+            for part in (*self._aligned(), argument[None])
+        ]
+        if not is_concrete(parts):
+            weights, df, loc, scale, argument = parts
+            return jnp.broadcast_to(rule(weights, StudentT(df, loc, scale), argument[0]), shape)
         size = math.prod(shape)
-
-        def flatten(part: Array) -> Array:
-            if math.prod(part.shape[1:]) == 1:
-                return part.reshape(len(part), 1)
-            part = xp.expand_dims(part, tuple(range(1, len(shape) + 2 - part.ndim)))
-            return xp.broadcast_to(part, (len(part), *shape)).reshape(len(part), size)
-
-        parts = [flatten(part) for part in (*self._aligned(), argument[None])]
-        if not is_concrete(self, argument):
-            weights, df, loc, scale, argument = map(jnp.asarray, parts)
-            result = rule(weights, StudentT(df, loc, scale), argument[0])
-            return jnp.broadcast_to(result, (size,)).reshape(shape)
+        parts = [
+            (part if part[0].size == 1 else np.broadcast_to(part, (len(part), *shape))).reshape(
+                len(part), -1
+            )
+            for part in parts
+        ]
         result, width = np.empty(size), max(_BLOCK // len(self.weights), 1)
         with np.errstate(all="ignore"), jax.core.eval_context():
             for start in range(0, size, width):
@@ -165,14 +167,14 @@ def _log_prob(weights: Array, t: StudentT, value: Array) -> Array:
 
 def _table(t: StudentT) -> Callable[[Array], tuple[Array, Array]] | None:
     """The fast standard cdf and density, if these components can use it and are many enough."""
-    if not is_concrete(t) or math.prod(t.shape) < _TABULATE_FROM:
+    if not is_concrete(t.df) or (is_concrete(t) and math.prod(t.shape) < _TABULATE_FROM):
         return None
-    df = float(t.df.flat[0])
-    return student.tabulated(df) if df >= 2 and (t.df == df).all() else None
+    df = float(np.ravel(t.df)[0])
+    return student.tabulated(df) if df >= 2 and np.all(np.equal(t.df, df)) else None
 
 
 def _component_cdf(t: StudentT, value: Array, *, upper: bool = False) -> Array:
-    if (table := _table(t)) is None:
+    if not is_concrete(t, value) or (table := _table(t)) is None:
         return t.sf(value) if upper else t.cdf(value)
     z = np.where((t.scale == 0) & (value == t.loc), np.inf, (value - t.loc) / t.scale)
     return np.where(np.isinf(z), (z > 0) != upper, table(-z if upper else z)[0])
@@ -202,12 +204,15 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     inner_tail = xp.where(tail == 0, 0.25, tail)
     centre, width = _centre_and_width(weights, t)
     loc, scale = (t.loc - centre) * (side / width), t.scale / width
-    standard = student.quantile(t.df[:1, :1] if table else t.df, inner_tail)
+    standard = student.quantile(t.df[(slice(1),) * t.df.ndim] if table else t.df, inner_tail)
     each = loc + scale * standard
 
-    def excess(x: Array, weights: Array, df: Array, loc: Array, rate: Array, tail: Array) -> Array:
+    def excess(cdf_and_pdf: Any, x: Array, *parts: Array) -> tuple[Array, Array]:
+        weights, df, loc, rate, tail = parts
         z = (x - loc) * rate
-        cdf, pdf = table(z) if table else (student.cdf(df, z), xp.exp(student.log_pdf(df, z)))
+        cdf, pdf = (
+            cdf_and_pdf(z) if cdf_and_pdf else (student.cdf(df, z), xp.exp(student.log_pdf(df, z)))
+        )
         total = _weighted(weights, cdf)
         return xp.log(total / tail), _weighted(weights, pdf * rate) / total
 
@@ -215,7 +220,8 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     rate = 1 / xp.maximum(scale, xp.finfo(scale.dtype).eps)
     start = _weighted(weights, standard)
     arguments = (weights, t.df, loc, rate, inner_tail)
-    root = find_root(excess, each.min(axis=0), each.max(axis=0), start=start, args=arguments)
+    exact, fast, bracket = partial(excess, None), partial(excess, table), (each.min(0), each.max(0))
+    root = find_root(exact, *bracket, start=start, args=arguments, stand_in=fast)
     unbounded = (tail == 0) & (_weighted(weights, scale) > 0)
     result = centre + side * width * xp.where(unbounded, -np.inf, root)
     # Where all components agree on a known value, it is returned without rounding.
@@ -236,7 +242,7 @@ def _crps(weights: Array, t: StudentT, value: Array) -> Array:
 
 
 @eqx.filter_jit
-def _sample(parts: list[Array], key: Array, shape: tuple[int, ...]) -> Array:
+def _sample(parts: list[Array], key: Key, shape: tuple[int, ...]) -> Array:
     weights, *parameters = parts
     choice_key, value_key = jax.random.split(key)
     thresholds = jnp.moveaxis(jnp.cumsum(weights, axis=0)[:-1], 0, -1)

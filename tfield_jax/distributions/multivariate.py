@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from tfield_jax.core.distribution import as_shape, as_vectors, describe, refuse
 from tfield_jax.core.errors import InputError
@@ -14,7 +15,7 @@ from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.numerics import student
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.covariance import covariance_root
 from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
@@ -28,13 +29,22 @@ class MultivariateT(Module):
 
     `log_prob`, `cdf` and `sf` are joint, and take vectors along the last axis. `quantile`,
     `interval` and `crps` are those of each entry alone.
+
+    Args:
+        df: One number. Infinity is the normal distribution.
+        loc: One number, or one for each entry.
+        scale_matrix: Positive semidefinite. The covariance is df/(df − 2) times this.
+
+    Example:
+        >>> pair = tj.MultivariateT(5, [0, 0], [[1, 0.8], [0.8, 1]])
+        >>> difference = pair.linear([1, -1])
     """
 
-    df: Array
-    loc: Array
-    scale_matrix: Array
+    df: Float[Array, ""]
+    loc: Float[Array, " entries"]
+    scale_matrix: Float[Array, "entries entries"]
 
-    def __init__(self, df: Array, loc: Array, scale_matrix: Array) -> None:
+    def __init__(self, df: ArrayLike, loc: ArrayLike, scale_matrix: ArrayLike) -> None:
         df, loc, matrix = as_real(df), as_real(loc), as_real(scale_matrix)
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
         if df.ndim or not square or loc.shape not in ((), matrix.shape[:1]):
@@ -77,13 +87,13 @@ class MultivariateT(Module):
         """scale_matrix·df/(df − 2); NaN where df ≤ 2, as none exists."""
         return self.scale_matrix / xp.where(self.df > 2, 1 - 2 / self.df, np.nan)
 
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         return self.marginals.quantile(probability)
 
-    def interval(self, level: Array = 0.95) -> tuple[Array, Array]:
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         return self.marginals.interval(level)
 
-    def crps(self, value: Array) -> Array:
+    def crps(self, value: ArrayLike) -> Array:
         return self.marginals.crps(value)
 
     def __getitem__(self, index: Any) -> "MultivariateT | StudentT":
@@ -95,7 +105,7 @@ class MultivariateT(Module):
         return MultivariateT(self.df, self.loc[entries], matrix)
 
     @precise
-    def linear(self, weights: Array) -> "MultivariateT | StudentT":
+    def linear(self, weights: ArrayLike) -> "MultivariateT | StudentT":
         """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix."""
         weights = as_vectors(weights, len(self.loc), "weights")
         loc, matrix = weights @ self.loc, weights @ self.scale_matrix @ weights.T
@@ -104,7 +114,7 @@ class MultivariateT(Module):
         return MultivariateT(self.df, loc, matrix)
 
     @precise
-    def conditional(self, index: Any, values: Array) -> "MultivariateT":
+    def conditional(self, index: Any, values: ArrayLike) -> "MultivariateT":
         """The other entries, given that those at `index` equal `values`.
 
         With k given entries at squared Mahalanobis distance d², df grows by k and the Gaussian
@@ -119,26 +129,26 @@ class MultivariateT(Module):
         return _conditional(self, given, np.setdiff1d(entries, given), values)
 
     @precise
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         """The joint log density."""
         return _log_prob(self._checked(), as_vectors(value, len(self.loc)))
 
     @precise
-    def cdf(self, value: Array, *, draws: int = 2**14) -> Array:
+    def cdf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
         """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error."""
         return self._orthant(value, 1, draws)
 
     @precise
-    def sf(self, value: Array, *, draws: int = 2**14) -> Array:
+    def sf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
         """P(every entry > value). The chance that any entry exceeds it is 1 − cdf."""
         return self._orthant(value, -1, draws)
 
     @precise
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         """Joint draws of shape `shape + (n,)`."""
         return _sample(self._checked(), key, as_shape(shape))
 
-    def _orthant(self, value: Array, side: int, draws: int) -> Array:
+    def _orthant(self, value: ArrayLike, side: int, draws: int) -> Array:
         limits = side * (as_vectors(value, len(self.loc), spread=True) - self.loc)
         return _orthant(self._checked(), limits, sobol(draws, len(self.loc) + 1))
 
@@ -178,7 +188,7 @@ def _conditional(t: MultivariateT, given: Array, rest: Array, values: Array) -> 
 
 
 @eqx.filter_jit
-def _sample(t: MultivariateT, key: Array, shape: tuple[int, ...]) -> Array:
+def _sample(t: MultivariateT, key: Key, shape: tuple[int, ...]) -> Array:
     normal_key, scale_key = jax.random.split(key)
     normal = jax.random.normal(normal_key, shape + t.shape) @ covariance_root(t.scale_matrix)[0].T
     return normal * student.scale_draws(scale_key, t.df, (*shape, 1)) + t.loc[(None,) * len(shape)]

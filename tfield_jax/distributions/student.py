@@ -16,7 +16,7 @@ from tfield_jax.core.distribution import (
 )
 from tfield_jax.core.precision import precise
 from tfield_jax.numerics import student
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, take, xp
 
 
@@ -25,13 +25,20 @@ class StudentT(Distribution):
     """loc + scale·T, where T is a standard t with `df` degrees of freedom.
 
     The variance is scale²·df/(df − 2). `df=inf` is the normal, and `scale=0` a known value.
+
+    Args:
+        df, loc, scale: Numbers, or arrays that broadcast together.
+
+    Example:
+        >>> round(float(tj.StudentT(df=4, loc=10, scale=2).sf(15)), 4)
+        0.0334
     """
 
     df: Array
     loc: Array
     scale: Array
 
-    def __init__(self, df: Array, loc: Array = 0.0, scale: Array = 1.0) -> None:
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
         self.df, self.loc, self.scale = as_real(df), as_real(loc), as_real(scale)
         common_shape(df=self.df.shape, loc=self.loc.shape, scale=self.scale.shape)
         refuse("df", self.df, lambda df: df <= 0, "positive")
@@ -42,7 +49,7 @@ class StudentT(Distribution):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*map(np.shape, (self.df, self.loc, self.scale)))
+        return xp.broadcast_shapes(*map(np.shape, (self.df, self.loc, self.scale)))
 
     def __getitem__(self, index: Any) -> "StudentT":
         def pick(array: Array) -> Array:
@@ -71,38 +78,38 @@ class StudentT(Distribution):
         return xp.where(xp.isnan(self.loc), np.nan, sd)
 
     @precise
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         z, scale, known = self._standardise(value)
         point_mass = xp.where(z == 0, np.inf, -np.inf)
         return xp.where(known, point_mass, student.log_pdf(self.df, z) - xp.log(scale))
 
     @precise
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         z, _, known = self._standardise(value)
         return xp.where(known, z >= 0, student.cdf(self.df, z))
 
     @precise
-    def sf(self, value: Array) -> Array:
+    def sf(self, value: ArrayLike) -> Array:
         z, _, known = self._standardise(value)
         return xp.where(known, z < 0, student.sf(self.df, z))
 
     @precise
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         probability = checked_probability(probability)
         common_shape(probability=probability.shape, targets=self.shape)
         z = student.quantile(self.df, probability)
         return self.loc + self.scale * xp.where((self.scale == 0) & xp.isinf(z), 0.0, z)
 
     @precise
-    def crps(self, value: Array) -> Array:
+    def crps(self, value: ArrayLike) -> Array:
         z, scale, known = self._standardise(value)
         return xp.where(known, xp.abs(z), scale * student.crps(self.df, z))
 
     @precise
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return _sample(self, key, as_shape(shape) + self.shape)
 
-    def _standardise(self, value: Array) -> tuple[Array, Array, Array]:
+    def _standardise(self, value: ArrayLike) -> tuple[Array, Array, Array]:
         """(value − loc)/scale, the scale used, and where 1 stood in for a scale of 0."""
         value = as_real(value)
         common_shape(value=value.shape, targets=self.shape)
@@ -114,7 +121,7 @@ class StudentT(Distribution):
 
 
 @eqx.filter_jit
-def _sample(t: StudentT, key: Array, shape: tuple[int, ...]) -> Array:
+def _sample(t: StudentT, key: Key, shape: tuple[int, ...]) -> Array:
     normal_key, scale_key = jax.random.split(key)
     standard = jax.random.normal(normal_key, shape) * student.scale_draws(scale_key, t.df, shape)
     return t.loc + t.scale * standard

@@ -7,7 +7,7 @@ import numpy as np
 from tfield_jax.core.distribution import Distribution, describe
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, xp
 from tfield_jax.numerics.quadrature import gauss_legendre, integrate
 
@@ -41,7 +41,7 @@ class Transformed(Distribution):
         return self.transform.inverse(self.base.median)
 
     @precise
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: ArrayLike) -> Array:
         value = as_real(value)
         outside = xp.isinf(self.transform.forward(value))
         value = xp.where(outside, self.transform.inverse(as_real(0.0)), value)
@@ -49,19 +49,19 @@ class Transformed(Distribution):
         return xp.where(outside, -np.inf, density + self.transform.log_derivative(value))
 
     @precise
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         return self.base.cdf(self.transform.forward(as_real(value)))
 
     @precise
-    def sf(self, value: Array) -> Array:
+    def sf(self, value: ArrayLike) -> Array:
         return self.base.sf(self.transform.forward(as_real(value)))
 
     @precise
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: ArrayLike) -> Array:
         return self.transform.inverse(self.base.quantile(probability))
 
     @precise
-    def crps(self, value: Array) -> Array:
+    def crps(self, value: ArrayLike) -> Array:
         """The CRPS in the data's units, of this law held between its 0.1% and 99.9% quantiles.
 
         A log-t's own CRPS is infinite, like its mean, through values far beyond any data. For
@@ -92,5 +92,5 @@ class Transformed(Distribution):
         return integrate(both_sides, *gauss_legendre(20)) + ends
 
     @precise
-    def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return self.transform.inverse(self.base.sample(key, shape))

@@ -6,13 +6,11 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import numpy as np
 import optax
 
 from tfield_jax.core.errors import InputError, collecting_notes, suggest, warn
-from tfield_jax.core.model import Model, log_evidence, value_name
+from tfield_jax.core.model import Model, P, log_evidence, value_name
 from tfield_jax.core.parameters import find_parameters, plain, select
 from tfield_jax.core.precision import precise
 from tfield_jax.core.search_space import SearchSpace, Uncertainty
@@ -21,7 +19,13 @@ from tfield_jax.fitting.profiles import with_profiles
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import to_host, under_transform
+from tfield_jax.numerics.backend import (
+    as_real,
+    is_concrete,
+    stop_gradient,
+    to_host,
+    under_transform,
+)
 
 WITHIN_95 = 1.92  # half the 95% point of χ²(1)
 FAR_BEYOND = 4.0  # the plausible range: for a positive parameter, a factor of 55
@@ -30,7 +34,7 @@ MOST_STANDARD_ERRORS = 100
 
 @precise
 def fit(
-    model: Model,
+    model: Model[P],
     *data: Any,
     optimizer: optax.GradientTransformation | None = None,
     fixed: Sequence[str] | str = (),
@@ -43,13 +47,14 @@ def fit(
     standard_errors: bool | None = None,
     method: Literal["gradient", "em"] = "gradient",
     **options: Any,
-) -> FitResult:
+) -> FitResult[P]:
     """Maximise a model's log marginal likelihood. It also runs under `jit`, `vmap` and `grad`.
 
     Args:
         model: A `Field`, `WishartField` or `KnotField`. Its values are one starting point.
         *data, **options: The data, as the model's `condition` takes them.
-        optimizer: Any optax optimiser; L-BFGS by default. It sees unit-free coordinates.
+        optimizer: Any optax optimiser; L-BFGS by default. It sees unit-free coordinates. Each
+            optimiser object is compiled once, so make it once and use it for many fits.
         fixed: Names of parameters to leave alone, such as "nugget", or "kernel" for all of its.
         priors: Name to log density in natural units: a function, or an object with `log_prob`.
         bounds: Name to (low, high), in place of the wide default limits. None keeps that side.
@@ -59,6 +64,14 @@ def fit(
         tolerance: Stop when less log likelihood than this is left to gain.
         standard_errors: Whether to measure the curvature. By default, up to 100 parameters.
         method: "em" follows Fu, Le and Zidek's recipe for a `WishartField`.
+
+    Returns:
+        The fitted `model`, its `posterior`, the `parameters` with their `intervals()`, and whether
+        the search `converged`.
+
+    Example:
+        >>> result = tj.fit(tj.Field("matern32", scale_prior="reference"), x, y)
+        >>> prediction = result.posterior.predict([[0.5, 0.5]])
     """
     if not isinstance(model, Model):
         raise InputError(f"fit needs a model first, such as Field(kernel), not {type(model)}.")
@@ -81,6 +94,7 @@ def fit(
             raise InputError(f"The method {method!r} takes no optimizer, fixed, priors or bounds.")
         else:
             result = model.fit_by(method, *data, max_steps=max_steps, **options)
+    notes += [] if not is_concrete(result) or result.converged else [result.message]
     posterior = result.posterior.noting(*notes).labelled(value=value_name(data, options))
     return dataclasses.replace(result, posterior=posterior)
 
@@ -119,22 +133,24 @@ def fit_prepared(
 
     objective = Objective(space, data, _priors_by_slot(space, priors or {}))
     tolerance = model.tolerance if tolerance is None else tolerance
-    search = Search(_frozen(objective), optimizer, max_steps, tolerance)
+    # Nothing is differentiated through the loop.
+    search = Search(stop_gradient(objective), optimizer, max_steps, tolerance)
     count = max(starts or model.starts or min(4 + 2 * space.size, 16), restarts + 1)
-    state = search.best_run(_frozen(space.starts(count)), restarts + 1)
+    state = search.best_run(stop_gradient(space.starts(count)), restarts + 1)
+    objective, search, state = _further_rounds(objective, search, state)
+    data, position = objective.data, as_real(state.best.position)
     if under_transform():
-        position = implicit_optimum(objective, state.best.position)
-    else:
-        search, state = _refined(search, state)
-        data, position = search.objective.data, np.asarray(state.best.position, float)
-
+        position = implicit_optimum(objective, position)
     if standard_errors is None:
         standard_errors = space.size <= MOST_STANDARD_ERRORS
     remarks, uncertainty = _diagnosed(search, state.best, standard_errors)
     model = space.build(position)
-    evidence, doubt = _evidence(search, model, data, state.best), None
+    evidence, warning = _evidence(search, model, data, state.best), None
     if not under_transform():
-        doubt, remarks = model.convergence_warning(data), (*remarks, *model.remarks(data, evidence))
+        warning, remarks = (
+            model.convergence_warning(data),
+            (*remarks, *model.remarks(data, evidence)),
+        )
     posterior = model.posterior_after_fit(data, uncertainty)
     intervals = {} if uncertainty is None else uncertainty.intervals()
     result = FitResult(
@@ -142,10 +158,10 @@ def fit_prepared(
         posterior=dataclasses.replace(posterior, intervals=intervals),
         log_marginal_likelihood=evidence,
         history=-state.history if under_transform() else -state.history[: state.steps],
-        status=np.asarray(Status.UNSETTLED) if doubt else state.status,
+        status=np.asarray(Status.UNSETTLED) if warning else state.status,
         steps=state.steps,
         uncertainty=uncertainty,
-        remarks=(doubt, *remarks) if doubt else remarks,
+        remarks=(warning, *remarks) if warning else remarks,
     )
     if not under_transform() and (remarks or not result.converged):
         warn(result.message)
@@ -162,27 +178,23 @@ def _priors_by_slot(space: SearchSpace, priors: Mapping[str, Any]) -> dict[str, 
     }
 
 
-def _frozen(tree: Any) -> Any:
-    """Nothing is differentiated through the loop."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest) if under_transform() else tree
-
-
-def _refined(search: Search, state: State) -> tuple[Search, State]:
+def _further_rounds(
+    objective: Objective, search: Search, state: State
+) -> tuple[Objective, Search, State]:
     """Run the model's further rounds, each from the last optimum."""
-    if not np.isfinite(state.best.loss):
+    if is_concrete(state) and not np.isfinite(state.best.loss):
         raise InputError(
             "The likelihood is not finite at any starting point. Check that the kernel is a valid "
             "correlation for these inputs, and that any priors are finite."
         )
     for round in itertools.count():
-        objective = search.objective
-        data = objective.space.build(state.best.position).next_round(objective.data, round)
+        data = search.objective.space.build(state.best.position).next_round(objective.data, round)
         if data is None:
             break
-        search = dataclasses.replace(search, objective=dataclasses.replace(objective, data=data))
+        objective = dataclasses.replace(objective, data=data)
+        search = dataclasses.replace(search, objective=stop_gradient(objective))
         state = to_host(search.run(state.best.position))
-    return search, state
+    return objective, search, state
 
 
 def _diagnosed(
@@ -221,5 +233,5 @@ def _evidence(search: Search, model: Any, data: Any, optimum: Point) -> Array:
     if not model.exact_evidence(data):
         return None
     if under_transform():
-        return model.log_evidence(data)
+        return model.checked_evidence(data)
     return plain(-optimum.loss - search.objective.log_prior(optimum.position))

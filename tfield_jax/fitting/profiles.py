@@ -12,6 +12,7 @@ import numpy as np
 from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.core.threads import map_in_threads
 from tfield_jax.fitting.loop import Point
+from tfield_jax.fitting.quasi_newton import bfgs_update
 from tfield_jax.fitting.search import Search
 from tfield_jax.numerics.arrays import Array
 
@@ -70,18 +71,17 @@ def _pinned(search: Search, entry: int, place: float) -> Search:
 
 def _descend(search: Search, position: Array, inverse_hessian: Array) -> tuple[Array, float]:
     """A few steps of BFGS, which start from the optimum's curvature. Returns the lowest point."""
-    point, length = search.evaluate(position), 1.0
+    variances, directions = np.linalg.eigh(inverse_hessian)
+    axes = directions * np.sqrt(variances.clip(min=0))  # along these, that curvature is 1
+    point, length, hessian = search.evaluate(position), 1.0, np.eye(len(axes))
     for _ in range(_MOST_TRIALS):
-        newton = -inverse_hessian @ point.gradient
-        gain = -newton @ point.gradient / 2
+        newton = -np.linalg.solve(hessian, point.gradient @ axes)
+        gain = -point.gradient @ axes @ newton / 2
         if gain < _NEGLIGIBLE_GAIN:
-            return point.position + newton, float(point.loss - gain)
-        step = length * newton / max(1, np.abs(newton).max())
-        trial = search.evaluate(point.position + step)
-        change = trial.gradient - point.gradient
-        if trial.finite and step @ change > 0:
-            mixing = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-            inverse_hessian = mixing @ inverse_hessian @ mixing.T
-            inverse_hessian += np.outer(step, step) / (step @ change)
+            return point.position + axes @ newton, float(point.loss - gain)
+        step = length * newton / max(1, np.abs(axes @ newton).max())
+        trial = search.evaluate(point.position + axes @ step)
+        if trial.finite:
+            hessian = bfgs_update(hessian, step, np.dot(trial.gradient - point.gradient, axes))
         point, length = (trial, 1.0) if trial.loss < point.loss else (point, length / 2)
     return point.position, float(point.loss)

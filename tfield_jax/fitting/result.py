@@ -1,16 +1,18 @@
 """What a fit found, and whether to believe it."""
 
-from typing import Any, final
+from typing import Any, Generic, final
 
 import equinox as eqx
 import numpy as np
 
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.model import P
+from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import parameter_values
 from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.fitting.loop import Status
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import is_concrete
 
 WHY_IT_STOPPED = {
@@ -29,7 +31,7 @@ WHY_IT_STOPPED = {
 
 
 @final
-class FitResult(eqx.Module):
+class FitResult(Module, Generic[P]):
     """The outcome of `fit`.
 
     Attributes:
@@ -42,8 +44,8 @@ class FitResult(eqx.Module):
     """
 
     model: Any
-    posterior: Any
-    log_marginal_likelihood: Array
+    posterior: P
+    log_marginal_likelihood: Scalar | None
     history: Array
     status: Array
     steps: Array

@@ -16,7 +16,7 @@ from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import take, to_host, under_transform, xp
+from tfield_jax.numerics.backend import map_rows, row_of, take, to_host, under_transform, xp
 
 PRIOR_DF = 5
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
@@ -51,8 +51,7 @@ class Search:
     tolerance: float
 
     def evaluate(self, position: Array) -> Point:
-        point = self._advance(self._begin(position), 1).best
-        return point if under_transform() else to_host(point)
+        return to_host(self._advance(self._begin(position), 1).best)
 
     def run(self, position: Array) -> State:
         state = self._begin(position)
@@ -76,7 +75,7 @@ class Search:
             starts = take(starts, losses.argsort()[:runs])
         states = _each(self.run, starts)
         best = states.best.loss.argmin()
-        return jax.tree.map(lambda leaf: leaf[best], states)
+        return row_of(states, best)
 
     def cost_of_limits(self, optimum: Point) -> Array:
         """For each entry beyond its plausible range, the loss from moving it on to its limit."""
@@ -118,10 +117,7 @@ class Search:
 
 
 def _each(function: Callable[[Array], Any], rows: Array) -> Any:
-    """Map over rows in turn. `vmap` would batch LAPACK calls, which can hang JAX 0.10 on CPU."""
-    if under_transform():
-        return jax.lax.map(function, jnp.asarray(rows))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *[to_host(function(row)) for row in rows])
+    return map_rows(lambda row: to_host(function(row)), rows)
 
 
 @eqx.filter_custom_jvp

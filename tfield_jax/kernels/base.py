@@ -1,18 +1,21 @@
 """What a kernel is, and how kernels combine."""
 
 import abc
+from dataclasses import KW_ONLY
 from typing import ClassVar, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.core import registry
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import Domain, constructor_repr, parameter
 from tfield_jax.core.precision import precise
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.kernels.spectra import Waves
+from tfield_jax.numerics.arrays import Array, Real
 from tfield_jax.numerics.backend import is_concrete
 
 
@@ -20,7 +23,13 @@ class Kernel(Module):
     """A correlation function. A subclass describes one pair of inputs, in `evaluate`.
 
     Inputs are the rows of any array: vectors, images, integer labels. Fields declared with
-    `parameter` are fitted.
+    `parameter` are fitted. Kernels add and multiply.
+
+    Example:
+        >>> class Overlap(tj.kernels.Kernel):
+        ...     def evaluate(self, a, b):
+        ...         return (a == b).mean()
+        >>> kernel = Overlap() * tj.kernels.Matern32(0.5)
     """
 
     @abc.abstractmethod
@@ -37,11 +46,29 @@ class Kernel(Module):
         """Whether only `a - b` matters, which lets models centre the coordinates."""
         return False
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the only kink is known to be at distance zero, which tiles need."""
+        return False
+
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether `waves` is available, for spectral simulation."""
+        return False
+
+    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+        """About `count` waves from the spectrum. `emphasis` says how hard to oversample its tail."""
+        raise NotImplementedError
+
+    def steepness(self, axes: int) -> Float[Array, "axes axes"]:
+        """S such that correlation falls with h′Sh at a short lag h: what "near" means. 0 if unknown."""
+        return np.zeros((axes, axes))
+
     def check(self, dimension: int, *, lonlat: bool = False) -> None:
         """Raise `InputError` if the kernel is not valid for such inputs."""
 
     @precise
-    def matrix(self, rows: Array, columns: Array) -> Array:
+    def matrix(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
         """Correlations between two sets of inputs, of shape (len(rows), len(columns))."""
         along_row = jax.vmap(self._scalar, in_axes=(None, 0))
         return jax.vmap(along_row, in_axes=(0, None))(jnp.asarray(rows), jnp.asarray(columns))
@@ -89,6 +116,17 @@ class Combination(Kernel):
     def stationary(self) -> bool:
         return self.left.stationary and self.right.stationary
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.left.is_smooth and self.right.is_smooth
+
+    @property
+    def has_spectrum(self) -> bool:
+        return self.left.has_spectrum and self.right.has_spectrum
+
+    def steepness(self, axes: int) -> Array:
+        return self.left.steepness(axes) + self.right.steepness(axes)
+
     def check(self, dimension: int, *, lonlat: bool = False) -> None:
         self.left.check(dimension, lonlat=lonlat)
         self.right.check(dimension, lonlat=lonlat)
@@ -96,9 +134,19 @@ class Combination(Kernel):
 
 @final
 class Sum(Combination):
-    """weight·left + (1 − weight)·right: still a correlation, as the models own the variance."""
+    """weight·left + (1 − weight)·right: still a correlation, as the models own the variance.
 
-    weight: Array = parameter(
+    Args:
+        left, right: The two kernels. `left + right` gives the same.
+        weight: The left kernel's share, from 0 to 1.
+
+    Example:
+        >>> (tj.kernels.Gaussian(0.1) + tj.kernels.Exponential(2.0)).name
+        'gaussian+exponential'
+    """
+
+    _: KW_ONLY
+    weight: Real = parameter(
         Domain(
             starts=(0.3, 0.7),
             limits=(0, 1),
@@ -106,7 +154,6 @@ class Sum(Combination):
             at_high="the right kernel is not needed",
         ),
         default=0.5,
-        kw_only=True,
     )
     symbol: ClassVar[str] = "+"
 
@@ -117,12 +164,34 @@ class Sum(Combination):
     def combine(self, left: Array, right: Array) -> Array:
         return self.weight * left + (1 - self.weight) * right
 
+    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+        left, right = (k.waves(axes, count, emphasis, random) for k in (self.left, self.right))
+        weights = [self.weight * left.weights, (1 - self.weight) * right.weights]
+        return Waves(np.vstack([left.frequencies, right.frequencies]), np.concatenate(weights))
+
 
 @final
 class Product(Combination):
-    """left·right."""
+    """left·right.
+
+    Args:
+        left, right: The two kernels. `left * right` gives the same.
+
+    Example:
+        >>> (tj.kernels.Wave(0.1) * tj.kernels.Exponential(2.0)).name
+        'wave*exponential'
+    """
 
     symbol: ClassVar[str] = "*"
 
     def combine(self, left: Array, right: Array) -> Array:
         return left * right
+
+    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+        softer = max(emphasis / 2, 1)
+        left, right = (k.waves(axes, 2 * count, softer, random) for k in (self.left, self.right))
+        size = max(len(left.weights), len(right.weights))
+        # Each part is equally likely to give any of its waves to any wave of the product.
+        i, j = (np.resize(random.permutation(len(w.weights)), size) for w in (left, right))
+        weights = left.weights[i] * right.weights[j] * len(left.weights) * len(right.weights) / size
+        return Waves(left.frequencies[i] + right.frequencies[j], weights)

@@ -1,9 +1,11 @@
-"""Kernels of the scaled distance r = d/ℓ, in scikit-learn's conventions."""
+"""Kernels of the scaled distance r = d/ℓ."""
 
 import abc
 import math
-from typing import ClassVar, final
+from dataclasses import KW_ONLY
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,22 +13,28 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.core.parameters import Domain, parameter, require_positive
 from tfield_jax.core.precision import precise
 from tfield_jax.kernels.base import Kernel
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.kernels.spectra import Radii, Waves, isotropic_waves
+from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import is_concrete, xp
-from tfield_jax.numerics.bessel import matern_correlation
-from tfield_jax.numerics.linalg import distances, safe_sqrt
+from tfield_jax.numerics.linalg import distances
 
 
 class Radial(Kernel):
     """A kernel that depends on Euclidean distance after scaling. Subclasses give `profile`.
 
-    Attributes:
+    Args:
         length_scale: One value, or one per axis. On lon/lat: km, and (east, north) if two.
         azimuth: Turns the first two axes, so that the first length-scale lies along this
             direction (degrees clockwise from north) and the second across it.
+
+    Example:
+        >>> class Cauchy(tj.kernels.Radial):
+        ...     def profile(self, r):
+        ...         return 1 / (1 + r**2)
+        >>> posterior = tj.krige(x, y, kernel=Cauchy(), average=False)
     """
 
-    length_scale: Array = parameter(
+    length_scale: Real = parameter(
         Domain(
             log=True,
             starts=(0.02, 1.0),
@@ -37,9 +45,21 @@ class Radial(Kernel):
         ),
         default=1.0,
     )
-    azimuth: Array | None = parameter(Domain(starts=(0, 180)), default=None, kw_only=True)
+    _: KW_ONLY
+    azimuth: OptionalReal = parameter(Domain(starts=(0, 180)), default=None)
 
     highest_dimension: ClassVar[float] = math.inf
+    runs_on_host: ClassVar[bool] = True  # a profile that returns NumPy compiles nothing
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes the formula must not inherit what followed from the old one."""
+        super().__init_subclass__(**options)
+        for formula, general, derived in [
+            ("profile", Radial, ("curvature", "radii")),
+            ("evaluate", Kernel, ("matrix", "diagonal", "is_smooth", "has_spectrum")),
+        ]:
+            for name in set(derived) - set(vars(cls)) if formula in vars(cls) else ():
+                setattr(cls, name, vars(general)[name])
 
     def __check_init__(self) -> None:
         require_positive("length_scale", self.length_scale)
@@ -59,6 +79,33 @@ class Radial(Kernel):
     @property
     def stationary(self) -> bool:
         return True
+
+    @property
+    def is_smooth(self) -> bool:
+        return True
+
+    @property
+    def curvature(self) -> Scalar:
+        """−profile″(0), the variance of the field's slope; 0 if a kink leaves it no slope."""
+        slope, bend = jax.jvp(jax.grad(self.profile), (0.0,), (1.0,))
+        return jnp.where((jnp.abs(slope) < 1e-5) & jnp.isfinite(bend), -bend, 0)
+
+    def radii(self, space: int, tail: np.ndarray, random: np.random.Generator) -> Radii:
+        """The frequencies' lengths in `space` dimensions, at these tail probabilities."""
+        raise NotImplementedError
+
+    @property
+    def has_spectrum(self) -> bool:
+        return type(self).radii is not Radial.radii
+
+    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+        space = max(axes, 2) if math.isinf(self.highest_dimension) else int(self.highest_dimension)
+        frequencies, weights = isotropic_waves(self.radii, space, count, emphasis, random)
+        return Waves(frequencies[:, :axes] @ np.transpose(self.scaled(np.eye(axes))), weights)
+
+    def steepness(self, axes: int) -> Array:
+        scaling = self.scaled(np.eye(axes))
+        return scaling @ scaling.T
 
     def check(self, dimension: int, *, lonlat: bool = False) -> None:
         name = type(self).__name__
@@ -88,142 +135,18 @@ class Radial(Kernel):
 
     @precise
     def evaluate(self, a: Array, b: Array) -> Array:
-        return self.profile(safe_sqrt(jnp.sum(self.scaled(jnp.atleast_1d(a - b)) ** 2)))
+        return Radial.matrix(self, jnp.reshape(a, (1, -1)), jnp.reshape(b, (1, -1)))[0, 0]
 
     @precise
     def matrix(self, rows: Array, columns: Array) -> Array:
-        a, b = (self.scaled(_as_table(points)) for points in (rows, columns))
-        return self.profile(distances(jnp.asarray(a), jnp.asarray(b)))
+        r, squares_at_zero = distances(*(self.scaled(_as_table(p)) for p in (rows, columns)))
+        return self.profile(r) - self.curvature / 2 * squares_at_zero
 
     @precise
     def diagonal(self, points: Array) -> Array:
-        return jnp.ones(len(points))
+        return jnp.ones(np.shape(points)[0])
 
 
 def _as_table(points: Array) -> Array:
     points = jnp.asarray(points)
-    return points.reshape(len(points), math.prod(points.shape[1:]))
-
-
-@final
-class Exponential(Radial):
-    """exp(−r): Matérn with smoothness 1/2, for rough fields."""
-
-    def profile(self, r: Array) -> Array:
-        return xp.exp(-r)
-
-
-@final
-class Matern32(Radial):
-    """(1 + z)·exp(−z) with z = √3·r: once differentiable."""
-
-    def profile(self, r: Array) -> Array:
-        z = math.sqrt(3) * r
-        return (1 + z) * xp.exp(-z)
-
-
-@final
-class Matern52(Radial):
-    """(1 + z + z²/3)·exp(−z) with z = √5·r: twice differentiable."""
-
-    def profile(self, r: Array) -> Array:
-        z = math.sqrt(5) * r
-        return (1 + z + z**2 / 3) * xp.exp(-z)
-
-
-@final
-class Matern(Radial):
-    """2^(1−ν)/Γ(ν)·z^ν·K_ν(z) with z = √(2ν)·r, for any smoothness ν."""
-
-    smoothness: Array = parameter(
-        Domain(
-            log=True,
-            starts=(0.5, 2.5),
-            limits=(0.05, 50),
-            at_low="the field is close to white noise",
-            at_high="the Gaussian kernel fits as well",
-        ),
-        default=1.5,
-        kw_only=True,
-    )
-
-    def __check_init__(self) -> None:
-        require_positive("smoothness", self.smoothness)
-
-    @precise
-    def profile(self, r: Array) -> Array:
-        return matern_correlation(self.smoothness, jnp.sqrt(2 * self.smoothness) * r)
-
-
-@final
-class Gaussian(Radial):
-    """exp(−r²/2): infinitely smooth."""
-
-    def profile(self, r: Array) -> Array:
-        return xp.exp(-(r**2) / 2)
-
-
-@final
-class PowerExponential(Radial):
-    """exp(−r^power), with 0 < power ≤ 2."""
-
-    power: Array = parameter(
-        Domain(
-            starts=(1.0, 1.8),
-            limits=(0.05, 2),
-            at_low="the field is close to white noise",
-            at_high="the Gaussian kernel fits as well",
-        ),
-        default=1.5,
-        kw_only=True,
-    )
-
-    def __check_init__(self) -> None:
-        if is_concrete(self.power) and not 0 < self.power <= 2:
-            raise InputError(f"power must be above 0 and at most 2, but is {self.power}.")
-
-    def profile(self, r: Array) -> Array:
-        return xp.where(r == 0, 1, xp.exp(-(xp.where(r == 0, 1, r) ** self.power)))
-
-
-@final
-class RationalQuadratic(Radial):
-    """(1 + r²/2α)^−α: Gaussian kernels mixed over length-scales."""
-
-    alpha: Array = parameter(
-        Domain(
-            log=True,
-            starts=(0.3, 5),
-            limits=(1e-3, 1e4),
-            at_low="correlation hardly decays with distance",
-            at_high="the Gaussian kernel fits as well",
-        ),
-        default=1.0,
-        kw_only=True,
-    )
-
-    def __check_init__(self) -> None:
-        require_positive("alpha", self.alpha)
-
-    def profile(self, r: Array) -> Array:
-        return xp.exp(-self.alpha * xp.log1p(r**2 / (2 * self.alpha)))
-
-
-@final
-class Spherical(Radial):
-    """1 − 1.5r + 0.5r³ up to r = 1, then 0: the length-scale is the range."""
-
-    highest_dimension: ClassVar[float] = 3
-
-    def profile(self, r: Array) -> Array:
-        return jnp.where(r >= 1, 0, 1 - 1.5 * r + 0.5 * r**3)
-
-
-@final
-class Wave(Radial):
-    """sin(r)/r: the hole effect, for fields with a repeating pattern."""
-
-    highest_dimension: ClassVar[float] = 3
-
-    def profile(self, r: Array) -> Array:
-        return xp.sinc(r / math.pi)
+    return points.reshape(points.shape[0], math.prod(points.shape[1:]))

@@ -4,9 +4,10 @@ A formula is written once, with `xp` and `special`. Each call runs in NumPy if i
 concrete, which keeps float64 and compiles nothing, and in JAX if any of them is traced.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,10 +76,11 @@ def unshared(tree: T) -> T:
 
 
 def to_host(tree: T) -> T:
-    """The same pytree, with NumPy arrays in place of JAX's."""
+    """The same pytree, with NumPy arrays in place of JAX's concrete ones."""
 
     def fetch(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        known = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if known and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return np.asarray(leaf)
         return leaf
 
@@ -95,11 +97,35 @@ def take(array: Array, index: Any) -> Array:
     return array[index] if is_concrete(index) else jnp.asarray(array)[index]
 
 
+def stack(trees: Sequence[T]) -> T:
+    """Like pytrees as one, with a leading axis on every array. One alone is not copied."""
+
+    def stacked(first: Any, *rest: Any) -> Any:
+        if not eqx.is_array(first):
+            return first
+        return xp.stack([first, *rest]) if rest else first[None]
+
+    return jax.tree.map(stacked, *trees)
+
+
+def row_of(stacked: T, index: Any) -> T:
+    """One of the pytrees in a `stack`."""
+    return jax.tree.map(lambda leaf: take(leaf, index) if eqx.is_array(leaf) else leaf, stacked)
+
+
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, *, reverse: bool = False
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    *,
+    reverse: bool = False,
+    on_host: bool = False,
 ) -> Any:
-    """The stacked outputs of `jax.lax.scan`; outside a transform, by a loop on the host."""
-    if under_transform():
+    """The stacked outputs of `jax.lax.scan`; outside a transform, by a loop on the host.
+
+    `on_host` keeps it there under a transform too, for a step that is known to be concrete.
+    """
+    if under_transform() and not on_host:
         return jax.lax.scan(step, carry, inputs, reverse=reverse)[1]
     leaves, structure = jax.tree.flatten(inputs)
     order, outputs = slice(None, None, -1 if reverse else 1), []
@@ -111,7 +137,8 @@ def scan(
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     """`function` of each row in turn, stacked. `vmap` would batch LAPACK calls, which can hang."""
-    return scan(lambda _, row: (None, function(row)), None, rows)
+    arrays, rest = eqx.partition(rows, eqx.is_array)
+    return scan(lambda _, row: (None, function(eqx.combine(row, rest))), None, arrays)
 
 
 def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:

@@ -18,7 +18,9 @@ def covariance_root(matrix: Array) -> tuple[Array, Array]:
     factor, jitter = _scaled_cholesky(matrix)
 
     def lifted() -> tuple[Array, Array]:
-        lift = -2 * jnp.linalg.eigvalsh(jnp.nan_to_num(jax.lax.stop_gradient(matrix)))[0]
+        # Waiting for the jitter keeps two batched LAPACK calls apart, which could hang under vmap.
+        fixed = jax.lax.stop_gradient(jnp.nan_to_num(matrix) + 0 * jitter)
+        lift = -2 * jnp.linalg.eigvalsh(fixed)[0]
         raised = matrix + lift * jnp.eye(len(matrix))
         return _scaled_cholesky(raised)[0], lift / jax.lax.stop_gradient(jnp.nanmax(raised))
 

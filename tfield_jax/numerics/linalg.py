@@ -1,62 +1,73 @@
 """Square roots that stay finite where the obvious ones do not."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, xp
-
-
-def safe_sqrt(value: Array) -> Array:
-    """√max(value, 0), with gradient 0 at 0 where the true one is infinite. NaN stays NaN."""
-    return np.sqrt(np.maximum(value, 0)) if is_concrete(value) else _traced_sqrt(value)
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import either, xp
 
 
 # The usual where(v == 0, 0, sqrt(where(v == 0, 1, v))) is not safe here: XLA may compute v twice,
 # rounded differently, and then the placeholder 1 leaks into the result.
 @jax.custom_jvp
 def _traced_sqrt(value: Array) -> Array:
+    """√max(value, 0), with gradient 0 at 0 where the true one is infinite. NaN stays NaN."""
     return jnp.sqrt(jnp.maximum(value, 0))
+
+
+safe_sqrt: Callable[[Scalar], Array] = either(lambda v: np.sqrt(np.maximum(v, 0)), _traced_sqrt)
 
 
 @_traced_sqrt.defjvp
 def _traced_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = _traced_sqrt(*primals)
-    return root, _reciprocal_or_zero(root) / 2 * tangents[0]
+    slope = jnp.where(root > 0, 0.5 / jnp.maximum(root, jnp.finfo(root.dtype).tiny ** 0.3), 0)
+    return root, slope * tangents[0]
 
 
-def _reciprocal_or_zero(value: Array) -> Array:
-    return jnp.where(value > 0, 1 / jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.3), 0)
+def distances(
+    a: Float[Array, "rows axes"], b: Float[Array, "columns axes"]
+) -> tuple[Float[Array, "rows columns"], Float[Array, "rows columns"]]:
+    """|aᵢ − bⱼ| for all pairs of rows, and its square where the two rows are equal up to rounding.
+
+    A distance has no derivative at 0, so there it is a constant 0. Its square has one, and a smooth
+    kernel needs that for its second derivatives.
+    """
+    squares, precision = _squared_distances(a, b), jnp.finfo(a.dtype)
+    # A fused multiply-add can leave a rounding error between a scaled point and itself.
+    rounding = (16 * precision.eps) ** 2 * jnp.sum(a**2, axis=1, keepdims=True)
+    floor = jax.lax.stop_gradient(rounding) + precision.tiny**0.35  # keeps derivatives finite
+    equal = squares <= floor
+    return jnp.where(equal, 0, jnp.sqrt(jnp.where(equal, floor, squares))), jnp.where(
+        equal, squares, 0
+    )
 
 
 @jax.custom_jvp
-def distances(a: Array, b: Array) -> Array:
-    """|aᵢ − bⱼ| for all pairs of rows. Rows equal up to rounding give 0, with gradient 0."""
+def _squared_distances(a: Array, b: Array) -> Array:
     # Written out axis by axis it fuses into one pass; a reduction over a short axis does not.
-    squares = sum((a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1]))
-    # A fused multiply-add can leave a rounding error between a scaled point and itself.
-    rounding = (16 * jnp.finfo(a.dtype).eps) ** 2 * jnp.sum(a**2, axis=1, keepdims=True)
-    # The floor keeps second derivatives finite inside loops, where JAX drops the rule below.
-    roots = jnp.sqrt(jnp.maximum(squares, jnp.finfo(a.dtype).tiny))
-    return jnp.where(squares <= rounding, 0, roots)
+    steps = [(a[:, None, axis] - b[None, :, axis]) ** 2 for axis in range(a.shape[1])]
+    return sum(steps[1:], steps[0])
 
 
-@distances.defjvp
-def _distances_jvp(
+@_squared_distances.defjvp
+def _squared_distances_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """(aᵢ − bⱼ)·(daᵢ − dbⱼ)/r by two thin products, in place of a pairwise array per axis."""
+    """2(aᵢ − bⱼ)·(daᵢ − dbⱼ) by two thin products, in place of a pairwise array per axis."""
 
     def one_sided(points: Array, change: Array, others: Array) -> tuple[Array, Array]:
-        moved = jnp.column_stack([change, jnp.sum(points * change, axis=1)])
-        return moved, jnp.column_stack([-others, jnp.ones(len(others), others.dtype)])
+        moved = 2 * jnp.column_stack([change, jnp.sum(points * change, axis=1)])
+        return moved, jnp.column_stack([-others, jnp.ones_like(others[:, 0])])
 
     (a, b), (da, db) = primals, tangents
     (moved_a, still_b), (moved_b, still_a) = one_sided(a, da, b), one_sided(b, db, a)
-    r = distances(a, b)
-    return r, _reciprocal_or_zero(r) * (moved_a @ still_b.T + still_a @ moved_b.T)
+    return _squared_distances(a, b), moved_a @ still_b.T + still_a @ moved_b.T
 
 
 @jax.custom_jvp

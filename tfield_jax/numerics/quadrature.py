@@ -49,6 +49,5 @@ def sobol(count: int, dimension: int, seed: int = 0) -> Array:
 def integrate(function: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
     """Σ weight · function(node), one node at a time, so memory is that of a single call."""
     if under_transform():
-        values = jax.lax.map(function, nodes)
-        return jax.numpy.tensordot(weights, values, axes=1)
+        return jax.numpy.tensordot(weights, jax.lax.map(function, nodes), axes=1)
     return sum(weight * function(node) for node, weight in zip(nodes, weights, strict=True))

@@ -30,6 +30,7 @@ def find_root(
     *,
     start: Array | None = None,
     args: tuple[Array, ...] = (),
+    stand_in: ValueAndSlope | None = None,
 ) -> Array:
     """The x in [lower, upper] where `function(x, *args) -> (value, slope)` rises through zero.
 
@@ -38,14 +39,15 @@ def find_root(
     Under a JAX transform, derivatives of any order come from the implicit function theorem.
     Outside, the work is NumPy's. If `args` are given they must hold all that differs between
     elements, on trailing axes that broadcast with x: then finished elements cost nothing more.
+    A `stand_in` is a faster function with the same values. It finds the root, but gives no slopes.
     """
     start = (lower + upper) / 2 if start is None else xp.clip(start, lower, upper)
     start, lower, upper = xp.broadcast_arrays(start, lower, upper)
     search = _Search(start, lower, upper, xp.full_like(start, np.inf), ~(upper > lower))
     if not under_transform():
         with np.errstate(all="ignore"):
-            return _solve_on_host(function, search, args)
-    return _solve_traced(lambda x: function(x, *args), jax.lax.stop_gradient(search))
+            return _solve_on_host(stand_in or function, search, args)
+    return _solve_traced(function, stand_in or function, jax.lax.stop_gradient(search), args)
 
 
 def _advance(search: _Search, value: Array, slope: Array) -> _Search:
@@ -83,13 +85,15 @@ def _solve_on_host(function: ValueAndSlope, search: _Search, args: tuple[Array, 
     return roots
 
 
-def _solve_traced(function: ValueAndSlope, search: _Search) -> Array:
+def _solve_traced(
+    function: ValueAndSlope, stand_in: ValueAndSlope, search: _Search, args: tuple[Array, ...]
+) -> Array:
     def solve(_: Any, __: Array) -> Array:
         def unfinished(state: tuple[Array, _Search]) -> Array:
             return (state[0] < _MOST_STEPS) & ~state[1].done.all()
 
         def step(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
-            return state[0] + 1, _advance(state[1], *function(state[1].point))
+            return state[0] + 1, _advance(state[1], *stand_in(state[1].point, *args))
 
         return jax.lax.while_loop(unfinished, step, (0, search))[1].point
 
@@ -97,4 +101,6 @@ def _solve_traced(function: ValueAndSlope, search: _Search) -> Array:
         slope = linearised(jnp.ones_like(change))
         return change / jnp.where(slope > 0, slope, jnp.inf)
 
-    return jax.lax.custom_root(lambda x: function(x)[0], search.point, solve, divide_by_slope)
+    return jax.lax.custom_root(
+        lambda x: function(x, *args)[0], search.point, solve, divide_by_slope
+    )

@@ -14,7 +14,7 @@ from scipy import special
 
 from tfield_jax.numerics import backend
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, is_concrete, xp
+from tfield_jax.numerics.backend import as_real, is_concrete, unshared, xp
 from tfield_jax.numerics.quadrature import half_line
 from tfield_jax.numerics.roots import find_root
 
@@ -51,6 +51,8 @@ def log_pdf(df: Array, z: Array) -> Array:
 
 def cdf(df: Array, z: Array) -> Array:
     """P(T ≤ z), with full relative accuracy in the lower tail."""
+    if is_concrete(df) and np.all(np.isinf(df)):
+        return backend.special.ndtr(as_real(z) + np.zeros(np.shape(df)))
     if is_concrete(df, z):
         # SciPy loses digits close to 0, where the density is flat to rounding error.
         near = 0.5 + np.exp(log_peak(df)) * np.clip(z, -1, 1)
@@ -100,7 +102,7 @@ def scale_draws(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
-    """A fast NumPy function z ↦ (cdf, density) for one df ≥ 2, the cdf to 1e-10 relative.
+    """A fast function z ↦ (cdf, density) for one df ≥ 2, the cdf to 1e-10 relative.
 
     It is a cubic Hermite spline of log cdf against asinh z. That curve is straight at both
     ends, so the end cells extend it.
@@ -116,16 +118,20 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
     square[[0, -1]] = cube[[0, -1]] = 0
 
     def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
-        z = np.clip(z, -1e150, 1e150)
-        offset = np.arcsinh(z) * per_unit + half
-        cell = np.fmin(np.fmax(offset, 0), 2 * half - 1).astype(np.intp)
-        offset -= cell
-        linear, third = slope.take(cell), cube.take(cell) * offset
-        second = square.take(cell) + third
+        largest = float(np.finfo(z.dtype).max) ** 0.49
+        z = xp.clip(z, -largest, largest)
+        place = xp.arcsinh(z) * per_unit
+        start = xp.fmin(xp.fmax(xp.floor(place), -half), half - 1)
+        offset, cell = place - start, start.astype(int) + half
+        at_start, linear, second, third = (
+            xp.take(part, cell, mode="clip") for part in unshared((value, slope, square, cube))
+        )
+        third = third * offset
+        second = second + third
         first = linear + second * offset
-        probability = np.exp(np.minimum(value.take(cell) + first * offset, 0))
+        probability = xp.exp(xp.minimum(at_start + first * offset, 0))
         derivative = first + (second + third) * offset
-        return probability, probability * derivative * (per_unit / np.sqrt(1 + z * z))
+        return probability, probability * derivative * (per_unit / xp.sqrt(1 + z * z))
 
     return cdf_and_pdf
 

@@ -1,14 +1,14 @@
 """The little that a model needs from the matrix R = K + diag(noise)."""
 
 import abc
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import numpy as np
+from jaxtyping import Float, Shaped
 
-from tfield_jax.core.errors import warn
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import stop_gradient, xp
 
 
 class Factor(eqx.Module):
@@ -21,10 +21,10 @@ class Factor(eqx.Module):
     """
 
     kernel: Kernel
-    points: Array
-    log_det: Array
-    gram: Array
-    jitter: Array
+    points: Shaped[Array, "rows ..."]
+    log_det: Float[Array, ""]
+    gram: Float[Array, "columns columns"]
+    jitter: Float[Array, ""]
 
     @abc.abstractmethod
     def project(self, targets: Array) -> tuple[Array, Array]:
@@ -39,28 +39,53 @@ class Factor(eqx.Module):
         """R⁻¹Z and the diagonal of R⁻¹, from which leaving one out follows."""
 
     @abc.abstractmethod
-    def amplification(self) -> float:
+    def applied_to(self, columns: Float[Array, "rows columns"]) -> Self:
+        """The same factorisation, for other columns Z."""
+
+    @property
+    @abc.abstractmethod
+    def amplification(self) -> Float[Array, ""]:
         """Roughly how many times over one rounding error shows in a prediction."""
 
-    def warn_if_imprecise(self) -> None:
-        """Say so if float32 may move predictions by more than 1% of their scale."""
-        if self.log_det.dtype != np.float32:
-            return
-        if not self.amplification() * np.finfo(np.float32).eps < 0.01:
-            warn(
-                "The correlation matrix is too ill-conditioned for float32: predictions may be "
-                "off by more than 1% of their scale. Use float64, or a larger nugget."
-            )
+    @abc.abstractmethod
+    def project_many(self, targets: Array, tolerance: float, noise: Scalar) -> tuple[Array, Array]:
+        """`project` for any number of targets, by the fastest path. See `projection.project`."""
+
+    @abc.abstractmethod
+    def has_shortcut(self, targets: Array, tolerance: float) -> bool:
+        """Whether `project_many` has a faster way, on the host, than batches of `project`."""
+
+    def readied(self, targets: int) -> Self:
+        """This factor, with whatever is worth working out once for so many targets."""
+        return self
+
+
+class CholeskyFactor(Factor):
+    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, with no copy."""
+
+    upper: Float[Array, "rows rows"]
+    whitened: Float[Array, "rows columns"]
+
+
+class Reduction(NamedTuple):
+    """All that a likelihood needs: log|R|, Z′R⁻¹Z, and the `amplification` of rounding in them."""
+
+    log_det: Float[Array, ""]
+    gram: Float[Array, "columns columns"]
+    amplification: Float[Array, ""]
+
+
+def amplification(size: int, least_variance: Scalar) -> Any:
+    """The least pivot stands in for the least eigenvalue, and a tenth of the size for the greatest."""
+    return size / 10 / xp.maximum(stop_gradient(least_variance), 1e-30)
 
 
 class Solver(eqx.Module):
     """A way to factorise R."""
 
     @abc.abstractmethod
-    def reduce(
-        self, kernel: Kernel, points: Array, noise: Array, columns: Array
-    ) -> tuple[Array, Array]:
-        """log|R| and Z′R⁻¹Z, with cheap derivatives: all that a likelihood needs."""
+    def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
+        """What a likelihood needs of R, with cheap derivatives."""
 
     @abc.abstractmethod
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Factor:

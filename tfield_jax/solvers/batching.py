@@ -11,7 +11,7 @@ import numpy as np
 
 from tfield_jax.core.progress import task
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform, xp
+from tfield_jax.numerics.backend import is_concrete, under_transform, xp
 from tfield_jax.solvers import devices
 
 BATCH_SIZES = (16, 256, 1024, 4096)
@@ -22,7 +22,7 @@ def batch_size(rows: int, width: int) -> int:
     """The batch for `rows` rows that each need `width` numbers of working memory."""
     most = CPU_NUMBERS if devices.on_cpu() else ACCELERATOR_NUMBERS
     fitting = [size for size in BATCH_SIZES if size <= 256 or size * width <= most]
-    return next((size for size in fitting if size >= rows), fitting[-1])
+    return next((size for size in fitting if is_concrete(rows) and size >= rows), fitting[-1])
 
 
 def map_batches(function: Callable[..., Any], *arrays: Array, width: int) -> Any:
@@ -56,7 +56,9 @@ _on_all = eqx.filter_jit(devices.sharded)
 def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
     rows = _row_count(arrays)
     if under_transform():
-        return function(*arrays) if rows <= size else _scan(function, arrays, size)
+        # An exported program leaves the size of a batch to its caller.
+        whole = not is_concrete(rows) or rows <= size
+        return function(*arrays) if whole else _scan(function, arrays, size)
     joined = None
     with task("Predicting", rows) as advance:
         for start in range(0, max(rows, 1), size):
@@ -66,8 +68,8 @@ def _map(function: Callable[..., Any], arrays: Any, size: int) -> Any:
                 joined = jax.tree.map(
                     lambda out: np.empty((rows, *out.shape[1:]), out.dtype), batch
                 )
-            for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(batch), strict=True):
-                whole[start : start + count] = np.asarray(part)[:count]
+            for output, part in zip(jax.tree.leaves(joined), jax.tree.leaves(batch), strict=True):
+                output[start : start + count] = np.asarray(part)[:count]
             advance(count)
     return joined
 
@@ -83,7 +85,7 @@ def _scan(function: Callable[..., Any], arrays: Any, size: int) -> Any:
 
 
 def _row_count(arrays: Any) -> int:
-    return len(jax.tree.leaves(arrays)[0])
+    return jax.tree.leaves(arrays)[0].shape[0]
 
 
 def padded_rows(arrays: Any, start: int, size: int) -> Any:

@@ -1,31 +1,35 @@
 """Exact algebra by Cholesky factorisation, with the closed-form derivative of the likelihood."""
 
+import dataclasses
 from collections.abc import Iterator
-from typing import final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import is_concrete, under_transform, xp
 from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
 from tfield_jax.solvers import devices
-from tfield_jax.solvers.base import Factor, Solver
+from tfield_jax.solvers.base import CholeskyFactor, Reduction, Solver, amplification
+from tfield_jax.solvers.batching import map_on_devices
+from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
 # triangle and keeps the derivative's work in cache; more bands would only lengthen compilation.
 MOST_BANDS = 5
 THINNEST_BAND = 300
+_CACHED_ROWS = 512
 
 
 @final
-class DenseFactor(Factor):
-    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, with no copy."""
+class DenseFactor(CholeskyFactor):
+    """The exact factor. Once `readied` it may hold U⁻¹, and then multiplies in place of solving."""
 
-    upper: Array
-    whitened: Array
+    inverse: Float[Array, "rows rows"] | None = None
 
     @property
     def cholesky(self) -> Array:
@@ -41,18 +45,43 @@ class DenseFactor(Factor):
         return weights @ self.whitened, self.kernel.matrix(targets, targets) - weights @ weights.T
 
     def inverse_parts(self) -> tuple[Array, Array]:
-        inverse = _whiten(self.upper, jnp.eye(len(self.upper)))
-        return inverse.T @ self.whitened, jnp.sum(inverse**2, axis=0)
+        inverse = _inverse(self.upper)
+        return inverse @ self.whitened, jnp.sum(inverse**2, axis=1)
 
-    def amplification(self) -> float:
-        # The least pivot stands in for the least eigenvalue, and n/10 for the greatest.
-        return len(self.upper) / 10 / float(np.min(np.diagonal(self.upper))) ** 2
+    @eqx.filter_jit
+    def applied_to(self, columns: Array) -> Self:
+        whitened = _whiten(self.upper, columns)
+        return dataclasses.replace(self, whitened=whitened, gram=whitened.T @ whitened)
+
+    @property
+    def amplification(self) -> Array:
+        return _amplification(self.upper)
+
+    def readied(self, targets: int) -> Self:
+        # Products beat triangular solves on an accelerator, and on a CPU while U fits its cache.
+        size = self.upper.shape[-1]
+        if not is_concrete(targets):
+            pays = size <= _CACHED_ROWS
+        else:
+            pays = size <= min(targets / 8, _CACHED_ROWS) if devices.on_cpu() else size <= targets
+        return dataclasses.replace(self, inverse=_inverse(self.upper)) if pays else self
+
+    def has_shortcut(self, targets: Array, tolerance: float) -> bool:
+        return tolerance > 0 and not under_transform() and tiles_pay(self, targets)
+
+    def project_many(self, targets: Array, tolerance: float, noise: Scalar) -> tuple[Array, Array]:
+        def exact(targets: Array) -> tuple[Any, Any]:
+            factor = self.readied(targets.shape[0])
+            return map_on_devices(DenseFactor.project, factor, targets, width=len(self.points))
+
+        if self.has_shortcut(targets, tolerance):
+            return project_by_tiles(self, targets, Tolerance(tolerance, float(noise)), exact)
+        return exact(targets)
 
     def _whitened_correlations(self, targets: Array) -> Array:
         correlations = self.kernel.matrix(targets, self.points)
-        # Products beat triangular solves on an accelerator, and on a CPU while U fits its cache.
-        if len(targets) >= (8 if devices.on_cpu() else 1) * len(self.upper):
-            return correlations @ _whiten(self.upper, jnp.eye(len(self.upper))).T
+        if self.inverse is not None:
+            return correlations @ self.inverse
         return _whiten(self.upper, correlations.T).T
 
 
@@ -60,9 +89,7 @@ class DenseFactor(Factor):
 class Dense(Solver):
     """n³/3 operations and n² numbers."""
 
-    def reduce(
-        self, kernel: Kernel, points: Array, noise: Array, columns: Array
-    ) -> tuple[Array, Array]:
+    def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
         return _reduce(_bands(kernel, points), jnp.asarray(noise), jnp.asarray(columns))
 
     @eqx.filter_jit
@@ -92,15 +119,26 @@ def _factorise(bands: list[Array], noise: Array) -> tuple[Array, Array]:
 def _whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
     """U′⁻¹·columns, or U⁻¹·columns going back."""
     return jax.lax.linalg.triangular_solve(
-        upper.T, jnp.asarray(columns), left_side=True, lower=True, transpose_a=back
+        upper.mT, jnp.asarray(columns), left_side=True, lower=True, transpose_a=back
     )
+
+
+@jax.jit
+def _inverse(upper: Array) -> Array:
+    """U⁻¹, for one factor or a stack."""
+    identity = jnp.broadcast_to(jnp.eye(upper.shape[-1], dtype=upper.dtype), upper.shape)
+    return _whiten(upper, identity).mT
+
+
+def _amplification(upper: Array) -> Array:
+    return amplification(upper.shape[-1], xp.diagonal(upper, 0, -2, -1).min(axis=-1) ** 2)
 
 
 def _inverse_bands(upper: Array) -> Iterator[Array]:
     """The bands of R⁻¹, last first: each follows from U's band and the part of R⁻¹ below it."""
     below: list[Array] = []
     for rows in reversed(_band_rows(len(upper))):
-        pivot = _whiten(upper[rows, rows], jnp.eye(rows.stop - rows.start, dtype=upper.dtype))
+        pivot = _inverse(upper[rows, rows]).T
         regression = pivot.T @ upper[rows, rows.stop :]
         right = -_times_symmetric(regression, below)
         below.append(jnp.hstack([pivot.T @ pivot - right @ regression.T, right]))
@@ -119,16 +157,16 @@ def _times_symmetric(left: Array, bands: list[Array]) -> Array:
 
 
 @jax.custom_jvp
-def _reduce(bands: list[Array], noise: Array, columns: Array) -> tuple[Array, Array]:
+def _reduce(bands: list[Array], noise: Array, columns: Array) -> Reduction:
     upper, _ = _factorise(bands, noise)
     whitened = _whiten(upper, columns)
-    return log_determinant(upper), whitened.T @ whitened
+    return Reduction(log_determinant(upper), whitened.T @ whitened, _amplification(upper))
 
 
 @_reduce.defjvp
 def _reduce_jvp(
     primals: tuple[list[Array], Array, Array], tangents: tuple[list[Array], Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[Reduction, Reduction]:
     """d log|R| = tr(R⁻¹ dR) and d(Z′R⁻¹Z) = A′dZ + dZ′A − A′ dR A, with A = R⁻¹Z.
 
     Autodiff through the Cholesky factorisation costs several times as much.
@@ -137,7 +175,7 @@ def _reduce_jvp(
     upper, _ = _factorise(bands, noise)
     whitened = _whiten(upper, columns)
     solved = _whiten(upper, whitened, back=True)
-    d_log_det = 0.0
+    d_log_det = jnp.zeros((), upper.dtype)
     half_d_gram = solved.T @ (d_columns - d_noise[:, None] * solved / 2)
     backwards = zip(_band_rows(len(noise))[::-1], d_bands[::-1], _inverse_bands(upper), strict=True)
     for rows, d_band, inverse in backwards:
@@ -145,5 +183,5 @@ def _reduce_jvp(
         share = jnp.where(jnp.arange(d_band.shape[1]) < len(d_band), 0.5, 1).astype(d_band.dtype)
         d_log_det += 2 * jnp.sum(share * inverse * d_band) + jnp.diagonal(inverse) @ d_noise[rows]
         half_d_gram -= solved[rows].T @ (d_band @ (share[:, None] * solved[rows.start :]))
-    values = log_determinant(upper), whitened.T @ whitened
-    return values, (d_log_det, half_d_gram + half_d_gram.T)
+    values = Reduction(log_determinant(upper), whitened.T @ whitened, _amplification(upper))
+    return values, Reduction(d_log_det, half_d_gram + half_d_gram.T, jnp.zeros_like(d_log_det))

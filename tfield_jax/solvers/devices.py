@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tfield_jax.core.errors import InputError
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import map_rows, under_transform
 
 SECONDS_TO_JOIN = 300
 SECONDS_OF_SILENCE = 30  # after which a process counts as dead
@@ -46,9 +47,10 @@ def is_first_process() -> bool:
 
 def require_same_everywhere(*arrays: Array) -> None:
     """Processes pool their shares of one job, so different inputs would mix up the answers."""
-    if jax.process_count() == 1:
+    if jax.process_count() == 1 or under_transform():
         return
-    digests = np.array([zlib.crc32(np.asarray(array).tobytes()) for array in arrays], np.uint32)
+    # In single precision, as machines may round their last digits differently.
+    digests = np.array([zlib.crc32(np.asarray(a, np.float32).tobytes()) for a in arrays], np.uint32)
     if np.any(multihost_utils.process_allgather(digests) != digests):
         raise InputError(
             "The processes were given different models or targets. Run the same call on the same "
@@ -94,9 +96,8 @@ def each(function: Callable[..., Any], *rows: Any) -> Any:
     There LAPACK takes them one by one anyway, and batched calls that overlap can hang JAX 0.10.
     """
     return jax.lax.platform_dependent(
-        *rows,
-        cpu=lambda *rows: jax.lax.map(lambda row: function(*row), rows),
-        default=jax.vmap(function),
+        cpu=lambda: map_rows(lambda row: function(*row), rows),
+        default=lambda: eqx.filter_vmap(function)(*rows),
     )
 
 

@@ -1,23 +1,21 @@
 """A factor's projection onto any number of targets, by the fastest path that applies."""
 
-import functools
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
+import jax
 
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform
+from tfield_jax.core.errors import InputError
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor
 from tfield_jax.solvers.batching import map_on_devices
-from tfield_jax.solvers.dense import DenseFactor
-from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
-from tfield_jax.solvers.vecchia import VecchiaFactor
 
 DEFAULT_TOLERANCE = 1e-3
 
 
 def project(
-    factor: Factor, targets: Array, tolerance: float = DEFAULT_TOLERANCE, noise: Array = 0.0
+    factor: Factor, targets: Array, tolerance: float = DEFAULT_TOLERANCE, noise: Scalar = 0.0
 ) -> tuple[Array, Array]:
     """`Factor.project`, in memory that does not grow with the targets beyond the outputs.
 
@@ -25,14 +23,22 @@ def project(
         tolerance: The error allowed in location and scale, as a share of the predictive scale.
         noise: What the caller will add to each variance, and so to that scale.
     """
-    exact = functools.partial(
-        map_on_devices, type(factor).project, factor, width=len(factor.points)
+    _check(factor, targets, tolerance)
+    return factor.project_many(targets, tolerance, noise)
+
+
+def map_targets(
+    function: Callable[..., Any], shared: Any, factors: Factor, targets: Any, tolerance: float
+) -> Any:
+    """`function(shared, batch)` for batches of the `targets`, which a stack of `factors` projects."""
+    _check(factors, jax.tree.leaves(targets)[0], tolerance)
+    members, rows = factors.points.shape[:2]
+    return map_on_devices(
+        function, shared, targets, width=rows * (1 if devices.on_cpu() else members)
     )
-    if under_transform():
-        return factor.project(targets) if isinstance(factor, VecchiaFactor) else exact(targets)
-    devices.require_same_everywhere(factor.points, factor.gram.astype(np.float32), targets)
-    if isinstance(factor, VecchiaFactor):
-        return factor.project(targets)
-    if tolerance > 0 and isinstance(factor, DenseFactor) and tiles_pay(factor, targets):
-        return project_by_tiles(factor, targets, Tolerance(tolerance, float(noise)), exact)
-    return exact(targets)
+
+
+def _check(factor: Factor, targets: Array, tolerance: float) -> None:
+    if not tolerance >= 0:
+        raise InputError(f"tolerance must be zero or positive, but is {tolerance}.")
+    devices.require_same_everywhere(factor.points, factor.gram, targets)

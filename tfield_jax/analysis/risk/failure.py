@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from tfield_jax.analysis.risk.limit import Limit
+from tfield_jax.analysis.risk.limit import FailureRegion
 from tfield_jax.analysis.risk.population import (
     REPLICATES,
     Population,
@@ -19,10 +20,8 @@ from tfield_jax.core import limits
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import note, warn
 from tfield_jax.core.inputs import checked_count
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.models.field.arguments import field_posterior
-from tfield_jax.models.field.simulation import joint_draws
 from tfield_jax.numerics.arrays import Array
 
 _FEWEST_FAILURES = 3  # sampled inputs that must fail for a share to count as resolved
@@ -43,10 +42,20 @@ def mean_risk(
     """E[p(X)], where p(x) is the predictive probability of failure at x.
 
     It works under `jit` and `grad` and is smooth in the laws' parameters and in the limits, so an
-    optimiser can centre a design. The arguments are those of `failure_risk`.
+    optimiser can centre a design.
+
+    Args:
+        posterior, inputs, above, below, latent, samples, seed: As for `failure_risk`.
+
+    Returns:
+        The mean share of parts that fail.
+
+    Example:
+        >>> laws = [tj.analysis.laws.Normal(0.5, 0.1)] * 2
+        >>> risk = tj.analysis.mean_risk(tj.krige(x, y), laws, above=1.5)
     """
-    posterior = field_posterior(posterior, "mean_risk")
-    limit = Limit.of(posterior, below, above)
+    posterior = AnyFieldPosterior.require(posterior, "mean_risk")
+    limit = FailureRegion.of(posterior, below, above)
     population = population_of(posterior, inputs, _checked_samples(samples), seed)
     return population.weights @ _chances(posterior, population.values, limit, latent)
 
@@ -69,6 +78,7 @@ def failure_risk(
     """The distribution of the share of parts that fail.
 
     Args:
+        posterior: A field's, fitted to the runs so far.
         inputs: A law for each of the model's coordinates and covariates, as a dict by name or a
             list in order; a number holds that input fixed. Or a sample of inputs, a row each.
         above, below: A part fails above or below this value; with both, outside the band.
@@ -79,9 +89,18 @@ def failure_risk(
         joint_points: At how many of them the field is drawn jointly. They are picked where the
             outcome is in doubt.
         draws: How many joint draws to make.
+        seed: The same seed gives the same result.
+
+    Returns:
+        The risk's `mean`, its interval from `lower` to `upper`, and any proposed `runs`.
+
+    Example:
+        >>> laws = [tj.analysis.laws.Uniform(0, 1)] * 2
+        >>> risk = tj.failure_risk(tj.krige(x, y), laws, above=1.5, samples=8192, joint_points=64)
     """
-    posterior = field_posterior(posterior, "failure_risk")
-    limit, runs = Limit.of(posterior, below, above), checked_count(runs, "runs", 0)
+    require_host("failure_risk", "Inside them, use analysis.mean_risk, which is its mean.")
+    posterior = AnyFieldPosterior.require(posterior, "failure_risk")
+    limit, runs = FailureRegion.of(posterior, below, above), checked_count(runs, "runs", 0)
     level = float(checked_probability(level, "level", ends=False))
     draws, joint_points = checked_count(draws, "draws"), checked_count(joint_points, "joint_points")
     limits.DRAWS.check(draws, "draws")
@@ -99,11 +118,11 @@ def failure_risk(
     doubtful = Doubtful.pick(population.weights, chances, joint_points, random)
     candidates = population.values[doubtful.rows]
     mass = population.weights[doubtful.rows] * doubtful.stands_for
-    points, basis, _ = posterior.data.locate(*split(posterior, candidates))
-    fields = joint_draws(posterior, points, basis, draws, random, latent=latent)
+    targets = posterior.data.locate(*split(posterior, candidates))
+    fields = posterior.draw_batches(jax.random.key(seed), draws, targets, latent)
     batches = [doubtful.tally(population, chances, limit.fails(batch)) for batch in fields]
     tallies = Tallies(*random.permutation(np.vstack(batches)).T)
-    proposed = candidates[propose_runs(posterior, points, basis, mass, limit, runs)]
+    proposed = candidates[propose_runs(posterior, targets, mass, limit, runs)]
     if len(proposed) < runs:
         note(f"Proposed {len(proposed)} runs, not {runs}: there are no more distinct inputs.")
     return _summarised(population, chances, tallies, proposed, level, min(resolution, 1), random)
@@ -114,13 +133,15 @@ def _checked_samples(samples: int) -> int:
     return samples
 
 
-def _chances(posterior: AnyFieldPosterior, values: Array, limit: Limit, latent: bool) -> Array:
+def _chances(
+    posterior: AnyFieldPosterior, values: Array, limit: FailureRegion, latent: bool
+) -> Array:
     x, covariates = split(posterior, values)
     return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
 
 
 def _in_chunks(
-    posterior: AnyFieldPosterior, population: Population, limit: Limit, latent: bool
+    posterior: AnyFieldPosterior, population: Population, limit: FailureRegion, latent: bool
 ) -> Array:
     chunks = np.array_split(population.values, -(-len(population.values) // _CHUNK))
     return np.concatenate([_chances(posterior, chunk, limit, latent) for chunk in chunks])

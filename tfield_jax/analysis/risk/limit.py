@@ -7,12 +7,11 @@ import numpy as np
 from tfield_jax.core.errors import InputError
 from tfield_jax.distributions import Distribution, Transformed
 from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.models.field.arguments import model_threshold
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.numerics.backend import as_real, is_concrete
 
 
-class Limit(NamedTuple):
+class FailureRegion(NamedTuple):
     """Thresholds on the model's scale. None leaves that side safe."""
 
     below: Array | None
@@ -23,8 +22,8 @@ class Limit(NamedTuple):
         if below is None and above is None:
             raise InputError("Say where a part fails: give above, below, or both for a band.")
         limit = cls(
-            None if below is None else model_threshold(posterior, below, "below"),
-            None if above is None else model_threshold(posterior, above, "above"),
+            None if below is None else _threshold(posterior, below, "below"),
+            None if above is None else _threshold(posterior, above, "above"),
         )
         if below is not None and above is not None and is_concrete(below, above) and below >= above:
             raise InputError(
@@ -32,6 +31,10 @@ class Limit(NamedTuple):
                 "failure outside a band, give its lower edge as below and its upper edge as above."
             )
         return limit
+
+    @classmethod
+    def exceeding(cls, posterior: AnyFieldPosterior, threshold: Any) -> Self:
+        return cls(None, _threshold(posterior, threshold, "threshold"))
 
     def chance(self, prediction: Distribution) -> Array:
         """The probability of failure at each target."""
@@ -47,3 +50,11 @@ class Limit(NamedTuple):
         """How fast the probability of failure grows as each prediction moves up."""
         low, high = (0.0 if edge is None else np.exp(prediction.log_prob(edge)) for edge in self)
         return np.nan_to_num(high - low, posinf=0, neginf=0)
+
+
+def _threshold(posterior: AnyFieldPosterior, value: Any, name: str) -> Array:
+    """A threshold in the data's units, on the scale where the model holds."""
+    value = as_real(value)
+    if value.ndim or (is_concrete(value) and np.isnan(value)):
+        raise InputError(f"{name} must be one number, not {value}.")
+    return value if posterior.transform is None else posterior.transform.forward(value)

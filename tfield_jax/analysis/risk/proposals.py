@@ -10,8 +10,9 @@ from typing import Self
 
 import numpy as np
 
-from tfield_jax.analysis.risk.limit import Limit
+from tfield_jax.analysis.risk.limit import FailureRegion
 from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
+from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
 
 _VOTES = 12  # shared among the members of an averaged posterior, by weight
@@ -19,17 +20,21 @@ _MOST_CANDIDATES = 1024
 
 
 def propose_runs(
-    posterior: AnyFieldPosterior, points: Array, basis: Array, mass: Array, limit: Limit, runs: int
+    posterior: AnyFieldPosterior,
+    targets: FieldTargets,
+    mass: Array,
+    limit: FailureRegion,
+    runs: int,
 ) -> Array:
-    """Which of the `points` to run, where each stands for a share `mass` of the inputs."""
+    """Which of the `targets` to run, where each stands for a share `mass` of the inputs."""
     if runs == 0:
         return np.zeros(0, int)
-    kept = np.arange(0, len(points), -(-len(points) // _MOST_CANDIDATES))
-    kept = kept[np.unique(points[kept], axis=0, return_index=True)[1]]
+    kept = np.arange(0, len(mass), -(-len(mass) // _MOST_CANDIDATES))
+    kept = kept[np.unique(targets.points[kept], axis=0, return_index=True)[1]]
     weights, members = zip(*posterior.members(), strict=True)
     voters = np.searchsorted(np.cumsum(weights), (np.arange(_VOTES) + 0.5) / _VOTES)
     indices, votes = np.unique(voters, return_counts=True)
-    plans = [_Plan.of(members[i], points[kept], basis[kept], mass[kept], limit) for i in indices]
+    plans = [_Plan.of(members[i], targets.select(kept), mass[kept], limit) for i in indices]
     chosen: list[int] = []
     for _ in range(min(runs, len(kept))):
         gains = votes @ np.array([plan.gains() for plan in plans])
@@ -52,13 +57,13 @@ class _Plan:
 
     @classmethod
     def of(
-        cls, member: FieldPosterior, points: Array, basis: Array, mass: Array, limit: Limit
+        cls, member: FieldPosterior, targets: FieldTargets, mass: Array, limit: FailureRegion
     ) -> Self:
-        joint = member.joint(points, basis, np.zeros(len(points), bool), latent=True)
+        joint = member.kriging.joint(targets, latent=True)
         covariance, influence = joint.scale_matrix, mass * limit.sensitivity(joint.marginals)
         rounding = 100 * np.finfo(covariance.dtype).eps
         noise = float(member.scale**2 * (member.model.nugget + rounding))
-        learnt = np.zeros((0, len(points)))
+        learnt = np.zeros((0, len(mass)))
         return cls(covariance, learnt, covariance @ influence, covariance.diagonal() + noise, noise)
 
     def gains(self) -> Array:

@@ -8,25 +8,15 @@ from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, listing, note, suggest
 from tfield_jax.core.holdout import Holdout, random_folds, spatial_blocks
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import require_host
 from tfield_jax.core.scores import Cases
-from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.models.field.holdout import FieldHoldout
-from tfield_jax.models.knots import KnotPosterior
-from tfield_jax.models.knots.holdout import KnotHoldout
-from tfield_jax.models.wishart import WishartPosterior
-from tfield_jax.models.wishart.holdout import WishartHoldout
 
 SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
 
-_HOLDOUTS: dict[type, type[Holdout]] = {
-    AnyFieldPosterior: FieldHoldout,
-    WishartPosterior: WishartHoldout,
-    KnotPosterior: KnotHoldout,
-}
-
 
 def validate(
-    posterior: Any,
+    posterior: Posterior,
     *test: Any,
     scheme: str | None = None,
     folds: int = 10,
@@ -40,14 +30,26 @@ def validate(
     that. The units held out are rows, or whole sites for a `WishartField`.
 
     Args:
+        posterior: Of any model.
         test, options: A test set, given as `fit` takes data. Without one, `scheme` applies.
         scheme: "leave-one-out" (the default where it has a closed form), "k-fold" at random,
             "blocks" of neighbours, which tests filling large gaps, or for a `WishartField`,
             "years".
         folds: The number of folds or blocks.
+        level: The probability of the intervals that are judged.
+        seed: Of the random folds.
+
+    Returns:
+        Scores such as `rmse`, `crps` and `coverage`, with a `verdict` in a sentence.
+
+    Example:
+        >>> check = tj.validate(tj.krige(x, y))
+        >>> check.count
+        30
     """
     level = float(checked_probability(level, "level", ends=False))
-    holdout = _holdout_of(posterior)(posterior, level, seed)
+    require_host("validate", "Inside them, score predict or leave_one_out with log_prob.")
+    holdout = Posterior.require(posterior, "validate").holdout(level, seed)
     if test:
         if scheme is not None:
             raise InputError("Give a test set or a cross-validation scheme, not both.")
@@ -86,12 +88,3 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
         fold = spatial_blocks(places, folds)
         held_out = f"{units} in {folds} spatial blocks, each predicted from the others"
     return holdout.cross_validate(fold), held_out
-
-
-def _holdout_of(posterior: Any) -> type[Holdout]:
-    for kind, holdout in _HOLDOUTS.items():
-        if isinstance(posterior, kind):
-            return holdout
-    raise InputError(
-        f"validate takes a posterior, such as fit(...).posterior, not a {type(posterior).__name__}."
-    )

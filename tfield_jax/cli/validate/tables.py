@@ -123,7 +123,9 @@ def _coverage_table(
         + [*published.COVERAGE[level]] * beside
         for level, shares in coverage.items()
     ]
-    caption = f"Table 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
+    caption = (
+        f"Table 1, for {value!r}. Years inside the ellipsoid (%): {runs} sets of {removed} sites"
+    )
     return TextTable(header, rows, caption)
 
 

@@ -15,9 +15,11 @@ from scipy.linalg import qr
 from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.fitting.search import Objective, Search
 from tfield_jax.kernels import Exponential, Kernel, Matern32, Matern52, Radial, Sum
-from tfield_jax.models.field import Field, FieldPosterior, selection
+from tfield_jax.models.field import selection
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.models.field.selection import Choice
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.vecchia import Vecchia

@@ -1,33 +1,28 @@
 """A field's posterior with its kernel's parameters integrated out: a finite mixture of t's."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, final
+from collections.abc import Callable, Sequence
+from typing import Any, Self, final
 
 import equinox as eqx
-import jax
 import numpy as np
+from jaxtyping import Float
 from scipy.special import softmax
 
 from tfield_jax.core import limits
 from tfield_jax.core.parameters import plain
 from tfield_jax.core.precision import precise
 from tfield_jax.core.progress import shown_by, task
-from tfield_jax.distributions import Distribution, StudentT, StudentTMixture
+from tfield_jax.distributions import StudentT, StudentTMixture
 from tfield_jax.distributions.joint import JointMixture
-from tfield_jax.models.field.observations import Observations
-from tfield_jax.models.field.posterior import (
-    AnyFieldPosterior,
-    FieldPosterior,
-    data_record,
-    prepare_record,
-)
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import xp
-from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
-
-if TYPE_CHECKING:
-    from tfield_jax.models.field.model import Field
+from tfield_jax.kernels.standard import interchangeable, ordinary
+from tfield_jax.models.field.kriging import Kriging, marginals_of_each
+from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
+from tfield_jax.models.field.prior import FieldPrior
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import map_rows, row_of, stack, xp
+from tfield_jax.solvers.projection import map_targets
 
 
 @final
@@ -35,99 +30,103 @@ class AveragedPosterior(AnyFieldPosterior):
     """Closed-form posteriors for several kernels and nuggets, weighted by their probability.
 
     Attributes:
-        typical: The posterior at the most probable parameters, for point estimates alone.
+        stacked: The members' closed forms, with a leading axis on every array.
         effective_sample_size: Of the importance sample from which the members were chosen.
         tempering: The power of the likelihood in the weights.
     """
 
-    weights: Array
-    components: tuple[FieldPosterior, ...]
-    typical: FieldPosterior
-    effective_sample_size: Array
-    tempering: float = eqx.field(static=True, default=1.0)
+    weights: Float[Array, " members"]
+    stacked: Kriging
+    effective_sample_size: Scalar
+    tempering: float = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
         weights: Array,
-        models: Sequence["Field"],
-        typical: "Field",
+        models: Sequence[FieldPrior[FieldPosterior]],
+        typical: FieldPrior[FieldPosterior],
         data: Observations,
-        **rest: Any,
-    ) -> "AveragedPosterior":
-        components = tuple(model.posterior_given(data) for model in models)
-        return cls(weights, components, typical.posterior_given(data), **rest)
+        effective_sample_size: Scalar,
+        tempering: float,
+    ) -> Self:
+        forms = (model.posterior_given(data).kriging for model in models)
+        stacked = stack([form.with_kernel(interchangeable(form.factor.kernel)) for form in forms])
+        best, size = typical.posterior_given(data), np.asarray(effective_sample_size)
+        return cls(
+            typical, best.data, best.kriging, weights, stacked, size, tempering, schema=best.schema
+        )
 
     @property
-    def model(self) -> "Field":
-        return self.typical.model
+    def typical(self) -> FieldPosterior:
+        """The posterior at the most probable parameters, for point estimates alone."""
+        return FieldPosterior(self.model, self.data, self.kriging, schema=self.schema)
 
     @property
-    def data(self) -> Observations:
-        return self.typical.data
+    def components(self) -> tuple[FieldPosterior, ...]:
+        forms = [_ordinary(row_of(self.stacked, index)) for index in range(len(self.weights))]
+        models = (
+            dataclasses.replace(self.model, kernel=f.factor.kernel, nugget=f.nugget) for f in forms
+        )
+        return tuple(
+            FieldPosterior(model, self.data, form, schema=self.schema)
+            for model, form in zip(models, forms, strict=True)
+        )
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return self.typical.parameters
-
-    def members(self) -> list[tuple[Array, FieldPosterior]]:
+    def members(self) -> list[tuple[Scalar, FieldPosterior]]:
         return list(zip(self.weights, self.components, strict=True))
 
-    @precise
-    def predict(
-        self,
-        x: Any,
-        *,
-        covariates: Any = None,
-        latent: bool = False,
-        tolerance: float = DEFAULT_TOLERANCE,
-    ) -> Distribution:
-        located, marginals = self.data.locate(x, covariates), []
-        with task("Predicting", len(self.components)) as advance, shown_by(None):
-            for member in self.components:
-                marginals.append(member.marginals(*located, latent, tolerance))
-                advance(1)
-        return self.in_data_units(
-            StudentTMixture(self.weights, self.typical.df, *_stack(marginals))
-        )
+    @property
+    def mixture(self) -> tuple[Array, Kriging]:
+        return self.weights, self.stacked
 
-    @precise
-    def predict_joint(self, x: Any, *, covariates: Any = None, latent: bool = False) -> Any:
-        located = self.data.locate(x, covariates)
-        limits.JOINT_MIXTURE_TARGETS.check(len(located[0]), "x")
-        parts = tuple(member.joint(*located, latent) for member in self.components)
-        return JointMixture(self.weights, parts, self.transform)
+    def mixed(self, function: Callable[[Kriging], tuple[Array, Array]]) -> StudentTMixture:
+        return StudentTMixture(self.weights, self.df, *self._each(function))
 
-    @precise
-    def leave_one_out(self) -> Distribution:
+    def _marginals(self, targets: FieldTargets, latent: bool, tolerance: float) -> StudentTMixture:
+        if self.kriging.factor.has_shortcut(targets.points, tolerance):
+            return self.mixed(lambda member: member.marginals(targets, latent, tolerance))
+        factor = self.stacked.factor.readied(targets.points.shape[0])
+        members = dataclasses.replace(self.stacked, factor=factor)
+        loc, scale = map_targets(marginals_of_each, (members, latent), factor, targets, tolerance)
+        return StudentTMixture(self.weights, self.df, loc.T.copy(), scale.T.copy())
+
+    def _joint(self, targets: FieldTargets, latent: bool) -> JointMixture:
+        limits.JOINT_MIXTURE_TARGETS.check(len(targets.points), "x")
+        each = self._each(lambda member: member.joint(targets, latent))
+        return JointMixture(self.weights, each, self.transform)
+
+    def _left_out(self) -> StudentTMixture:
         """The weights leave the row out too: p(θ | y₋ᵢ) ∝ p(θ | y)/p(yᵢ | y₋ᵢ, θ)^tempering."""
-        each = _stack([member.left_out() for member in self.components])
-        values = self.y if self.transform is None else self.transform.forward(self.y)
-        df = each.df[0]
+        values, df = self.transformed_y, self.df - 1
+        each = self._each(lambda member: member.left_out(values))
         surprise = -self.tempering * StudentT(df, each.loc, each.scale).log_prob(values)
         weights = self.weights[:, None] * xp.exp(surprise - surprise.max(axis=0))
-        weights = weights / weights.sum(axis=0)
-        return self.in_data_units(StudentTMixture(weights, df, each.loc, each.scale))
+        return StudentTMixture(weights, df, each.loc, each.scale)
 
-    @precise
-    def without(self, rows: Any) -> "AveragedPosterior":
+    def _given(self, data: Observations) -> Self:
         """The members stay, reweighted by the evidence of the rows that remain."""
-        kept = np.delete(np.arange(len(self.y)), rows)
-        _, data = prepare_record(self.model, data_record(self.data, kept))
-        components = tuple(member.model.posterior_given(data) for member in self.components)
-        gains = [
-            after.log_marginal_likelihood - before.log_marginal_likelihood
-            for before, after in zip(self.components, components, strict=True)
-        ]
-        weights = softmax(np.log(self.weights) + self.tempering * np.array(gains))
-        typical = self.model.posterior_given(data)
-        return dataclasses.replace(
-            self, weights=weights, components=components, typical=typical, intervals={}, notes=()
+        models = [member.model for member in self.components]
+        new = self.of(
+            self.weights, models, self.model, data, self.effective_sample_size, self.tempering
         )
+        gains = new.stacked.regression.log_evidence - self.stacked.regression.log_evidence
+        return dataclasses.replace(
+            new, weights=softmax(np.log(self.weights) + self.tempering * gains)
+        )
+
+    def _each(self, function: Callable[[Kriging], Any]) -> Any:
+        def counted(member: Kriging) -> Any:
+            result = function(_ordinary(member))
+            advance(1)
+            return result
+
+        with task("Averaging over kernels", len(self.weights)) as advance, shown_by(None):
+            return map_rows(counted, self.stacked)
 
     def own_record(self) -> dict[str, Any]:
         return {
-            **self.typical.own_record(),
+            **super().own_record(),
             "weights": self.weights,
             "tempering": self.tempering,
             "members": [member.model for member in self.components],
@@ -136,17 +135,11 @@ class AveragedPosterior(AnyFieldPosterior):
 
     @classmethod
     @precise
-    def from_own_record(cls, record: dict[str, Any]) -> "AveragedPosterior":
-        typical, data = prepare_record(record["model"], record["data"])
-        return cls.of(
-            record["weights"],
-            record["members"],
-            typical,
-            data,
-            effective_sample_size=record["effective_sample_size"],
-            tempering=float(record["tempering"]),
-        )
+    def from_own_record(cls, record: dict[str, Any]) -> Self:
+        typical, data = record["model"].prepare_record(record["data"])
+        size, tempering = record["effective_sample_size"], float(record["tempering"])
+        return cls.of(record["weights"], record["members"], typical, data, size, tempering)
 
 
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
+def _ordinary(member: Kriging) -> Kriging:
+    return member.with_kernel(ordinary(member.factor.kernel))

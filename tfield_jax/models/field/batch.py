@@ -2,31 +2,43 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, NamedTuple, NoReturn, final
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
 from tfield_jax.core.progress import task
 from tfield_jax.core.threads import map_in_threads
 from tfield_jax.distributions import Distribution, StudentT, Transformed
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform, xp
+from tfield_jax.numerics.arrays import Array, Data, Key
+from tfield_jax.numerics.backend import row_of, under_transform, xp
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.batching import padded_rows
 
 CHUNK = 32
 
 
+class BatchTargets(NamedTuple):
+    """Each field's own targets."""
+
+    x: Float[Array, "fields targets axes"]
+    covariates: Float[Array, "fields targets covariates"]
+
+
 @final
-class FieldBatch(eqx.Module):
-    """The posteriors from `fit_many`. `batch[i]` is one field's, with all its methods."""
+class FieldBatch(Posterior[BatchTargets]):
+    """The posteriors from `fit_many`. `batch[i]` is one field's, with all its methods.
+
+    Predictions, draws and `parameters` have an axis of fields.
+    """
 
     stacked: FieldPosterior
 
@@ -34,32 +46,80 @@ class FieldBatch(eqx.Module):
         return len(self.stacked.y)
 
     def __getitem__(self, index: int) -> FieldPosterior:
-        field = jax.tree.map(lambda leaf: leaf[index], self.stacked)
-        return field.without(np.flatnonzero(~field.data.observed))
+        field = row_of(self.stacked, index).labelled(**vars(self.schema))
+        return field if under_transform() else field.without(np.flatnonzero(~field.data.observed))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.stacked.parameters
+
+    @property
+    def x(self) -> Float[Array, "fields rows axes"]:
+        return self.stacked.x
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {name: column.T for name, column in self.stacked.columns.items()}
 
     @precise
-    def predict(self, x: Any, *, covariates: Any = None, latent: bool = False) -> Distribution:
-        """Distributions of shape (fields, m), at shared points (m, d) or at (fields, m, d)."""
+    def targets(self, x: Data, *, covariates: Data = None) -> BatchTargets:
         data, count = self.stacked.data, len(self)
         if np.ndim(x) < 3:
-            targets = inputs.as_targets(x, data.x[0], data.coordinate_names)
+            points = inputs.as_targets(x, data.x[0], data.coordinate_names)
         else:
-            targets = inputs.as_numbers(x, "x")
-        rows = targets.shape[-2]
+            points = inputs.as_numbers(x, "x")
+        rows, width = points.shape[-2], data.covariates.shape[-1]
         if np.ndim(covariates) < 3:
-            width, names = data.covariates.shape[-1], data.covariate_names
-            covariates = inputs.covariates_at(x, covariates, rows, width, names)
-        targets = for_each_field(targets, "x", (count, rows, data.x.shape[-1]))
-        covariates = for_each_field(
-            covariates, "covariates", (count, rows, data.covariates.shape[-1])
-        )
-        if self.stacked.model.lonlat:
-            check_lonlat(targets.reshape(-1, 2), data.coordinate_names)
-        loc, scale = map_fields(_marginals, (self.stacked, targets, covariates), latent)
+            covariates = inputs.covariates_at(x, covariates, rows, width, data.covariate_names)
+        points = for_each_field(points, "x", (count, rows, data.x.shape[-1]))
+        if self.schema.lonlat:
+            check_lonlat(points.reshape(-1, 2), data.coordinate_names)
+        return BatchTargets(points, for_each_field(covariates, "covariates", (count, rows, width)))
+
+    @precise
+    def predict_at(self, targets: BatchTargets, *, latent: bool = False) -> Distribution:
+        loc, scale = map_fields(_marginals, (self.stacked, targets), latent)
         t = StudentT(self.stacked.df[:, None], loc, scale)
         # A transform's parameters gain an axis, to broadcast against each field's targets.
         transform = jax.tree.map(lambda leaf: leaf[:, None], self.stacked.transform)
         return t if transform is None else Transformed(t, transform)
+
+    def predict(self, x: Data, *, covariates: Data = None, latent: bool = False) -> Distribution:
+        """Each field's distribution of a new measurement at each point.
+
+        Args:
+            x: Points that the fields share, (m, d), or each field's own, (fields, m, d).
+            covariates: Their values there, laid out in either way.
+            latent: Predict the fields themselves, without the nugget.
+
+        Returns:
+            Distributions of shape (fields, m).
+
+        Example:
+            >>> fits = tj.fit_many(tj.Field("matern32"), x, np.stack([y, y**2]))
+            >>> fits.posterior.predict(x[:5]).median.shape
+            (2, 5)
+        """
+        return self.predict_at(self.targets(x, covariates=covariates), latent=latent)
+
+    def sampler(
+        self, key: Key, draws: int, *, latent: bool = False
+    ) -> Callable[[BatchTargets], Array]:
+        key, draws = inputs.as_key(key), inputs.checked_count(draws, "draws")
+
+        @precise
+        def sample(targets: BatchTargets) -> Array:
+            limits.SIMULATED_VALUES.check(draws * targets.x[..., 0].size, f"{draws:,} draws")
+            fields = self.stacked, targets, np.arange(len(self))
+            return map_fields(_draws, fields, (key, draws, latent)).swapaxes(0, 1)
+
+        return sample
+
+    def simulate(
+        self, key: Key, x: Data, *, draws: int = 1, covariates: Data = None, latent: bool = False
+    ) -> Float[Array, "draws fields targets"]:
+        """Joint draws of each field at the points that `predict` takes: (draws, fields, m)."""
+        return self.sampler(key, draws, latent=latent)(self.targets(x, covariates=covariates))
 
     def summary(self) -> str:
         kernel = type(self.stacked.model.kernel).__name__
@@ -67,13 +127,23 @@ class FieldBatch(eqx.Module):
             f"{len(self):,} Student-t fields on {self.stacked.y.shape[1]} points: {kernel} kernel"
         )
 
-    def __repr__(self) -> str:
-        return self.summary()
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("This takes one posterior, not all those from fit_many: pass batch[i].")
+
+    without = holdout = describe = own_record = from_own_record = _refuse  # type: ignore[assignment]
 
 
-def _marginals(field: tuple[FieldPosterior, Array, Array], latent: bool) -> tuple[Array, Array]:
-    posterior, targets, covariates = field
-    return posterior.marginals(*posterior.data.locate(targets, covariates), latent, 0.0)
+def _marginals(field: tuple[FieldPosterior, BatchTargets], latent: bool) -> tuple[Array, Array]:
+    posterior, targets = field
+    return posterior.kriging.marginals(posterior.data.locate(*targets), latent, 0.0)
+
+
+def _draws(
+    field: tuple[FieldPosterior, BatchTargets, Array], shared: tuple[Key, int, bool]
+) -> Array:
+    (posterior, targets, index), (key, draws, latent) = field, shared
+    sample = posterior.sampler(jax.random.fold_in(key, index), draws, latent=latent)
+    return sample(posterior.data.locate(*targets))
 
 
 def for_each_field(values: Any, what: str, shape: tuple[int, ...]) -> Array:

@@ -2,16 +2,25 @@
 
 import dataclasses
 import math
-from typing import Any, final
+from collections.abc import Callable
+from typing import Any, Self, final
 
-import numpy as np
+import equinox as eqx
 
+from tfield_jax.core import limits
+from tfield_jax.core.description import Description
+from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.inputs import as_key, checked_count
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
+from tfield_jax.models.field.holdout import FieldHoldout
+from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.models.field.simulation import Method
+from tfield_jax.numerics.arrays import Array, Data, Key
+from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
 
@@ -30,6 +39,18 @@ def bounded(
 
     The field must have fixed kernel parameters and a constant trend. Under a transform, the
     bounds are on the model's scale. A bound may be infinite, or left out.
+
+    Args:
+        posterior: From `condition`, `fit`, or `krige` with `average=False`.
+        mean: What is known of the field's mean, as (lower, upper).
+        scale: The same for its standard deviation σ.
+
+    Returns:
+        A posterior, which predicts and simulates as any other does.
+
+    Example:
+        >>> field = tj.Field(tj.kernels.Matern32(0.3), 0.05).condition(x, y)
+        >>> lower, upper = tj.bounded(field, scale=(0, 2)).predict([[2.0, 2.0]]).interval()
     """
     if not isinstance(posterior, FieldPosterior):
         raise InputError(
@@ -37,82 +58,157 @@ def bounded(
             f"fit(...).posterior, or krige(x, y, average=False); not {type(posterior).__name__}."
         )
     model = posterior.model
+    if posterior.data.mask is not None and not (
+        is_concrete(posterior) and posterior.data.mask.all()
+    ):
+        raise InputError("Bounds need data that were not traced. Close over x and y, or drop gaps.")
     if model.trend != "constant" or posterior.covariates is not None or model.scale_prior != "flat":
         raise InputError(
             "Bounds need a Field with a constant trend, no covariates and the flat scale prior."
         )
-    result = BoundedPosterior(
+    result = BoundedPosterior.of(
         posterior,
         _checked("mean", mean, _NO_MEAN_BOUNDS),
         _checked("scale", scale, _NO_SCALE_BOUNDS),
     )
-    _compare_with_data(result.unknowns)
+    if is_concrete(result):
+        _compare_with_data(result.unknowns)
     return result
 
 
 @final
-class BoundedPosterior(Posterior):
-    """What `bounded` returns. It predicts as a field's posterior does, on concrete arrays."""
+class BoundedPosterior(Posterior[FieldTargets]):
+    """What `bounded` returns. Its `parameters` are those of the field without the bounds."""
 
     unbounded: FieldPosterior
-    mean: Bounds
-    scale: Bounds
+    mean: Bounds = eqx.field(static=True)
+    scale: Bounds = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, field: FieldPosterior, mean: Bounds, scale: Bounds) -> Self:
+        return cls(
+            field, mean, scale, schema=field.schema, intervals=field.intervals, notes=field.notes
+        )
 
     @property
     def unknowns(self) -> MeanAndScale:
-        field = self.unbounded
+        field, fitted = self.unbounded, self.unbounded.regression
+        centre = field.coefficients.loc[0]
         return MeanAndScale(
-            count=len(field.y),
-            precision=1 / float(field.regression.covariance[0, 0]),
-            centre=float(field.coefficients.loc[0]),
-            squares=float(field.regression.squares),
-            mean_bounds=self.mean,
-            scale_bounds=self.scale,
+            len(field.y), 1 / fitted.covariance[0, 0], centre, fitted.squares, self.mean, self.scale
+        )
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.unbounded.parameters
+
+    @property
+    def x(self) -> Array:
+        return self.unbounded.x
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return {}
+
+    def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
+        return self.unbounded.targets(x, covariates=covariates)
+
+    @precise
+    def predict_at(
+        self, targets: FieldTargets, *, latent: bool = False, tolerance: float = DEFAULT_TOLERANCE
+    ) -> Distribution:
+        base, slope, variance = self._given_mean(targets, tolerance)
+        spread = safe_sqrt(variance + (0 if latent else self.unbounded.model.nugget))
+        return self.unbounded.in_data_units(
+            BoundedT(self.unknowns, targets.blanked(base), slope, spread)
+        )
+
+    def predict(
+        self,
+        x: Data,
+        *,
+        covariates: Data = None,
+        latent: bool = False,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> Distribution:
+        """The distribution at each row of x, as for a field's posterior."""
+        return self.predict_at(
+            self.targets(x, covariates=covariates), latent=latent, tolerance=tolerance
         )
 
     @precise
-    def predict(self, x: Any, *, latent: bool = False, tolerance: float = DEFAULT_TOLERANCE) -> Any:
-        """The distribution of a new measurement at each row of x, or of the `latent` field."""
-        field = self.unbounded
-        points, basis, incomplete = field.data.locate(x)
-        base, slope, variance = self._given_mean(points, basis, tolerance)
-        spread = safe_sqrt(variance + (0 if latent else field.model.nugget))
-        base = np.where(incomplete, np.nan, base)
-        return field.in_data_units(BoundedT(self.unknowns, base, slope, spread))
+    def predict_joint(self, x: Data, *, latent: bool = False) -> Any:
+        """The joint distribution of all rows of x, as for a field's posterior."""
+        return self.unbounded.in_data_units(
+            self._joint(self.unbounded.joint_targets(x, None), latent)
+        )
 
-    @precise
-    def predict_joint(self, x: Any, *, latent: bool = False) -> Any:
-        """The joint distribution of all rows of x."""
-        field, unknowns = self.unbounded, self.unknowns
-        points, basis, incomplete = field.data.locate(x)
-        covariance = field.joint(points, basis, incomplete, latent).scale_matrix / field.scale**2
-        base, slope, _ = self._given_mean(points, basis, 0)
-        covariance = covariance - np.outer(slope, slope) / unknowns.precision
-        return field.in_data_units(BoundedMultivariateT(unknowns, base, slope, covariance))
+    def sampler(
+        self, key: Key, draws: int, *, latent: bool = False, method: Method = "auto"
+    ) -> Callable[[FieldTargets], Array]:
+        key, draws = as_key(key), checked_count(draws, "draws")
+        if method not in ("auto", "exact"):
+            raise InputError(
+                f"A field with bounds is simulated exactly: leave out method {method!r}."
+            )
 
-    def _given_mean(
-        self, points: Array, basis: Array, tolerance: float
-    ) -> tuple[Array, Array, Array]:
+        @precise
+        def sample(targets: FieldTargets) -> Array:
+            count = len(targets.points)
+            limits.EXACT_SIMULATION.check(count, "x")
+            limits.SIMULATED_VALUES.check(draws * count, f"{draws:,} draws of {count:,} points")
+            joint = self.unbounded.in_data_units(self._joint(targets, latent))
+            return targets.blanked(joint.sample(key, draws))
+
+        return sample
+
+    def simulate(
+        self, key: Key, x: Data, *, draws: int = 1, covariates: Data = None, **options: Any
+    ) -> Array:
+        """Joint draws of shape (draws, rows), as for a field's posterior."""
+        return self.sampler(key, draws, **options)(self.targets(x, covariates=covariates))
+
+    def without(self, rows: Any) -> Self:
+        return self.of(self.unbounded.without(rows), self.mean, self.scale).labelled(
+            **vars(self.schema)
+        )
+
+    def holdout(self, level: float, seed: int) -> FieldHoldout:
+        return FieldHoldout(self, level, seed, self.unbounded.data, self.unbounded.transform, None)
+
+    def describe(self) -> Description:
+        field = self.unbounded.labelled(**vars(self.schema)).describe()
+        bounds = (
+            f"The mean is uniform from {self.mean[0]:g} to {self.mean[1]:g}, and the scale from "
+            f"{self.scale[0]:g} to {self.scale[1]:g}."
+        )
+        return dataclasses.replace(
+            field, headline=f"{field.headline}\n{bounds}", story=[*field.story, bounds]
+        )
+
+    def _joint(self, targets: FieldTargets, latent: bool) -> BoundedMultivariateT:
+        kriging, unknowns = self.unbounded.kriging, self.unknowns
+        base, slope, _ = self._given_mean(targets, 0)
+        slope = slope * ~targets.incomplete
+        covariance = kriging.joint(targets, latent).scale_matrix / kriging.scale**2
+        return BoundedMultivariateT(
+            unknowns, base, slope, covariance - xp.outer(slope, slope) / unknowns.precision
+        )
+
+    def _given_mean(self, targets: FieldTargets, tolerance: float) -> tuple[Array, Array, Array]:
         """Simple kriging: its mean base + slope·μ, and its variance at unit scale."""
-        projected, variance = project(self.unbounded.factor, points, tolerance)
-        loc, unexplained = self.unbounded.mean_from(projected, basis)
-        slope = unexplained[:, 0] / basis[:, 0]
+        projected, variance = project(self.unbounded.factor, targets.points, tolerance)
+        loc, unexplained = self.unbounded.kriging.mean_from(projected, targets.basis)
+        slope = unexplained[:, 0] / targets.basis[:, 0]
         return loc - slope * self.unknowns.centre, slope, variance
-
-    def summary(self) -> str:
-        return (
-            f"{self.unbounded.summary()}\nThe mean is uniform from {self.mean[0]:g} to "
-            f"{self.mean[1]:g}, and the scale from {self.scale[0]:g} to {self.scale[1]:g}."
-        )
 
     def own_record(self) -> dict[str, Any]:
         return {**self.unbounded.own_record(), "mean": list(self.mean), "scale": list(self.scale)}
 
     @classmethod
-    def from_own_record(cls, record: dict[str, Any]) -> "BoundedPosterior":
-        return cls(
-            FieldPosterior.from_own_record(record), tuple(record["mean"]), tuple(record["scale"])
-        )
+    def from_own_record(cls, record: dict[str, Any]) -> Self:
+        field = FieldPosterior.from_record(record)
+        return cls.of(field, tuple(record["mean"]), tuple(record["scale"]))
 
 
 def _checked(name: str, bounds: Any, widest: Bounds) -> Bounds:

@@ -54,7 +54,7 @@ class Candidates(Kernel):
         return self.matrix(a[None], b[None])[0, 0]
 
     def matrix(self, rows: Array, columns: Array) -> Array:
-        r = distances(self._scaled(rows), self._scaled(columns))
+        r, _ = distances(self._scaled(rows), self._scaled(columns))
         return profile_of(self.family, self.families, r)
 
     def _scaled(self, points: Array) -> Array:

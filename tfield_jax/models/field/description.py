@@ -1,13 +1,11 @@
-"""A fitted field in plain words, with units."""
+"""A fitted field in plain words."""
 
-from collections.abc import Sequence
-from typing import Any
-
-from tfield_jax.core.description import TextTable, number, span
+from tfield_jax.core.description import Description, TextTable, number, span
 from tfield_jax.core.errors import listing
-from tfield_jax.models.field.posterior import AnyFieldPosterior
-from tfield_jax.report.content import Section
-from tfield_jax.report.parameters import parameter_table
+from tfield_jax.core.schema import Schema
+from tfield_jax.distributions import StudentT
+from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.prior import FieldPrior
 
 _MEANS = {
     "zero": "is zero",
@@ -17,64 +15,47 @@ _MEANS = {
 }
 
 
-def field_values(posterior: AnyFieldPosterior) -> dict[str, Any]:
-    model = posterior.model
-    return {
-        "rows": len(posterior.y),
-        "lonlat": model.lonlat,
-        "kernel": model.kernel.name,
-        "trend": model.trend,
-        "transform": _transform_name(posterior),
-        "neighbours": model.neighbours,
-        "averaged": len(posterior.members()) > 1,
-        "parameters": posterior.parameters,
-        "intervals": posterior.intervals,
-        "coefficients": {term: estimate for term, estimate, *_ in _coefficients(posterior)},
-    }
-
-
-def field_section(
-    posterior: AnyFieldPosterior, value: str, coords: Sequence[str], units: str | None
-) -> Section:
-    scale = (units or "of values") if posterior.transform is None else "transformed"
-    fit = posterior.parameters, posterior.intervals, coords, posterior.model.lonlat
-    tables = [parameter_table(*fit, {"scale": scale}, {})]
-    if len(terms := _coefficients(posterior)) > 1:
-        rows = [[term, estimate, span(*ends)] for term, estimate, *ends in terms]
-        tables.append(TextTable(["term of the mean", "coefficient", "95% interval"], rows))
-    return Section("What was fitted", _story(posterior, value, coords), tables)
-
-
-def _story(posterior: AnyFieldPosterior, value: str, coords: Sequence[str]) -> list[str]:
-    model, y = posterior.model, posterior.y
-    mean = _MEANS[model.trend]
-    if covariates := posterior.data.covariate_names:
-        mean += (
-            f", plus a multiple of {'each of ' * (len(covariates) > 1)}{listing(covariates, 20)}"
+def describe_field(
+    model: FieldPrior, data: Observations, schema: Schema, coefficients: StudentT, members: int
+) -> Description:
+    """For a posterior of so many `members`, of which `model` is the most probable."""
+    transform = None if model.transform is None else type(model.transform).__name__
+    y, kernel, mean = data.y[data.observed], model.kernel.name, _MEANS[model.trend]
+    if covariates := schema.covariates:
+        each = "each of " * (len(covariates) > 1)
+        mean += f", plus a multiple of {each}{listing(covariates, 20)}"
+    fitted = (
+        f"A Student-t field over {listing(schema.coordinates, 20)}, from {len(y):,} values of "
+        f"{schema.value} between {number(y.min())} and {number(y.max())}. Its mean {mean}."
+    )
+    if transform:
+        fitted += (
+            f" It holds for the {transform.lower()} transform; predictions are transformed back."
         )
-    story = [
-        f"A Student-t field over {listing(coords, 20)}, from {len(y):,} values of {value} between "
-        f"{number(y.min())} and {number(y.max())}. Its mean {mean}."
-    ]
-    if transform := _transform_name(posterior):
-        story[0] += f" It holds for the {transform} transform; predictions are transformed back."
-    kernel = model.kernel.name
-    if (members := len(posterior.members())) > 1:
-        story.append(
-            f"The data leave the kernel uncertain, so predictions average over {members} "
-            f"plausible ones. The table shows the most probable, which is {kernel}."
-        )
-    else:
-        story.append(f"The kernel is {kernel}, and predictions use the estimates below.")
-    return story
-
-
-def _transform_name(posterior: AnyFieldPosterior) -> str | None:
-    return None if posterior.transform is None else type(posterior.transform).__name__.lower()
-
-
-def _coefficients(posterior: AnyFieldPosterior) -> list[tuple[str, float, float, float]]:
-    """Each term of the trend with its estimate and interval, at the most probable kernel."""
-    typical: Any = getattr(posterior, "typical", posterior)
-    t = typical.coefficients
-    return list(zip(posterior.data.term_names, t.loc, *t.interval(0.95), strict=True))
+    choice = (
+        f"The data leave the kernel uncertain, so predictions average over {members} "
+        f"plausible ones. The table shows the most probable, which is {kernel}."
+        if members > 1
+        else f"The kernel is {kernel}, and predictions use the estimates below."
+    )
+    terms = zip(data.term_names, coefficients.loc, *coefficients.interval(0.95), strict=True)
+    rows = [(term, estimate, span(*ends)) for term, estimate, *ends in terms]
+    table = TextTable(["term of the mean", "coefficient", "95% interval"], rows)
+    return Description(
+        headline=f"Student-t field on {len(y):,} points: {type(model.kernel).__name__} kernel, "
+        f"{model.trend} trend{f', {transform} transform' if transform else ''}"
+        f"{', lengths in km' if model.lonlat else ''}",
+        story=[fitted, choice],
+        facts={
+            "rows": len(y),
+            "lonlat": model.lonlat,
+            "kernel": kernel,
+            "trend": model.trend,
+            "transform": transform and transform.lower(),
+            "neighbours": model.neighbours,
+            "averaged": members > 1,
+            "coefficients": {term: estimate for term, estimate, _ in rows},
+        },
+        units={"scale": "transformed" if transform else schema.units or "of values"},
+        tables=[table] if len(rows) > 1 else [],
+    )

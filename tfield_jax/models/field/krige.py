@@ -1,45 +1,40 @@
 """One call from measurements to a posterior."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, note
 from tfield_jax.core.parameters import find_parameters
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
-from tfield_jax.models.field import (
-    AnyFieldPosterior,
-    AveragedPosterior,
-    Field,
-    FieldPosterior,
-    approximate_search,
-    selection,
-)
+from tfield_jax.models.field import approximate_search, selection
+from tfield_jax.models.field.averaged import AveragedPosterior
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
-from tfield_jax.numerics.backend import under_transform
+from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
+from tfield_jax.numerics.arrays import Data
 
 AVERAGE_UP_TO = 300  # rows; beyond this the parameters' uncertainty hardly moves an interval
 
 
 @precise
 def krige(
-    x: Any,
-    y: Any,
+    x: Data,
+    y: Data,
     *,
     lonlat: bool = False,
     kernel: Kernel | str | None = None,
     nugget: float | None = None,
     trend: str = "constant",
-    covariates: Any = None,
-    error_variances: Any = None,
+    covariates: Data = None,
+    error_variances: Data = None,
     transform: Transform | str | None = None,
-    scale_prior: Any = "flat",
+    scale_prior: str | tuple[float, float] = "flat",
     average: bool | None = None,
     neighbours: int | None = None,
     seed: int = 0,
@@ -58,9 +53,15 @@ def krige(
             to 300 rows.
         neighbours: None takes the exact solver up to 6,000 rows, and 30 neighbours beyond.
         seed: The same seed and data give the same result.
+
+    Returns:
+        A posterior, which predicts and simulates, also inside `jit`, `vmap` and `grad`.
+
+    Example:
+        >>> posterior = tj.krige(x, y)
+        >>> chance_above_one = posterior.predict([[0.2, 0.7]]).sf(1.0)
     """
-    if under_transform():
-        raise InputError("krige makes choices on the host. Inside jit, vmap or grad, use fit.")
+    require_host("krige", "Inside them, use fit, or pass in the posterior that krige returned.")
     rows = len(inputs.as_table(x, "x"))
     if average:
         limits.AVERAGED_ROWS.check(rows, "x")
@@ -89,10 +90,10 @@ def krige(
     if average is None:
         average = len(data.y) <= AVERAGE_UP_TO
     posterior = _posterior(field, data, fixed, average, seed)
-    best = max(member.log_marginal_likelihood for _, member in posterior.members())
+    best = float(posterior.mixture[1].regression.log_evidence.max())
     remarks = posterior.model.remarks(posterior.data, best)
     notes = (*approximate_search.solver_notes(field, data), *posterior.notes, *remarks)
-    posterior = dataclasses.replace(posterior, notes=notes)
+    posterior = dataclasses.replace(posterior, notes=notes).labelled(value=inputs.series_name(y))
     for sentence in posterior.notes:
         note(sentence)
     return posterior

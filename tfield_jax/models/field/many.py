@@ -11,13 +11,13 @@ import numpy as np
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, listing, warn
 from tfield_jax.core.geometry import check_lonlat
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
+from tfield_jax.core.schema import Schema
 from tfield_jax.fitting.fit import fit
 from tfield_jax.fitting.result import FitResult
-from tfield_jax.models.field import Field
 from tfield_jax.models.field.batch import FieldBatch, for_each_field, map_fields
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform
+from tfield_jax.models.field.model import Field
+from tfield_jax.numerics.arrays import Array, Data
 
 Columns = dict[str, Array]
 
@@ -25,17 +25,17 @@ Columns = dict[str, Array]
 @precise
 def fit_many(
     model: Field,
-    x: Any,
-    y: Any,
+    x: Data,
+    y: Data,
     *,
-    covariates: Any = None,
-    error_variances: Any = None,
+    covariates: Data = None,
+    error_variances: Data = None,
     fixed: Sequence[str] | str = (),
     priors: Mapping[str, Any] | None = None,
     starts: int = 4,
     max_steps: int = 200,
     tolerance: float = 1e-4,
-) -> FitResult:
+) -> FitResult[FieldBatch]:
     """Fit a `Field` to each row of y, each with its own parameters.
 
     Every array in the result gains a leading axis of fields, and `posterior` is a `FieldBatch`.
@@ -46,9 +46,16 @@ def fit_many(
         y: (fields, n). NaN marks a gap, so fields may differ in their number of points.
         covariates: (n, c), or (fields, n, c).
         error_variances: (n,), or (fields, n).
+
+    Returns:
+        A result like that of `fit`, for all the fields together.
+
+    Example:
+        >>> fits = tj.fit_many(tj.Field("matern32"), x, np.stack([y, y**2]))
+        >>> fits.parameters["length_scale"].shape
+        (2,)
     """
-    if under_transform():
-        raise InputError("fit_many checks each field on the host. Inside jit, map fit instead.")
+    require_host("fit_many", "Inside them, map fit over the fields with jax.lax.map.")
     if not isinstance(model, Field) or model.neighbours is not None:
         raise InputError("fit_many takes a Field with the dense solver. Use fit for other models.")
     columns = _columns(x, y, covariates, error_variances)
@@ -71,7 +78,13 @@ def fit_many(
     if not result.converged.all():
         warn(f"{result.message} Not converged: {listing(np.flatnonzero(~result.converged))}.")
     data = dataclasses.replace(fields.data, coordinate_names=names[0], covariate_names=names[1])
-    return dataclasses.replace(result, posterior=FieldBatch(dataclasses.replace(fields, data=data)))
+    if (redundant := np.flatnonzero((data.trend.mixing == 0).all(axis=1).any(axis=1))).size:
+        warn(f"Left a constant or repeated term out of the trend of field {listing(redundant)}.")
+    schema = Schema.of(
+        data.x.shape[-1], names[0], names[1] or fields.schema.covariates, model.lonlat
+    )
+    batch = FieldBatch(dataclasses.replace(fields, data=data, schema=schema), schema=schema)
+    return dataclasses.replace(result, posterior=batch)
 
 
 def _columns(x: Any, y: Any, covariates: Any, error_variances: Any) -> Columns:
@@ -110,8 +123,7 @@ def _explain(model: Field, columns: Columns, index: int) -> None:
     except InputError as error:
         raise InputError(f"Field {index}: {error}") from None
     raise InputError(
-        f"Field {index} has no finite likelihood. Look for constant or repeated covariates, or "
-        "give it to fit alone, which can leave them out."
+        f"Field {index} has no finite likelihood. Give it to fit alone, which can say why."
     )
 
 

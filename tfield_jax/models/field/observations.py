@@ -1,23 +1,37 @@
 """A field's data, checked and laid out for the algebra."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, final
+import math
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError, row_name, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
-from tfield_jax.core.trends import Trend, term_names
+from tfield_jax.core.schema import Schema
+from tfield_jax.core.trends import Trend
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.backend import is_concrete, take, xp
 from tfield_jax.solvers.base import Solver
 
-if TYPE_CHECKING:
-    from tfield_jax.models.field.model import Field
+
+class FieldTargets(NamedTuple):
+    """New inputs as the algebra needs them. An `incomplete` one is a stand-in, and gets no answer."""
+
+    points: Shaped[Array, "targets ..."]
+    basis: Float[Array, "targets terms"]
+    incomplete: Bool[Array, " targets"]
+
+    def select(self, rows: Any) -> "FieldTargets":
+        return FieldTargets(*(part[rows] for part in self))
+
+    def blanked(self, answers: Float[Array, "*draws targets"]) -> Float[Array, "*draws targets"]:
+        if is_concrete(self.incomplete) and not self.incomplete.any():
+            return answers
+        return xp.where(self.incomplete, np.nan, answers)
 
 
 @final
@@ -27,16 +41,16 @@ class Observations(eqx.Module):
     Attributes:
         points: What the kernel sees.
         basis: The trend's basis H.
-        observed: False where a traced y is NaN, as such rows cannot be dropped inside `jit`.
+        mask: For traced data, whose rows with a NaN cannot be dropped, which rows hold a value.
     """
 
-    x: Array
-    y: Array
-    covariates: Array
-    error_variances: Array
-    observed: Array
-    points: Array
-    basis: Array
+    x: Shaped[Array, "rows ..."]
+    y: Float[Array, " rows"]
+    covariates: Float[Array, "rows covariates"]
+    error_variances: Float[Array, " rows"]
+    mask: Bool[Array, " rows"] | None
+    points: Shaped[Array, "rows ..."]
+    basis: Float[Array, "rows terms"]
     frame: Frame | None  # None when the kernel must see the inputs as they are
     trend: Trend
     solver: Solver
@@ -44,11 +58,29 @@ class Observations(eqx.Module):
     covariate_names: inputs.Names = eqx.field(static=True)
     term_names: tuple[str, ...] = eqx.field(static=True)
 
-    def locate(self, x: Any, covariates: Any = None) -> tuple[Array, Array, Array]:
-        """Points and basis for new inputs, and which rows are incomplete and so get no answer."""
+    @property
+    def observed(self) -> Bool[Array, " rows"]:
+        return np.ones(self.y.shape, bool) if self.mask is None else self.mask
+
+    def schema(self, lonlat: bool) -> Schema:
+        covariates = self.term_names[len(self.term_names) - self.covariates.shape[-1] :]
+        return Schema.of(math.prod(self.x.shape[1:]), self.coordinate_names, covariates, lonlat)
+
+    def record(self, rows: Any = slice(None)) -> dict[str, Any]:
+        """The user's own columns, from which all else can be laid out again."""
+        return {
+            "x": self.x[rows],
+            "y": np.where(self.observed, self.y, np.nan)[rows],
+            "covariates": self.covariates[rows],
+            "error_variances": self.error_variances[rows],
+            "coordinate_names": list(self.coordinate_names or ()),
+            "covariate_names": list(self.covariate_names or ()),
+        }
+
+    def locate(self, x: Data, covariates: Data = None) -> FieldTargets:
         targets = inputs.as_targets(x, self.x, self.coordinate_names)
         covariates = inputs.covariates_at(
-            x, covariates, len(targets), self.covariates.shape[1], self.covariate_names
+            x, covariates, targets.shape[0], self.covariates.shape[1], self.covariate_names
         )
         if self.frame is not None and self.frame.lonlat:
             check_lonlat(targets, self.coordinate_names)
@@ -57,7 +89,8 @@ class Observations(eqx.Module):
             targets = xp.where(incomplete, self.x[:1].T, targets.T).T
             covariates = xp.where(incomplete[:, None], self.covariates[:1], covariates)
         points = targets if self.frame is None else self.frame.embed(targets)
-        return points, self.trend.basis(_coordinates(self.frame, points), covariates), incomplete
+        basis = self.trend.basis(coordinates_of(self.frame, points), covariates)
+        return FieldTargets(points, basis, incomplete)
 
     def suited_to(self, kernel: Kernel) -> "Observations":
         """The same data, with the solver that `observe` would lay out for this kernel."""
@@ -69,167 +102,14 @@ class Observations(eqx.Module):
         """The range of the data along each coordinate."""
         if self.points.ndim != 2:
             return np.ones(())
-        return (self.frame or Frame(np.zeros(()))).extent(self.points)
+        points = xp.where(
+            self.observed[:, None], self.points, take(self.points, self.observed.argmax())
+        )
+        return (self.frame or Frame(np.zeros(()))).extent(points)
 
 
-def _coordinates(frame: Frame | None, points: Array) -> Array:
+def coordinates_of(frame: Frame | None, points: Array) -> Array:
     """What a polynomial trend is a polynomial of."""
     if frame is not None:
         return frame.horizontal(points)
-    return points if points.ndim == 2 else np.zeros((len(points), 0))
-
-
-def observe(field: "Field", x: Any, y: Any, covariates: Any, error_variances: Any) -> Observations:
-    """Check the user's data against the model, and drop the rows that cannot count."""
-    names = inputs.column_names(x), inputs.covariate_names(covariates)
-    what = inputs.label(y, "y")
-    x = inputs.as_table(x, "x", keep_integers=not (field.kernel.stationary or field.lonlat))
-    weights = np.ones(len(x)) if error_variances is None else error_variances
-    columns = (
-        x,
-        inputs.as_vector(y, "y", len(x)),
-        inputs.as_covariates(covariates, len(x)),
-        inputs.as_vector(weights, "error_variances", len(x)),
-    )
-    if field.lonlat:
-        check_lonlat(x, names[0])
-    if field.kernel.stationary and (x.ndim != 2 or x.shape[1] == 0):
-        raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
-    field.kernel.check(x.shape[1], lonlat=field.lonlat)
-    if is_concrete(columns):
-        rows = _usable_rows(field, *columns, what=what)
-        columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
-    data = _laid_out(field, *columns, *names)
-    if field.kernel.stationary and not field.lonlat and is_concrete(data.x):
-        _warn_of_constant_axes(data)
-    if is_concrete(data.y, data.basis, field.transform):
-        _require_variation(field, data, what)
-    return data
-
-
-def _usable_rows(
-    field: "Field", x: Array, y: Array, covariates: Array, weights: Array, what: str
-) -> Array:
-    if (negative := np.flatnonzero(weights < 0)).size:
-        raise InputError(
-            f"The error variance is {weights[negative[0]]:g} in {row_name(negative[0])}, but "
-            "cannot be negative. Give squared standard errors, relative to a new measurement's."
-        )
-    inputs.warn_of_missing_codes(y, what)
-    if field.transform is not None:
-        field.transform.check(y, what)
-    rows = inputs.complete_rows(x, y, covariates, weights)
-    if not is_concrete(field.nugget):
-        return rows
-    exact = rows[field.nugget * weights[rows] == 0]
-    return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
-
-
-def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
-    """The error-free rows that repeat an earlier one. Two values at one place are refused."""
-    places = x[exact].reshape(len(exact), -1)
-    if lonlat:
-        places = Frame.around(places, lonlat=True).embed(places).round(8) + 0.0
-    _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    earlier = exact[first[group.ravel()]]
-    if (clashes := np.flatnonzero(y[exact] != y[earlier])).size:
-        a, b = earlier[clashes[0]], exact[clashes[0]]
-        raise InputError(
-            f"Two values at one place, {y[a]:g} in {row_name(a)} and {y[b]:g} in {row_name(b)}, "
-            "cannot both be exact. Fit a nugget in place of fixing it at 0, or average them."
-        )
-    repeats = exact[exact != earlier]
-    if repeats.size:
-        warn(
-            f"{repeats.size} rows, from {row_name(repeats[0])}, repeat an earlier place and value. "
-            "With no nugget they count once."
-        )
-    return repeats
-
-
-def _laid_out(
-    field: "Field",
-    x: Array,
-    y: Array,
-    covariates: Array,
-    weights: Array,
-    coordinate_names: inputs.Names,
-    covariate_names: inputs.Names,
-) -> Observations:
-    axes = x.shape[1] if x.ndim == 2 else 0
-    terms = term_names(
-        field.trend,
-        ("east", "north") if field.lonlat else inputs.default_names(coordinate_names, "x", axes),
-        inputs.default_names(covariate_names, "covariate", covariates.shape[1]),
-    )
-    _require_rows(field, len(y), len(terms))
-    observed = ~inputs.incomplete_rows(x, y, covariates, weights)
-    if not is_concrete(observed):
-        # A missing row becomes a copy of a real one, which the likelihood then gives no weight.
-        x, y, covariates, weights = (
-            _filled(column, observed) for column in (x, y, covariates, weights)
-        )
-    centred = field.kernel.stationary or field.lonlat
-    frame = Frame.around(x, lonlat=field.lonlat) if centred else None
-    points = x if frame is None else frame.embed(x)
-    coordinates = _coordinates(frame, points)
-    trend = Trend.of(field.trend, coordinates, covariates, terms)
-    return Observations(
-        x=x,
-        y=y,
-        covariates=covariates,
-        error_variances=weights,
-        observed=observed,
-        points=points,
-        basis=trend.basis(coordinates, covariates),
-        frame=frame,
-        trend=trend,
-        solver=field.solver_for(points),
-        coordinate_names=coordinate_names,
-        covariate_names=covariate_names,
-        term_names=tuple(terms),
-    )
-
-
-def _filled(column: Array, observed: Array) -> Array:
-    if is_concrete(column) and not np.isnan(column).any():
-        return column
-    column = jnp.asarray(column)
-    return jnp.where(jnp.isnan(column), column[jnp.argmax(observed)], column)
-
-
-def _require_rows(field: "Field", rows: int, terms: int) -> None:
-    prior_df, _ = field.prior_parameters
-    needed = max(terms, 1)
-    if is_concrete(prior_df):
-        needed = max(needed, int(np.floor(terms - prior_df)) + 1)
-    if rows < needed:
-        raise InputError(
-            f"At least {needed} complete rows are needed for {terms} trend terms and this prior on "
-            f"the scale, but there are {rows}. Add data, or use a simpler trend."
-        )
-
-
-def _warn_of_constant_axes(data: Observations) -> None:
-    names = inputs.default_names(data.coordinate_names, "x", data.x.shape[1])
-    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0).tolist():
-        warn(
-            f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
-            "other values of it rest on a length-scale that the data say nothing about."
-        )
-
-
-def _require_variation(field: "Field", data: Observations, what: str) -> None:
-    """Without residuals the scale's posterior is improper, unless its prior is conjugate."""
-    if not isinstance(field.scale_prior, str):
-        return
-    values = data.y if field.transform is None else field.transform.forward(data.y)
-    residuals = values - data.basis @ (data.basis.T @ values) / len(values)
-    if np.abs(residuals).max() <= 1e-13 * np.abs(values).max():
-        cause = (
-            f"is constant ({data.y[0]:g})" if np.ptp(data.y) == 0 else "lies exactly on the trend"
-        )
-        raise InputError(
-            f"{what} {cause}, so the data say nothing of how the field varies. Check the column, "
-            "use a simpler trend, or state the scale with scale_prior=(df, scale)."
-        )
+    return points if points.ndim == 2 else xp.zeros((points.shape[0], 0))

@@ -1,68 +1,152 @@
 """A field given its data: closed-form t predictions."""
 
 import abc
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, final
+from collections.abc import Callable, Iterator
+from typing import Any, Self, final
 
-import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from tfield_jax.core import limits
+from tfield_jax.core import inputs, limits
+from tfield_jax.core.description import Description
+from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, row_name
-from tfield_jax.core.parameters import parameter_values, plain, readable
+from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise
-from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
+from tfield_jax.core.precision import checked_rounding, precise, require_host
+from tfield_jax.distributions import MultivariateT, StudentT, Transformed
 from tfield_jax.distributions.joint import JointMixture
+from tfield_jax.distributions.masked import Masked
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.models.field.observations import Observations
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.models.field.description import describe_field
+from tfield_jax.models.field.holdout import FieldHoldout
+from tfield_jax.models.field.kriging import Kriging, Regression
+from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.models.field.prior import FieldPrior
+from tfield_jax.models.field.simulation import Method, choose_method, exact_draws
+from tfield_jax.models.field.spectral import spectral_draws
+from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete, stack, take, to_host, under_transform, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers.base import Factor
-from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
-
-if TYPE_CHECKING:
-    from tfield_jax.models.field.model import Field
+from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 
-class Regression(NamedTuple):
-    """The posterior of the trend's coefficients, in its orthogonal basis, and of the scale."""
-
-    least_squares: Array
-    correction: Array  # β̂ is least_squares + correction
-    covariance: Array  # G⁻¹
-    squares: Array  # S
-    df: Array
-    log_evidence: Array
-
-
-class AnyFieldPosterior(Posterior):
+class AnyFieldPosterior(Posterior[FieldTargets]):
     """What a field's posterior offers, whether its parameters are held fixed or averaged over.
 
     Attributes:
-        model: The field, at the fitted or the most typical parameters.
-        intervals: 95% intervals of the parameters that were fitted.
-        notes: What was decided for the user.
+        model: The field, at the fitted or the most probable parameters.
+        kriging: The closed form at those.
     """
 
-    if TYPE_CHECKING:  # a subclass has each as a field or as a property
-
-        @property
-        def model(self) -> "Field": ...
-        @property
-        def data(self) -> Observations: ...
+    model: "FieldPrior[FieldPosterior]"
+    data: Observations
+    kriging: Kriging
 
     @abc.abstractmethod
-    def members(self) -> list[tuple[Array, "FieldPosterior"]]:
-        """The closed-form posteriors that make up this one, with their weights."""
+    def members(self) -> list[tuple[Scalar, "FieldPosterior"]]:
+        """The closed-form posteriors that make up this one.
+
+        Returns:
+            (weight, posterior) pairs, with weights that sum to 1.
+
+        Example:
+            >>> heaviest = max(tj.krige(x, y).members(), key=lambda pair: pair[0])[1]
+        """
+
+    @property
+    @abc.abstractmethod
+    def mixture(self) -> tuple[Float[Array, " members"], Kriging]:
+        """The members' weights, and their closed forms stacked on a leading axis."""
 
     @abc.abstractmethod
+    def mixed(self, function: Callable[[Kriging], tuple[Array, Array]]) -> Distribution:
+        """The distribution on the model's scale, from each member's location and scale."""
+
+    @abc.abstractmethod
+    def _marginals(self, targets: FieldTargets, latent: bool, tolerance: float) -> Distribution: ...
+
+    @abc.abstractmethod
+    def _joint(self, targets: FieldTargets, latent: bool) -> MultivariateT | JointMixture: ...
+
+    @abc.abstractmethod
+    def _left_out(self) -> Distribution: ...
+
+    @abc.abstractmethod
+    def _given(self, data: Observations) -> Self:
+        """The same kernels, conditioned on other data."""
+
+    @property
+    def x(self) -> Array:
+        return self.data.x
+
+    @property
+    def y(self) -> Float[Array, " rows"]:
+        return self.data.y
+
+    @property
+    def covariates(self) -> Float[Array, "rows covariates"] | None:
+        return self.data.covariates if self.data.covariates.shape[-1] else None
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return dict(zip(self.schema.covariates, self.data.covariates.T, strict=True))
+
+    @property
+    def is_single(self) -> bool:
+        return self.y.ndim == 1
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.model.transform
+
+    @property
+    def df(self) -> Float[Array, ""]:
+        return self.kriging.df
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """The estimate √(S/df) of σ."""
+        return self.kriging.scale
+
+    @property
+    def log_marginal_likelihood(self) -> Scalar:
+        """At the parameters of `model`."""
+        return plain(self.kriging.regression.log_evidence)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Point estimates: the model's parameters, the field's `scale` σ, and the t's `df`."""
+        return {**parameter_values(self.model), "scale": plain(self.scale), "df": plain(self.df)}
+
+    @property
+    def coefficients(self) -> StudentT:
+        """The trend's, in the order of `data.term_names`; coordinates count from their mean."""
+        to_terms, fitted = self.data.trend.to_terms(), self.kriging.regression
+        variance = ((to_terms @ fitted.covariance) * to_terms).sum(axis=1)
+        loc = to_terms @ (fitted.least_squares + fitted.correction)
+        return StudentT(self.df, loc, self.scale * safe_sqrt(variance))
+
+    @precise
+    def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
+        return self.data.locate(x, covariates)
+
+    @precise
+    def predict_at(
+        self, targets: FieldTargets, *, latent: bool = False, tolerance: float = DEFAULT_TOLERANCE
+    ) -> Distribution:
+        if under_transform():
+            self._warn_of_rounding()
+        return self.in_data_units(self._marginals(targets, latent, tolerance))
+
+    @precise
     def predict(
         self,
-        x: Any,
+        x: Data,
         *,
-        covariates: Any = None,
+        covariates: Data = None,
         latent: bool = False,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> Distribution:
@@ -75,232 +159,201 @@ class AnyFieldPosterior(Posterior):
             latent: Predict the field itself, without the nugget.
             tolerance: The error allowed on large maps, as a share of the predictive scale.
                 0 forces the dense path.
+
+        Returns:
+            A distribution for each row, with `median`, `interval`, `sf` and more.
+
+        Example:
+            >>> lower, upper = tj.krige(x, y).predict([[0.5, 0.5]]).interval(0.9)
         """
+        targets = self.targets(x, covariates=covariates)
+        return self.predict_at(targets, latent=latent, tolerance=tolerance)
 
-    @abc.abstractmethod
-    def predict_joint(self, x: Any, *, covariates: Any = None, latent: bool = False) -> Any:
-        """As `predict`, but the joint distribution of all rows, which takes len(x)² memory."""
+    @precise
+    def predict_joint(
+        self, x: Data, *, covariates: Data = None, latent: bool = False
+    ) -> MultivariateT | JointMixture:
+        """As `predict`, but the joint distribution of all rows, which takes len(x)² memory.
 
-    @abc.abstractmethod
+        Args:
+            x, covariates, latent: As for `predict`.
+
+        Returns:
+            A `MultivariateT` or, with averaging or a transform, a mixture with the same joint
+            `log_prob`, `cdf`, `sf` and `sample`.
+
+        Example:
+            >>> chance_all_above = tj.Field("matern32").condition(x, y).predict_joint(x[:3]).sf(0.5)
+        """
+        return self._joint(self.joint_targets(x, covariates), latent)
+
+    def joint_targets(self, x: Data, covariates: Data) -> FieldTargets:
+        """`targets`, refused if they are too many for a joint distribution, or incomplete."""
+        targets = self.targets(x, covariates=covariates)
+        limits.JOINT_TARGETS.check(len(targets.points), "x")
+        if is_concrete(targets) and targets.incomplete.any():
+            raise InputError(
+                f"x lacks a value in {row_name(targets.incomplete.argmax())}: a joint distribution "
+                "needs every point. Leave that row out."
+            )
+        return targets
+
+    def sampler(
+        self, key: Key, draws: int, *, latent: bool = False, method: Method = "auto"
+    ) -> Callable[[FieldTargets], Float[Array, "draws targets"]]:
+        key, draws = inputs.as_key(key), inputs.checked_count(draws, "draws")
+
+        @precise
+        def sample(targets: FieldTargets) -> Array:
+            count = targets.points.shape[0]
+            if is_concrete(count):
+                limits.SIMULATED_VALUES.check(draws * count, f"{draws:,} draws of {count:,} points")
+            batches = list(self.draw_batches(key, draws, targets, latent, method))
+            # Batches may come member by member; shuffled, any of the draws are a fair sample.
+            fields = batches[0] if len(batches) == 1 else _shuffled(key, batches)
+            return targets.blanked(
+                fields if self.transform is None else self.transform.inverse(fields)
+            )
+
+        return sample
+
+    def draw_batches(
+        self, key: Key, draws: int, targets: FieldTargets, latent: bool, method: Method = "auto"
+    ) -> Iterator[Float[Array, "batch targets"]]:
+        """Joint draws on the model's scale, a few at a time and in no random order."""
+        (weights, members), count = self.mixture, targets.points.shape[0]
+        if is_concrete(targets) and targets.incomplete.all():
+            return iter([np.zeros((draws, count))])
+        if choose_method(method, self.model.kernel, count) == "exact":
+            return exact_draws(members, weights, key, draws, targets, latent)
+        forms = [member.kriging for _, member in self.members()]
+        return spectral_draws(
+            forms, weights, self.data, self.transformed_y, key, draws, targets, latent
+        )
+
+    @precise
+    def simulate(
+        self,
+        key: Key,
+        x: Data,
+        *,
+        draws: int = 1,
+        covariates: Data = None,
+        latent: bool = False,
+        method: Method = "auto",
+    ) -> Float[Array, "draws targets"]:
+        """Joint draws of the field at the rows of `x`, in the data's units.
+
+        Each draw has one scale σ for all its rows, and one set of kernel parameters if the
+        posterior averages over them.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            x, covariates, latent: As for `predict`.
+            draws: How many to make.
+            method: "exact" factorises the joint covariance. "spectral" takes time linear in the
+                rows, and has the exact mean and covariance. "auto" is exact up to 2,048 rows, and
+                under `jit`, `vmap` or `grad`.
+
+        Returns:
+            An array of shape (draws, rows).
+
+        Example:
+            >>> fields = tj.krige(x, y).simulate(jax.random.key(0), x[:5], draws=100)
+        """
+        targets = self.targets(x, covariates=covariates)
+        return self.sampler(key, draws, latent=latent, method=method)(targets)
+
+    @precise
     def leave_one_out(self) -> Distribution:
-        """Each observation's distribution given all the others, with no new factorisation."""
+        """Each observation's distribution given all the others, with no new factorisation.
 
-    @abc.abstractmethod
+        Returns:
+            A distribution for each row of `y`. Under a transform, a row with a NaN scores 0.
+
+        Example:
+            >>> posterior = tj.krige(x, y)
+            >>> score = posterior.leave_one_out().log_prob(posterior.y).sum()
+        """
+        if is_concrete(self.df) and self.df <= 1:
+            raise InputError(f"Leaving one out needs more than {len(self.y)} rows for this model.")
+        each = self.in_data_units(self._left_out())
+        return each if self.data.mask is None else Masked(each, self.data.mask)
+
+    @precise
     def without(self, rows: Any) -> Self:
-        """The posterior had these rows of `x` and `y` not been observed, with no new search."""
+        require_host("without", "Inside them, condition on values with NaN in those rows.")
+        record = self.data.record(np.delete(np.arange(len(self.y)), rows))
+        return self._given(self.model.prepare_record(record)[1]).labelled(**vars(self.schema))
+
+    def holdout(self, level: float, seed: int) -> FieldHoldout:
+        return FieldHoldout(self, level, seed, self.data, self.transform, self.leave_one_out)
+
+    def describe(self) -> Description:
+        members = len(self.mixture[0])
+        return describe_field(self.model, self.data, self.schema, self.coefficients, members)
+
+    def own_record(self) -> dict[str, Any]:
+        return {"model": self.model, "data": self.data.record()}
 
     @property
-    def x(self) -> Array:
-        return self.data.x
-
-    @property
-    def y(self) -> Array:
-        return self.data.y
-
-    @property
-    def covariates(self) -> Array | None:
-        return self.data.covariates if self.data.covariates.shape[-1] else None
-
-    @property
-    def transform(self) -> Transform | None:
-        return self.model.transform
-
-    @property
-    @abc.abstractmethod
-    def parameters(self) -> dict[str, Any]:
-        """Point estimates: the model's parameters, the field's `scale` σ, and the t's `df`."""
-
-    def simulate(self, key: Array, *args: Any, **options: Any) -> Array:
-        from tfield_jax.models.field.simulation import simulate
-
-        return simulate(self, key, *args, **options)
+    def transformed_y(self) -> Float[Array, " rows"]:
+        return self.y if self.transform is None else self.transform.forward(self.y)
 
     def in_data_units(self, distribution: Any) -> Any:
         return distribution if self.transform is None else Transformed(distribution, self.transform)
 
-    def summary(self) -> str:
-        model = self.model
-        if not is_concrete(self) or self.y.ndim > 1:
-            return f"{type(self).__name__}(y of shape {self.y.shape})"
-        transform = "" if self.transform is None else f", {type(self.transform).__name__} transform"
-        lines = [
-            f"Student-t field on {len(self.y):,} points: {type(model.kernel).__name__} kernel, "
-            f"{model.trend} trend{transform}{', lengths in km' if model.lonlat else ''}"
-        ]
-        width = max(map(len, self.parameters))
-        for name, value in self.parameters.items():
-            ends = " to ".join(map(readable, self.intervals.get(name, ())))
-            lines.append(f"  {name:<{width}}  {readable(value)}" + (ends and f"  (95%: {ends})"))
-        return "\n".join([*lines, *self.notes])
+    def _warn_of_rounding(self) -> None:
+        """A posterior that was sound in float64 may not be in the user's float32."""
+        if is_concrete(self):
+            weights, members = self.mixture
+            spoilt = np.minimum(members.factor.amplification, 1 / np.finfo(np.float32).eps)
+            checked_rounding(np.zeros((), jax.dtypes.canonicalize_dtype(float)), weights @ spoilt)
 
 
 @final
 class FieldPosterior(AnyFieldPosterior):
-    """With the kernel's parameters held fixed, any set of new points is multivariate t:
+    """With the kernel's parameters held fixed, any set of new points is multivariate t."""
 
-    loc(x) = h′β̂ + k′R⁻¹(y − Hβ̂),  C(x, x′) = k(x, x′) − k′R⁻¹k′ + u′G⁻¹u′,  u = h − H′R⁻¹k,
+    @property
+    def factor(self) -> Factor:
+        return self.kriging.factor
 
-    with scale matrix (S/df)·C.
-    """
+    @property
+    def regression(self) -> Regression:
+        return self.kriging.regression
 
-    model: "Field"
-    data: Observations
-    factor: Factor
-    regression: Regression
-
-    def members(self) -> list[tuple[Array, "FieldPosterior"]]:
+    def members(self) -> list[tuple[Scalar, "FieldPosterior"]]:
         return [(1.0, self)]
 
     @property
-    def df(self) -> Array:
-        return self.regression.df
+    def mixture(self) -> tuple[Array, Kriging]:
+        return np.ones(1), stack([self.kriging])
 
-    @property
-    def scale(self) -> Array:
-        """The estimate √(S/df) of σ."""
-        return safe_sqrt(self.regression.squares / self.df)
+    def mixed(self, function: Callable[[Kriging], tuple[Array, Array]]) -> StudentT:
+        return StudentT(self.df, *function(self.kriging))
 
-    @property
-    def log_marginal_likelihood(self) -> Array:
-        return plain(self.regression.log_evidence)
+    def _marginals(self, targets: FieldTargets, latent: bool, tolerance: float) -> StudentT:
+        return self.mixed(lambda kriging: kriging.marginals(targets, latent, tolerance))
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {**parameter_values(self.model), "scale": plain(self.scale), "df": plain(self.df)}
+    def _joint(self, targets: FieldTargets, latent: bool) -> MultivariateT | JointMixture:
+        t = self.kriging.joint(targets, latent)
+        return t if self.transform is None else JointMixture(np.ones(1), [t], self.transform)
 
-    @property
-    def coefficients(self) -> StudentT:
-        """The trend's coefficients, in the order of `terms`; coordinates count from their mean."""
-        to_terms, fitted = self.data.trend.to_terms(), self.regression
-        variance = ((to_terms @ fitted.covariance) * to_terms).sum(axis=1)
-        loc = to_terms @ (fitted.least_squares + fitted.correction)
-        return StudentT(self.df, loc, self.scale * safe_sqrt(variance))
+    def _left_out(self) -> StudentT:
+        return self.kriging.left_out(self.transformed_y)
 
-    @precise
-    def predict(
-        self,
-        x: Any,
-        *,
-        covariates: Any = None,
-        latent: bool = False,
-        tolerance: float = DEFAULT_TOLERANCE,
-    ) -> Distribution:
-        loc, scale = self.marginals(*self.data.locate(x, covariates), latent, tolerance)
-        return self.in_data_units(StudentT(self.df, loc, scale))
-
-    def marginals(
-        self, points: Array, basis: Array, incomplete: Array, latent: bool, tolerance: float
-    ) -> tuple[Array, Array]:
-        """Location and scale on the model's scale, for targets from `Observations.locate`."""
-        if not tolerance >= 0:
-            raise InputError(f"tolerance must be zero or positive, but is {tolerance}.")
-        noise = 0 if latent else self.model.nugget
-        projected, variance = project(self.factor, points, tolerance, noise)
-        loc, unexplained = self.mean_from(projected, basis)
-        variance = variance + ((unexplained @ self.regression.covariance) * unexplained).sum(axis=1)
-        scale = self.scale * safe_sqrt(variance + noise)
-        return xp.where(incomplete, np.nan, loc), xp.where(incomplete, np.nan, scale)
-
-    def mean_from(self, projected: Array, basis: Array) -> tuple[Array, Array]:
-        """loc and u, given k′R⁻¹[H, residuals] and h."""
-        fitted, unexplained = self.regression, basis - projected[:, :-1]
-        loc = basis @ fitted.least_squares + projected[:, -1] + unexplained @ fitted.correction
-        return loc, unexplained
-
-    @precise
-    def predict_joint(self, x: Any, *, covariates: Any = None, latent: bool = False) -> Any:
-        joint = self.joint(*self.data.locate(x, covariates), latent)
-        return (
-            joint if self.transform is None else JointMixture(np.ones(1), (joint,), self.transform)
-        )
-
-    def joint(self, points: Array, basis: Array, incomplete: Array, latent: bool) -> MultivariateT:
-        """The joint t on the model's scale, for targets from `Observations.locate`."""
-        limits.JOINT_TARGETS.check(len(points), "x")
-        if is_concrete(incomplete) and incomplete.any():
-            raise InputError(
-                f"x lacks a value in {row_name(incomplete.argmax())}: a joint distribution needs "
-                "every point. Leave that row out."
-            )
-        projected, covariance = _joint(self.factor, points)
-        loc, unexplained = self.mean_from(projected, basis)
-        covariance = covariance + unexplained @ self.regression.covariance @ unexplained.T
-        # The first term lifts a variance that rounding has left just below zero.
-        extra = xp.maximum(-xp.diagonal(covariance), 0) + (0 if latent else self.model.nugget)
-        return MultivariateT(self.df, loc, self.scale**2 * (covariance + xp.diag(extra)))
-
-    @precise
-    def leave_one_out(self) -> Distribution:
-        return self.in_data_units(self.left_out())
-
-    def left_out(self) -> StudentT:
-        """On the model's scale: residual (Py)ᵢ/Pᵢᵢ, C = 1/Pᵢᵢ, S − (Py)ᵢ²/Pᵢᵢ and df − 1."""
-        if is_concrete(self.df) and self.df <= 1:
-            raise InputError(f"Leaving one out needs more than {len(self.y)} rows for this model.")
-        fitted = self.regression
-        solved, inverse_diagonal = _inverse_parts(self.factor)
-        basis = solved[:, :-1]
-        weighted = solved[:, -1] - basis @ fitted.correction
-        precision = inverse_diagonal - ((basis @ fitted.covariance) * basis).sum(axis=1)
-        # A row that alone determines a coefficient has precision 0: nothing else predicts it.
-        precision = xp.maximum(precision, 1e-12 * inverse_diagonal)
-        values = self.y if self.transform is None else self.transform.forward(self.y)
-        squares = fitted.squares - weighted**2 / precision
-        scale = safe_sqrt(squares / (self.df - 1) / precision)
-        return StudentT(self.df - 1, values - weighted / precision, scale)
-
-    @precise
-    def without(self, rows: Any) -> "FieldPosterior":
-        kept = np.delete(np.arange(len(self.y)), rows)
-        model, data = prepare_record(self.model, data_record(self.data, kept))
-        return model.posterior_given(data)
-
-    def own_record(self) -> dict[str, Any]:
-        return {
-            "model": self.model,
-            "data": data_record(self.data),
-        }
+    def _given(self, data: Observations) -> "FieldPosterior":
+        return self.model.posterior_given(data)
 
     @classmethod
     @precise
     def from_own_record(cls, record: dict[str, Any]) -> "FieldPosterior":
-        model, data = prepare_record(record["model"], record["data"])
+        model, data = record["model"].prepare_record(record["data"])
         return model.posterior_given(data)
 
 
-def data_record(data: Observations, rows: Any = slice(None)) -> dict[str, Any]:
-    """The user's own columns, from which all else can be laid out again."""
-    return {
-        "x": data.x[rows],
-        "y": np.where(data.observed, data.y, np.nan)[rows],
-        "covariates": data.covariates[rows],
-        "error_variances": data.error_variances[rows],
-        "coordinate_names": list(data.coordinate_names or ()),
-        "covariate_names": list(data.covariate_names or ()),
-    }
-
-
-def prepare_record(model: "Field", record: dict[str, Any]) -> tuple["Field", Observations]:
-    """The inverse of `data_record`."""
-
-    def named(table: Array, names: Sequence[str]) -> Any:
-        return dict(zip(names, table.T, strict=True)) if names else table
-
-    return model.prepare(
-        named(record["x"], record["coordinate_names"]),
-        record["y"],
-        covariates=named(record["covariates"], record["covariate_names"]),
-        error_variances=record["error_variances"],
-    )
-
-
-@precise
-@eqx.filter_jit
-def _joint(factor: Factor, targets: Array) -> tuple[Array, Array]:
-    return factor.joint(targets)
-
-
-@precise
-@eqx.filter_jit
-def _inverse_parts(factor: Factor) -> tuple[Array, Array]:
-    return factor.inverse_parts()
+def _shuffled(key: Key, batches: list[Array]) -> Array:
+    joined = xp.concatenate(batches)
+    batches.clear()  # a large simulation should not be held three times
+    return take(joined, to_host(jax.random.permutation(key, len(joined))))

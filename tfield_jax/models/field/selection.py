@@ -16,9 +16,11 @@ from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting.importance import Sample, importance_sample
 from tfield_jax.fitting.loop import State, Status
 from tfield_jax.fitting.search import Objective, Search
-from tfield_jax.models.field import AveragedPosterior, Field, FieldPosterior
+from tfield_jax.models.field.averaged import AveragedPosterior
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import to_host
 
@@ -71,16 +73,15 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
     favourite = shares.argmax()
     within = sample.weights * (sample.choices == favourite)
     median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
-    return AveragedPosterior.of(
+    posterior = AveragedPosterior.of(
         members.weights,
         _fields(objective, members.positions, members.choices),
         _fields(objective, [median], [favourite])[0],
         objective.data,
-        effective_sample_size=np.asarray(sample.effective_size),
-        intervals=_intervals(objective, sample),
-        tempering=TEMPERING,
-        notes=tuple(notes),
+        sample.effective_size,
+        TEMPERING,
     )
+    return dataclasses.replace(posterior, intervals=_intervals(objective, sample)).noting(*notes)
 
 
 @eqx.filter_jit

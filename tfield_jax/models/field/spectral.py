@@ -5,15 +5,18 @@ adding that to it, makes it a draw given the data (Matheron's rule).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from tfield_jax.kernels.spectra import draw_waves
-from tfield_jax.models.field import FieldPosterior
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.core.progress import shown_by, task
+from tfield_jax.kernels import Kernel
+from tfield_jax.models.field.kriging import Kriging
+from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.solvers.batching import map_batches
 from tfield_jax.solvers.projection import project
 
@@ -26,32 +29,56 @@ _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in
 
 
 def spectral_draws(
-    member: FieldPosterior,
+    members: Sequence[Kriging],
+    weights: Array,
+    data: Observations,
+    values: Array,
+    key: Key,
+    draws: int,
+    targets: FieldTargets,
+    latent: bool,
+) -> Iterator[Float[np.ndarray, "batch targets"]]:
+    """Batches of joint draws given the transformed `values`, each batch from one of the members."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    counts = random.multinomial(draws, np.asarray(weights, float) / np.sum(weights, dtype=float))
+    used = np.flatnonzero(~targets.incomplete) if targets.incomplete.any() else slice(None)
+    points, basis, _ = targets.select(used)
+    width = SHARING * (4 if 4 * SHARING * len(points) <= _MOST_NUMBERS else 1)
+    with task("Simulating", draws) as advance:
+        for member, count in zip(members, counts, strict=True):
+            for size in np.diff(np.r_[0:count:width, count]):
+                scales = member.scale * np.sqrt(member.df / random.chisquare(member.df, size))
+                batch = np.zeros((size, len(targets.points)))
+                with shown_by(None):
+                    batch[:, used] = _fields(member, data, values, points, basis, scales, random)
+                if not latent and member.nugget > 0:
+                    batch += scales[:, None] * member.nugget**0.5 * random.normal(size=batch.shape)
+                yield batch
+                advance(size)
+
+
+def _fields(
+    member: Kriging,
+    data: Observations,
+    values: Array,
     points: Array,
     basis: Array,
     scales: Array,
     random: np.random.Generator,
-) -> Iterator[Array]:
-    """Batches (draws, targets) of the latent field, one draw for each of the `scales` σ."""
-    data, count = member.data, len(member.y)
-    everywhere = np.vstack([data.points, points])
-    noise = member.model.nugget * data.error_variances
-    values = member.y if member.transform is None else member.transform.forward(member.y)
-    trend = member.regression.least_squares
+) -> Array:
+    """One draw of the latent field for each of the `scales` σ."""
+    count, everywhere = len(values), np.vstack([data.points, points])
     probes = points[np.linspace(0, len(points) - 1, 256).astype(int)]
     emphasis = spectral_emphasis(project(member.factor, probes, 0)[1])
-    width = SHARING * (4 if 4 * SHARING * len(points) <= _MOST_NUMBERS else 1)
-    for start in range(0, len(scales), width):
-        scale = scales[start : start + width]
-        groups = [
-            _unconditional(member, everywhere, emphasis, random)[:, : len(scale) - first]
-            for first in range(0, len(scale), SHARING)
-        ]
-        field = np.hstack(groups) * scale
-        errors = np.sqrt(noise + member.factor.jitter)[:, None] * scale
-        measured = field[:count] + errors * random.standard_normal(errors.shape)
-        misfit = (values - data.basis @ trend)[:, None] - measured
-        yield (field[count:] + _kriged(member, noise, misfit, points, basis)).T + basis @ trend
+    groups = [
+        _unconditional(member.factor.kernel, everywhere, emphasis, random)[:, : len(scales) - first]
+        for first in range(0, len(scales), SHARING)
+    ]
+    field, trend = np.hstack(groups) * scales, member.regression.least_squares
+    errors = np.sqrt(member.nugget * data.error_variances + member.factor.jitter)[:, None] * scales
+    measured = field[:count] + errors * random.standard_normal(errors.shape)
+    misfit = (values - data.basis @ trend)[:, None] - measured
+    return (field[count:] + _kriged(member, data, misfit, points, basis)).T + basis @ trend
 
 
 def spectral_emphasis(variances: Array) -> float:
@@ -60,9 +87,9 @@ def spectral_emphasis(variances: Array) -> float:
 
 
 def _unconditional(
-    member: FieldPosterior, points: Array, emphasis: float, random: np.random.Generator
+    kernel: Kernel, points: Array, emphasis: float, random: np.random.Generator
 ) -> Array:
-    waves = draw_waves(member.model.kernel, points.shape[1], WAVES, emphasis, random)
+    waves = kernel.waves(points.shape[1], WAVES, emphasis, random)
     amplitudes = random.standard_normal((2, len(waves.weights), SHARING))
     amplitudes *= np.sqrt(waves.weights)[:, None]
     on_device = jnp.asarray(waves.frequencies.T / np.pi), jnp.asarray(amplitudes)
@@ -91,13 +118,13 @@ def _sin_pi(t: Array) -> Array:
 
 
 def _kriged(
-    member: FieldPosterior, noise: Array, values: Array, points: Array, basis: Array
+    member: Kriging, data: Observations, values: Array, points: Array, basis: Array
 ) -> Array:
     """The kriging prediction, trend included, from each column of `values`."""
     terms, count = basis.shape[1], values.shape[1]
     padding = next(size for size in (4, SHARING, 4 * SHARING) if size >= count) - count
-    columns = np.hstack([member.data.basis, np.pad(values, ((0, 0), (0, padding)))])
-    factor = member.data.solver.factorise(member.model.kernel, member.data.points, noise, columns)
+    columns = np.hstack([data.basis, np.pad(values, ((0, 0), (0, padding)))])
+    factor = member.factor.applied_to(columns * data.observed[:, None])
     projected = project(factor, points)[0]
     coefficients = member.regression.covariance @ np.asarray(factor.gram)[:terms, terms:]
     return (projected[:, terms:] + (basis - projected[:, :terms]) @ coefficients)[:, :count]

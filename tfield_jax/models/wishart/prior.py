@@ -101,7 +101,7 @@ class Prior(eqx.Module):
         )
 
     def _reduce(self, columns: Array) -> tuple[Array, Array]:
-        return Dense().reduce(self.kernel, self.points, self.noise, columns)
+        return Dense().reduce(self.kernel, self.points, self.noise, columns)[:2]
 
     def composite_log_density(self, records: Array, seen: Array) -> Array:
         """A stand-in for log p that any gaps leave in closed form, to find starting values.

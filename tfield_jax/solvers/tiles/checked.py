@@ -10,9 +10,9 @@ from tfield_jax.core.progress import task
 from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.solvers.dense import DenseFactor
+from tfield_jax.solvers.base import CholeskyFactor
 from tfield_jax.solvers.tiles.evaluation import evaluate
-from tfield_jax.solvers.tiles.space import Chart, host_matrix, is_smooth
+from tfield_jax.solvers.tiles.space import Chart, host_matrix
 from tfield_jax.solvers.tiles.tile import Whole, whole
 from tfield_jax.solvers.tiles.tree import CORRELATION_COST, Region, Tiler, Tolerance
 
@@ -24,17 +24,20 @@ REFINEMENT = 30
 FEWEST_SITES = 50
 
 
-def tiles_pay(factor: DenseFactor, targets: Array) -> bool:
+def tiles_pay(factor: CholeskyFactor, targets: Array) -> bool:
     """Whether tiles apply, and would save more than they cost to set up."""
     sites = len(factor.points)
-    if targets.ndim != 2 or targets.shape[1] > 3 or not is_smooth(factor.kernel):
+    if targets.ndim != 2 or targets.shape[1] > 3 or not factor.kernel.is_smooth:
         return False
     dense_cost = len(targets) * sites * (sites + CORRELATION_COST)
     return sites >= FEWEST_SITES and len(targets) > 2 * sites + 4000 and dense_cost > 4e9
 
 
 def project_by_tiles(
-    factor: DenseFactor, targets: Array, tolerance: Tolerance, dense: Callable[[Array], Projection]
+    factor: CholeskyFactor,
+    targets: Array,
+    tolerance: Tolerance,
+    dense: Callable[[Array], Projection],
 ) -> Projection:
     """`dense(targets)`, to within `tolerance` of the predictive scale in location and in scale."""
     sample = np.random.default_rng(0).choice(len(targets), min(SAMPLE, len(targets)), replace=False)
@@ -64,7 +67,7 @@ def project_by_tiles(
     return dense(targets)
 
 
-def _standard_columns(factor: DenseFactor) -> tuple[np.ndarray, np.ndarray]:
+def _standard_columns(factor: CholeskyFactor) -> tuple[np.ndarray, np.ndarray]:
     """To and from columns with Z′R⁻¹Z = nI.
 
     Any unit combination of those is a field of unit scale, so one bound on their joint error
@@ -78,7 +81,7 @@ def _standard_columns(factor: DenseFactor) -> tuple[np.ndarray, np.ndarray]:
     return directions.T / sizes / norms[:, None], sizes[:, None] * directions * norms
 
 
-def _root(factor: DenseFactor, standardise: np.ndarray) -> Whole:
+def _root(factor: CholeskyFactor, standardise: np.ndarray) -> Whole:
     cholesky = np.asarray(factor.upper, dtype=float).T
     whitened = np.asarray(factor.whitened) @ standardise
     weights = solve_triangular(cholesky, whitened, lower=True, trans="T", check_finite=False)

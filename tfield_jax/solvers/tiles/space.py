@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from tfield_jax.core.geometry import EARTH_RADIUS_KM, Frame
-from tfield_jax.kernels import Kernel, Matern, Radial, Spherical
+from tfield_jax.kernels import Kernel, Radial
 from tfield_jax.kernels.base import Combination
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.metric import metric_of
@@ -21,13 +21,6 @@ PROFILE_BATCH = 2**13
 _GLOBE = Frame(np.zeros(2), lonlat=True)
 
 
-def is_smooth(kernel: Kernel) -> bool:
-    """Whether the kernel's only kink is at distance zero, as far as its type tells."""
-    if isinstance(kernel, Combination):
-        return is_smooth(kernel.left) and is_smooth(kernel.right)
-    return isinstance(kernel, Radial) and not isinstance(kernel, Spherical)
-
-
 def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
     """`kernel.matrix` for ever-changing shapes, each of which JAX would compile anew."""
     if isinstance(kernel, Combination):
@@ -36,7 +29,7 @@ def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
         return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
     assert isinstance(kernel, Radial)
     scaling, profile = kernel.scaled(np.eye(dimension)), kernel.profile
-    if isinstance(kernel, Matern) or not isinstance(profile(np.ones(1)), np.ndarray):
+    if not kernel.runs_on_host or not isinstance(profile(np.ones(1)), np.ndarray):
         profile = functools.partial(_profile_in_batches, kernel)
     return lambda rows, columns: profile(_distances(rows, columns, scaling))
 
@@ -82,7 +75,7 @@ class Chart:
 
     @classmethod
     def around(cls, targets: np.ndarray, kernel: Kernel) -> Self:
-        metric = metric_of(kernel, targets.shape[1])
+        metric = metric_of(kernel.steepness(targets.shape[1]))
         if _on_globe(targets):
             return cls(True, metric, np.zeros(2), *_round_axes(metric[:2], np.ones(2, bool)))
         varies = np.array([np.ptp(column) > 0 for column in targets.T])

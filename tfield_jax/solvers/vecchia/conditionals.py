@@ -16,6 +16,7 @@ from jax.lax.linalg import cholesky, triangular_solve
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers import devices
+from tfield_jax.solvers.base import Reduction, amplification
 from tfield_jax.solvers.vecchia.neighbours import ABSENT
 
 DROWNING_NOISE = 1e24
@@ -70,13 +71,14 @@ def whiten(system: System, sets: Array, rows: Array) -> Array:
     return jnp.sum(rows[..., None] * system.columns[sets], axis=-2)
 
 
-def totals(rows: Array, whitened: Array, weights: Array) -> tuple[Array, Array]:
+def totals(rows: Array, whitened: Array, weights: Array) -> Reduction:
     """log|R| and Z′R⁻¹Z, each set counting `weights` times."""
-    return -2 * weights @ jnp.log(rows[:, -1]), whitened.T @ (weights[:, None] * whitened)
+    log_det, gram = -2 * weights @ jnp.log(rows[:, -1]), whitened.T @ (weights[:, None] * whitened)
+    return Reduction(log_det, gram, amplification(rows.shape[1], jnp.max(rows[:, -1]) ** -2))
 
 
 @eqx.filter_custom_jvp
-def reduce(system: System, *, sets: Array, weights: Array) -> tuple[Array, Array]:
+def reduce(system: System, *, sets: Array, weights: Array) -> Reduction:
     """`totals`, with a derivative that needs no second factorisation."""
     rows = factor_rows(system, sets)
     return totals(rows, whiten(system, sets, rows), weights)
@@ -85,7 +87,7 @@ def reduce(system: System, *, sets: Array, weights: Array) -> tuple[Array, Array
 @reduce.def_jvp
 def _reduce_jvp(
     primals: tuple[System], tangents: tuple[System], *, sets: Array, weights: Array
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+) -> tuple[Reduction, Reduction]:
     """A set's matrix enters only through q = dR·u, so that its cotangent has rank one:
 
     d log d = u′q, and for z = u′Z, dz = u′dZ − q′w + ½(u′q)z.
@@ -105,7 +107,8 @@ def _reduce_jvp(
     )
     d_whitened += d_logs[:, None] * whitened / 2
     half_d_gram = whitened.T @ (weights[:, None] * d_whitened)
-    return totals(rows, whitened, weights), (weights @ d_logs, half_d_gram + half_d_gram.T)
+    changes = weights @ d_logs, half_d_gram + half_d_gram.T, jnp.zeros((), rows.dtype)
+    return totals(rows, whitened, weights), Reduction(*changes)
 
 
 def _over_sets(function: Callable[..., Any], system: System, sets: Array, *others: Array) -> Any:

@@ -1,9 +1,15 @@
-"""Who conditions on whom: searches on the host, in time close to linear."""
+"""Who conditions on whom: searches in time close to linear."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
+
+from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import take, xp
 
 ABSENT = -1  # fills a set that has too few members
 FINEST_LEVEL = 26  # cells stop halving at 2⁻²⁶ of the data's extent
@@ -12,16 +18,17 @@ CELL_SHARE = 0.5  # a cell's radius, at most, as a share of its neighbourhood's
 QUERY_ROWS = 2**15
 
 
-def standardised(points: np.ndarray, metric: np.ndarray, like: np.ndarray) -> np.ndarray:
+def standardised(points: Array, metric: Array, like: Array) -> Any:
     """Points where the kernel is round, and the observations `like` just fit the unit cube."""
-    points, like = (np.reshape(both, (len(both), len(metric))) @ metric for both in (points, like))
-    return (points - like.min(axis=0)) / (np.ptp(like, axis=0).max() or 1)
+    points, like = (both.reshape(both.shape[0], len(metric)) @ metric for both in (points, like))
+    widest = xp.ptp(like, axis=0).max()
+    return (points - like.min(axis=0)) / xp.where(widest > 0, widest, 1)
 
 
-def untied(places: np.ndarray) -> np.ndarray:
+def untied(places: Array) -> Any:
     """Places moved by a hair, the same whatever their order, so that rounding breaks no tie."""
-    ranks = np.argsort(np.lexsort(places.round(9).T))
-    return places + 1e-10 * np.random.default_rng(0).random(places.shape)[ranks]
+    ranks = xp.argsort(xp.lexsort(places.round(9).T))
+    return places + 1e-10 * take(np.random.default_rng(0).random(places.shape), ranks)
 
 
 def coarse_to_fine(places: np.ndarray) -> np.ndarray:
@@ -86,9 +93,42 @@ def neighbourhoods(
     centres, cell = _cells(tree, targets, inner)
     sets = _nearest(tree, centres, inner)
     for size, members in rings:
-        nearest = _nearest(KDTree(observed[:size]), centres, 2 * members + inner // THINNING)
+        nearest = _nearest(KDTree(observed[:size]), centres, _candidates(members, inner))
         sets = np.hstack([sets, _first_new(nearest, sets, members)])
     return sets, cell
+
+
+def neighbourhood_by_scanning(observed: Array, target: Array, count: int) -> Array:
+    """One target's set from `neighbourhoods`, by measuring every distance, as a device can."""
+    (rows, axes), ((_, inner), *rings) = observed.shape, _rings(len(observed), count)
+    if not rings:
+        return jnp.arange(rows)
+
+    def from_centre(level: Array) -> Array:
+        centre = (jnp.floor(jnp.clip(target, -1e6, 1e6) * 2.0**level) + 0.5) / 2.0**level
+        return jnp.linalg.norm(observed - centre, axis=1)
+
+    def too_large(level: Array) -> Array:
+        crowd = jnp.sum(CELL_SHARE * from_centre(level) < axes**0.5 / 2.0 ** (level + 1))
+        return (crowd >= inner) & (level < FINEST_LEVEL)
+
+    first = jnp.asarray(_first_level(rows, axes, inner))
+    closeness = -from_centre(jax.lax.while_loop(too_large, lambda level: level + 1, first))
+    chosen = jax.lax.top_k(closeness, inner)[1]
+    for size, members in rings:
+        nearest = jax.lax.top_k(closeness[:size], min(size, _candidates(members, inner)))[1]
+        taken = jnp.isin(nearest, chosen)
+        chosen = jnp.append(chosen, jnp.where(taken, ABSENT, nearest)[jnp.argsort(taken)[:members]])
+    return chosen
+
+
+def _first_level(observed: int, axes: int, count: int) -> int:
+    return max(int(np.log2(observed / count) / axes) - 1, 0)
+
+
+def _candidates(members: int, inner: int) -> int:
+    """How many of a thinner sample to look at, as the nearest of them are in the set already."""
+    return 2 * members + inner // THINNING
 
 
 def neighbourhood_size(observed: int, count: int) -> int:
@@ -113,7 +153,7 @@ def _cells(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, n
     targets = np.clip(targets, -1e6, 1e6)
     cell, centres = np.zeros(len(targets), int), [np.zeros((0, tree.m))]
     waiting = np.arange(len(targets))
-    level = max(int(np.log2(tree.n / count) / tree.m) - 1, 0)
+    level = _first_level(tree.n, tree.m, count)
     while waiting.size:
         corners = np.floor(targets[waiting] * 2.0**level)
         _, first, group = np.unique(_keys(corners), return_index=True, return_inverse=True)

@@ -1,0 +1,173 @@
+"""From the user's data to `Observations`: checks, warnings, and the rows that cannot count."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, row_name, warn
+from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.core.trends import Trend, term_names
+from tfield_jax.models.field.observations import Observations, coordinates_of
+from tfield_jax.models.field.prior import FieldPrior
+from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.backend import is_concrete
+
+
+def observe(
+    field: FieldPrior, x: Data, y: Data, covariates: Data, error_variances: Data
+) -> Observations:
+    """Check the user's data against the model, and drop the rows that cannot count."""
+    names = inputs.column_names(x), inputs.covariate_names(covariates)
+    what = inputs.label(y, "y")
+    x = inputs.as_table(x, "x", keep_integers=not (field.kernel.stationary or field.lonlat))
+    weights = np.ones(len(x)) if error_variances is None else error_variances
+    columns = (
+        x,
+        inputs.as_vector(y, "y", len(x)),
+        inputs.as_covariates(covariates, len(x)),
+        inputs.as_vector(weights, "error_variances", len(x)),
+    )
+    if field.lonlat:
+        check_lonlat(x, names[0])
+    if field.kernel.stationary and (x.ndim != 2 or x.shape[1] == 0):
+        raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
+    field.kernel.check(x.shape[1], lonlat=field.lonlat)
+    if is_concrete(columns):
+        rows = _usable_rows(field, *columns, what=what)
+        columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
+    data = _laid_out(field, *columns, *names)
+    if field.kernel.stationary and not field.lonlat and is_concrete(data.x):
+        _warn_of_constant_axes(data)
+    if is_concrete(data.y, data.basis, field.transform):
+        _require_variation(field, data, what)
+    return data
+
+
+def _usable_rows(
+    field: FieldPrior, x: Array, y: Array, covariates: Array, weights: Array, what: str
+) -> Array:
+    if (negative := np.flatnonzero(weights < 0)).size:
+        raise InputError(
+            f"The error variance is {weights[negative[0]]:g} in {row_name(negative[0])}, but "
+            "cannot be negative. Give squared standard errors, relative to a new measurement's."
+        )
+    inputs.warn_of_missing_codes(y, what)
+    if field.transform is not None:
+        field.transform.check(y, what)
+    rows = inputs.complete_rows(x, y, covariates, weights)
+    if not is_concrete(field.nugget):
+        return rows
+    exact = rows[field.nugget * weights[rows] == 0]
+    return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
+
+
+def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
+    """The error-free rows that repeat an earlier one. Two values at one place are refused."""
+    places = x[exact].reshape(len(exact), -1)
+    if lonlat:
+        places = Frame.around(places, lonlat=True).embed(places).round(8) + 0.0
+    _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
+    earlier = exact[first[group.ravel()]]
+    if (clashes := np.flatnonzero(y[exact] != y[earlier])).size:
+        a, b = earlier[clashes[0]], exact[clashes[0]]
+        raise InputError(
+            f"Two values at one place, {y[a]:g} in {row_name(a)} and {y[b]:g} in {row_name(b)}, "
+            "cannot both be exact. Fit a nugget in place of fixing it at 0, or average them."
+        )
+    repeats = exact[exact != earlier]
+    if repeats.size:
+        warn(
+            f"{repeats.size} rows, from {row_name(repeats[0])}, repeat an earlier place and value. "
+            "With no nugget they count once."
+        )
+    return repeats
+
+
+def _laid_out(
+    field: FieldPrior,
+    x: Array,
+    y: Array,
+    covariates: Array,
+    weights: Array,
+    coordinate_names: inputs.Names,
+    covariate_names: inputs.Names,
+) -> Observations:
+    axes = x.shape[1] if x.ndim == 2 else 0
+    terms = term_names(
+        field.trend,
+        ("east", "north") if field.lonlat else inputs.default_names(coordinate_names, "x", axes),
+        inputs.default_names(covariate_names, "covariate", covariates.shape[1]),
+    )
+    _require_rows(field, len(y), len(terms))
+    mask = None
+    if not is_concrete(x, y, covariates, weights):
+        # A missing row takes a real one's values, and the likelihood then gives it no weight.
+        mask = ~inputs.incomplete_rows(x, y, covariates, weights)
+        x, y, covariates, weights = (_filled(each, mask) for each in (x, y, covariates, weights))
+    frame = (
+        Frame.around(x, lonlat=field.lonlat) if field.kernel.stationary or field.lonlat else None
+    )
+    if field.lonlat and mask is not None:  # the centre decides which way is north
+        frame = Frame.on_globe(x, 1.0 * mask)
+    points = x if frame is None else frame.embed(x)
+    coordinates = coordinates_of(frame, points)
+    trend = Trend.of(field.trend, coordinates, covariates, terms, mask if len(terms) > 1 else None)
+    return Observations(
+        x=x,
+        y=y,
+        covariates=covariates,
+        error_variances=weights,
+        mask=mask,
+        points=points,
+        basis=trend.basis(coordinates, covariates),
+        frame=frame,
+        trend=trend,
+        solver=field.solver_for(points, mask),
+        coordinate_names=coordinate_names,
+        covariate_names=covariate_names,
+        term_names=tuple(terms),
+    )
+
+
+def _filled(column: Array, observed: Array) -> Array:
+    if is_concrete(column) and not np.isnan(column).any():
+        return column
+    column = jnp.asarray(column)
+    return jnp.where(jnp.isnan(column), column[jnp.argmax(observed)], column)
+
+
+def _require_rows(field: FieldPrior, rows: int, terms: int) -> None:
+    prior_df, _ = field.prior_parameters
+    needed = max(terms, 1)
+    if is_concrete(prior_df):
+        needed = max(needed, int(np.floor(terms - prior_df)) + 1)
+    if rows < needed:
+        raise InputError(
+            f"At least {needed} complete rows are needed for {terms} trend terms and this prior on "
+            f"the scale, but there are {rows}. Add data, or use a simpler trend."
+        )
+
+
+def _warn_of_constant_axes(data: Observations) -> None:
+    names = inputs.default_names(data.coordinate_names, "x", data.x.shape[1])
+    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0).tolist():
+        warn(
+            f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
+            "other values of it rest on a length-scale that the data say nothing about."
+        )
+
+
+def _require_variation(field: FieldPrior, data: Observations, what: str) -> None:
+    """Without residuals the scale's posterior is improper, unless its prior is conjugate."""
+    if not isinstance(field.scale_prior, str):
+        return
+    values = data.y if field.transform is None else field.transform.forward(data.y)
+    residuals = values - data.basis @ (data.basis.T @ values) / len(values)
+    if np.abs(residuals).max() <= 1e-13 * np.abs(values).max():
+        cause = (
+            f"is constant ({data.y[0]:g})" if np.ptp(data.y) == 0 else "lies exactly on the trend"
+        )
+        raise InputError(
+            f"{what} {cause}, so the data say nothing of how the field varies. Check the column, "
+            "use a simpler trend, or state the scale with scale_prior=(df, scale)."
+        )

@@ -1,0 +1,215 @@
+"""A field before its data: the parameters, and their marginal likelihood."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jax.scipy.special import gammaln
+
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.model import Model, P
+from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
+from tfield_jax.core.trends import check_trend
+from tfield_jax.distributions.transforms import Transform, as_transform
+from tfield_jax.kernels import Kernel, as_kernel
+from tfield_jax.models.field.kriging import Kriging, Regression
+from tfield_jax.models.field.observations import Observations
+from tfield_jax.numerics.arrays import Array, Converted, Real, Scalar
+from tfield_jax.numerics.backend import as_real
+from tfield_jax.numerics.linalg import log_determinant
+from tfield_jax.solvers.base import Solver
+from tfield_jax.solvers.dense import Dense
+from tfield_jax.solvers.vecchia import Vecchia
+
+IMPROPER_PRIOR_DF = {"flat": -1.0, "reference": 0.0}
+# An error variance that leaves a row with no influence, yet squares within float32's range.
+IGNORED = 1e18
+CLEAR_PATTERN = 2.0  # in log evidence, over independent errors
+
+
+@jax.tree_util.register_static
+class _Name(str):
+    """Text that is no pytree leaf, so that a model can pass through plain `jax.jit`."""
+
+
+def _as_scale_prior(prior: Any) -> str | tuple[Array, Array]:
+    if isinstance(prior, str) and prior in IMPROPER_PRIOR_DF:
+        return _Name(prior)
+    if not isinstance(prior, tuple | list) or len(prior) != 2:
+        raise InputError(f"scale_prior is 'flat', 'reference' or (df, scale), not {prior!r}.")
+    df, scale = map(as_real, prior)
+    require_positive("The scale prior's df", df)
+    require_positive("The scale prior's scale", scale)
+    return df, scale
+
+
+class _Inputs(NamedTuple):
+    """What a solver is given, and the least-squares fit that was first taken out of the values."""
+
+    noise: Array
+    columns: Array  # [H, residuals]
+    least_squares: Array
+
+
+class FieldPrior(Model[P]):
+    """All of a `Field` that does not need its posterior. `Field` describes the attributes."""
+
+    kernel: Converted[Kernel | str, Kernel] = converted(as_kernel)
+    nugget: Real = parameter(
+        Domain(
+            log=True,
+            starts=(1e-3, 0.5),
+            limits=(1e-10, 1e4),
+            unit="nugget",
+            at_low="measurement error is negligible beside the field's own variance",
+            at_high="the data look like noise, with no spatial pattern",
+        ),
+        default=0.01,
+    )
+    _: dataclasses.KW_ONLY
+    trend: str = eqx.field(default="constant", static=True)
+    transform: Converted[Transform | str | None, Transform | None] = converted(
+        as_transform, default=None
+    )
+    scale_prior: Converted[str | tuple[Scalar, Scalar], str | tuple[Array, Array]] = converted(
+        _as_scale_prior, default="flat"
+    )
+    lonlat: bool = eqx.field(default=False, static=True)
+    neighbours: int | None = eqx.field(default=None, static=True)
+
+    def __check_init__(self) -> None:
+        if self.nugget is None or self.nugget.ndim:
+            raise InputError("nugget is one number; give a value per row as error_variances.")
+        require_positive("nugget", self.nugget, or_zero=True)
+        check_trend(self.trend)
+        if self.neighbours is not None and not (
+            isinstance(self.neighbours, numbers.Integral) and self.neighbours > 0
+        ):
+            raise InputError(f"neighbours is a count, such as 30, not {self.neighbours!r}.")
+
+    def prepare_record(self, record: dict[str, Any]) -> tuple[Self, Observations]:
+        """The inverse of `Observations.record`."""
+
+        def named(table: Array, names: Sequence[str]) -> Any:
+            return dict(zip(names, table.T, strict=True)) if names else table
+
+        return self.prepare(
+            named(record["x"], record["coordinate_names"]),
+            record["y"],
+            covariates=named(record["covariates"], record["covariate_names"]),
+            error_variances=record["error_variances"],
+        )
+
+    def solver_for(self, points: Array, observed: Array | None) -> Solver:
+        if self.neighbours is not None:
+            pairs = len(points) * min(self.neighbours, len(points))
+            limits.NEIGHBOUR_PAIRS.check(pairs, "x")
+            return Vecchia.of(self.kernel, points, self.neighbours, observed)
+        limits.DENSE_ROWS.check(len(points), "x")
+        return Dense()
+
+    def next_round(self, data: Observations, round: int) -> Observations | None:
+        """Fit once more if the fitted anisotropy has changed which points are nearest."""
+        suited = data.suited_to(self.kernel) if round == 0 else data
+        return None if suited is data else suited
+
+    def units(self, data: Observations) -> dict[str, Array]:
+        typical = data.error_variances.mean()
+        return {"length": data.extent, "nugget": 1 / (typical + (typical == 0))}
+
+    @property
+    def prior_parameters(self) -> tuple[Scalar, Scalar]:
+        """(ν₀, S₀) of the prior σ^(−ν₀−1)·exp(−S₀/2σ²)."""
+        if isinstance(self.scale_prior, str):
+            return IMPROPER_PRIOR_DF[self.scale_prior], 0.0
+        df, scale = self.scale_prior
+        return df, df * scale**2
+
+    def log_evidence(self, data: Observations) -> Array:
+        return self.evidence_and_rounding(data)[0]
+
+    @eqx.filter_jit
+    def evidence_and_rounding(self, data: Observations) -> tuple[Array, Array]:
+        """The log evidence, and the amplification of rounding errors in it."""
+        system = self._system(data)
+        log_det, gram, rounding = data.solver.reduce(
+            self.kernel, data.points, system.noise, system.columns
+        )
+        return self._regression(data, system, log_det, gram).log_evidence, rounding
+
+    @eqx.filter_jit
+    def closed_form(self, data: Observations) -> Kriging:
+        system = self._system(data)
+        factor = data.solver.factorise(self.kernel, data.points, system.noise, system.columns)
+        return Kriging(
+            factor, self._regression(data, system, factor.log_det, factor.gram), self.nugget
+        )
+
+    def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
+        if evidence - float(_evidence_of_noise(self, data)) > CLEAR_PATTERN:
+            return ()
+        return (
+            "The data look like noise, with no clear spatial pattern: they fit about as well with "
+            "the nugget at its upper limit, and predictions stay close to the trend.",
+        )
+
+    def _system(self, data: Observations) -> _Inputs:
+        values = jnp.asarray(data.y)
+        if self.transform is not None:
+            values = self.transform.forward(values)
+        # This changes no result, but keeps y′Py from being a difference of large terms.
+        least_squares = jax.lax.stop_gradient(
+            data.observed * values @ data.basis / data.observed.sum()
+        )
+        columns = jnp.column_stack([data.basis, values - data.basis @ least_squares])
+        noise = jnp.where(data.observed, self.nugget * jnp.asarray(data.error_variances), IGNORED)
+        return _Inputs(noise, columns * data.observed[:, None], least_squares)
+
+    def _regression(
+        self, data: Observations, system: _Inputs, log_det: Array, gram: Array
+    ) -> Regression:
+        """Integrate out β and σ. With G = H′R⁻¹H, S = S₀ + y′Py and df = n − q + ν₀,
+
+        log p(y) = −(n − q)/2·log 2π − ½log|R| − ½log|G| + log Γ(df/2) − (df/2)·log(S/2) + c.
+        """
+        prior_df, prior_squares = self.prior_parameters
+        free = jnp.sum(data.observed) - jnp.sum(~data.trend.redundant)
+        cholesky = jnp.linalg.cholesky(gram[:-1, :-1] + jnp.diag(data.trend.redundant))
+        unit = jnp.eye(data.trend.size)
+        covariance = cho_solve((cholesky, True), unit) if data.trend.size else unit
+        correction = covariance @ gram[:-1, -1]
+        squares = prior_squares + gram[-1, -1] - gram[:-1, -1] @ correction
+        df = jnp.asarray(free + prior_df, dtype=gram.dtype)
+        log_det -= jnp.sum(~data.observed) * math.log(IGNORED)
+        evidence = (
+            -(free * math.log(2 * math.pi) + log_det + log_determinant(cholesky)) / 2
+            + data.trend.log_volume
+            + _log_gamma_integral(df, squares)
+        )
+        if isinstance(self.scale_prior, str):
+            evidence -= math.log(2)
+        else:
+            evidence -= _log_gamma_integral(prior_df, prior_squares)
+        if self.transform is not None:
+            evidence += jnp.sum(self.transform.log_derivative(data.y), where=data.observed)
+        return Regression(system.least_squares, correction, covariance, squares, df, evidence)
+
+
+def _log_gamma_integral(df: Scalar, squares: Scalar) -> Array:
+    return gammaln(df / 2) - df / 2 * jnp.log(squares / 2)
+
+
+@eqx.filter_jit
+def _evidence_of_noise(field: FieldPrior, data: Observations) -> Array:
+    """The log evidence with no field at all, at the scale of a nugget of 1."""
+    system = field._system(data)
+    variances = jnp.where(data.error_variances > 0, data.error_variances, 1)
+    gram = system.columns.T @ (system.columns / variances[:, None])
+    return field._regression(data, system, jnp.log(variances).sum(), gram).log_evidence
