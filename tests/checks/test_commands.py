@@ -57,7 +57,7 @@ def wishart(run, folder):
 def test_a_field_is_validated_by_scheme_and_against_a_file(run, folder):
     train, test = pd.read_csv("train.csv"), pd.read_csv("test.csv")
     posterior = tj.Field("matern32", nugget=0.1).condition(train[["x", "y"]], train.z)
-    save_as_the_command_would(posterior, folder / "field.tfield")
+    tj.save(posterior, folder / "field.tfield")
     assert run("validate field.tfield").splitlines()[-1].startswith("95% intervals covered")
     run("validate field.tfield -o checks.png")
     assert (folder / "checks.png").stat().st_size > 10_000
@@ -67,11 +67,6 @@ def test_a_field_is_validated_by_scheme_and_against_a_file(run, folder):
     against = run("validate field.tfield --against test.csv --json")
     assert against["rmse"] == pytest.approx(tj.validate(posterior, test, test.z).rmse)
     assert "'z'" in run("validate field.tfield --against sites.csv", status=2)
-
-
-def save_as_the_command_would(posterior, path):
-    metadata = {"model": "field", "coords": ["x", "y"], "value": "z", "sites": posterior.x}
-    tj.save(posterior, path, metadata=metadata)
 
 
 def test_the_wishart_checks_tell_fitted_years_from_held_out_ones(run, wishart, folder):

@@ -1,4 +1,3 @@
-import os
 import re
 import shutil
 from pathlib import Path
@@ -8,10 +7,18 @@ import pytest
 
 from tfield_jax.cli.invocation import Invocation
 from tfield_jax.cli.output import Summary
+from tfield_jax.core import registry
+from tfield_jax.datasets import EXAMPLES
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 JOBS = sorted(path.name for path in CONFIGS.glob("*.toml"))
-LONG_JOBS = {"rain_gauges.toml", "survey.toml"}
+SMALLER = {
+    r'^grid = "\w+"': 'grid = "30x20"',
+    r"^removed = \d+": "removed = 3",
+    r"^repeats = \d+": "repeats = 5",
+    r'^model = "knots"': r"\g<0>\nknots = 4",
+    r'^command = "risk"': r"\g<0>\nsamples = 4096\njoint-points = 128\ndraws = 200",
+}
 EXAMPLE = 'version = 1\n[[step]]\ncommand = "example"\nname = "terrain"\noutput = "made"\n'
 
 
@@ -22,21 +29,53 @@ def test_every_step_of_a_config_is_a_valid_command(tfield, monkeypatch, name):
     assert len(steps) == (CONFIGS / name).read_text(encoding="utf-8").count("[[step]]")
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_a_config_runs_or_names_the_file_it_needs(tfield, tmp_path, name):
-    """The copy has no ../shared beside it, as in a fresh clone."""
-    if name in LONG_JOBS and not os.environ.get("TFIELD_LONG_TESTS"):
-        pytest.skip("takes most of a minute: set TFIELD_LONG_TESTS=1")
+@pytest.fixture
+def clone(tmp_path):
+    """A copy of the jobs with no ../shared beside it, as in a fresh clone."""
     copy = tmp_path / "clone" / "configs"
-    shutil.copytree(CONFIGS, copy, ignore=shutil.ignore_patterns("output"))
-    text = (copy / name).read_text(encoding="utf-8")
-    outcome = tfield("run", copy / name)
-    if needed := re.findall(r'= "\.\./\.\./(shared/[^"]+)"', text):
-        assert any(map(outcome.refuses, needed))
-        assert all(Path(file).name in text.partition("version = 1")[0] for file in needed)
-    else:
-        assert outcome.status == 0, outcome.err
-        assert [path.name for path in (copy / "output").iterdir()] == [Path(name).stem]
+    return shutil.copytree(CONFIGS, copy, ignore=shutil.ignore_patterns("output"))
+
+
+def needed_by(name):
+    return set(re.findall(r'= "\.\./\.\./shared/([^"]+)"', (CONFIGS / name).read_text("utf-8")))
+
+
+@pytest.mark.parametrize("name", filter(needed_by, JOBS))
+def test_a_config_names_the_files_that_it_needs(tfield, clone, name):
+    assert any(map(tfield("run", clone / name).refuses, needed_by(name)))
+    heading = (CONFIGS / name).read_text("utf-8").partition("version = 1")[0]
+    assert all(file in heading for file in needed_by(name))
+
+
+def thinned(table):
+    """A dozen sites, or else about 60 rows."""
+    if isinstance(table, str):
+        return table
+    if "site" in table:
+        sites = sorted(set(table.site))
+        return table[table.site.isin(sites[:: len(sites) // 12][:12])]
+    return table[:: max(len(table) // (200 if "year" in table else 60), 1)]
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_small_form_of_a_config_runs(tfield, clone, request, monkeypatch, name):
+    """It has all its steps and keys, but fewer rows, cells and draws."""
+    for file in needed_by(name):
+        table = pd.read_csv(request.getfixturevalue("shared") / file, dtype=str)
+        (path := clone.parents[1] / "shared" / file).parent.mkdir(parents=True, exist_ok=True)
+        thinned(table).to_csv(path, index=False)
+    for path in EXAMPLES.values():
+
+        def example(seed, make=registry.resolve(path)):  # noqa: B008
+            return {file: thinned(table) for file, table in make(seed).items()}
+
+        monkeypatch.setattr(f"tfield_jax.{path.replace(':', '.')}", example)
+    text = (clone / name).read_text("utf-8")
+    for large, small in SMALLER.items():
+        text = re.sub(large, small, text, flags=re.MULTILINE)
+    (clone / name).write_text(text, "utf-8")
+    assert len(tfield("run", clone / name, "--json").json["steps"]) == text.count("[[step]]")
+    assert [path.name for path in (clone / "output").iterdir()] == [Path(name).stem]
 
 
 def test_keys_are_flags_and_paths_follow_the_config(tfield, model, tmp_path):

@@ -6,6 +6,7 @@ import stat
 import subprocess
 import sys
 from collections import defaultdict
+from operator import attrgetter
 from pathlib import Path
 from typing import get_args
 
@@ -14,12 +15,13 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax.cli import process
-from tfield_jax.cli.adapters import ADAPTERS
-from tfield_jax.cli.commands import COMMANDS
+from tfield_jax.cli.adapter import commands_of
+from tfield_jax.cli.app import _program
 from tfield_jax.cli.flags import flags_of
 from tfield_jax.cli.output import print_json
+from tfield_jax.core.registry import MODELS
 
-NAMES = [name for group in COMMANDS.values() for name in group]
+NAMES = list(_program().commands)
 ROOT = Path(__file__).parents[2]
 
 
@@ -31,7 +33,7 @@ def python(*arguments, **environment):
 def test_help_of_every_command_imports_nothing_heavy():
     script = (
         "import sys; from tfield_jax.cli import main\n"
-        f"assert all(main([*name.split(), '--help']) == 0 for name in {['', 'run', *NAMES]})\n"
+        f"assert all(main([*name.split(), '--help']) == 0 for name in {['', *NAMES]})\n"
         "sys.exit(str({'jax', 'numpy', 'pandas', 'matplotlib'} & set(sys.modules)))"
     )
     assert python("-c", script).stderr.strip() == "set()"
@@ -137,10 +139,13 @@ def test_json_is_strict(capsys):
     assert printed == '{"df":null,"pair":[0.5,[1.0,null]],"file":"a"}'
 
 
-@pytest.mark.parametrize("verbs", [("fit", "predictor"), ("validate",), ("simulate",), ("demo",)])
+@pytest.mark.parametrize(
+    "verbs",
+    [["adapter.fit", "adapter.predictor"], ["adapter.validate"], ["adapter.sampler"], ["demo"]],
+)
 def test_a_flag_has_one_type_in_all_models(verbs):
     kinds = defaultdict(set)
-    for function in (getattr(each, verb) for each in ADAPTERS.values() for verb in verbs):
+    for function in (attrgetter(verb)(commands_of(model)) for model in MODELS for verb in verbs):
         for name, flag in flags_of(function).items():
             kinds[name].add(get_args(flag.annotation)[0] | None)
     assert {name: seen for name, seen in kinds.items() if len(seen) > 1} == {}

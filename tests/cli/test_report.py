@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tfield_jax.cli.fitted import Fitted
-from tfield_jax.cli.predict import table_of
+from tfield_jax.cli.places import table_of
 from tfield_jax.cli.preview import Preview
 from tfield_jax.core.description import number
+from tfield_jax.core.schema import Schema
 from tfield_jax.report.maps import Layer, map_figure, remoteness
 from tfield_jax.report.style import render
 
@@ -115,10 +115,10 @@ def test_a_log_colour_bar_has_plain_numbers():
 def test_a_preview_of_a_huge_map_stays_small_and_true(monkeypatch):
     monkeypatch.setattr("tfield_jax.cli.preview._MOST_KEPT", 1000)
     monkeypatch.setattr("tfield_jax.cli.preview._PIXELS", 20)
-    fitted = Fitted("field", None, ["x", "y"], "z", np.zeros((0, 2)))
-    preview = Preview(fitted, lambda chunk: {"median": chunk.numbers("y")})
+    schema = Schema(("x", "y"))
+    preview = Preview(schema, lambda chunk: {"median": chunk.numbers("y")})
     for band in np.split(lattice(np.arange(201.0), np.arange(200.0)), 20):
-        preview(table_of(fitted, band, {}))
+        preview(table_of(schema, band, {}))
     points, columns = preview.kept()
     assert len(points) == 21 * 21
     assert abs(columns["median"] - points[:, 1]).max() <= 5

@@ -2,8 +2,8 @@ import logging
 
 import pytest
 
+from tests.cli.running import tfield  # noqa: F401
 from tfield_jax import io
-from tfield_jax.cli import main
 
 
 @pytest.fixture
@@ -28,16 +28,3 @@ def notes(caplog):
     """Its `text` is what the library has said that it decided."""
     caplog.set_level(logging.INFO, "tfield_jax")
     return caplog
-
-
-@pytest.fixture
-def tfield(capsys, tmp_path, monkeypatch):
-    """Run a command in a fresh folder; returns its status and standard output and error."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*parts):
-        words = [w for part in parts for w in (part.split() if isinstance(part, str) else [part])]
-        capsys.readouterr()
-        return main(words), *capsys.readouterr()
-
-    return run

@@ -71,6 +71,17 @@ def test_a_users_kernel_is_built_only_from_the_class_that_they_supply(tmp_path):
     assert tj.load(path, kernels=[Cauchy]).predict([0.5]).loc == posterior.predict([0.5]).loc
 
 
+class Counts(tj.families.Poisson):
+    pass
+
+
+def test_a_users_family_is_built_only_from_the_class_that_they_supply():
+    model = tj.KnotField(family=Counts())
+    with pytest.raises(tj.InputError, match=r"kernels=\[Counts\]"):
+        through_json(model)
+    assert type(through_json(model, kernels=[Counts]).family) is Counts
+
+
 def test_what_cannot_be_saved_is_refused_and_writes_nothing(tmp_path):
     with pytest.raises(tj.InputError, match="takes one posterior, not a Field"):
         tj.save(tj.Field("matern32"), tmp_path / "model")
@@ -112,8 +123,8 @@ def test_a_repacked_file_loads_but_an_edited_one_does_not(edited):
 
 
 def test_a_newer_file_asks_for_an_upgrade(edited):
-    with pytest.raises(tj.InputError, match=r"model format 2.*Upgrade"):
-        tj.load(edited('"version": 1', '"version": 2', signed=False))
+    with pytest.raises(tj.InputError, match=r"model format 3.*Upgrade"):
+        tj.load(edited('"version": 1', '"version": 3', signed=False))
     with pytest.raises(tj.InputError, match=r"'kernels\.Future'.*Upgrade"):
         tj.load(edited("kernels.Matern32", "kernels.Future"))
 

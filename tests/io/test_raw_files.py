@@ -2,13 +2,15 @@
 
 import json
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 from tfield_jax import TFieldWarning, io
-from tfield_jax.cli.reading import read_points
+from tfield_jax.cli.reading import TableFlags
 
 
 @pytest.fixture
@@ -17,7 +19,9 @@ def raw(shared):
 
 
 def points(path, value):
-    return read_points(path, coords=None, value=value, lonlat=None)
+    table, schema = TableFlags(value=value).read(path, [])
+    x, y = table.matrix(schema.coordinates), table.numbers(schema.value)
+    return SimpleNamespace(x=x, y=y, table=table, **vars(schema))
 
 
 def test_gslib(raw):
@@ -40,7 +44,7 @@ def test_semicolons_with_decimal_points(raw):
     path = raw / "idf_v-3.40_2025_12_5_log_included.csv"
     found, expected = points(path, "elv"), pd.read_csv(path, sep=";", dtype={"ID": str})
     np.testing.assert_allclose(np.c_[found.x, found.y], expected[["Lon", "Lat", "Elv"]])
-    assert found.coordinates.lonlat
+    assert found.lonlat
     assert found.table.text("id").tolist() == expected.ID.tolist()
 
 
@@ -73,4 +77,4 @@ def test_geojson(raw):
     found = points(raw / "meuse.geojson", "zinc")
     assert found.x.tolist() == [feature["geometry"]["coordinates"] for feature in features]
     assert found.y.tolist() == [feature["properties"]["zinc"] for feature in features]
-    assert found.coordinates.lonlat
+    assert found.lonlat

@@ -10,15 +10,27 @@ from typing import Annotated, Any
 import typer
 
 import tfield_jax as tj
-from tfield_jax.cli import process
-from tfield_jax.cli.commands import COMMANDS
+from tfield_jax.cli import process, verbs
+from tfield_jax.cli.adapter import commands_of
 from tfield_jax.cli.invocation import Invocation, Json, Quiet, deferred
 from tfield_jax.cli.jobs import read_job
+from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import print_json
 from tfield_jax.cli.run_log import say, terminal
+from tfield_jax.cli.simulate import simulate
+from tfield_jax.cli.variogram import variogram
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.registry import MODELS
 
 BAD_INPUT, INTERRUPTED = 2, 130
+
+# The commands, grouped and ordered as `tfield --help` lists them.
+_PANELS: dict[str, list[Any]] = {
+    "Start here": [verbs.demo, verbs.map_],
+    "Step by step": [variogram, verbs.fit, verbs.validate, verbs.predict, simulate, verbs.report],
+    "Risks and extremes": [verb for model in MODELS for verb in commands_of(model).verbs],
+    "Jobs": [verbs.example],
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -97,12 +109,10 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _tfield(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
-    ] = False,
-) -> None:
+Version = Annotated[bool, flag("--version", "The version.", callback=_print_version, is_eager=True)]
+
+
+def _tfield(version: Version = False) -> None:
     """Student-t random fields: maps, extremes and failure risks, with intervals that hold."""
 
 
@@ -110,21 +120,14 @@ def _tfield(
 def _program() -> Any:
     settings: dict[str, Any] = {"help_option_names": ["-h", "--help"]}
     app = typer.Typer(callback=_tfield, rich_markup_mode="markdown", context_settings=settings)
-    for panel, commands in COMMANDS.items():
-        for name, function in commands.items():
+    for panel, commands in _PANELS.items():
+        for function in commands:
+            name = function.__name__.strip("_").replace("_", "-")
             app.command(name, rich_help_panel=panel)(deferred(name, function))
     app.command(rich_help_panel="Jobs")(run)
     program: Any = typer.main.get_command(app)
     for command in (program, *program.commands.values()):
         for parameter in command.get_params(typer.Context(command, **settings)):
-            parameter.metavar = _placeholder(parameter)
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""  # typer's own "<bool>" reads as if a switch took a value
     return program
-
-
-def _placeholder(parameter: Any) -> str:
-    """What help shows after a flag. Typer's own "<bool>" reads as if a switch took a value."""
-    if getattr(parameter, "is_flag", False):
-        return ""
-    shown = parameter.metavar or parameter.display_type(None)
-    words = {"path": "FILE", "list[Path]": "FILE", "str": "TEXT", "int": "N", "float": "NUMBER"}
-    return words.get(shown.strip("<>").removesuffix(" range"), shown)

@@ -3,45 +3,38 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, final
 
-from typer import Option
-
+import tfield_jax as tj
+from tfield_jax.cli.options import flag
 from tfield_jax.core.errors import InputError, note
 
-_PANEL = "On several machines"
-Coordinator = Annotated[
-    str | None,
-    Option(
-        metavar="HOST:PORT", help="Where the process of rank 0 listens.", rich_help_panel=_PANEL
-    ),
-]
-Processes = Annotated[
-    int | None, Option(min=1, help="How many run this same command.", rich_help_panel=_PANEL)
-]
-Rank = Annotated[
-    int | None, Option(min=0, help="This one's number. Only 0 writes.", rich_help_panel=_PANEL)
-]
+_flag = partial(flag, rich_help_panel="On several machines")
 
 
-@contextmanager
-def joined(
-    output: Path, coordinator: str | None, processes: int | None, rank: int | None
-) -> Iterator[Path]:
-    """Join the other processes, if there are any, and yield the path that this one writes.
+@final
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    coordinator: Annotated[str | None, _flag("HOST:PORT", "Where rank 0 listens.")] = None
+    processes: Annotated[int | None, _flag("N", "How many run this same command.", min=1)] = None
+    rank: Annotated[int | None, _flag("N", "This one's number. Only 0 writes.", min=0)] = None
 
-    All must make the same calls in the same order, so the others write too: to a passing folder.
-    """
-    if coordinator is not None and processes is not None and rank is not None:
-        from tfield_jax.solvers.devices import join_processes
+    @contextmanager
+    def joined(self, output: Path) -> Iterator[Path]:
+        """Join the other processes, if there are any, and yield the path that this one writes.
 
-        join_processes(coordinator, processes, rank)
-    elif (coordinator, processes, rank) != (None, None, None):
-        raise InputError("--coordinator, --processes and --rank go together. Give all three.")
-    if not rank:
-        yield output
-        return
-    note(f"The process of rank 0 writes {output}.")
-    with tempfile.TemporaryDirectory(prefix="tfield-") as folder:
-        yield Path(folder, f"unused{output.suffix or '.csv'}")
+        All must make the same calls in the same order, so the others write to a passing folder.
+        """
+        if self.coordinator is not None and self.processes is not None and self.rank is not None:
+            tj.join_processes(self.coordinator, self.processes, self.rank)
+        elif self != Cluster():
+            raise InputError("--coordinator, --processes and --rank go together. Give all three.")
+        if not self.rank:
+            yield output
+            return
+        note(f"The process of rank 0 writes {output}.")
+        with tempfile.TemporaryDirectory(prefix="tfield-") as folder:
+            yield Path(folder, f"unused{output.suffix or '.csv'}")

@@ -1,12 +1,15 @@
 """Arguments and flags that several commands share, so that all spell and explain them alike."""
 
 import math
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, final
 
 from typer import Argument, BadParameter, Option
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.registry import KERNELS, MODELS, TRANSFORMS
 
 
 def _probability(level: float | None) -> float | None:
@@ -27,107 +30,85 @@ def _finite(value: float | None) -> float | None:
     return value
 
 
-Data = Annotated[
-    Path,
-    Argument(
-        metavar="DATA",
-        help="Delimited text, Excel, Parquet, GeoJSON, GSLIB, NetCDF, a raster, or - for a pipe.",
-    ),
-]
+def flag(form: str, explanation: str, **settings: Any) -> Any:
+    """A flag. Its `form` has any spellings but its parameter's name, and its value: "-o DIR"."""
+    spellings = [word for word in form.split() if word.startswith("-")]
+    value = " ".join(form.split()[len(spellings) :])
+    return Option(*spellings, metavar=value, help=explanation, **settings)
+
+
+def choice(names: Collection[str], explanation: str) -> Any:
+    """A flag that takes one of these names. Its help lists them, and the shell completes them."""
+    return flag("NAME", explanation.format(", ".join(names)), autocompletion=lambda: list(names))
+
+
+_PURPOSES = " ".join(f"{name}: {entry.purpose}." for name, entry in MODELS.items())
+ModelName = Annotated[str, choice(MODELS, _PURPOSES)]
+_FORMATS = "Delimited text, Excel, Parquet, GeoJSON, GSLIB, NetCDF, a raster, or - for a pipe."
+Data = Annotated[Path, Argument(metavar="DATA", help=_FORMATS)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model saved by fit or map.")]
 
-_OUTPUT = Option("--output", "-o", help="The file to write. Its extension picks the format.")
+_OUTPUT = flag("--output -o FILE", "The file to write. Its extension picks the format.")
 Output = Annotated[Path, _OUTPUT]
 OptionalOutput = Annotated[Path | None, _OUTPUT]
-Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write into.")]
-
-Coords = Annotated[
-    str | None,
-    Option(metavar="X,Y", help="The coordinate columns. Obvious ones are recognised."),
-]
-Value = Annotated[str | None, Option(metavar="COLUMN", help="The column of measured values.")]
-Lonlat = Annotated[
-    bool | None,
-    Option(
-        "--lonlat/--no-lonlat",
-        help="Whether the coordinates are longitude and latitude, in degrees.",
-        show_default=False,
-    ),
-]
-Time = Annotated[str | None, Option(metavar="COLUMN", help="The column of years or dates.")]
-Site = Annotated[str | None, Option(metavar="COLUMN", help="The column of site names.")]
-Sites = Annotated[
+Page = Annotated[
     Path | None,
-    Option(metavar="FILE", help="The sites' coordinates and covariates, if not beside the values."),
+    flag("--output -o FILE", "Also write an .html page, or a .png, .pdf or .svg figure."),
 ]
-Covariates = Annotated[
-    str | None, Option(metavar="A,B", help="Columns that explain part of the mean.")
+Folder = Annotated[Path, flag("--output -o DIR", "The folder to write into.")]
+
+Time = Annotated[str | None, flag("COLUMN", "The column of years or dates.")]
+Site = Annotated[str | None, flag("COLUMN", "The column of site names.")]
+Sites = Annotated[
+    Path | None, flag("FILE", "The sites' coordinates and covariates, if not beside the values.")
 ]
 Rasters = Annotated[
     list[Path] | None,
-    Option(
-        "--raster",
-        help="A raster to sample as a covariate, named after its file. May be repeated.",
+    flag(
+        "--raster FILE", "A raster to sample as a covariate, named after its file. May be repeated."
     ),
 ]
-Units = Annotated[str | None, Option(help="The values' units, for labels and files: mg/kg.")]
-Crs = Annotated[str | None, Option(help="The coordinates' reference system: EPSG:28992.")]
 
-_KERNELS = (
-    *("exponential", "matern32", "matern52", "matern", "gaussian"),
-    *("power-exponential", "rational-quadratic", "spherical", "wave"),
-)
-Kernel = Annotated[
-    str | None,
-    Option(
-        metavar="NAME",
-        help=f"{', '.join(_KERNELS)}. A field's is chosen by the evidence.",
-        autocompletion=lambda: _KERNELS,
-    ),
-]
-Transform = Annotated[
-    str | None, Option(metavar="NAME", help="Model the values' log or boxcox transform, or none.")
-]
+Kernel = Annotated[str | None, choice(KERNELS, "{}. A field's is chosen by the evidence.")]
+Transform = Annotated[str | None, choice([*TRANSFORMS, "none"], "Model a transform: {}.")]
 Trend = Annotated[
-    str | None,
-    Option(metavar="NAME", help="The mean: zero, constant, linear, quadratic or (wishart) spline."),
+    str | None, flag("NAME", "The mean: zero, constant, linear, quadratic or (wishart) spline.")
 ]
 Nugget = Annotated[
     float | None,
-    Option(help="Hold the ratio of noise to field variance at this value, and do not fit it."),
+    flag("NUMBER", "Hold the ratio of noise to field variance at this value, and do not fit it."),
 ]
 Df = Annotated[
     float | None,
-    Option(help="Hold the degrees of freedom at this value (inf: Gaussian), and do not fit them."),
+    flag(
+        "NUMBER", "Hold the degrees of freedom at this value (inf: Gaussian), and do not fit them."
+    ),
 ]
 
-At = Annotated[
-    Path | None, Option(metavar="POINTS", help="A table of points, or a raster, to predict at.")
-]
-Grid = Annotated[
-    str | None, Option(metavar="NXxNY", help="A grid over the data to predict on: 500x400.")
-]
-Bounds = Annotated[
-    str | None,
-    Option(metavar="W,S,E,N", help="The edges of the grid, if not those of the data."),
-]
-Level = Annotated[float, Option(callback=_probability, help="The probability of the intervals.")]
-Exceed = Annotated[
-    float | None, Option(callback=_finite, help="Add the probability of exceeding this value.")
-]
+At = Annotated[Path | None, flag("POINTS", "A table of points, or a raster, to predict at.")]
+Level = Annotated[float, flag("NUMBER", "The probability of the intervals.", callback=_probability)]
 Latent = Annotated[
-    bool, Option("--latent", help="The field itself, without the noise of a new measurement.")
+    bool, flag("--latent", "The field itself, without the noise of a new measurement.")
 ]
 Tolerance = Annotated[
     float,
-    Option(min=0, help="The error allowed for speed, as a share of the spread. 0 is exact."),
+    flag("NUMBER", "The error allowed for speed, as a share of the spread. 0 is exact.", min=0),
 ]
-Year = Annotated[float | None, Option(callback=_finite, help="The year that the answer is for.")]
-Draws = Annotated[int, Option(min=1, metavar="N", help="The number of random draws.")]
-Seed = Annotated[int, Option(callback=_seed, metavar="N", help="The seed of random draws.")]
-Against = Annotated[
-    Path | None, Option(metavar="TEST", help="Score these held-out data, laid out as the fitted.")
-]
+Year = Annotated[float | None, flag("NUMBER", "The year that the answer is for.", callback=_finite)]
+Draws = Annotated[int, flag("N", "The number of random draws.", min=1)]
+Seed = Annotated[int, flag("N", "The seed of random draws.", callback=_seed)]
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class Spread:
+    """What to tell of each target's distribution."""
+
+    level: Level = 0.95
+    exceed: Annotated[
+        float | None,
+        flag("NUMBER", "Add the probability of exceeding this value.", callback=_finite),
+    ] = None
 
 
 def names(text: str | None) -> list[str]:

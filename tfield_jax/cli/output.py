@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, final
 
-from tfield_jax.cli.run_log import journal, terminal
+from tfield_jax import __version__
+from tfield_jax.cli.lazy import io
+from tfield_jax.cli.run_log import run_log, terminal
 from tfield_jax.core.description import TextTable
 from tfield_jax.core.errors import InputError
 from tfield_jax.report.content import Section
@@ -15,8 +17,8 @@ from tfield_jax.report.content import Section
 if TYPE_CHECKING:
     import rich.table
 
-PAGE_FORMATS = (".html", ".htm")
-FIGURE_FORMATS = (".png", ".pdf", ".svg")
+_PAGES = (".html", ".htm")
+_PICTURES = (*_PAGES, ".png", ".pdf", ".svg")
 _WRAPPED = 30  # characters of an explanation that may run on to a second line
 
 
@@ -92,28 +94,52 @@ def _terminal_table(table: TextTable, width: int) -> "rich.table.Table":
     return drawn
 
 
-def write_sections(
-    path: Path, title: str, sections: Sequence[Section], *, command_first: str = ""
+def is_page(path: Path) -> bool:
+    return path.suffix.lower() in _PAGES
+
+
+def is_picture(path: Path) -> bool:
+    """Whether it is to be looked at: a page or a figure."""
+    return path.suffix.lower() in _PICTURES
+
+
+def check_output(
+    path: Path | None, formats: Sequence[str] = (), inputs: Sequence[Path] = ()
 ) -> None:
-    """Write a page, or the first picture alone. `command_first` made this command's input."""
-    from tfield_jax import io
+    """Refuse, before the work, a path that can take neither a picture nor one of `formats`."""
+    if path:
+        io.check_output(path, inputs=inputs, formats=(*formats, *_PICTURES))
+
+
+def deliver(summary: Summary, path: Path | None, title: str, columns: Any = None) -> Summary:
+    """Write the summary's page or picture, or else its `columns`, as the path asks."""
+    if path is None:
+        return summary
+    if is_picture(path):
+        write_sections(path, title, summary.sections)
+    else:
+        io.write_table(path, columns)
+    return summary + wrote(path)
+
+
+def write_sections(path: Path, title: str, sections: Sequence[Section]) -> None:
+    """Write a page, or the first picture alone. A page repeats what was said of its model."""
     from tfield_jax.report.page import html_page
 
-    io.check_output(path, formats=PAGE_FORMATS + FIGURE_FORMATS)
-    suffix = path.suffix.lower()
-    if suffix in PAGE_FORMATS:
-        said = journal()
-        commands = [line for line in (command_first, said.command) if line]
-        page = html_page(
-            title, sections, warnings=said.warnings, notes=said.notes, commands=commands
+    if is_page(path):
+        logs = [*run_log().earlier, run_log()]
+        warnings = dict.fromkeys(warning for log in logs for warning in log.warnings)
+        notes = dict.fromkeys(note for log in logs for note in log.notes)
+        commands = [log.command for log in logs if log.command]
+        io.write_text(
+            path, html_page(title, sections, [*warnings], [*notes], commands, __version__)
         )
-        io.write_text(path, page)
         return
     picture = next((picture for section in sections for picture in section.pictures), None)
     if picture is None:
         raise InputError(f"There is no picture to put in {path}. Ask for an .html page.")
     with io.atomic(path) as temporary:
-        temporary.write_bytes(picture.png if suffix == ".png" else picture.rendered(suffix[1:]))
+        temporary.write_bytes(picture.rendered(path.suffix.lower()[1:]))
 
 
 def check_folder(folder: Path) -> None:

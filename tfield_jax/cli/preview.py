@@ -1,18 +1,14 @@
 """The picture of a model's predictions, from as many of them as a picture can show."""
 
-import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, final
+from typing import Any, final
 
-from tfield_jax.cli.fitted import Fitted
-from tfield_jax.cli.predict import Columns, Predictor, table_of
+from tfield_jax.cli.adapter import Adapter
+from tfield_jax.cli.lazy import io, np, pd
+from tfield_jax.cli.places import Columns, Predictor, needed_covariates, table_of
 from tfield_jax.core.description import number, percent
+from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Picture, Section
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from tfield_jax import io
 
 _MOST_KEPT = 1_000_000
 _FEWEST_FOR_A_MAP = 500  # fewer targets would be a scatter of dots
@@ -24,8 +20,8 @@ _MOST_PROFILES, _PROFILE_POINTS = 12, 100
 class Preview:
     """A predictor that remembers its answers, thinned to one a pixel once they are too many."""
 
-    def __init__(self, fitted: Fitted, predictor: Predictor) -> None:
-        self._coords, self._predictor = fitted.coords, predictor
+    def __init__(self, schema: Schema, predictor: Predictor) -> None:
+        self._coords, self._predictor = schema.coordinates, predictor
         self._parts: list[tuple[np.ndarray, Columns]] = []
         self._pixel: float | None = None
 
@@ -40,16 +36,11 @@ class Preview:
         return self._thinned(*self._joined()) if self._pixel else self._joined()
 
     def _joined(self) -> tuple["np.ndarray", Columns]:
-        import numpy as np
-
         points, parts = zip(*self._parts, strict=True)
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return np.concatenate(points), columns
 
     def _thinned(self, points: "np.ndarray", columns: Columns) -> tuple["np.ndarray", Columns]:
-        import numpy as np
-        import pandas as pd
-
         extent = np.max(np.nanmax(points, axis=0) - np.nanmin(points, axis=0))
         self._pixel = self._pixel or float(extent) / _PIXELS or 1.0
         pixels = np.rint(points / self._pixel)
@@ -57,76 +48,71 @@ class Preview:
         return pixels[first] * self._pixel, {name: each[first] for name, each in columns.items()}
 
 
-def default_map(fitted: Fitted, predictor: Predictor) -> tuple["np.ndarray", Columns]:
-    """Predictions on a modest grid, or at the sites if a grid would lack their covariates."""
-    from tfield_jax import io
-
-    preview = Preview(fitted, predictor)
-    if fitted.covariates or len(fitted.coords) > 2:
-        preview(table_of(fitted, fitted.sites, fitted.site_columns))
-    else:
-        grid = io.Grid.covering(fitted.sites, names=fitted.coords, lonlat=fitted.lonlat)
-        for chunk in grid.chunks():
-            preview(chunk)
+def mapped(
+    fitted: Adapter, predictor: Predictor, targets: "io.Targets | None" = None
+) -> tuple["np.ndarray", Columns]:
+    """By default on a modest grid, or at the sites if a grid would lack their covariates."""
+    schema, preview = fitted.schema, Preview(fitted.schema, predictor)
+    if targets is None and needed_covariates(schema):
+        targets = fitted.sites
+    elif targets is None:
+        targets = io.Grid.covering(fitted.posterior.x, **vars(io.Coordinates.of(schema)))
+    for chunk in targets.chunks():
+        preview(chunk)
     return preview.kept()
 
 
 def prediction_section(
-    fitted: Fitted,
-    predictor: Predictor,
-    made: tuple["np.ndarray", Columns] | None = None,
-    flags: Mapping[str, Any] | None = None,
-    *,
-    fade: bool = True,
+    fitted: Adapter, asked: Mapping[str, Any], made: Preview | None = None, *, fade: bool = True
 ) -> Section:
-    """Maps, or curves unless there are two coordinates.
+    """Maps, or curves unless there are two coordinates, of the last quantity that was `asked` for.
 
     `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
     """
     from tfield_jax.report.maps import remoteness
     from tfield_jax.report.prediction import prediction_maps, profile_figure
 
-    flags = flags or {}
-    interval = f"{percent(flags.get('level', 0.95))} interval"
-    shared: dict[str, Any] = {
-        "coords": fitted.coords,
-        "sites": fitted.sites,
-        "observed": fitted.posterior.y if fitted.model == "field" else None,
-        "label": fitted.label,
-        "interval": interval,
-    }
-    subject = "the underlying field" if flags.get("latent") else "a new measurement"
-    caption = f"The median and {interval} of {subject}"
-    if len(fitted.coords) > 2:
+    predictor, spread = fitted.predictor(**asked), asked["spread"]
+    *_, (suffix, schema) = fitted.quantities(asked).items()
+    interval, sites = f"{percent(spread.level)} interval", fitted.posterior.x
+    subject = "the underlying field" if asked.get("latent") else "a new measurement"
+    caption, gridded = f"The median and {interval} of {subject}", not needed_covariates(schema)
+
+    def own(points: "np.ndarray", columns: Columns) -> tuple["np.ndarray", Columns]:
+        return points, {n.removesuffix(suffix): v for n, v in columns.items() if n.endswith(suffix)}
+
+    def section(caption: str, draw: Any, *shown: Any) -> Section:
+        picture = Picture(caption, lambda: draw(schema, sites, fitted.observed, interval, *shown))
+        return Section("Predictions", pictures=[picture])
+
+    if len(schema.coordinates) > 2:
         caption += ", along each input with the others held at their medians."
-        draw = functools.partial(profile_figure, _profiles(fitted, predictor), **shared)
-        return Section("Predictions", pictures=[Picture(caption, draw)])
-    if made is None or len(made[0]) < (1 if fitted.covariates else _FEWEST_FOR_A_MAP):
-        made, fade = default_map(fitted, predictor), not fitted.covariates
-    points, columns = made
-    if len(fitted.coords) == 1:
-        draw = functools.partial(profile_figure, [(points[:, 0], columns)], **shared)
-        return Section("Predictions", pictures=[Picture(f"{caption}.", draw)])
-    remote = remoteness(points, fitted.sites, fitted.lonlat) if fade else None
+        return section(
+            caption, profile_figure, [own(*each) for each in _profiles(fitted, predictor)]
+        )
+    kept = made.kept() if made else None
+    if kept is None or len(kept[0]) < (_FEWEST_FOR_A_MAP if gridded else 1):
+        kept, fade = mapped(fitted, predictor), gridded
+    points, columns = own(*kept)
+    if len(schema.coordinates) == 1:
+        return section(f"{caption}.", profile_figure, [(points[:, 0], columns)])
+    remote = remoteness(points, sites, schema.lonlat) if fade else None
     caption += ". Dots mark the data."
     if remote is not None and remote.any():
         caption += " Places far from all of them are faded, and may lie beyond the colour scale."
-    limit = f"Chance of exceeding {number(flags.get('exceed', 0))}"
-    shared |= {"lonlat": fitted.lonlat, "exceedance": limit, "remote": remote}
-    draw = functools.partial(prediction_maps, points, columns, **shared)
-    return Section("Predictions", pictures=[Picture(caption, draw)])
+    limit = f"Chance of exceeding {number(spread.exceed or 0)}"
+    return section(caption, prediction_maps, points, columns, limit, remote)
 
 
-def _profiles(fitted: Fitted, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:
-    import numpy as np
-
+def _profiles(fitted: Adapter, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:
+    sites, profiles = fitted.posterior.x, []
     typical = {
         name: np.repeat(np.sort(column)[len(column) // 2], _PROFILE_POINTS)
-        for name, column in fitted.site_columns.items()
+        for name, column in fitted.posterior.columns.items()
+        if name not in fitted.schema.coordinates
     }
-    profiles = []
-    for axis, values in enumerate(fitted.sites.T[:_MOST_PROFILES]):
-        points = np.tile(np.median(fitted.sites, axis=0), (_PROFILE_POINTS, 1))
+    for axis, values in enumerate(sites.T[:_MOST_PROFILES]):
+        points = np.tile(np.median(sites, axis=0), (_PROFILE_POINTS, 1))
         points[:, axis] = np.linspace(values.min(), values.max(), _PROFILE_POINTS)
-        profiles.append((points[:, axis], predictor(table_of(fitted, points, typical))))
+        profiles.append((points[:, axis], predictor(table_of(fitted.schema, points, typical))))
     return profiles

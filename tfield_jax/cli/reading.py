@@ -4,25 +4,26 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, final
+from typing import Annotated, Any, TypeVar, final
 
-from typer import Option
-
-from tfield_jax.cli.options import names
+from tfield_jax.cli.lazy import io, np, pd
+from tfield_jax.cli.options import Rasters, flag, names
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.schema import Schema
 
-if TYPE_CHECKING:
-    import numpy as np
-
-    from tfield_jax import io
+Located = TypeVar("Located", "io.Table", "io.Grid")
+Coords = Annotated[str | None, flag("X,Y", "The coordinate columns. Obvious ones are recognised.")]
+Value = Annotated[str | None, flag("COLUMN", "The column of measured values.")]
+Lonlat = Annotated[
+    bool | None, flag("--lonlat/--no-lonlat", "The coordinates are degrees, or are not.")
+]
+Covariates = Annotated[str | None, flag("A,B", "Columns that explain the mean.")]
 
 _options: ContextVar[dict[str, Any]] = ContextVar("read options")
-
-
-def _flag(metavar: str, explanation: str) -> Any:
-    return Option(metavar=metavar, help=explanation, rich_help_panel="Reading files")
+_flag = partial(flag, rich_help_panel="Reading files")
 
 
 @contextmanager
@@ -37,10 +38,8 @@ def reading(
     dates: Annotated[str | None, _flag("dmy|mdy", "The order of day and month.")] = None,
 ) -> Iterator[None]:
     """Apply these flags to the files read inside this block."""
-    chosen = {"missing": tuple(names(missing)), "sheet": sheet, "layer": layer, "dates": dates}
-    token = _options.set(
-        chosen | {"encoding": encoding, "separator": separator, "decimal": decimal}
-    )
+    text = {"encoding": encoding, "separator": separator, "decimal": decimal, "dates": dates}
+    token = _options.set({"missing": tuple(names(missing)), "sheet": sheet, "layer": layer, **text})
     try:
         yield
     finally:
@@ -49,15 +48,11 @@ def reading(
 
 def read_options(main: bool = True) -> "io.ReadOptions":
     """The flags describe a command's main file. Only the missing codes apply to the others."""
-    from tfield_jax import io
-
-    options = _options.get({"missing": ()})
-    return io.ReadOptions(**options) if main else io.ReadOptions(missing=options["missing"])
+    chosen = _options.get({"missing": ()})
+    return io.ReadOptions(**chosen) if main else io.ReadOptions(missing=chosen["missing"])
 
 
 def read_table(path: Path, main: bool = True) -> "io.Table":
-    from tfield_jax import io
-
     return io.read_table(path, read_options(main))
 
 
@@ -65,65 +60,78 @@ def named_rasters(rasters: Sequence[Path] | None) -> dict[str, Path]:
     return {path.stem: path for path in rasters or ()}
 
 
+def with_rasters(places: Located, schema: Schema, rasters: Sequence[Path] | None) -> Located:
+    return io.with_rasters(places, io.Coordinates.of(schema), named_rasters(rasters))
+
+
+def read_years(
+    data: Path, sites: Path | None, **layout: Any
+) -> tuple["io.Maxima", "io.Table", "io.Table"]:
+    """The values by year and site, their table, and the table that should describe the sites."""
+    table, listed = read_table(data), read_table(sites, main=False) if sites else None
+    return io.read_maxima(table, **layout, sites=listed), table, table if listed is None else listed
+
+
 @final
-@dataclass(frozen=True)
-class Points:
-    """The complete rows of a table of measurements."""
+@dataclass(frozen=True, kw_only=True)
+class TableFlags:
+    """The flags that say what a table's columns are."""
 
-    table: "io.Table"
-    coordinates: "io.Coordinates"
-    value: str
-    x: "np.ndarray"
-    y: "np.ndarray"
-    units: str | None
+    coords: Coords = None
+    value: Value = None
+    lonlat: Lonlat = None
+    crs: Annotated[str | None, flag("TEXT", "The coordinates' reference system: EPSG:28992.")] = (
+        None
+    )
+    units: Annotated[str | None, flag("TEXT", "The values' units, for labels: mg/kg.")] = None
+    covariates: Covariates = None
+    rasters: Rasters = None
+
+    @property
+    def explaining(self) -> list[str]:
+        return [*names(self.covariates), *named_rasters(self.rasters)]
+
+    def numeric_covariates(self, table: "io.Table") -> dict[str, "np.ndarray"] | None:
+        return {table.find(name): table.numbers(name) for name in self.explaining} or None
+
+    def schema(self, table: "io.Table") -> Schema:
+        """The table's coordinates. A misspelt system is refused now, not when a map is written."""
+        chosen, taken = names(self.coords) or None, [self.value] if self.value else []
+        place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken)
+        if self.crs and find_spec("rasterio"):
+            io.crs.parse_crs(self.crs)
+        return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=self.crs or place.crs)
+
+    def read(
+        self, data: Path, covariates: Sequence[str], others: Sequence[str] = ()
+    ) -> tuple["io.Table", Schema]:
+        """The rows that have all of these columns, and the schema. The rest are counted."""
+        table, others = read_table(data).one_layer(), [*covariates, *others]
+        schema = self.schema(table)
+        coords = schema.coordinates
+        value = table.find(self.value or _only_other_column(table, [*coords, *others]))
+        if value in coords:
+            raise InputError(f"{value!r} is both the value and a coordinate. Change --value.")
+        table = with_rasters(table, schema, self.rasters)
+        if value in map(table.find, covariates):
+            raise InputError(f"{value!r} cannot explain itself. Leave it out of the covariates.")
+        table = table.complete([*coords, value, *others, *named_rasters(self.rasters)])
+        if len(x := table.matrix(coords)) > 1 and (x == x[0]).all():
+            raise InputError(
+                f"Every row of {table.source} has the same {listing(coords)}, so it holds no "
+                "field. For a series at one place, give its column of times as --coords."
+            )
+        return table, replace(schema, value=value, units=self.units or table.unit(value))
 
 
-def read_points(
-    data: Path,
-    *,
-    coords: str | None,
-    value: str | None,
-    lonlat: bool | None,
-    crs: str | None = None,
-    others: Sequence[str] = (),
-    rasters: Sequence[Path] | None = None,
-) -> Points:
-    """Rows that lack a coordinate, the value or one of the `others` are left out and counted."""
-    from tfield_jax import io
-
-    table = read_table(data).one_layer()
-    named = [value] if value else []
-    coordinates = io.find_coordinates(table, names(coords) or None, lonlat, exclude=named)
-    if crs:
-        coordinates = replace(coordinates, crs=checked_crs(crs))
-    if value is None:
-        value = _only_other_column(table, [*coordinates.names, *filter(table.has, others)])
-    value = table.find(value)
-    if value in coordinates.names:
-        raise InputError(f"{value!r} is both the value and a coordinate. Choose another --value.")
-    if rasters:
-        table = io.with_rasters(table, coordinates, named_rasters(rasters))
-    table = table.complete([*coordinates.names, value, *others, *named_rasters(rasters)])
-    x, y = table.matrix(coordinates.names), table.numbers(value)
-    if len(x) > 1 and (x == x[0]).all():
-        raise InputError(
-            f"Every row of {table.source} has the same {listing(coordinates.names)}, so it holds "
-            "no field. For a series at one place, give its column of times as --coords."
-        )
-    return Points(table, coordinates, value, x, y, table.unit(value))
-
-
-def checked_crs(crs: str) -> str:
-    """Refuse a misspelt system now, and not when a map is written. That takes rasterio."""
-    from tfield_jax.io.crs import parse_crs
-
-    if find_spec("rasterio"):
-        parse_crs(crs)
-    return crs
+def measurements(table: "io.Table", schema: Schema) -> tuple[dict[str, "np.ndarray"], "pd.Series"]:
+    """The `x` and `y` of a model, under their columns' names."""
+    x = dict(zip(schema.coordinates, table.matrix(schema.coordinates).T, strict=True))
+    return x, pd.Series(table.numbers(schema.value), name=schema.value)
 
 
 def _only_other_column(table: "io.Table", used: Sequence[str]) -> str:
-    taken = {table.find(name) for name in used}
+    taken = {table.find(name) for name in used if table.has(name)}
     left = [name for name in table.columns if name not in taken]
     left = [name for name in left if table.kind(name) == "number"] or left
     if len(left) != 1:

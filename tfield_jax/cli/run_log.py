@@ -19,19 +19,23 @@ _PROSE_WIDTH, _UNWRAPPED_WIDTH = 110, 240
 
 @final
 @dataclass(frozen=True)
-class Journal:
-    """The command and all that it has said so far, for its model file and its report."""
+class RunLog:
+    """The command and all that it has said so far, for its model file and its report.
+
+    `earlier` has the same for the command that made its model.
+    """
 
     command: str
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    earlier: list["RunLog"] = field(default_factory=list)
 
 
-_journal: ContextVar[Journal] = ContextVar("journal")
+_run_log: ContextVar[RunLog] = ContextVar("run log")
 
 
-def journal() -> Journal:
-    return _journal.get()
+def run_log() -> RunLog:
+    return _run_log.get()
 
 
 def terminal(stream: TextIO) -> "Console":
@@ -52,24 +56,24 @@ def say(console: "Console", label: str, message: str) -> None:
 
 
 @contextmanager
-def recording(command: str, *, quiet: bool) -> Iterator[Journal]:
+def recording(command: str, *, quiet: bool) -> Iterator[RunLog]:
     """Show and record what the library says inside this block. Each thing is said once."""
-    console, said = terminal(sys.stderr), Journal(command)
+    console, log = terminal(sys.stderr), RunLog(command)
 
     def on_note(record: logging.LogRecord) -> bool:
-        if (message := record.getMessage()) not in said.notes:
-            said.notes.append(message)
+        if (message := record.getMessage()) not in log.notes:
+            log.notes.append(message)
             if not quiet:
                 say(console, "Note", message)
         return False
 
     def on_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said.warnings:
-            said.warnings.append(str(message))
+        if str(message) not in log.warnings:
+            log.warnings.append(str(message))
             say(console, "Warning", str(message))
 
     with ExitStack() as stack:
-        stack.callback(_journal.reset, _journal.set(said))
+        stack.callback(_run_log.reset, _run_log.set(log))
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", errors.TFieldWarning)
         warnings.showwarning = on_warning
@@ -79,7 +83,7 @@ def recording(command: str, *, quiet: bool) -> Iterator[Journal]:
         stack.callback(errors.logger.removeFilter, on_note)
         if console.is_terminal and not quiet:
             stack.enter_context(progress.shown_by(_progress_bars(console)))
-        yield said
+        yield log
 
 
 def _progress_bars(console: "Console") -> progress.Display:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, listing
-from tfield_jax.io.crs import LONLAT
+from tfield_jax.core.posterior import Posterior
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
@@ -20,10 +23,8 @@ from tfield_jax.io.targets import aligned
 if TYPE_CHECKING:
     import xarray
 
-    from tfield_jax.distributions import Distribution
-
-# An averaged posterior holds a location and a scale for each of its members at each target.
-_MOST_COMPONENTS_AT_ONCE = 2**22
+IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd")
+_FIRST_BATCH, _MOST_NUMBERS_AT_ONCE = 2**17, 2**23
 
 
 def distribution_columns(
@@ -43,27 +44,24 @@ def distribution_columns(
 
 
 def prediction_columns(
-    posterior: Any,
-    x: np.ndarray,
-    covariates: Any,
-    level: float,
-    exceed: float | None,
-    **options: Any,
+    predict: Callable[[Table], Distribution], table: Table, level: float, exceed: float | None
 ) -> dict[str, np.ndarray]:
-    """`distribution_columns` at any number of targets, in bounded memory."""
-    members = len(posterior.members()) if hasattr(posterior, "members") else 1
-    batch, parts = _MOST_COMPONENTS_AT_ONCE // members, []
-    for start in range(0, len(x) or 1, batch):
-        rows = slice(start, start + batch)
-        given = {} if covariates is None else {"covariates": covariates[rows]}
-        distribution = posterior.predict(x[rows], **given, **options)
-        parts.append(distribution_columns(distribution, level, exceed))
+    """`distribution_columns` at any number of targets, in bounded memory.
+
+    A mixture holds numbers for each member at each target, so each batch's size sets the next's.
+    """
+    start, batch, parts = 0, _FIRST_BATCH, list[dict[str, np.ndarray]]()
+    while start < len(table) or not parts:
+        rows = table.select(np.arange(start, min(start + batch, len(table))))
+        parts.append(distribution_columns(distribution := predict(rows), level, exceed))
+        held = sum(np.size(leaf) for leaf in jax.tree.leaves(distribution))
+        start, batch = start + batch, max(batch * _MOST_NUMBERS_AT_ONCE // max(held, 1), 1)
     names = [name for name in parts[0] if all(name in part for part in parts)]
     return {name: np.concatenate([part[name] for part in parts]) for name in names}
 
 
 def predict_grid(
-    posterior: Any,
+    posterior: Posterior,
     grid: Any = None,
     *,
     bounds: Sequence[float] | None = None,
@@ -74,38 +72,50 @@ def predict_grid(
     """Predict on a grid: `median`, `lower` and `upper`, and `mean` and `sd` where they exist.
 
     Args:
-        posterior: Of any of the three models.
+        posterior: Of any model.
         grid: The number of cells, as (columns, rows) or along the longer side; or xarray data, or
             the path of a raster, whose cells, mask and covariates (by name) are used.
         bounds: The outer cell centres, as (xmin, ymin, xmax, ymax). By default, the data's.
         level: The probability between `lower` and `upper`.
         exceed: Adds `exceedance`, the probability of a value above this one.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
+
+    Returns:
+        A dataset on the grid's coordinates, with the `units` and `crs` of the posterior's schema.
+
+    Example:
+        >>> tj.predict_grid(tj.krige(x, y), (5, 4))["median"].shape
+        (4, 5)
     """
-    fitted = getattr(posterior, "unbounded", posterior)
-    x, names, covariates = _inputs_of(fitted)
-    lonlat = fitted.model.lonlat
+    posterior = Posterior.require(posterior, "predict_grid")
+    schema, place = posterior.schema, Coordinates.of(posterior.schema)
     if grid is None or isinstance(grid, int | np.integer | tuple | list):
         shape = None if grid is None else np.atleast_1d(grid).tolist()
-        cells = Grid.covering(x, shape, names=names, lonlat=lonlat, bounds=bounds)
+        cells = Grid.covering(posterior.x, shape, bounds=bounds, **vars(place))
     elif bounds is not None:
         raise InputError("This grid has its own extent, so leave out bounds.")
     else:
         cells = _given_grid(grid)
-        names = names or (cells.names if x.shape[1] == 2 else [f"x{i}" for i in range(x.shape[1])])
-        cells = aligned(cells, Coordinates(tuple(names), lonlat, LONLAT if lonlat else None))
-    if covariates and not cells.layers:
+        if not schema.named and len(place.names) == len(cells.names):
+            place = replace(place, names=cells.names)
+        cells = aligned(cells, place)
+    if (lacking := [n for n in schema.covariates if n not in place.names]) and not cells.layers:
         raise InputError(
-            f"The model needs {listing(covariates)} in each cell. As the grid, give xarray data or "
+            f"The model needs {listing(lacking)} in each cell. As the grid, give xarray data or "
             "a raster that holds them under those names."
         )
 
-    def compute(chunk: Table) -> dict[str, np.ndarray]:
-        points = chunk.matrix(names or cells.names)
-        given = chunk.frame(covariates) if covariates else None
-        return prediction_columns(posterior, points, given, level, exceed, **options)
+    def predict(rows: Table) -> Distribution:
+        given = {"covariates": rows.frame(schema.covariates)} if schema.covariates else {}
+        return posterior.predict(rows.matrix(place.names), **given, **options)
 
-    return cells.evaluate(compute).assign_attrs(level=level)
+    units = (
+        dict.fromkeys(IN_DATA_UNITS, schema.units)
+        if schema.units and not options.get("link")
+        else {}
+    )
+    found = cells.evaluate(lambda chunk: prediction_columns(predict, chunk, level, exceed), units)
+    return found.assign_attrs(level=level)
 
 
 def _given_grid(grid: Any) -> Grid:
@@ -122,19 +132,3 @@ def _given_grid(grid: Any) -> Grid:
             "data on the coordinates x and y, or lon and lat."
         )
     return cells
-
-
-def _inputs_of(posterior: Any) -> tuple[np.ndarray, Sequence[str] | None, Sequence[str]]:
-    """The fitted places, their column names if they had any, and the covariates' names."""
-    if hasattr(posterior, "survey"):
-        survey = posterior.survey
-        return survey.samples.x, survey.coordinates, survey.design.columns
-    data: Any = getattr(posterior, "network", None) or getattr(posterior, "data", None)
-    if not hasattr(data, "covariates"):
-        raise InputError(f"predict_grid takes a posterior, not a {type(posterior).__name__}.")
-    covariates = data.covariate_names or ()
-    if len(covariates) < data.covariates.shape[1]:
-        raise InputError(
-            "A grid's covariates go by name, so fit the model with a data frame or a dict of them."
-        )
-    return data.x, data.coordinate_names, covariates

@@ -15,23 +15,31 @@ import numpy as np
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
-from tfield_jax.io import records
+from tfield_jax.io import migration, records
 from tfield_jax.io.output import PathLike, atomic
 from tfield_jax.io.source import ZIP_MAGIC, locate, open_zip, reading
 
 if TYPE_CHECKING:
     from tfield_jax.core.posterior import Posterior
 
-FORMAT, VERSION = "tfield-jax model", 1
+FORMAT, VERSION = "tfield-jax model", 2
 _DOCUMENT = "model.json"
 
 
 def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
     """Write a posterior to `path`, whole or not at all, in a form that later versions can load.
 
-    `metadata` is kept beside it: JSON values, arrays, and lists and dicts of these.
+    Args:
+        posterior: Of any model. Its data, `schema`, `intervals` and `notes` are saved with it.
+        path: The file, which the `tfield` commands can use too.
+        metadata: Anything to keep beside it: JSON values, arrays, and lists and dicts of these.
+
+    Example:
+        >>> tj.save(tj.krige(x, y).labelled(value="zinc", units="mg/kg"), "zinc.tfield")
     """
-    if not hasattr(posterior, "to_record"):
+    from tfield_jax.core.posterior import Posterior
+
+    if not isinstance(posterior, Posterior):
         raise InputError(
             f"save takes one posterior, not a {type(posterior).__name__}. Pass what krige or "
             "condition gives, a fit's .posterior, or batch[i] from fit_many."
@@ -58,26 +66,39 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1))
 
 
-def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Any:
-    """The posterior that `save` wrote. Loading runs no code from the file.
+def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Posterior:
+    """The posterior that `save` or `tfield fit` wrote. Loading runs no code from the file.
 
-    `kernels` lists your own kernel or transform classes, if the model uses any.
+    Args:
+        path: A model file of this version or any earlier one.
+        kernels: Your own kernel, transform or family classes, if the model uses any.
+
+    Returns:
+        The posterior, with its `schema`, `intervals` and `notes`.
+
+    Example:
+        >>> tj.save(tj.krige(x, y).labelled(value="zinc"), "zinc.tfield")
+        >>> tj.load("zinc.tfield").schema.value
+        'zinc'
     """
     return load_with_metadata(path, kernels=kernels)[0]
 
 
 def load_with_metadata(
     path: PathLike, *, kernels: Iterable[type] = ()
-) -> tuple[Any, dict[str, Any]]:
-    """The posterior and the metadata, from one reading of the file."""
+) -> tuple[Posterior, dict[str, Any]]:
+    """As `load`, but the posterior and the metadata, from one reading of the file."""
     from tfield_jax.core.posterior import Posterior
     from tfield_jax.core.precision import precise
 
     with _opened(path) as (document, fetch):
-        posterior = precise(lambda: records.decode(document["posterior"], fetch, kernels))()
+        saved, metadata = document["posterior"], document["metadata"]
+        if document["version"] == 1:
+            saved["record"], metadata = migration.from_format_1(saved["record"], metadata)
+        posterior = precise(lambda: records.decode(saved, fetch, kernels))()
         if not isinstance(posterior, Posterior):
             raise ValueError("it holds no posterior")
-        return posterior, dict(records.decode(document["metadata"], fetch))
+        return posterior, dict(records.decode(metadata, fetch))
 
 
 def checksum(document: Mapping[str, Any], archive: zipfile.ZipFile) -> str:

@@ -39,7 +39,9 @@ _OPENINGS = {
 class DataFile:
     """A file in a recognised format, which can be read any number of times."""
 
-    def __init__(self, path: PathLike, options: ReadOptions, *, streamed: bool = False) -> None:
+    def __init__(
+        self, path: PathLike | Source, options: ReadOptions, *, streamed: bool = False
+    ) -> None:
         limit = limits.STREAM_BYTES if streamed else limits.FILE_BYTES
         self.source: Source = unpacked(locate(path, limit), limit)
         self.options, self.streamed = options, streamed

@@ -91,17 +91,20 @@ def _record_of(value: Any) -> dict[str, Any]:
 
 
 def _name_of(cls: type) -> str:
-    from tfield_jax.distributions.transforms import Transform
-    from tfield_jax.kernels import Kernel
-
     if name := registry.name_in(registry.SAVED, cls):
         return name
-    if issubclass(cls, Kernel | Transform) and not cls.__module__.startswith("tfield_jax."):
+    from tfield_jax.distributions.transforms import Transform
+    from tfield_jax.kernels import Kernel
+    from tfield_jax.models.knots.families import Family
+
+    if issubclass(cls, Kernel | Transform | Family) and not cls.__module__.startswith(
+        "tfield_jax."
+    ):
         return _OWN + cls.__name__
     raise InputError(
-        f"A {cls.__name__} cannot be saved: a model file holds numbers, text, kernels, transforms "
-        "and this package's models, and never code. For a model with a function or a neural "
-        "network inside, use equinox.tree_serialise_leaves."
+        f"A {cls.__name__} cannot be saved: a model file holds numbers, text, kernels, transforms, "
+        "families and this package's models, and never code. For a model with a function or a "
+        "neural network inside, use equinox.tree_serialise_leaves."
     )
 
 

@@ -45,8 +45,10 @@ class Source:
             return file.read(count)
 
 
-def locate(path: PathLike, limit: limits.Limit = limits.FILE_BYTES) -> Source:
+def locate(path: PathLike | Source, limit: limits.Limit = limits.FILE_BYTES) -> Source:
     """The file at `path`, or what standard input ("-") or a pipe delivers."""
+    if isinstance(path, Source):
+        return path
     name = os.fspath(path)
     if name == "-":
         if sys.stdin is None or sys.stdin.isatty():

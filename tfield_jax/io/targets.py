@@ -13,6 +13,7 @@ from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import DataFile, read_grid
+from tfield_jax.io.source import Source
 from tfield_jax.io.tables.coordinates import Coordinates, check_degrees, role
 from tfield_jax.io.tables.names import matches
 from tfield_jax.io.tables.table import Table
@@ -40,7 +41,7 @@ class TableStream:
 
 
 def read_targets(
-    path: PathLike,
+    path: PathLike | Source,
     coordinates: Coordinates,
     options: ReadOptions = DEFAULTS,
     *,

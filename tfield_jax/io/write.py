@@ -101,10 +101,6 @@ def _with_steady_columns(compute: Compute) -> Compute:
     return steady
 
 
-def _chunks(targets: Targets) -> Iterator[Table]:
-    return iter([targets]) if isinstance(targets, Table) else targets.chunks()
-
-
 def _as_grid(targets: Targets, coordinates: Coordinates | None) -> Grid | None:
     if isinstance(targets, Grid):
         return targets
@@ -112,7 +108,7 @@ def _as_grid(targets: Targets, coordinates: Coordinates | None) -> Grid | None:
         coordinates = targets.coordinates
     if coordinates is None or len(coordinates.names) != 2:
         return None
-    grid = table_grid(gathered(_chunks(targets), targets.source), coordinates)
+    grid = table_grid(gathered(targets.chunks(), targets.source), coordinates)
     # Any two points lie on some grid; that does not make them a map.
     return grid if grid is not None and grid.size > max(grid.shape) else None
 
@@ -122,7 +118,7 @@ def _column_types(targets: Targets) -> dict[str, type]:
     if isinstance(targets, Grid):
         return {}
     kinds: dict[str, set[str]] = {}
-    for chunk in _chunks(targets):
+    for chunk in targets.chunks():
         for name in chunk.text_columns:
             kinds.setdefault(name, set()).add(chunk.typed(name).dtype.kind)
     return {
@@ -142,9 +138,8 @@ def _own_columns(chunk: Table, types: Mapping[str, type] | None) -> pd.DataFrame
 def _with_results(
     targets: Targets, compute: Compute, types: Mapping[str, type] | None
 ) -> Iterator[pd.DataFrame]:
-    total = len(targets) if isinstance(targets, Table) else targets.size
-    with progress.task("Predicting", total) as advance:
-        for number, chunk in enumerate(_chunks(targets)):
+    with progress.task("Predicting", targets.size) as advance:
+        for number, chunk in enumerate(targets.chunks()):
             results = {name: np.asarray(values) for name, values in compute(chunk).items()}
             renamed = {}
             for name in (name for name in results if name in chunk.columns):

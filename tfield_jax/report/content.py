@@ -1,10 +1,10 @@
 """What a result says, apart from where it is shown: a terminal or a page."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, final
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self, final
 
+from tfield_jax.core import registry
 from tfield_jax.core.description import TextTable
 
 if TYPE_CHECKING:
@@ -18,16 +18,20 @@ class Picture:
 
     caption: str
     draw: Callable[[], "Figure"]
+    _files: dict[str, bytes] = field(default_factory=dict, init=False, repr=False)
 
-    def rendered(self, file_format: str) -> bytes:
+    @classmethod
+    def of(cls, caption: str, path: str, *args: Any, **options: Any) -> Self:
+        """The figure of the function at a registry `path`, so that matplotlib loads only then."""
+        return cls(caption, lambda: registry.resolve(path)(*args, **options))
+
+    def rendered(self, file_format: str = "png") -> bytes:
+        """The file's content. It is drawn once, though both a page and a file may hold it."""
         from tfield_jax.report.style import render
 
-        return render(self.draw, file_format)
-
-    @cached_property
-    def png(self) -> bytes:
-        """Drawn once, though both a page and a file may hold it."""
-        return self.rendered("png")
+        if file_format not in self._files:
+            self._files[file_format] = render(self.draw, file_format)
+        return self._files[file_format]
 
 
 @final

@@ -6,17 +6,16 @@ from importlib import resources
 
 import jinja2
 
-import tfield_jax
 from tfield_jax.report.content import Picture, Section
 
 
 def html_page(
     title: str,
     sections: Sequence[Section],
-    *,
-    warnings: Sequence[str] = (),
-    notes: Sequence[str] = (),
-    commands: Sequence[str] = (),
+    warnings: Sequence[str],
+    notes: Sequence[str],
+    commands: Sequence[str],
+    version: str,
 ) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -29,9 +28,9 @@ def html_page(
         notes=notes,
         commands=commands,
         embedded=_embedded,
-        version=tfield_jax.__version__,
+        version=version,
     )
 
 
 def _embedded(picture: Picture) -> str:
-    return "data:image/png;base64," + base64.b64encode(picture.png).decode("ascii")
+    return "data:image/png;base64," + base64.b64encode(picture.rendered()).decode("ascii")

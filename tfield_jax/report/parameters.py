@@ -1,11 +1,12 @@
 """The table of a fit's parameters, worded alike for all models."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from tfield_jax.core.description import TextTable, span
+from tfield_jax.core.description import Description, TextTable, span
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.report.content import Section
 
 _MEANINGS = {
     "length_scale": "how far apart values still resemble each other",
@@ -17,39 +18,34 @@ _MEANINGS = {
 }
 
 
-def parameter_table(
-    parameters: Mapping[str, Any],
-    intervals: Mapping[str, Any],
-    coords: Sequence[str],
-    lonlat: bool,
-    units: Mapping[str, str],
-    meanings: Mapping[str, str],
-) -> TextTable:
-    """`units` and `meanings` add a model's own, by the last part of a parameter's name."""
-    rows = parameter_rows(parameters, intervals, coords, lonlat, units, meanings)
-    return TextTable(["parameter", "estimate", "95% interval", "unit", "meaning"], list(rows))
+def fit_section(posterior: Posterior, told: Description) -> Section:
+    """What was fitted: the story that it `told`, its parameters, and its further tables."""
+    header = ["parameter", "estimate", "95% interval", "unit", "meaning"]
+    table = TextTable(header, list(_rows(posterior, told)))
+    return Section("What was fitted", told.story, [table, *told.tables])
 
 
-def parameter_rows(
-    parameters: Mapping[str, Any],
-    intervals: Mapping[str, Any],
-    coords: Sequence[str],
-    lonlat: bool,
-    units: Mapping[str, str],
-    meanings: Mapping[str, str],
-) -> Iterator[list[object]]:
+def _rows(posterior: Posterior, told: Description) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
-    units = {"length_scale": "km" if lonlat else "of coordinates", "azimuth": "degrees", **units}
-    meanings = {**_MEANINGS, **meanings}
+    schema, parameters, meanings = (
+        posterior.schema,
+        posterior.parameters,
+        {**_MEANINGS, **told.meanings},
+    )
+    length = "km" if schema.lonlat else "of coordinates"
+    units = {"length_scale": length, "azimuth": "degrees", **told.units}
     for name, estimate in parameters.items():
         kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
-        axes = ["east", "north"] if lonlat else list(coords)
+        if kind in told.omitted:
+            continue
+        axes = ["east", "north"] if schema.lonlat else list(schema.coordinates)
         if name.replace("length_scale", "azimuth") in parameters:
             axes[:2] = ["along", "across"]
-        by_axis = kind == "length_scale" and len(estimates) <= len(axes)
-        ends = np.reshape(intervals.get(name, []), (2, -1))
+        entries = {"length_scale": axes, **told.entries}.get(kind, ())
+        ends = np.reshape(posterior.intervals.get(name, []), (2, -1))
         for index, each in enumerate(estimates):
-            part = f" ({axes[index] if by_axis else index + 1})" if len(estimates) > 1 else ""
+            entry = entries[index] if len(estimates) <= len(entries) else index + 1
+            label = f"{name} ({entry})" if len(estimates) > 1 else name
             interval = span(*ends[:, index]) if ends.size == 2 * len(estimates) else ""
-            meaning = meanings.get(kind, "") if index == 0 else ""
-            yield [name + part, float(each), interval, units.get(kind, ""), meaning]
+            meaning = "" if index else meanings.get(kind, "")
+            yield [label, float(each), interval, units.get(kind, ""), meaning]

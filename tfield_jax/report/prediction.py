@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tfield_jax.core.schema import Schema
 from tfield_jax.report.maps import Layer, map_figure
 from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, is_skewed, new_figure
 
@@ -14,15 +15,12 @@ Columns = Mapping[str, np.ndarray]
 
 
 def prediction_maps(
-    points: np.ndarray,
-    columns: Columns,
-    *,
-    coords: Sequence[str],
-    lonlat: bool,
+    schema: Schema,
     sites: np.ndarray,
     observed: np.ndarray | None,
-    label: str,
     interval: str,
+    points: np.ndarray,
+    columns: Columns,
     exceedance: str,
     remote: np.ndarray | None,
 ) -> Figure:
@@ -30,41 +28,34 @@ def prediction_maps(
     median, width = columns["median"], columns["upper"] - columns["lower"]
     log = "mean" not in columns and is_skewed(median)  # only a transformed model lacks a mean
     layers = [
-        Layer("Median", median, label, log=log, site_values=observed),
-        Layer(f"Width of the {interval}", width, label, SPREAD, log=log),
+        Layer("Median", median, schema.label, log=log, site_values=observed),
+        Layer(f"Width of the {interval}", width, schema.label, SPREAD, log=log),
     ]
     if "exceedance" in columns:
         layers.append(Layer(exceedance, columns["exceedance"], "probability", "Reds", (0, 1)))
+    coords, lonlat = schema.coordinates, schema.lonlat
     return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites, remote=remote)
 
 
 def truth_figure(
-    points: np.ndarray,
-    truth: np.ndarray,
-    columns: Columns,
-    samples: int,
-    *,
-    coords: Sequence[str],
-    label: str,
+    schema: Schema, points: np.ndarray, truth: np.ndarray, columns: Columns, samples: int
 ) -> Figure:
-    """A lon/lat map beside the truth that it should match, on one colour scale."""
-    limits = (truth.min(), truth.max())
+    """A map beside the truth that it should match, on one colour scale."""
+    limits, label = (truth.min(), truth.max()), schema.label
     layers = [
         Layer("The truth", truth, label, limits=limits),
         Layer(f"Mapped from {samples:,} samples", columns["median"], label, limits=limits),
         Layer("Width of the 95% interval", columns["upper"] - columns["lower"], label, SPREAD),
     ]
-    return map_figure(points, layers, coords=coords, lonlat=True)
+    return map_figure(points, layers, coords=schema.coordinates, lonlat=schema.lonlat)
 
 
 def profile_figure(
-    profiles: Sequence[tuple[np.ndarray, Columns]],
-    *,
-    coords: Sequence[str],
+    schema: Schema,
     sites: np.ndarray,
     observed: np.ndarray | None,
-    label: str,
     interval: str,
+    profiles: Sequence[tuple[np.ndarray, Columns]],
 ) -> Figure:
     """For each input, the predictions along it, over the data."""
     count = len(profiles)
@@ -78,7 +69,7 @@ def profile_figure(
             # With several inputs the data lie off the line shown, so they are only a backdrop.
             colour, opacity = (INK, 1.0) if count == 1 else (MUTED, 0.45)
             axes.scatter(sites[:, index], observed, 12, colour, alpha=opacity, lw=0, label="data")
-        axes.set(xlabel=coords[index], ylabel="" if index % across else label)
+        axes.set(xlabel=schema.coordinates[index], ylabel="" if index % across else schema.label)
     for axes in panels[count:]:
         axes.remove()
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)

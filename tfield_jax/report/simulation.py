@@ -1,12 +1,13 @@
 """Simulated fields in a summary and in pictures."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 
 from tfield_jax.core.description import TextTable, percent
 from tfield_jax.core.errors import warn
+from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
@@ -15,43 +16,53 @@ if TYPE_CHECKING:
 _MAPS, _CURVES = 4, 20
 
 
-def simulation_summary(
-    fields: np.ndarray, label: str, level: float, above: float | None
-) -> tuple[Section, dict[str, Any]]:
-    """How the mean over the targets, and the share of them `above` a value, vary between draws."""
-    draws, targets = fields.shape
-    located = ~np.isnan(fields[0])
-    quantities = {"mean": (f"Mean {label}", fields.mean(axis=1, where=located))}
-    if above is not None:
-        shares = (fields > above).mean(axis=1, where=located)
-        quantities["share_above"] = f"Share of targets above {above:g}", shares
-    needed = int(np.ceil(round(2 / (1 - level), 6)))
-    ends = ("lower", "upper") if draws >= needed else ()
-    if above is not None and not ends:
-        warn(
-            f"A {percent(level)} interval needs at least {needed} draws. Raise --draws to get one."
+@final
+class Tally:
+    """Each draw's mean over the targets, and the share of them `above` a value, part by part."""
+
+    def __init__(self, above: float | None) -> None:
+        self.above, self.targets, self.sums = above, 0, np.zeros((3, 1, 1))
+
+    def add(self, fields: np.ndarray) -> None:
+        """Count in some targets' draws, of shape (draws, targets, quantities)."""
+        located, high = ~np.isnan(fields), fields > (self.above or 0)
+        self.sums = self.sums + np.stack(
+            [located.sum(1), fields.sum(1, where=located), high.sum(1)]
         )
-    values: dict[str, Any] = {"draws": draws, "targets": targets, "level": level}
-    rows = []
-    for key, (name, each) in quantities.items():
-        quantiles = np.quantile(each, [0.5, (1 - level) / 2, (1 + level) / 2]).tolist()
-        values[key] = dict(zip(("median", *ends), quantiles, strict=False))
-        rows.append([name, *values[key].values()])
-    header = ["Over the draws", "Median", *(f"{end.title()} ({percent(level)})" for end in ends)]
-    line = f"{draws:,} joint draw{'s' * (draws != 1)} of {label} at {targets:,} targets."
-    return Section("Simulation", [line], [TextTable(header, rows)]), values
+        self.targets += fields.shape[1]
+
+    def summary(
+        self, quantities: Mapping[str, Schema], level: float
+    ) -> tuple[Section, dict[str, Any]]:
+        """How they vary between draws. `quantities` go by the suffix of their keys."""
+        means, shares = self.sums[1:] / np.where(self.sums[0], self.sums[0], np.nan)
+        draws, needed = len(means), int(np.ceil(round(2 / (1 - level), 6)))
+        ends = ("lower", "upper") if draws >= needed else ()
+        if self.above is not None and not ends:
+            warn(f"A {percent(level)} interval needs at least {needed} draws. Raise --draws.")
+        values: dict[str, Any] = {"draws": draws, "targets": self.targets, "level": level}
+        rows = []
+        for (suffix, schema), mean, share in zip(
+            quantities.items(), means.T, shares.T, strict=True
+        ):
+            found = {"mean": (f"Mean {schema.label}", mean)}
+            if self.above is not None:
+                found["share_above"] = f"Share of targets above {self.above:g}", share
+            for key, (name, each) in found.items():
+                quantiles = np.quantile(each, [0.5, (1 - level) / 2, (1 + level) / 2]).tolist()
+                values[key + suffix] = dict(zip(("median", *ends), quantiles, strict=False))
+                rows.append([name, *values[key + suffix].values()])
+        header = ["Over the draws", "Median", *(f"{e.title()} ({percent(level)})" for e in ends)]
+        label = ", ".join(schema.label for schema in quantities.values())
+        line = f"{draws:,} joint draw{'s' * (draws != 1)} of {label} at {self.targets:,} targets."
+        return Section("Simulation", [line], [TextTable(header, rows)]), values
 
 
 def draws_section(
-    points: np.ndarray,
-    fields: np.ndarray,
-    *,
-    coords: Sequence[str],
-    lonlat: bool,
-    sites: np.ndarray,
-    label: str,
+    points: np.ndarray, fields: np.ndarray, schema: Schema, sites: np.ndarray
 ) -> Section:
     """The first few draws, as maps or as curves. Other dimensions get no picture."""
+    coords, label = schema.coordinates, schema.label
 
     def maps() -> "Figure":
         from tfield_jax.report.maps import Layer, map_figure
@@ -62,7 +73,7 @@ def draws_section(
             Layer(f"Draw {number}", field, label, limits=(low, high), log=skewed)
             for number, field in enumerate(fields[:_MAPS], start=1)
         ]
-        return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites)
+        return map_figure(points, layers, coords=coords, lonlat=schema.lonlat, sites=sites)
 
     def curves() -> "Figure":
         from tfield_jax.report.style import BLUE, new_figure

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.schema import Schema
 from tfield_jax.io.crs import LONLAT, is_lonlat
 from tfield_jax.io.tables.names import key, split_unit
 from tfield_jax.io.tables.table import Table
@@ -28,6 +29,13 @@ class Coordinates:
     names: tuple[str, ...]
     lonlat: bool = False
     crs: str | None = None
+
+    @classmethod
+    def of(cls, schema: Schema) -> "Coordinates":
+        """Those of a posterior's data."""
+        return cls(
+            schema.coordinates, schema.lonlat, schema.crs or (LONLAT if schema.lonlat else None)
+        )
 
 
 def role(name: str) -> str | None:

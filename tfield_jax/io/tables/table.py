@@ -1,7 +1,7 @@
 """The table that every reader returns. Cells stay as the file has them until a type is asked."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -45,6 +45,15 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    @property
+    def size(self) -> int:
+        """The number of rows. With `chunks`, it lets a table stand wherever a grid can."""
+        return len(self)
+
+    def chunks(self) -> Iterator["Table"]:
+        """The table itself, as its only chunk."""
+        yield self
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +11,11 @@ from tfield_jax.analysis.replicates.fitted_years import ELLIPSOID_LEVELS, Fitted
 from tfield_jax.analysis.replicates.held_out_years import HeldOutYears
 from tfield_jax.analysis.replicates.records import Discrepancy
 from tfield_jax.analysis.validation import Validation
-from tfield_jax.cli.fitted import Fitted
+from tfield_jax.cli.models.wishart.gauges import Gauges
 from tfield_jax.cli.output import Summary
-from tfield_jax.cli.validate.verdict import validation_summary
+from tfield_jax.cli.validation import validation_summary
 from tfield_jax.core.description import TextTable, percent
 from tfield_jax.report.content import Picture, Section
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Discrepancies = Mapping[str, Mapping[float, Discrepancy]]
 
@@ -29,9 +26,9 @@ _FOLDS_FAVOUR_US = (
 )
 
 
-def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
+def held_out_summary(fitted: Gauges, checks: HeldOutYears) -> Summary:
     title = "Held-out years" if checks.validation.scheme == "years" else "Test set"
-    summary = validation_summary(checks.validation, fitted.label, title)
+    summary = validation_summary(checks.validation, fitted.schema.label, title)
     tables = []
     if checks.ellipsoids:
         header, row = map(percent, checks.ellipsoids), checks.ellipsoids.values()
@@ -57,10 +54,12 @@ def held_out_summary(fitted: Fitted, checks: HeldOutYears) -> Summary:
 
 
 def fitted_summary(
-    fitted: Fitted, sites: Validation, checks: FittedYears, response: str | int, beside: bool
+    fitted: Gauges, sites: Validation, checks: FittedYears, response: str | int, beside: bool
 ) -> Summary:
     """`beside` adds the paper's own figures to its two tables."""
-    ungauged = validation_summary(sites, fitted.label, "Fitted years: each site as if ungauged")
+    ungauged = validation_summary(
+        sites, fitted.schema.label, "Fitted years: each site as if ungauged"
+    )
     coverage = {level: checks.removals.coverage(level) for level in ELLIPSOID_LEVELS}
     paragraphs = [
         "These are the checks of Fu, Le and Zidek (2003). Like theirs, they use the years that "
@@ -71,10 +70,10 @@ def fitted_summary(
     if not checks.outliers:
         paragraphs.append("No site is an outlier.")
     tables = [
-        _coverage_table(checks, coverage, fitted.value, beside),
+        _coverage_table(checks, coverage, fitted.schema.value, beside),
         _count_table(checks),
         *([_outlier_table(checks)] if checks.outliers else []),
-        _discrepancy_table(checks.discrepancy["exact t"], fitted.value, beside),
+        _discrepancy_table(checks.discrepancy["exact t"], fitted.schema.value, beside),
         _by_method(checks.return_levels, np.mean, "Return levels three ways: the mean over sites"),
         _by_method(checks.discrepancy, lambda each: 100 * each.observed, "The 100·MOD of each way"),
     ]
@@ -166,18 +165,13 @@ def _discrepancy_table(
     return TextTable(header + ["published", "its smallest"] * beside, rows, caption)
 
 
-def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[Picture]:
+def _pictures(fitted: Gauges, checks: FittedYears, response: str | int) -> list[Picture]:
     posterior, network = fitted.posterior, fitted.posterior.network
     index = network.find_response(response)
     period, levels = next(iter(checks.return_levels["exact t"].items()))
 
     def picture(caption: str, figure: str, *arguments: Any) -> Picture:
-        def draw() -> "Figure":
-            from tfield_jax.analysis.replicates import figures
-
-            return getattr(figures, figure)(*arguments)
-
-        return Picture(caption, draw)
+        return Picture.of(caption, f"analysis.replicates.figures:{figure}", *arguments)
 
     pictures = [
         picture(
@@ -200,10 +194,15 @@ def _pictures(fitted: Fitted, checks: FittedYears, response: str | int) -> list[
             "understates how often sites flood together. Each classical law is matched to the "
             "data's rank correlation at that distance."
         )
-        distance = "distance (km)" if fitted.lonlat else "distance"
+        distance = "distance (km)" if fitted.schema.lonlat else "distance"
         pictures.append(picture(caption, "pairs_figure", checks.pairs, distance))
     if np.linalg.matrix_rank(network.x - network.x[0]) == 2 == network.x.shape[1]:
         caption = f"The {period:g}-year level at the sites, interpolated linearly between them."
-        arguments = network.x, levels, fitted.coords, f"{period:g}-year {fitted.label}"
+        arguments = (
+            network.x,
+            levels,
+            fitted.schema.coordinates,
+            f"{period:g}-year {fitted.schema.label}",
+        )
         pictures.append(picture(caption, "surface_figure", *arguments))
     return pictures

@@ -1,27 +1,27 @@
 """`tfield return-levels` and `tfield exceedance`."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
-
 import tfield_jax as tj
-from tfield_jax.cli import gauges, options
-from tfield_jax.cli.fitted import Fitted, load_fitted
-from tfield_jax.cli.output import FIGURE_FORMATS, PAGE_FORMATS, Summary, write_sections, wrote
-from tfield_jax.cli.predict import Columns, Predictor, check_target_flags
-from tfield_jax.cli.preview import Preview, default_map
+from tfield_jax.cli import options
+from tfield_jax.cli.adapter import load
+from tfield_jax.cli.lazy import io, np, pd
+from tfield_jax.cli.models.wishart import gauges
+from tfield_jax.cli.models.wishart.gauges import Gauges
+from tfield_jax.cli.options import flag
+from tfield_jax.cli.output import Summary, check_output, deliver, is_picture, wrote
+from tfield_jax.cli.places import Columns, Places, Predictor, write_results
+from tfield_jax.cli.preview import mapped
 from tfield_jax.core.description import TextTable, number, percent
 from tfield_jax.core.errors import InputError
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
-    from tfield_jax import io
     from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 
-_PICTURES = PAGE_FORMATS + FIGURE_FORMATS
 _PARTS = ("level", "lower", "upper")
 _MOST_SHOWN = 20
 
@@ -29,19 +29,18 @@ _MOST_SHOWN = 20
 def return_levels(
     model: options.ModelFile,
     *,
-    periods: Annotated[str, Option(metavar="T,T", help="Return periods, in years.")] = "10,100",
+    periods: Annotated[str, flag("T,T", "Return periods, in years.")] = "10,100",
     output: options.OptionalOutput = None,
-    at: options.At = None,
-    grid: options.Grid = None,
-    bounds: options.Bounds = None,
-    rasters: options.Rasters = None,
+    places: Places,
     within: Annotated[
         float | None,
-        Option(min=0, help="Leave targets empty beyond this distance from a gauge (lon/lat: km)."),
+        flag(
+            "NUMBER", "Leave targets empty beyond this distance from a gauge (lon/lat: km).", min=0
+        ),
     ] = None,
     only: gauges.Only = None,
     observed: Annotated[
-        float | None, Option(metavar="VALUE", help="Add this value's return period at each site.")
+        float | None, flag("VALUE", "Add this value's return period at each site.")
     ] = None,
     level: options.Level = 0.95,
     year: options.Year = None,
@@ -53,28 +52,19 @@ def return_levels(
     A table gets a row for each site and period. A raster (.nc, .tif) gets layers such as
     level_100. A picture or page (.png, .html) shows the maps, or with --only those sites' curves.
     """
-    from tfield_jax import io
     from tfield_jax.models.wishart.levels import checked_periods
 
     wanted = list(dict.fromkeys(checked_periods(options.numbers(periods, "--periods")).tolist()))
-    check_target_flags(at, grid, bounds)
-    if output:
-        io.check_output(output, formats=(*io.RESULT_FORMATS, *_PICTURES))
-    fitted, suffix = load_fitted(model, "wishart"), output.suffix.lower() if output else ""
+    check_output(output, io.RESULT_FORMATS)
+    fitted = load(model, "wishart")
     asked = {"level": level, "within": within, **gauges.when(fitted, year, climate)}
-    responses = gauges.responses_of(fitted, response)
-    targets = gauges.targets_or_gauges(fitted, at, grid, bounds, rasters, only)
-    if output and suffix in _PICTURES:
-        mapped = targets if at or grid or bounds else None
-        sections = [
-            section
-            for each in responses
-            for section in level_sections(fitted, wanted, mapped, only, response=each, **asked)
-        ]
-        write_sections(
-            output, f"Return levels of {fitted.label}", sections, command_first=fitted.command
-        )
-        return wrote(output)
+    schema, responses = fitted.schema, gauges.responses_of(fitted, response)
+    targets = gauges.targets_or_gauges(fitted, places, only)
+    title = f"Return levels of {schema.label}"
+    if output and is_picture(output):
+        draw = partial(level_sections, fitted, wanted, targets if places.given else None, only)
+        sections = [section for each in responses for section in draw(response=each, **asked)]
+        return deliver(Summary(sections), output, title)
 
     predictors = {
         each: level_predictor(fitted, wanted, response=each, observed=observed, **asked)
@@ -82,17 +72,19 @@ def return_levels(
     }
     if output is None:
         return _printed(fitted, _rows(fitted, targets, wanted, predictors), level)
+    suffix, layers = output.suffix.lower(), gauges.suffixed(predictors)
     if suffix not in io.TABLE_FORMATS or (suffix == ".nc" and isinstance(targets, io.Grid)):
-        layers = functools.partial(_layers, predictors)
-        io.write_results(output, targets, layers, coordinates=fitted.coordinates)
+        names = [f"{part}_{t:g}{each}" for part in _PARTS for t in wanted for each in layers]
+        units = dict.fromkeys(names, schema.units)
+        write_results(output, targets, gauges.side_by_side(layers), schema, title, units)
     else:
-        units = dict.fromkeys(_PARTS, fitted.units) if fitted.units else None
+        units = dict.fromkeys(_PARTS, schema.units) if schema.units else None
         io.write_table(output, _rows(fitted, targets, wanted, predictors), units=units)
     return Summary([], {"periods": wanted}) + wrote(output)
 
 
 def level_predictor(
-    fitted: Fitted,
+    fitted: Gauges,
     periods: Sequence[float],
     *,
     level: float = 0.95,
@@ -101,7 +93,6 @@ def level_predictor(
     **asked: Any,
 ) -> Predictor:
     """Columns such as level_100, lower_100 and upper_100."""
-    import numpy as np
     from scipy.spatial import KDTree
 
     posterior = fitted.posterior
@@ -121,7 +112,7 @@ def level_predictor(
     def predict(targets: "io.Table") -> Columns:
         if within is None:
             return gauges.at_rows(fitted, targets, answer)
-        points = posterior.model.points(targets.matrix(fitted.coords))
+        points = posterior.model.points(targets.matrix(fitted.schema.coordinates))
         near = KDTree(posterior.points).query(np.nan_to_num(points, nan=1e150))[0] <= within
         columns = {}
         for name, values in gauges.at_rows(fitted, targets.select(near), answer).items():
@@ -132,30 +123,20 @@ def level_predictor(
     return predict
 
 
-def _layers(predictors: dict[str | None, Predictor], targets: "io.Table") -> Columns:
-    return {
-        f"{name}_{response}" if len(predictors) > 1 else name: values
-        for response, predictor in predictors.items()
-        for name, values in predictor(targets).items()
-    }
-
-
 def _rows(
-    fitted: Fitted,
+    fitted: Gauges,
     targets: "io.Targets",
     periods: Sequence[float],
     predictors: dict[str | None, Predictor],
 ) -> Iterator[Columns]:
     """A row for each site and period. Targets with no id are numbered from 1."""
-    import numpy as np
-
-    done = 0
-    for chunk in gauges.chunks(targets):
+    done, coords = 0, fitted.schema.coordinates
+    for chunk in targets.chunks():
         column = gauges.site_column(fitted, chunk)
         ids = chunk.text(column) if column else (done + 1 + np.arange(len(chunk))).astype(str)
         done += len(chunk)
         whole = all(period.is_integer() for period in periods)
-        places = dict(zip(fitted.coords, chunk.matrix(fitted.coords).T, strict=True))
+        places = dict(zip(coords, chunk.matrix(coords).T, strict=True))
         for response, predictor in predictors.items():
             found = predictor(chunk)
             rows = {"site": ids.repeat(len(periods))}
@@ -166,12 +147,10 @@ def _rows(
             yield rows | {k: v.repeat(len(periods)) for k, v in (labels | found | places).items()}
 
 
-def _printed(fitted: Fitted, parts: Iterator[Columns], level: float) -> Summary:
-    import pandas as pd
-
+def _printed(fitted: Gauges, parts: Iterator[Columns], level: float) -> Summary:
     rows = pd.concat(map(pd.DataFrame, parts))
-    shown = rows.drop(columns=list(fitted.coords)).head(_MOST_SHOWN)
-    lines = [f"Levels of {fitted.label}, with {percent(level)} credible intervals."]
+    shown = rows.drop(columns=list(fitted.schema.coordinates)).head(_MOST_SHOWN)
+    lines = [f"Levels of {fitted.schema.label}, with {percent(level)} credible intervals."]
     if len(rows) > len(shown):
         lines.append(f"These are the first {len(shown)} of {len(rows):,} rows: -o FILE writes all.")
     table = TextTable(list(shown.columns), list(shown.itertuples(index=False)))
@@ -179,7 +158,7 @@ def _printed(fitted: Fitted, parts: Iterator[Columns], level: float) -> Summary:
 
 
 def level_sections(
-    fitted: Fitted,
+    fitted: Gauges,
     periods: Sequence[float],
     targets: "io.Targets | None" = None,
     only: str | None = None,
@@ -191,24 +170,19 @@ def level_sections(
     """Maps of return levels, and curves at the sites named or else at the longest records."""
     from tfield_jax.models.wishart import figures
 
-    label = fitted.label
-    if asked.get("response"):
-        label = dataclasses.replace(fitted, value=asked["response"]).label
-    draw = functools.partial(
-        figures.curves_figure, fitted.posterior, options.names(only), label, level=level, **asked
+    [schema] = gauges.responses_of(fitted, asked.get("response")).values()
+    label, posterior = schema.label, fitted.posterior
+    draw = partial(
+        figures.curves_figure, posterior, options.names(only), label, level=level, **asked
     )
     caption = f"Each site's return levels, with their {percent(level)} interval, over its record."
     curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
-    if only or len(fitted.coords) != 2:
+    if only or len(schema.coordinates) != 2:
         return [curves]
-    predictor = Preview(
-        fitted, level_predictor(fitted, periods, level=level, within=within, **asked)
-    )
-    for chunk in gauges.chunks(targets) if targets is not None else ():
-        predictor(chunk)
-    points, columns = default_map(fitted, predictor) if targets is None else predictor.kept()
-    frame = {"coords": fitted.coords, "lonlat": fitted.lonlat, "sites": fitted.sites}
-    draw = functools.partial(figures.level_maps, points, columns, periods, label, level, **frame)
+    predictor = level_predictor(fitted, periods, level=level, within=within, **asked)
+    frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": posterior.x}
+    points, columns = mapped(fitted, predictor, targets)
+    draw = partial(figures.level_maps, points, columns, periods, label, level, **frame)
     caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
     return [Section("Return levels", pictures=[Picture(caption, draw)]), curves]
 
@@ -217,18 +191,15 @@ def exceedance(
     model: options.ModelFile,
     *,
     period: Annotated[
-        float | None, Option(metavar="T", help="Count the sites that pass their own T-year level.")
+        float | None, flag("T", "Count the sites that pass their own T-year level.")
     ] = None,
     threshold: Annotated[
-        float | None, Option(metavar="VALUE", help="Count the sites that pass this value.")
+        float | None, flag("VALUE", "Count the sites that pass this value.")
     ] = None,
     joint_period: Annotated[
-        float | None,
-        Option(
-            metavar="T", help="Find the levels at which the event itself comes once in T years."
-        ),
+        float | None, flag("T", "Find the levels at which the event itself comes once in T years.")
     ] = None,
-    at_least: Annotated[str, Option(metavar="K", help="A number of sites, any, or all.")] = "any",
+    at_least: Annotated[str, flag("K", "A number of sites, any, or all.")] = "any",
     only: gauges.Only = None,
     at: options.At = None,
     rasters: options.Rasters = None,
@@ -242,20 +213,14 @@ def exceedance(
 
     -o writes the whole distribution of their number, as a table, a picture or a page.
     """
-    from tfield_jax import io
-
     if [period, threshold, joint_period].count(None) != 2:
         raise InputError("Give one of --period, --threshold and --joint-period: --period 10.")
-    fitted = load_fitted(model, "wishart")
-    if output:
-        io.check_output(output, formats=(*io.TABLE_FORMATS, *_PICTURES))
-    table = gauges.whole_table(gauges.targets_or_gauges(fitted, at, rasters=rasters, only=only))
-    where = {
-        **gauges.joint_sites(fitted, table),
-        **gauges.when(fitted, year, climate),
-        "seed": seed,
-    }
-    where["response"] = gauges.responses_of(fitted, response)[0] if response else None
+    check_output(output, io.TABLE_FORMATS)
+    places, fitted = Places(at=at, rasters=rasters), load(model, "wishart")
+    targets = gauges.targets_or_gauges(fitted, places, only)
+    where = gauges.joint_sites(fitted, io.read.gathered(targets.chunks(), targets.source))
+    chosen = next(iter(gauges.responses_of(fitted, response))) if response else None
+    where |= {**gauges.when(fitted, year, climate), "seed": seed, "response": chosen}
     count = int(at_least) if at_least.lstrip("-").isdecimal() else at_least
     summary = Summary([], {})
     if joint_period is not None:
@@ -277,44 +242,30 @@ def exceedance(
     if output is None:
         return summary
     counts = tj.analysis.exceedance_counts(fitted.posterior, **levels, **where)
-    if output.suffix.lower() in _PICTURES:
-        sections = [*summary.sections, counts_section(counts, what)]
-        write_sections(
-            output, f"Joint extremes of {fitted.label}", sections, command_first=fitted.command
-        )
-    else:
-        io.write_table(output, {"count": range(found.sites + 1), **dataclasses.asdict(counts)})
-    return summary + wrote(output)
+    columns = {"count": range(found.sites + 1), **dataclasses.asdict(counts)}
+    summary += Summary([counts_section(counts, what)])
+    return deliver(summary, output, f"Joint extremes of {fitted.schema.label}", columns)
 
 
 def _joint_levels(
-    fitted: Fitted, period: float, count: int | str, where: dict[str, Any]
+    fitted: Gauges, period: float, count: int | str, where: dict[str, Any]
 ) -> Summary:
-    own, common = (
-        tj.analysis.joint_return_level(
-            fitted.posterior, period, at_least=count, common=each, **where
-        )
-        for each in (False, True)
+    find = partial(
+        tj.analysis.joint_return_level, fitted.posterior, period, at_least=count, **where
     )
+    own, common = find(common=False), find(common=True)
     rows = [
         ["each site's own level of this period, in years", own.value, own.standard_error],
-        [f"one common threshold of {fitted.label}", common.value, common.standard_error],
+        [f"one common threshold of {fitted.schema.label}", common.value, common.standard_error],
     ]
-    table = TextTable(
-        [f"Once in {period:g} years, enough sites pass", "value", "standard error"], rows
-    )
-    values = {
-        "joint_period": period,
-        "site_period": own.value,
-        "site_period_error": own.standard_error,
-    }
-    values |= {"common_level": common.value, "common_level_error": common.standard_error}
-    return Summary([Section("Joint return level", tables=[table])], values)
+    header = [f"Once in {period:g} years, enough sites pass", "value", "standard error"]
+    values = {"joint_period": period}
+    for name, each in {"site_period": own, "common_level": common}.items():
+        values |= {name: each.value, f"{name}_error": each.standard_error}
+    return Summary([Section("Joint return level", tables=[TextTable(header, rows)])], values)
 
 
 def counts_section(counts: "ExceedanceCounts", what: str) -> Section:
-    from tfield_jax.models.wishart.figures import counts_figure
-
     caption = f"How many sites pass {what} in one year, beside what independent sites would give."
-    picture = Picture(caption, functools.partial(counts_figure, counts))
+    picture = Picture.of(caption, "models.wishart.figures:counts_figure", counts)
     return Section("Many sites in one year", pictures=[picture])

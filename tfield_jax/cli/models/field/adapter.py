@@ -1,0 +1,101 @@
+"""Fitting a `Field` to a table, and its own flags."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Self, final
+
+import tfield_jax as tj
+from tfield_jax.cli import options
+from tfield_jax.cli.adapter import Adapter
+from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.options import flag
+from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
+from tfield_jax.cli.reading import TableFlags, measurements
+from tfield_jax.core.errors import InputError, note, rows_labelled
+
+if TYPE_CHECKING:
+    from tfield_jax.models.field import AnyFieldPosterior  # noqa: F401
+
+ErrorVariances = Annotated[
+    str | None, flag("COLUMN", "Each row's error variance, relative to a new measurement's.")
+]
+ScalePrior = Annotated[str, flag("NAME", "The prior on the scale: flat, or reference (1/σ).")]
+Average = Annotated[
+    bool | None, flag("--average/--no-average", "Average over kernels. By default, for small data.")
+]
+Neighbours = Annotated[
+    int | None, flag("N", "Use the nearest-neighbour solver. By default, for large data.", min=1)
+]
+Method = Annotated[str, flag("NAME", "exact, spectral, or auto: exact up to 2,048 targets.")]
+
+
+@final
+class FieldAdapter(Adapter["AnyFieldPosterior"]):
+    @classmethod
+    def fit(
+        cls,
+        data: Path,
+        *,
+        layout: TableFlags,
+        kernel: options.Kernel = None,
+        nugget: options.Nugget = None,
+        transform: options.Transform = None,
+        trend: options.Trend = "constant",
+        error_variances: ErrorVariances = None,
+        scale_prior: ScalePrior = "flat",
+        average: Average = None,
+        neighbours: Neighbours = None,
+        seed: options.Seed = 0,
+    ) -> Self:
+        table, schema = layout.read(data, layout.explaining, [*filter(None, [error_variances])])
+        for name in layout.explaining:
+            if table.kind(name) == "text":
+                raise InputError(
+                    f"Column {name!r} of {table.source} holds text, and a field's covariates are "
+                    "numbers. Give each category but one a column of 0 and 1."
+                )
+        with rows_labelled(table.rows):
+            posterior = tj.krige(
+                *measurements(table, schema),
+                lonlat=schema.lonlat,
+                kernel=kernel,
+                nugget=nugget,
+                transform=None if transform == "none" else transform,
+                trend=trend or "constant",
+                covariates=layout.numeric_covariates(table),
+                error_variances=table.numbers(error_variances) if error_variances else None,
+                scale_prior=scale_prior,
+                average=average,
+                neighbours=neighbours,
+                seed=seed,
+            )
+        return cls(posterior.labelled(value=schema.value, units=schema.units, crs=schema.crs))
+
+    @property
+    def observed(self) -> "np.ndarray":
+        return np.asarray(self.posterior.y)
+
+    def predictor(
+        self,
+        *,
+        spread: options.Spread,
+        latent: options.Latent = False,
+        tolerance: options.Tolerance = 1e-3,
+    ) -> Predictor:
+        predict = self._predictor(spread, self.arguments, latent=latent, tolerance=tolerance)
+        positive = self.posterior.transform is None and self.observed.min() > 0
+
+        def checked(table: "io.Table") -> Columns:
+            columns = predict(table)
+            if positive and (columns["lower"] < 0).any():
+                note(
+                    "Some intervals reach below zero, though all the data are positive. "
+                    "If zero is a floor, fit with --transform log or boxcox."
+                )
+            return columns
+
+        return checked
+
+    def sampler(
+        self, request: Simulation, *, latent: options.Latent = False, method: Method = "auto"
+    ) -> Sampler:
+        return self._sampler(request, self.arguments, latent=latent, method=method)

@@ -1,0 +1,199 @@
+"""Fitting a `KnotField` to a survey, and its own flags."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Self, final
+
+import tfield_jax as tj
+from tfield_jax.cli import options
+from tfield_jax.cli.adapter import Adapter
+from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.models.knots.roles import survey_arguments
+from tfield_jax.cli.options import flag
+from tfield_jax.cli.output import Summary, wrote
+from tfield_jax.cli.places import Predictor, Sampler, Simulation
+from tfield_jax.cli.reading import TableFlags, measurements, read_table
+from tfield_jax.cli.validation import Folds, Trial, validation_summary
+from tfield_jax.core.errors import InputError, note, rows_labelled
+from tfield_jax.core.registry import FAMILIES
+from tfield_jax.core.schema import Schema
+from tfield_jax.report.content import Section
+
+if TYPE_CHECKING:
+    from tfield_jax.models.knots import KnotPosterior  # noqa: F401
+
+KnotsAt = Annotated[
+    Path | None, flag("POINTS", "A table of knots to use, in place of placing them.")
+]
+Offset = Annotated[str | None, flag("COLUMN", "An offset, on the link's scale.")]
+Exposure = Annotated[str | None, flag("COLUMN", "Effort, such as hooks: its log is the offset.")]
+Trials = Annotated[str | None, flag("COLUMN", "The binomial family's trials.")]
+Link = Annotated[bool, flag("--link", "The linear predictor, on the link's scale.")]
+Prior = Annotated[bool, flag("--prior", "New fields, which ignore the data.")]
+Residuals = Annotated[Path | None, flag("FILE", "Write each fitted row's quantile residual here.")]
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class KnotFlags:
+    """The arguments of `KnotField` that are flags as they stand."""
+
+    family: Annotated[str, options.choice(FAMILIES, "The values' law: {}.")] = "normal"
+    knots: Annotated[int, flag("N", "How many knots carry each field.", min=1)] = 15
+    knot_method: Annotated[str, flag("NAME", "Place the knots by medoids or kmeans.")] = "medoids"
+    ar1: Annotated[bool, flag("--ar1", "Let each year's field build on the one before.")] = False
+    time_effect: Annotated[str | None, flag("walk", "Let the level follow a random walk.")] = None
+    variance_correction: Annotated[
+        bool, flag("--variance-correction", "Add back the variance lost between knots.")
+    ] = False
+    formula: Annotated[
+        str | None,
+        flag("TERMS", "The covariates' terms: 'log(depth) + C(gear)'. Never run as code."),
+    ] = None
+
+
+@final
+@dataclass
+class KnotAdapter(Adapter["KnotPosterior"]):
+    streams = True
+
+    def __post_init__(self) -> None:
+        """Times, offsets and trials that came as bare arrays are columns of those names."""
+        samples, roles = self.posterior.survey.samples, dict(self.schema.roles)
+        used = {
+            "time": len(self.posterior.times) > 1,
+            "offset": np.any(samples.offset) and "exposure" not in roles,
+            "trials": np.any(samples.trials != 1),
+        }
+        roles |= {role: role for role in used if used[role] and role not in roles}
+        self.posterior = self.posterior.labelled(roles=tuple(roles.items()))
+
+    @classmethod
+    def fit(
+        cls,
+        data: Path,
+        *,
+        layout: TableFlags,
+        time: options.Time = None,
+        kernel: options.Kernel = "gaussian",
+        df: options.Df = None,
+        settings: KnotFlags,
+        knots_at: KnotsAt = None,
+        offset: Offset = None,
+        exposure: Exposure = None,
+        trials: Trials = None,
+    ) -> Self:
+        from tfield_jax.models.knots.formulas import columns_of
+
+        held: dict[str, Any] = {} if df is None else {"df": df}
+        model = tj.KnotField(tj.kernels.named(kernel or "gaussian"), **vars(settings), **held)
+        formula, family = settings.formula, settings.family
+        if formula and layout.covariates:
+            raise InputError("--formula names the covariates itself, so leave out --covariates.")
+        if exposure and model.family.link_name != "log":
+            raise InputError(f"--exposure needs a log link, and the {family} family has none.")
+        if time is None and (settings.ar1 or settings.time_effect):
+            raise InputError("--ar1 and --time-effect need the year: give it with --time.")
+        covariates = tuple(columns_of(formula) if formula else layout.explaining)
+        named = {"time": time, "offset": offset, "exposure": exposure, "trials": trials}
+        roles = {role: name for role, name in named.items() if name}
+        table, schema = layout.read(data, covariates, [*roles.values()])
+        schema = replace(schema, covariates=covariates, roles=tuple(roles.items()))
+        if knots_at:
+            model = replace(
+                model, knots=read_table(knots_at, main=False).matrix(schema.coordinates)
+            )
+        if time is None:
+            note("With no --time, all the rows are one time slice.")
+        with rows_labelled(table.rows):
+            result = tj.fit(
+                replace(model, lonlat=schema.lonlat),
+                *measurements(table, schema),
+                fixed=list(held),
+                **survey_arguments(table, schema, ()),
+            )
+        labels = {name: getattr(schema, name) for name in ("value", "units", "crs", "roles")}
+        effort = {name: table.numbers(name) for name in (offset, exposure) if name}
+        outcome = {name: getattr(result, name) for name in ("log_marginal_likelihood", "converged")}
+        return cls(result.posterior.labelled(**labels).with_columns(effort), outcome)
+
+    def quantities(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
+        linked = replace(self.schema, value=f"linear predictor of {self.schema.value}", units=None)
+        return {"": linked if flags.get("link") else self.schema}
+
+    def arguments(
+        self, table: "io.Table", year: float | None = None, usual: bool = True
+    ) -> dict[str, Any]:
+        """At `year`, or else at the table's own times, or else in the last fitted slice."""
+        schema, columns = self.schema, self.posterior.columns
+        if year is None and (time := schema.column("time")) and not table.has(time):
+            year = float(self.posterior.times[-1])
+            note(f"The targets have no {time!r}, so it is the last, {year:g}. See --year.")
+        words = [name for name, column in columns.items() if column.dtype.kind in "OU"]
+        rest = survey_arguments(table, schema, words, year, columns if usual else None)
+        return {"x": table.matrix(schema.coordinates), **rest}
+
+    def describe(self) -> Summary:
+        from tfield_jax.models.knots.figures import scales_sections
+
+        time = self.schema.column("time") or "time"
+        return super().describe() + Summary(scales_sections(self.posterior, time))
+
+    def predictor(
+        self,
+        *,
+        spread: options.Spread,
+        latent: options.Latent = False,
+        link: Link = False,
+        year: options.Year = None,
+    ) -> Predictor:
+        if self.posterior.model.family.name == "binomial" and not (latent or link):
+            note("The predictions are of a new count of successes. For their chance, use --latent.")
+        return self._predictor(spread, partial(self.arguments, year=year), latent=latent, link=link)
+
+    def sampler(
+        self,
+        request: Simulation,
+        *,
+        latent: options.Latent = False,
+        link: Link = False,
+        year: options.Year = None,
+        prior: Prior = False,
+    ) -> Sampler:
+        asked = {"latent": latent, "link": link, "prior": prior}
+        return self._sampler(request, partial(self.arguments, year=year), **asked)
+
+    def validate(self, *, trial: Trial, folds: Folds = 10, residuals: Residuals = None) -> Summary:
+        from tfield_jax.models.knots.figures import residuals_section
+
+        if residuals:
+            io.check_output(residuals, formats=io.TABLE_FORMATS)
+        posterior, schema, validation = self.posterior, self.schema, self.validation(trial, folds)
+        values = tj.analysis.quantile_residuals(posterior, seed=trial.seed)
+        total = float(validation.cases.log_density.sum())
+        line = (
+            f"The held-out log density is {total:,.1f} in all. Of two models, the higher is better."
+        )
+        sections = [Section("", [line]), residuals_section(posterior, values, schema.coordinates)]
+        summary = validation_summary(validation, schema.label) + Summary(
+            sections, {"log_density": total}
+        )
+        if residuals is None:
+            return summary
+        found = {schema.value: posterior.survey.y, "residual": values}
+        io.write_table(residuals, self.sites.with_columns(found).cells)
+        return summary + wrote(residuals)
+
+    def maps(self) -> list[Section]:
+        from tfield_jax.models.knots.figures import maps_section
+
+        schema = self.schema
+        if len(schema.coordinates) != 2:
+            return []
+        [cells] = io.Grid.covering(
+            self.posterior.x, (90, 90), **vars(io.Coordinates.of(schema))
+        ).chunks()
+        points = cells.matrix(schema.coordinates)
+        return [maps_section(self.posterior, points, schema.coordinates, schema.label)]

@@ -1,0 +1,77 @@
+"""Further records of a fitted network, read as its own were: test years and daily series."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.models.wishart.gauges import Gauges, time_covariate_names
+from tfield_jax.cli.reading import read_table, read_years, with_rasters
+from tfield_jax.cli.validation import Trial
+from tfield_jax.core.errors import InputError, listing
+
+_STEP = "position in the series"
+
+
+def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, dict[str, Any]]:
+    """The data and options of any test set. Only sites that the model lacks need describing."""
+    if (path := trial.against) is None:
+        return (), {}
+    schema, network, names = fitted.schema, fitted.posterior.network, time_covariate_names(fitted)
+    layout = {
+        "site": schema.column("site"),
+        "time": schema.column("time"),
+        "values": _values(fitted),
+    }
+    yearly = [name for name in names if name != "year"]
+    maxima, _, listed = read_years(
+        path, sites, **layout, covariates=yearly, daily=_year_rule(fitted)
+    )
+    if new := [site for site in maxima.sites if site not in network.site_names]:
+        if sites is None and not all(map(listed.has, schema.coordinates)):
+            raise InputError(
+                f"{path} has sites that the model lacks: {listing(new)}. Give their coordinates "
+                "with --sites."
+            )
+        places = with_rasters(
+            io.match_sites(maxima, listed, schema.column("site")), schema, trial.rasters
+        )
+    else:
+        places = fitted.sites.select(network.find_sites(maxima.sites))
+    where = fitted.arguments(places) | {"years": maxima.years, "site_names": maxima.sites}
+    where["time_covariates"] = {n: maxima.covariates.get(n, maxima.years) for n in names} or None
+    return (where.pop("x"), maxima.values), where
+
+
+def read_daily(fitted: Gauges, path: Path) -> tuple["np.ndarray", "np.ndarray"]:
+    """The year of each day, and the days × gauges table."""
+    table, network = read_table(path), fitted.posterior.network
+    dated = next((name for name in table.columns if table.kind(name) == "date"), None)
+    if dated is None:
+        raise InputError(f"{path} needs a column of dates, such as 2001-07-31.")
+    table = table.complete([dated])
+    # With the days numbered, and no longer called dates, the reader lays them out as it does years.
+    days, numbers = np.unique(table.dates(dated).astype("datetime64[D]"), return_inverse=True)
+    numbered = replace(table, cells=table.cells.drop(columns=dated)).with_columns({_STEP: numbers})
+    site, values = fitted.schema.column("site"), _values(fitted)
+    series = io.read_maxima(numbered, site, _STEP, [name for name in values if table.has(name)][:1])
+    known = [name in network.site_names for name in series.sites]
+    if not any(known):
+        raise InputError(f"{path} has none of the model's sites ({listing(network.site_names)}).")
+    daily = np.full((len(series.years), len(network.site_names)), np.nan)
+    daily[:, network.find_sites(np.array(series.sites)[known])] = series.values[:, known]
+    return _year_rule(fitted).years(days[series.years]), daily
+
+
+def _values(fitted: Gauges) -> Sequence[str]:
+    """The value columns as they were named to `fit`, be that the command or the function."""
+    named = [fitted.schema.value] * (fitted.schema.value != "value")
+    return fitted.extra.get("values", fitted.posterior.network.responses or named)
+
+
+def _year_rule(fitted: Gauges) -> "io.Daily":
+    rule = {
+        key: fitted.extra[key] for key in ("completeness", "first_month") if key in fitted.extra
+    }
+    return io.Daily(**rule, minima=fitted.posterior.model.minima)

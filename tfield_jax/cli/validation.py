@@ -1,0 +1,59 @@
+"""`tfield validate`: the flags, the scores and the verdict that all models share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, final
+
+import tfield_jax as tj
+from tfield_jax.cli import options
+from tfield_jax.cli.options import flag
+from tfield_jax.cli.output import Summary
+from tfield_jax.core.description import TextTable
+from tfield_jax.report.content import Picture, Section
+
+if TYPE_CHECKING:
+    from tfield_jax.analysis.validation import Validation
+    from tfield_jax.core.posterior import Posterior
+
+_SCHEMES = "What to hold out: leave-one-out, k-fold, blocks (spatial) or (wishart) years."
+Folds = Annotated[int, flag("N", "The number of folds or blocks.", min=2)]
+
+
+@final
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """What is held out, and how it is scored."""
+
+    against: Annotated[
+        Path | None, flag("TEST", "Score these held-out data, laid out as the fitted.")
+    ] = None
+    rasters: options.Rasters = None
+    scheme: Annotated[str | None, flag("NAME", _SCHEMES)] = None
+    level: options.Level = 0.95
+    seed: options.Seed = 0
+
+    def run(self, posterior: "Posterior", folds: int, *test: Any, **where: Any) -> "Validation":
+        where |= {"scheme": self.scheme, "level": self.level, "seed": self.seed}
+        return tj.validate(posterior, *test, folds=folds, **where)
+
+
+def validation_summary(
+    validation: "Validation", quantity: str, title: str = "Validation"
+) -> Summary:
+    """The verdict, the scores and their figure."""
+    from tfield_jax.analysis.validation.result import SCORES
+
+    values = validation.summary()
+    shown = values | {"coverage": f"{validation.coverage:.1%}"}
+    scores = TextTable(list(SCORES.values()), [[shown[name] for name in SCORES]])
+    caption = (
+        "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
+        "bands show what chance alone would give, were the errors independent."
+    )
+    picture = Picture.of(
+        caption, "analysis.validation.figures:validation_figure", validation, quantity
+    )
+    section = Section(
+        title, [validation.description], [scores], [picture], f"{validation.verdict}."
+    )
+    return Summary([section], values)
