@@ -1,9 +1,8 @@
 """A fitted `KnotField` in plain words and in pictures."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +14,6 @@ from tfield_jax.models.knots import KnotPosterior
 from tfield_jax.models.knots.description import ByTime
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.report.content import Picture, Section
-from tfield_jax.report.parameters import parameter_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,31 +21,6 @@ if TYPE_CHECKING:
     from tfield_jax.report.maps import Layer
 
 _MOST_PANELS = 30
-
-
-def knot_values(posterior: KnotPosterior, intervals: Mapping[str, Any]) -> dict[str, Any]:
-    """What `--json` prints. `intervals` are the fit's, at 95%."""
-    return dict(dataclasses.replace(posterior, intervals=intervals).describe().facts)
-
-
-def knot_sections(
-    posterior: KnotPosterior,
-    values: Mapping[str, Any],
-    value: str,
-    coords: Sequence[str],
-    time: str,
-    units: str | None,
-) -> list[Section]:
-    """The fit's story and tables, from `knot_values`; then which slices were extreme."""
-    posterior = posterior.labelled(value=value, coordinates=tuple(coords), units=units)
-    ends = np.transpose([*values["coefficient_intervals"].values()])
-    intervals = values["intervals"] | {"coefficients": ends}
-    told = dataclasses.replace(posterior, intervals=intervals).describe()
-    parameters = parameter_table(
-        values["parameters"], intervals, coords, posterior.model.lonlat, told.units, told.meanings
-    )
-    story = Section("What was fitted", told.story, [parameters, *told.tables])
-    return [story, *scales_sections(posterior, time)]
 
 
 def scales_sections(posterior: KnotPosterior, time: str) -> list[Section]:

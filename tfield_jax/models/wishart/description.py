@@ -1,14 +1,13 @@
 """A fitted Wishart model in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from tfield_jax.core.description import Description, TextTable, number
+from tfield_jax.core.description import Description, TextTable
 from tfield_jax.core.errors import listing
 from tfield_jax.models.wishart.predictor import WishartPredictor
-from tfield_jax.report.content import Section
 
 _MEANINGS = {
     "length_scale": "how far apart sites still have similar years",
@@ -77,13 +76,6 @@ def wishart_values(posterior: WishartPredictor) -> dict[str, Any]:
     }
 
 
-def wishart_section(posterior: WishartPredictor, label: str, coords: Sequence[str]) -> Section:
-    rows = list(_parameter_rows(posterior, coords))
-    tables = [TextTable(["parameter", "estimate", "95% interval", "meaning"], rows)]
-    tables += _coefficient_tables(posterior)
-    return Section("What was fitted", list(_story(posterior, label)), tables)
-
-
 def _story(posterior: WishartPredictor, label: str) -> Iterator[str]:
     model, network = posterior.model, posterior.network
     mean = _MEANS[model.trend_kind]
@@ -106,23 +98,3 @@ def _story(posterior: WishartPredictor, label: str) -> Iterator[str]:
             f"{network.missing.mean():.1%} of the values are gaps, and the results carry their "
             f"uncertainty. Their sampler {verdict}: {diagnostics}."
         )
-
-
-def _parameter_rows(posterior: WishartPredictor, coords: Sequence[str]) -> Iterator[list[object]]:
-    network, lonlat = posterior.network, posterior.model.lonlat
-    entries = {
-        "length_scale": ("east", "north") if lonlat else coords,
-        "scale": network.responses or (),
-        "slope_ratio": network.time_covariate_names or (),
-    }
-    for name, estimate in posterior.parameters.items():
-        kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
-        if kind in ("coefficients", "slopes"):
-            continue
-        ends = np.reshape(posterior.intervals.get(name, []), (2, -1))
-        unit = " (km)" if lonlat and kind == "length_scale" else ""
-        for index, each in enumerate(estimates):
-            labels = entries.get(kind, ())
-            label = f"{name}, {labels[index]}" if 1 < len(estimates) == len(labels) else name
-            span = " to ".join(map(number, ends[:, index])) if ends.size else ""
-            yield [label + unit, float(each), span, "" if index else _MEANINGS.get(kind, "")]
