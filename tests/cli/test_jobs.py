@@ -40,7 +40,7 @@ def needed_by(name):
     return set(re.findall(r'= "\.\./\.\./shared/([^"]+)"', (CONFIGS / name).read_text("utf-8")))
 
 
-@pytest.mark.parametrize("name", filter(needed_by, JOBS))
+@pytest.mark.parametrize("name", [name for name in JOBS if needed_by(name)])
 def test_a_config_names_the_files_that_it_needs(tfield, clone, name):
     assert any(map(tfield("run", clone / name).refuses, needed_by(name)))
     heading = (CONFIGS / name).read_text("utf-8").partition("version = 1")[0]

@@ -1,7 +1,6 @@
 """Files as practitioners saved them, against what each format's usual library reads."""
 
 import json
-
 from types import SimpleNamespace
 
 import numpy as np

@@ -101,7 +101,7 @@ class Adapter(abc.ABC, Generic[P]):
         return self._sampler(request, self.arguments)
 
     def _predictor(self, spread: options.Spread, arguments: Arguments, **asked: Any) -> Predictor:
-        predict = _on_tables(self.posterior.predict, arguments, **asked)
+        predict = _on_tables(partial(self.posterior.predict, **asked), arguments)
         return lambda table: grid_prediction.prediction_columns(predict, table, **vars(spread))
 
     def _sampler(
@@ -111,9 +111,9 @@ class Adapter(abc.ABC, Generic[P]):
         targets: "io.Targets | None" = None,
         **asked: Any,
     ) -> Sampler:
-        simulate = partial(self.posterior.simulate, jax.random.key(request.seed))
+        sample = self.posterior.sampler(jax.random.key(request.seed), request.draws, **asked)
         targets = request.places.choose(self.schema, self.sites) if targets is None else targets
-        return targets, _on_tables(simulate, arguments, draws=request.draws, **asked)
+        return targets, _on_tables(lambda **at: sample(self.posterior.targets(**at)), arguments)
 
     def validate(self, *, trial: Trial, folds: Folds = 10) -> Summary:
         """Score predictions of a test set, or else of the data's own rows in turn."""
@@ -144,14 +144,12 @@ class Adapter(abc.ABC, Generic[P]):
         io.save(self.posterior, path, metadata={**story, "extra": self.extra})
 
 
-def _on_tables(
-    method: Callable[..., T], arguments: Arguments, **asked: Any
-) -> Callable[["io.Table"], T]:
+def _on_tables(method: Callable[..., T], arguments: Arguments) -> Callable[["io.Table"], T]:
     """A posterior's method as a function of a table, whose errors name the table's own rows."""
 
     def call(table: "io.Table") -> T:
         with rows_labelled(table.rows):
-            return method(**arguments(table), **asked)
+            return method(**arguments(table))
 
     return call
 

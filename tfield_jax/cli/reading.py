@@ -18,7 +18,7 @@ Located = TypeVar("Located", "io.Table", "io.Grid")
 Coords = Annotated[str | None, flag("X,Y", "The coordinate columns. Obvious ones are recognised.")]
 Value = Annotated[str | None, flag("COLUMN", "The column of measured values.")]
 Lonlat = Annotated[
-    bool | None, flag("--lonlat/--no-lonlat", "The coordinates are degrees, or are not.")
+    bool | None, flag("--lonlat/--no-lonlat", "Whether the coordinates are in degrees.")
 ]
 Covariates = Annotated[str | None, flag("A,B", "Columns that explain the mean.")]
 

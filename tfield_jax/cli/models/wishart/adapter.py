@@ -155,7 +155,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         when = gauges.when(self, year, climate)
         recorded = year in list(self.posterior.years)
         note(f"Each draw is {f'a version of {year:g}' if recorded else 'a future year'}.")
-        return self._sampler(request, partial(gauges.joint_sites, self), targets, **when)
+        return self._sampler(request, lambda rows: gauges.joint_sites(self, rows) | when, targets)
 
     def validate(
         self,
