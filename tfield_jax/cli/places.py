@@ -16,7 +16,7 @@ from tfield_jax.core.schema import Schema
 
 Columns: TypeAlias = "dict[str, np.ndarray]"
 Predictor: TypeAlias = "Callable[[io.Table], Columns]"
-Draw: TypeAlias = "Callable[[io.Table], np.ndarray]"  # gives (draws, rows, *responses)
+Draw: TypeAlias = "Callable[[io.Table], Any]"  # gives (draws, rows, *responses)
 Sampler: TypeAlias = "tuple[io.Targets, Draw]"
 
 
@@ -86,7 +86,7 @@ def needed_covariates(schema: Schema) -> list[str]:
     return [name for name in schema.covariates if name not in known]
 
 
-def table_of(schema: Schema, points: "np.ndarray", others: Mapping[str, Any]) -> "io.Table":
+def table_of(schema: Schema, points: Any, others: Mapping[str, Any]) -> "io.Table":
     """Targets that we made ourselves, in the form that a predictor takes."""
     columns = {**dict(zip(schema.coordinates, points.T, strict=True)), **others}
     return io.Table("the sites", pd.DataFrame(columns, index=range(1, len(points) + 1)))
@@ -102,8 +102,7 @@ def write_results(
 ) -> int:
     """Stream the targets through `compute` into a file that says what it holds."""
     attributes = {"title": title, "history": run_log().command}
-    known = {name: unit for name, unit in units.items() if unit}
     place = io.Coordinates.of(schema)
     return io.write_results(
-        output, targets, compute, units=known, attributes=attributes, coordinates=place
+        output, targets, compute, units=units, attributes=attributes, coordinates=place
     )

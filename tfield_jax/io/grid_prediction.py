@@ -40,7 +40,7 @@ def distribution_columns(
             columns[name] = moment
     if exceed is not None:
         columns["exceedance"] = distribution.sf(exceed)
-    return columns
+    return {name: np.asarray(column) for name, column in columns.items()}
 
 
 def prediction_columns(
@@ -109,11 +109,7 @@ def predict_grid(
         given = {"covariates": rows.frame(schema.covariates)} if schema.covariates else {}
         return posterior.predict(rows.matrix(place.names), **given, **options)
 
-    units = (
-        dict.fromkeys(IN_DATA_UNITS, schema.units)
-        if schema.units and not options.get("link")
-        else {}
-    )
+    units = dict.fromkeys(IN_DATA_UNITS, None if options.get("link") else schema.units)
     found = cells.evaluate(lambda chunk: prediction_columns(predict, chunk, level, exceed), units)
     return found.assign_attrs(level=level)
 

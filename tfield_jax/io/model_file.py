@@ -87,7 +87,20 @@ def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Posterior:
 def load_with_metadata(
     path: PathLike, *, kernels: Iterable[type] = ()
 ) -> tuple[Posterior, dict[str, Any]]:
-    """As `load`, but the posterior and the metadata, from one reading of the file."""
+    """As `load`, but the posterior and the metadata, from one reading of the file.
+
+    Args:
+        path, kernels: As for `load`.
+
+    Returns:
+        The posterior, and the `metadata` that `save` was given.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> tj.save(tj.krige(x, y), "zinc.tfield", {"survey": 2024})
+        >>> io.load_with_metadata("zinc.tfield")[1]
+        {'survey': 2024}
+    """
     from tfield_jax.core.posterior import Posterior
     from tfield_jax.core.precision import precise
 

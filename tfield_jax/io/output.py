@@ -24,7 +24,17 @@ _inputs: ContextVar[list[Path] | None] = ContextVar("files read", default=None)
 
 @contextmanager
 def protecting_inputs() -> Iterator[None]:
-    """Inside this block, no file that has been read can be written."""
+    """Inside this block, no file that has been read can be written.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> with io.protecting_inputs():
+        ...     table = io.read_table("wells.csv")
+    """
     token = _inputs.set([])
     try:
         yield
@@ -53,7 +63,17 @@ def output_format(path: PathLike, formats: Collection[str]) -> str:
 def check_output(
     path: PathLike, inputs: Iterable[PathLike] = (), formats: Collection[str] | None = None
 ) -> None:
-    """Refuse, before any long work, an output that could not or should not be written."""
+    """Refuse, before any long work, an output that could not or should not be written.
+
+    Args:
+        path: The file to be written.
+        inputs: Files that it must not replace.
+        formats: The extensions that it may have. By default, any.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> io.check_output("map.csv", formats=io.TABLE_FORMATS)
+    """
     if formats is not None:
         output_format(path, formats)
     if _is_stream(path):
@@ -74,7 +94,19 @@ def check_output(
 
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, with the same extension, that replaces `path` on success."""
+    """Yield a temporary path, with the same extension, that replaces `path` on success.
+
+    Args:
+        path: The file to be written.
+
+    Returns:
+        A context manager. After an error inside it, any earlier file is intact.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> with io.atomic("note.txt") as temporary:
+        ...     _ = temporary.write_text("whole")
+    """
     check_output(path)
     try:
         with _to_stream(path) if _is_stream(path) else _to_file(_resolved(path)) as temporary:
@@ -94,7 +126,16 @@ def unwritten(path: PathLike, cause: object) -> InputError:
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write UTF-8 text atomically."""
+    """Write UTF-8 text atomically.
+
+    Args:
+        path: The file.
+        text: All of its content.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> io.write_text("note.txt", "whole")
+    """
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")
 

@@ -87,7 +87,21 @@ class DataFile:
 
 
 def read_table(path: PathLike, options: ReadOptions = DEFAULTS) -> Table:
-    """The rows of a file in any format that can be read; "-" is standard input."""
+    """The rows of a file in any format that can be read; "-" is standard input.
+
+    Args:
+        path: The file.
+        options: What the file does not say for itself, such as its codes for a missing value.
+
+    Returns:
+        Its columns, untyped until they are asked for.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> io.read_table("wells.csv").numbers("x").tolist()
+        [0.0, 1.0, 0.0, 1.0]
+    """
     file = DataFile(path, options)
     return gathered(file.chunks(), file.source.name)
 
@@ -113,7 +127,22 @@ def gathered(chunks: Iterator[Table], name: str) -> Table:
 def read_grid(
     path: PathLike, options: ReadOptions = DEFAULTS, *, coords: Sequence[str] | None = None
 ) -> Grid:
-    """A raster, a NetCDF grid, or a table whose points are the centres of a grid's cells."""
+    """A raster, a NetCDF grid, or a table whose points are the centres of a grid's cells.
+
+    Args:
+        path: The file.
+        options: What the file does not say for itself, such as its codes for a missing value.
+        coords: A table's coordinate columns, if they are not obvious.
+
+    Returns:
+        The cells, with the file's other values as layers.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> io.read_grid("wells.csv").shape
+        (2, 2)
+    """
     file = DataFile(path, options)
     if (grid := file.grid()) is None:
         table = gathered(file.chunks(), file.source.name)

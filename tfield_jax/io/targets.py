@@ -47,7 +47,22 @@ def read_targets(
     *,
     rasters: Mapping[str, PathLike] | None = None,
 ) -> Grid | TableStream:
-    """The cells or points of a file, with covariates from `rasters` if any are given."""
+    """The cells or points of a file, with covariates from `rasters` if any are given.
+
+    Args:
+        path: The file.
+        coordinates: The model's. Points in another system are brought into it.
+        options: What the file does not say for itself, such as its codes for a missing value.
+        rasters: Files to sample, by the name of their covariate.
+
+    Returns:
+        A grid, or a stream of points. Both give tables through `chunks`.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> [chunk] = io.read_targets("wells.csv", io.Coordinates(("x", "y"))).chunks()
+    """
     file = DataFile(path, options, streamed=True)
     if (grid := file.grid()) is None:
         return TableStream(file, coordinates, _sampler(coordinates, rasters) if rasters else None)
@@ -95,7 +110,22 @@ def with_rasters(
 def with_rasters(
     places: Table | Grid, coordinates: Coordinates, rasters: Mapping[str, PathLike]
 ) -> Table | Grid:
-    """Add a column for each raster: the value of the cell that holds each place."""
+    """Add a column for each raster: the value of the cell that holds each place.
+
+    Args:
+        places: Points or cells.
+        coordinates: Their coordinate columns and system.
+        rasters: Files to sample, by the name of the column to add.
+
+    Returns:
+        The same places with those columns, which are NaN outside a raster.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> cells, place = io.Grid.covering(x, (3, 3)), io.Coordinates(("x", "y"))
+        >>> cells = io.with_rasters(cells, place, {"zinc": "wells.csv"})
+    """
     if not rasters:
         return places
     sample = _sampler(coordinates, rasters)

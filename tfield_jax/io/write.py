@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfield_jax.core import progress
 from tfield_jax.core.errors import InputError, note
-from tfield_jax.io.grids.grid import Compute, Grid
+from tfield_jax.io.grids.grid import Compute, Grid, Units
 from tfield_jax.io.grids.netcdf_writer import write_netcdf_grid, write_netcdf_table
 from tfield_jax.io.grids.raster import write_geotiff
 from tfield_jax.io.output import (
@@ -37,10 +37,25 @@ def write_table(
     path: PathLike,
     columns: Columns | Iterable[Columns],
     *,
-    units: Mapping[str, str] | None = None,
+    units: Units | None = None,
     attributes: Mapping[str, str] | None = None,
 ) -> int:
-    """Write a table, or the successive parts of one, and return its number of rows."""
+    """Write a table, or the successive parts of one, and return its number of rows.
+
+    Args:
+        path: The file. Its extension, one of `TABLE_FORMATS`, picks the format.
+        columns: A data frame or a dict of columns, or an iterable of them.
+        units: The columns' units, for the formats that keep them.
+        attributes: Text about the whole file, for those formats.
+
+    Returns:
+        The number of rows.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> io.write_table("values.csv", {"zinc": y})
+        30
+    """
     suffix, rows = output_format(path, TABLE_FORMATS), 0
 
     def frames() -> Iterator[pd.DataFrame]:
@@ -65,7 +80,7 @@ def write_results(
     targets: Targets,
     compute: Compute,
     *,
-    units: Mapping[str, str] | None = None,
+    units: Units | None = None,
     attributes: Mapping[str, str] | None = None,
     coordinates: Coordinates | None = None,
 ) -> int:
@@ -73,6 +88,23 @@ def write_results(
 
     A table gets the targets' own columns first. Points that lie on a grid can go to a raster
     format too; a plain `Table` needs its `coordinates` for that.
+
+    Args:
+        path: The file. Its extension, one of `RESULT_FORMATS`, picks the format.
+        targets: A grid, a table or a stream of points.
+        compute: From a chunk of the targets to its columns of results.
+        units: The columns' units, for the formats that keep them.
+        attributes: Text about the whole file, for those formats.
+        coordinates: Those of a plain table.
+
+    Returns:
+        The number of targets.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> grid = io.Grid.covering(x, (3, 2))
+        >>> io.write_results("map.csv", grid, lambda cells: {"twice": 2 * cells.numbers("x")})
+        6
     """
     check_output(path)
     suffix, compute = output_format(path, RESULT_FORMATS), _with_steady_columns(compute)

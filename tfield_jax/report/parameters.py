@@ -42,7 +42,7 @@ def _rows(posterior: Posterior, told: Description) -> Iterator[list[object]]:
         if name.replace("length_scale", "azimuth") in parameters:
             axes[:2] = ["along", "across"]
         entries = {"length_scale": axes, **told.entries}.get(kind, ())
-        ends = np.reshape(posterior.intervals.get(name, []), (2, -1))
+        ends = np.array(posterior.intervals.get(name, ())).reshape(2, -1)
         for index, each in enumerate(estimates):
             entry = entries[index] if len(estimates) <= len(entries) else index + 1
             label = f"{name} ({entry})" if len(estimates) > 1 else name

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from tfield_jax.core.schema import Schema
 from tfield_jax.report.maps import Layer, map_figure
 from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, is_skewed, new_figure
 
-Columns = Mapping[str, np.ndarray]
+Columns = Mapping[str, Any]
 
 
 def prediction_maps(

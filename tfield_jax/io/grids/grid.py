@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 Compute = Callable[[Table], Mapping[str, Any]]
+Units = Mapping[str, str | None]
 Block = tuple[slice, dict[str, np.ndarray]]
 
 CHUNK_CELLS = 2**20
@@ -66,6 +67,19 @@ class Grid:
 
         `shape` counts cells along x, then y; one count is the longer side's, with square cells.
         `bounds` lists the least of each coordinate and then the greatest, as GIS programs do.
+
+        Args:
+            x: A row of one to three coordinates for each point.
+            shape, bounds: By default, the points' box with about ten cells between neighbours.
+            names, lonlat, crs: What the coordinates are.
+
+        Returns:
+            A grid with no mask and no layers.
+
+        Example:
+            >>> from tfield_jax import io
+            >>> io.Grid.covering(x, (5, 4)).shape
+            (4, 5)
         """
         points = np.asarray(x, dtype=float).reshape(len(x), -1)
         dimension = points.shape[1]
@@ -156,7 +170,7 @@ class Grid:
                 yield band, results
                 advance(len(cells))
 
-    def evaluate(self, compute: Compute, units: Mapping[str, str] | None = None) -> xarray.Dataset:
+    def evaluate(self, compute: Compute, units: Units | None = None) -> xarray.Dataset:
         """The results of `compute` on the whole grid, in memory."""
         limits.RASTER_VALUES.check(math.prod(self.shape), self.source)
         results: dict[str, np.ndarray] = {}
@@ -166,9 +180,7 @@ class Grid:
                 results[name][band] = values
         return self.to_xarray(results, units)
 
-    def to_xarray(
-        self, values: Mapping[str, Any], units: Mapping[str, str] | None = None
-    ) -> xarray.Dataset:
+    def to_xarray(self, values: Mapping[str, Any], units: Units | None = None) -> xarray.Dataset:
         """Arrays of the grid's shape, labelled with its coordinates."""
         import xarray
 
@@ -214,7 +226,19 @@ class Grid:
 
 
 def parse_shape(text: str) -> tuple[int, ...]:
-    """ "500x400" as (500, 400)."""
+    """The shape of a grid, as a user types it.
+
+    Args:
+        text: The number of cells along each axis.
+
+    Returns:
+        The counts, which are within the limits.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> io.parse_shape("500x400")
+        (500, 400)
+    """
     counts = re.split(r"\s*[x×,*]\s*", text.strip().lower())
     if not all(count.isdecimal() and len(count) < 30 for count in counts):
         raise InputError(f"{text!r} is not a grid size. Give columns by rows, as in 500x400.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from tfield_jax.io.crs import parse_crs
 from tfield_jax.io.extras import require
-from tfield_jax.io.grids.grid import Block, Grid
+from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.output import PathLike, atomic, unwritten
 
 _WGS84 = (
@@ -23,7 +23,7 @@ def write_netcdf_grid(
     path: PathLike,
     grid: Grid,
     blocks: Iterable[Block],
-    units: Mapping[str, str],
+    units: Units,
     attributes: Mapping[str, str],
 ) -> None:
     """One variable a result, on the grid's coordinates, with NaN for no data."""
@@ -52,7 +52,7 @@ def write_netcdf_grid(
 def write_netcdf_table(
     path: PathLike,
     frames: Iterable[pd.DataFrame],
-    units: Mapping[str, str],
+    units: Units,
     attributes: Mapping[str, str],
 ) -> None:
     """One variable a column, along the dimension `row`."""
@@ -87,9 +87,7 @@ def _created(path: PathLike, attributes: Mapping[str, str]) -> Iterator[Any]:
                     file.close()
 
 
-def _variable(
-    file: Any, name: str, values: np.ndarray, dimensions: list[str], units: Mapping[str, str]
-) -> Any:
+def _variable(file: Any, name: str, values: np.ndarray, dimensions: list[str], units: Units) -> Any:
     variable = file.createVariable(
         _legal(name, file),
         str if values.dtype == object else values.dtype,

@@ -12,7 +12,7 @@ from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import parse_crs
 from tfield_jax.io.extras import require
-from tfield_jax.io.grids.grid import Block, Grid
+from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic, unwritten
 from tfield_jax.io.source import Source, reading
@@ -59,7 +59,7 @@ def write_geotiff(
     path: PathLike,
     grid: Grid,
     blocks: Iterator[Block],
-    units: Mapping[str, str],
+    units: Units,
     attributes: Mapping[str, str],
 ) -> None:
     """One named float64 band a result, north up, with NaN for no data."""

@@ -33,9 +33,8 @@ class Coordinates:
     @classmethod
     def of(cls, schema: Schema) -> "Coordinates":
         """Those of a posterior's data."""
-        return cls(
-            schema.coordinates, schema.lonlat, schema.crs or (LONLAT if schema.lonlat else None)
-        )
+        crs = schema.crs or (LONLAT if schema.lonlat else None)
+        return cls(schema.coordinates, schema.lonlat, crs)
 
 
 def role(name: str) -> str | None:
@@ -54,6 +53,21 @@ def find_coordinates(
     """The coordinate columns of `table`: those named, or else the obvious ones, which are said.
 
     With `lonlat=None`, the columns' names or the file's reference system decide.
+
+    Args:
+        table: Any table.
+        names: The columns, if the user named them.
+        lonlat: Whether they are degrees.
+        exclude: Columns that are known to be something else.
+
+    Returns:
+        The columns, longitude first, and their system.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("wells.csv", {"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "zinc": y[:4]})
+        >>> io.find_coordinates(io.read_table("wells.csv")).names
+        ('x', 'y')
     """
     if names:
         columns = tuple(table.find(name) for name in names)

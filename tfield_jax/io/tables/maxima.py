@@ -57,6 +57,22 @@ def read_maxima(
 
     A daily or monthly series is reduced by the rule `daily`. Given the table of `sites`, columns
     of a wide table that name none of them are left out. `covariates` vary by year alone.
+
+    Args:
+        table: The records.
+        site, time, values: The columns, where they are not obvious.
+        covariates: Columns to keep, with one value a year.
+        daily: How a dated series becomes years.
+        sites: The table that describes the sites.
+
+    Returns:
+        The values as years by sites, with NaN for gaps.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("rain.csv", {"site": ["a", "b"], "year": 2001, "mm": [31, 44]})
+        >>> io.read_maxima(io.read_table("rain.csv")).values.tolist()
+        [[31.0, 44.0]]
     """
     rule = daily or Daily()
     table, records = _records(table, site, time, values, covariates, rule, sites)
@@ -86,7 +102,23 @@ def read_maxima(
 
 
 def match_sites(maxima: Maxima, table: Table, site: str | None = None) -> Table:
-    """The row of `table` for each site of `maxima`, in that order."""
+    """The row of `table` for each site of `maxima`, in that order.
+
+    Args:
+        maxima: From `read_maxima`.
+        table: It describes the sites, and may be the table of the maxima.
+        site: Its column of ids, if that is not obvious.
+
+    Returns:
+        A table with a row for each site.
+
+    Example:
+        >>> from tfield_jax import io
+        >>> _ = io.write_table("rain.csv", {"site": ["a", "b"], "year": 2001, "mm": [31, 44]})
+        >>> table = io.read_table("rain.csv")
+        >>> len(io.match_sites(io.read_maxima(table), table))
+        2
+    """
     if table.source == maxima.source:
         table, site = _with_ids(table, site)
         if site is None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io.options import DEFAULTS, ReadOptions
@@ -94,7 +95,7 @@ class Table:
         """The place of a cell, for a message."""
         return f"{self.source}, row {self.rows[position]}, column {self.find(name)!r}"
 
-    def select(self, rows: np.ndarray | Sequence[int]) -> "Table":
+    def select(self, rows: ArrayLike) -> "Table":
         """The rows picked by a mask or by positions."""
         return replace(self, cells=self.cells.iloc[np.asarray(rows)])
 

@@ -72,7 +72,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
 
     @property
     def observed(self) -> "np.ndarray":
-        return np.asarray(self.posterior.y)
+        return self.posterior.own_record()["data"]["y"]
 
     def predictor(
         self,
@@ -82,7 +82,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         tolerance: options.Tolerance = 1e-3,
     ) -> Predictor:
         predict = self._predictor(spread, self.arguments, latent=latent, tolerance=tolerance)
-        positive = self.posterior.transform is None and self.observed.min() > 0
+        positive = np.nanmin(self.observed) > 0
 
         def checked(table: "io.Table") -> Columns:
             columns = predict(table)

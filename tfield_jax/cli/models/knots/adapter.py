@@ -79,7 +79,7 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         time: options.Time = None,
         kernel: options.Kernel = "gaussian",
         df: options.Df = None,
-        settings: KnotFlags,
+        settings: KnotFlags = KnotFlags(),
         knots_at: KnotsAt = None,
         offset: Offset = None,
         exposure: Exposure = None,
@@ -162,8 +162,8 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         year: options.Year = None,
         prior: Prior = False,
     ) -> Sampler:
-        asked = {"latent": latent, "link": link, "prior": prior}
-        return self._sampler(request, partial(self.arguments, year=year), **asked)
+        arguments = partial(self.arguments, year=year)
+        return self._sampler(request, arguments, latent=latent, link=link, prior=prior)
 
     def validate(self, *, trial: Trial, folds: Folds = 10, residuals: Residuals = None) -> Summary:
         from tfield_jax.models.knots.figures import residuals_section
@@ -171,11 +171,9 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         if residuals:
             io.check_output(residuals, formats=io.TABLE_FORMATS)
         posterior, schema, validation = self.posterior, self.schema, self.validation(trial, folds)
-        values = tj.analysis.quantile_residuals(posterior, seed=trial.seed)
+        values = np.asarray(tj.analysis.quantile_residuals(posterior, seed=trial.seed))
         total = float(validation.cases.log_density.sum())
-        line = (
-            f"The held-out log density is {total:,.1f} in all. Of two models, the higher is better."
-        )
+        line = f"The held-out log density is {total:,.1f}. Of two models, the higher is better."
         sections = [Section("", [line]), residuals_section(posterior, values, schema.coordinates)]
         summary = validation_summary(validation, schema.label) + Summary(
             sections, {"log_density": total}

@@ -27,7 +27,7 @@ def survey_arguments(
         name, source = schema.column(role), "one unit of effort"
         if name and table.has(name):
             return table.numbers(name)
-        if usual and name in usual:
+        if name and usual and name in usual:
             unit, source = np.nanquantile(usual[name], 0.5, method="lower"), "the data's median"
         if name:
             note(f"The targets have no column {name!r}, so it is taken as {unit:g}, {source}.")

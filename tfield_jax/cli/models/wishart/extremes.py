@@ -78,7 +78,7 @@ def return_levels(
         units = dict.fromkeys(names, schema.units)
         write_results(output, targets, gauges.side_by_side(layers), schema, title, units)
     else:
-        units = dict.fromkeys(_PARTS, schema.units) if schema.units else None
+        units = dict.fromkeys(_PARTS, schema.units)
         io.write_table(output, _rows(fitted, targets, wanted, predictors), units=units)
     return Summary([], {"periods": wanted}) + wrote(output)
 
