@@ -82,15 +82,12 @@ class Adapter(abc.ABC, Generic[P]):
         """What was fitted, in words and as the keys of `--json`."""
         from tfield_jax.report.parameters import fit_section
 
-        schema, told = self.schema, self.posterior.describe()
-        names = {
-            "value": schema.value,
-            "coords": schema.coordinates,
-            "covariates": schema.covariates,
-        }
-        outcome = {key: self.extra[key] for key in _OUTCOME if key in self.extra}
-        values = {"model": self.posterior.kind, **names, **told.facts, **outcome}
-        return Summary([fit_section(self.posterior, told)], values)
+        posterior, schema, told = self.posterior, self.schema, self.posterior.describe()
+        values: dict[str, Any] = {"model": posterior.kind, "value": schema.value}
+        values |= {"coords": schema.coordinates, "covariates": schema.covariates}
+        values |= {"parameters": posterior.parameters, "intervals": posterior.intervals}
+        values |= {**told.facts, **{key: self.extra[key] for key in _OUTCOME if key in self.extra}}
+        return Summary([fit_section(posterior, told)], values)
 
     def predictor(self, *, spread: options.Spread) -> Predictor:
         """The function that gives each chunk of targets its columns."""
