@@ -1,6 +1,7 @@
 """`tfield simulate`: whole fields, or years, that agree with the data."""
 
 from dataclasses import replace
+from itertools import chain
 from typing import Annotated, Any
 
 from tfield_jax.cli import options
@@ -8,7 +9,7 @@ from tfield_jax.cli.adapter import load
 from tfield_jax.cli.flags import distributed, offering_flags_of
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import flag
-from tfield_jax.cli.output import Summary, check_output, is_picture, write_sections, wrote
+from tfield_jax.cli.output import Summary, check_output, deliver, is_picture, wrote
 from tfield_jax.cli.places import Columns, Draw, Simulation, needed_covariates, write_results
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
@@ -19,7 +20,7 @@ from tfield_jax.core.schema import Schema
 def simulate(
     model: options.ModelFile,
     *,
-    output: options.Output,
+    output: options.OptionalOutput = None,
     request: Simulation,
     above: Annotated[
         float | None, flag("VALUE", "Also report the share of targets above it.")
@@ -44,24 +45,22 @@ def simulate(
     title = f"Simulations of {shown.label}"
 
     targets, draw = fitted.sampler(request, **given)
-    if is_picture(output) or not fitted.streams:
+    tabled = output is not None and not is_picture(output)
+    if not (tabled and fitted.streams):
         table = _all_rows(targets, shown, draws)
         x, fields = table.matrix(shown.coordinates), np.atleast_3d(draw(table))
         draw = _chunk_reader(shown, x, fields)
 
     def compute(chunk: "io.Table") -> Columns:
         tally.add(block := np.atleast_3d(draw(chunk)))
-        return dict(zip(units, np.concatenate(np.moveaxis(block, 2, 0)), strict=True))
+        return dict(zip(units, chain(*np.moveaxis(block, 2, 0)), strict=True))
 
-    if is_picture(output):
-        tally.add(fields)
-    else:
+    if output and tabled:
         write_results(output, targets, compute, shown, title, units)
-    section, values = tally.summary(quantities, level)
-    if is_picture(output):
-        drawn = draws_section(x, fields[..., -1], shown, fitted.posterior.x)
-        write_sections(output, title, [drawn, section])
-    return Summary([section], values) + wrote(output)
+        return Summary(*tally.summary(quantities, level)) + wrote(output)
+    tally.add(fields)
+    drawn = Summary([draws_section(x, fields[..., -1], shown, fitted.posterior.x)])
+    return deliver(drawn + Summary(*tally.summary(quantities, level)), output, title)
 
 
 def _all_rows(targets: "io.Targets", schema: Schema, draws: int) -> "io.Table":

@@ -33,7 +33,7 @@ class Tally:
 
     def summary(
         self, quantities: Mapping[str, Schema], level: float
-    ) -> tuple[Section, dict[str, Any]]:
+    ) -> tuple[list[Section], dict[str, Any]]:
         """How they vary between draws. `quantities` go by the suffix of their keys."""
         means, shares = self.sums[1:] / np.where(self.sums[0], self.sums[0], np.nan)
         draws, needed = len(means), int(np.ceil(round(2 / (1 - level), 6)))
@@ -55,7 +55,7 @@ class Tally:
         header = ["Over the draws", "Median", *(f"{e.title()} ({percent(level)})" for e in ends)]
         label = ", ".join(schema.label for schema in quantities.values())
         line = f"{draws:,} joint draw{'s' * (draws != 1)} of {label} at {self.targets:,} targets."
-        return Section("Simulation", [line], [TextTable(header, rows)]), values
+        return [Section("Simulation", [line], [TextTable(header, rows)])], values
 
 
 def draws_section(
