@@ -72,7 +72,7 @@ def write_inputs(folder: Path) -> None:
         "raster.asc": b"ncols 10001\nnrows 10001\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2 3\n",
         "sites.csv": "".join(["site,x,y,year,value\n", *sites]).encode(),
         "law.toml": b'y = 1\n[x]\nlaw = "normal"\nmean = 1\nsd = 1\n',
-        "averaged": (ROOT / "tests/io/models/version1/averaged.tfield").read_bytes(),
+        "averaged": (ROOT / "tests/release/models/version1/averaged.tfield").read_bytes(),
     }
     for name, content in contents.items():
         (folder / name).write_bytes(content)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from tfield_jax import InputError, io
 from tfield_jax.io.tables import dates, numerals
 
+# A damaged file may rightly get any warning. These tests ask only that nothing crashes.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 TEXTS = {

@@ -24,7 +24,6 @@ def inputs(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-@pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
 @pytest.mark.parametrize("name", LIMITS)
 def test_a_limit_is_refused_and_nothing_is_written(inputs, monkeypatch, capsys, name):
     assert name in CASES, "give the new limit a case in bench/limits.py"

@@ -20,6 +20,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*repeats the same value for site")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_array(read, layout):
     maxima = io.read_maxima(read(LAYOUTS[layout]))

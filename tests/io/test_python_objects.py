@@ -37,7 +37,7 @@ FRAMES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+@pytest.mark.filterwarnings("ignore:Left out 1 of 30 rows")
 @pytest.mark.parametrize("library", FRAMES)
 def test_each_model_takes_frames_as_it_takes_arrays(frame, library):
     kernel, convert = tj.kernels.Exponential(40.0), FRAMES[library]

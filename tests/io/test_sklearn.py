@@ -8,8 +8,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import tfield_jax as tj
 from tfield_jax.sklearn import StudentTProcessRegressor
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
-
 
 class Fixed(tj.kernels.Kernel):
     def evaluate(self, a, b):
