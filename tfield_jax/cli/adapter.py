@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import tfield_jax as tj
 from tfield_jax.cli import options
-from tfield_jax.cli.lazy import grid_prediction, io, jax, np
+from tfield_jax.cli.lazy import io, jax, np
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.places import Predictor, Sampler, Simulation, table_of
 from tfield_jax.cli.reading import TableFlags, read_table, with_rasters
@@ -99,7 +99,7 @@ class Adapter(abc.ABC, Generic[P]):
 
     def _predictor(self, spread: options.Spread, arguments: Arguments, **asked: Any) -> Predictor:
         predict = _on_tables(partial(self.posterior.predict, **asked), arguments)
-        return lambda table: grid_prediction.prediction_columns(predict, table, **vars(spread))
+        return partial(io.grid_prediction.prediction_columns, predict, **vars(spread))
 
     def _sampler(
         self,

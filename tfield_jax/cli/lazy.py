@@ -3,7 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["grid_prediction", "io", "jax", "np", "pd"]
+from tfield_jax import io  # it is lazy by itself
+
+__all__ = ["io", "jax", "np", "pd"]
 
 
 class _LazyModule:
@@ -18,9 +20,5 @@ if TYPE_CHECKING:
     import jax
     import numpy as np
     import pandas as pd
-
-    from tfield_jax import io
-    from tfield_jax.io import grid_prediction
 else:
-    io, jax, np, pd = map(_LazyModule, ["tfield_jax.io", "jax", "numpy", "pandas"])
-    grid_prediction = _LazyModule("tfield_jax.io.grid_prediction")
+    jax, np, pd = map(_LazyModule, ["jax", "numpy", "pandas"])

@@ -26,12 +26,8 @@ class Places:
     """The flags that give the targets. A slip in them is caught before a long fit, not after."""
 
     at: options.At = None
-    grid: Annotated[str | None, flag("NXxNY", "A grid over the data to predict on: 500x400.")] = (
-        None
-    )
-    bounds: Annotated[str | None, flag("W,S,E,N", "The edges of the grid, if not the data's.")] = (
-        None
-    )
+    grid: Annotated[str | None, flag("NXxNY", "A grid over the data: 500x400.")] = None
+    bounds: Annotated[str | None, flag("W,S,E,N", "The grid's edges, if not the data's.")] = None
     rasters: options.Rasters = None
 
     def __post_init__(self) -> None:

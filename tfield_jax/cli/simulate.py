@@ -22,9 +22,7 @@ def simulate(
     *,
     output: options.OptionalOutput = None,
     request: Simulation,
-    above: Annotated[
-        float | None, flag("VALUE", "Also report the share of targets above it.")
-    ] = None,
+    above: Annotated[float | None, flag("VALUE", "Add the share of targets above it.")] = None,
     level: options.Level = 0.95,
     **flags: Any,
 ) -> Summary:
@@ -75,7 +73,7 @@ def _all_rows(targets: "io.Targets", schema: Schema, draws: int) -> "io.Table":
     table = replace(chunks[0], cells=pd.concat([chunk.cells for chunk in chunks]))
     needed = [*schema.coordinates, *needed_covariates(schema)]
     if np.any([table.missing(name) for name in needed], axis=0).all():
-        raise InputError("There is no complete target to simulate at. Check the file of --at.")
+        raise InputError("There is no complete target to simulate at. Check the --at file.")
     return table
 
 

@@ -60,10 +60,8 @@ def variogram(
 ) -> Summary:
     """Draw how values differ with distance and direction, with a fitted curve."""
     check_output(output, io.TABLE_FORMATS, [data])
-    layout, others = (
-        TableFlags(coords=coords, value=value, lonlat=lonlat),
-        options.names(covariates),
-    )
+    layout = TableFlags(coords=coords, value=value, lonlat=lonlat)
+    others = options.names(covariates)
     if time or site or sites:
         maxima, _, listed = read_years(
             data, sites, site=site, time=time, values=[value] if value else []

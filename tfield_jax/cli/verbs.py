@@ -11,7 +11,7 @@ from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter, commands_of, load
 from tfield_jax.cli.cluster import Cluster
 from tfield_jax.cli.flags import distributed, offering_flags_of
-from tfield_jax.cli.lazy import grid_prediction, io
+from tfield_jax.cli.lazy import io
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import (
     Summary,
@@ -181,7 +181,7 @@ def example(
 def _write_predictions(
     fitted: Adapter, asked: Mapping[str, Any], compute: Predictor, targets: "io.Targets", path: Path
 ) -> Summary:
-    quantities, names = fitted.quantities(asked), grid_prediction.IN_DATA_UNITS
+    quantities, names = fitted.quantities(asked), io.grid_prediction.IN_DATA_UNITS
     units = {n + suffix: each.units for suffix, each in quantities.items() for n in names}
     label = ", ".join(each.label for each in quantities.values())
     count = write_results(path, targets, compute, fitted.schema, f"Predictions of {label}", units)

@@ -1,7 +1,5 @@
 """The model file: a zip archive of one JSON document and NumPy arrays. It holds no code."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -9,18 +7,17 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import precise
 from tfield_jax.io import migration, records
 from tfield_jax.io.output import PathLike, atomic
 from tfield_jax.io.source import ZIP_MAGIC, locate, open_zip, reading
-
-if TYPE_CHECKING:
-    from tfield_jax.core.posterior import Posterior
 
 FORMAT, VERSION = "tfield-jax model", 2
 _DOCUMENT = "model.json"
@@ -37,8 +34,6 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
     Example:
         >>> tj.save(tj.krige(x, y).labelled(value="zinc", units="mg/kg"), "zinc.tfield")
     """
-    from tfield_jax.core.posterior import Posterior
-
     if not isinstance(posterior, Posterior):
         raise InputError(
             f"save takes one posterior, not a {type(posterior).__name__}. Pass what krige or "
@@ -101,9 +96,6 @@ def load_with_metadata(
         >>> io.load_with_metadata("zinc.tfield")[1]
         {'survey': 2024}
     """
-    from tfield_jax.core.posterior import Posterior
-    from tfield_jax.core.precision import precise
-
     with _opened(path) as (document, fetch):
         saved, metadata = document["posterior"], document["metadata"]
         if document["version"] == 1:

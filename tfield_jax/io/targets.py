@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import overload
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from tfield_jax.io.source import Source
 from tfield_jax.io.tables.coordinates import Coordinates, check_degrees, role
 from tfield_jax.io.tables.names import matches
 from tfield_jax.io.tables.table import Table
+
+Located = TypeVar("Located", Table, Grid)
 
 
 @dataclass(frozen=True)
@@ -99,17 +101,9 @@ def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
     )
 
 
-@overload
 def with_rasters(
-    places: Table, coordinates: Coordinates, rasters: Mapping[str, PathLike]
-) -> Table: ...
-@overload
-def with_rasters(
-    places: Grid, coordinates: Coordinates, rasters: Mapping[str, PathLike]
-) -> Grid: ...
-def with_rasters(
-    places: Table | Grid, coordinates: Coordinates, rasters: Mapping[str, PathLike]
-) -> Table | Grid:
+    places: Located, coordinates: Coordinates, rasters: Mapping[str, PathLike]
+) -> Located:
     """Add a column for each raster: the value of the cell that holds each place.
 
     Args:

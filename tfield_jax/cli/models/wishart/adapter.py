@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Self, final
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter
-from tfield_jax.cli.lazy import grid_prediction, io
+from tfield_jax.cli.lazy import io
 from tfield_jax.cli.models.wishart import gauges, records
 from tfield_jax.cli.models.wishart.extremes import counts_section, level_sections
 from tfield_jax.cli.options import flag
@@ -135,7 +135,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
 
         def answer(response: str | None, **where: Any) -> Columns:
             law = self.posterior.predict(response=response, **where, **asked)
-            return grid_prediction.distribution_columns(law, **vars(spread))
+            return io.grid_prediction.distribution_columns(law, **vars(spread))
 
         predictors = {
             each: partial(gauges.at_rows, self, answer=partial(answer, each))

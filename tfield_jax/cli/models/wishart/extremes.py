@@ -34,9 +34,7 @@ def return_levels(
     places: Places,
     within: Annotated[
         float | None,
-        flag(
-            "NUMBER", "Leave targets empty beyond this distance from a gauge (lon/lat: km).", min=0
-        ),
+        flag("NUMBER", "Leave targets this far from a gauge empty (lon/lat: km).", min=0),
     ] = None,
     only: gauges.Only = None,
     observed: Annotated[
@@ -131,11 +129,11 @@ def _rows(
 ) -> Iterator[Columns]:
     """A row for each site and period. Targets with no id are numbered from 1."""
     done, coords = 0, fitted.schema.coordinates
+    whole = all(period.is_integer() for period in periods)
     for chunk in targets.chunks():
         column = gauges.site_column(fitted, chunk)
         ids = chunk.text(column) if column else (done + 1 + np.arange(len(chunk))).astype(str)
         done += len(chunk)
-        whole = all(period.is_integer() for period in periods)
         places = dict(zip(coords, chunk.matrix(coords).T, strict=True))
         for response, predictor in predictors.items():
             found = predictor(chunk)
@@ -171,10 +169,8 @@ def level_sections(
     from tfield_jax.models.wishart import figures
 
     [schema] = gauges.responses_of(fitted, asked.get("response")).values()
-    label, posterior = schema.label, fitted.posterior
-    draw = partial(
-        figures.curves_figure, posterior, options.names(only), label, level=level, **asked
-    )
+    label, posterior, chosen = schema.label, fitted.posterior, options.names(only)
+    draw = partial(figures.curves_figure, posterior, chosen, label, level=level, **asked)
     caption = f"Each site's return levels, with their {percent(level)} interval, over its record."
     curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
     if only or len(schema.coordinates) != 2:
@@ -250,10 +246,8 @@ def exceedance(
 def _joint_levels(
     fitted: Gauges, period: float, count: int | str, where: dict[str, Any]
 ) -> Summary:
-    find = partial(
-        tj.analysis.joint_return_level, fitted.posterior, period, at_least=count, **where
-    )
-    own, common = find(common=False), find(common=True)
+    find = partial(tj.analysis.joint_return_level, fitted.posterior, period, at_least=count)
+    own, common = find(common=False, **where), find(common=True, **where)
     rows = [
         ["each site's own level of this period, in years", own.value, own.standard_error],
         [f"one common threshold of {fitted.schema.label}", common.value, common.standard_error],

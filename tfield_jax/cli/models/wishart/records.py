@@ -19,24 +19,16 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
     if (path := trial.against) is None:
         return (), {}
     schema, network, names = fitted.schema, fitted.posterior.network, time_covariate_names(fitted)
-    layout = {
-        "site": schema.column("site"),
-        "time": schema.column("time"),
-        "values": _values(fitted),
-    }
-    yearly = [name for name in names if name != "year"]
-    maxima, _, listed = read_years(
-        path, sites, **layout, covariates=yearly, daily=_year_rule(fitted)
-    )
-    if new := [site for site in maxima.sites if site not in network.site_names]:
+    site, time = schema.column("site"), schema.column("time")
+    layout = {"values": _values(fitted), "covariates": [name for name in names if name != "year"]}
+    maxima, _, listed = read_years(path, sites, site=site, time=time, daily=_rule(fitted), **layout)
+    if new := [name for name in maxima.sites if name not in network.site_names]:
         if sites is None and not all(map(listed.has, schema.coordinates)):
             raise InputError(
                 f"{path} has sites that the model lacks: {listing(new)}. Give their coordinates "
                 "with --sites."
             )
-        places = with_rasters(
-            io.match_sites(maxima, listed, schema.column("site")), schema, trial.rasters
-        )
+        places = with_rasters(io.match_sites(maxima, listed, site), schema, trial.rasters)
     else:
         places = fitted.sites.select(network.find_sites(maxima.sites))
     where = fitted.arguments(places) | {"years": maxima.years, "site_names": maxima.sites}
@@ -61,7 +53,7 @@ def read_daily(fitted: Gauges, path: Path) -> tuple["np.ndarray", "np.ndarray"]:
         raise InputError(f"{path} has none of the model's sites ({listing(network.site_names)}).")
     daily = np.full((len(series.years), len(network.site_names)), np.nan)
     daily[:, network.find_sites(np.array(series.sites)[known])] = series.values[:, known]
-    return _year_rule(fitted).years(days[series.years]), daily
+    return _rule(fitted).years(days[series.years]), daily
 
 
 def _values(fitted: Gauges) -> Sequence[str]:
@@ -70,8 +62,7 @@ def _values(fitted: Gauges) -> Sequence[str]:
     return fitted.extra.get("values", fitted.posterior.network.responses or named)
 
 
-def _year_rule(fitted: Gauges) -> "io.Daily":
-    rule = {
-        key: fitted.extra[key] for key in ("completeness", "first_month") if key in fitted.extra
-    }
+def _rule(fitted: Gauges) -> "io.Daily":
+    """How the fit reduced dated values to years."""
+    rule = {k: v for k, v in fitted.extra.items() if k in ("completeness", "first_month")}
     return io.Daily(**rule, minima=fitted.posterior.model.minima)
