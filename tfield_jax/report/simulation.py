@@ -47,7 +47,7 @@ class Tally:
         ):
             found = {"mean": (f"Mean {schema.label}", mean)}
             if self.above is not None:
-                found["share_above"] = f"Share of targets above {self.above:g}", share
+                found["share_above"] = f"Share of {schema.value} above {self.above:g}", share
             for key, (name, each) in found.items():
                 quantiles = np.quantile(each, [0.5, (1 - level) / 2, (1 + level) / 2]).tolist()
                 values[key + suffix] = dict(zip(("median", *ends), quantiles, strict=False))
@@ -73,7 +73,8 @@ def draws_section(
             Layer(f"Draw {number}", field, label, limits=(low, high), log=skewed)
             for number, field in enumerate(fields[:_MAPS], start=1)
         ]
-        return map_figure(points, layers, coords=coords, lonlat=schema.lonlat, sites=sites)
+        marked = None if np.array_equal(points, sites) else sites  # marks would hide the draws
+        return map_figure(points, layers, coords=coords, lonlat=schema.lonlat, sites=marked)
 
     def curves() -> "Figure":
         from tfield_jax.report.style import BLUE, new_figure
