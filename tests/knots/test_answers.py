@@ -6,7 +6,7 @@ from scipy import integrate, special, stats
 import tfield_jax as tj
 from tfield_jax.distributions import StudentTMixture
 from tfield_jax.models.knots import KnotPosterior
-from tfield_jax.models.knots.predictive import Compound
+from tfield_jax.models.knots.compound import Compound
 
 NORMAL, KEY = tj.families.Normal(0.3), jax.random.key(0)
 TARGETS = np.array([[1.0, 2], [5, 5], [9, 3], [4, 8], [7, 7]])

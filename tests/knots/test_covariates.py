@@ -38,7 +38,7 @@ def test_formulas_give_functions_interactions_and_categories(rows):
     np.testing.assert_allclose([columns["I(y ** 2)"], columns["sqrt(x)"]], [rows.y**2, rows.x**0.5])
     yearly = prepared(rows, rows, formula="0 + C(year)")
     assert yearly.design.terms[:2] == ("C(year)[2001]", "C(year)[2002]")
-    target = yearly.targets([[1, 1]], 2002, {"year": [2002.0]}, None, None)
+    target = yearly.targets(tj.families.Normal(), [[1, 1]], 2002, {"year": [2002.0]}, None, None)
     np.testing.assert_array_equal(target.design, np.eye(12)[1:2])
 
 

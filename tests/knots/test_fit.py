@@ -24,7 +24,7 @@ def fit(x, y, time, **options):
 
 @pytest.fixture(scope="module")
 def y(make, draw):
-    return draw(make(tj.families.Normal(0.3)), seed=1)
+    return draw(make(tj.families.Normal(0.3)), seed=2)
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax.core.search_space import SearchSpace, Uncertainty
-from tfield_jax.models.knots import KnotPosterior, posterior, predictive
+from tfield_jax.models.knots import batches, compound
 
 NORMAL, KEY = tj.families.Normal(0.3), jax.random.key(0)
 TARGETS = np.array([[1.0, 2], [5, 5], [9, 3]])
@@ -102,7 +102,7 @@ def test_too_few_or_too_many_slices_are_warned_of(survey, make, y, slices, messa
     space = SearchSpace.of(model, model.units(data))
     after_a_fit = Uncertainty(space, np.zeros(5), np.eye(5), np.zeros(5, bool))
     with pytest.warns(tj.TFieldWarning, match=message):
-        KnotPosterior.after_fit(model, data, after_a_fit)
+        model.posterior_after_fit(data, after_a_fit)
 
 
 def test_redundant_columns_change_nothing_and_are_mentioned(rows, make, y, caplog):
@@ -138,15 +138,15 @@ def test_targets_go_by_name_and_keep_their_rows(rows, geared):
 
 def test_targets_need_a_time_and_a_known_category(rows, geared):
     with pytest.raises(tj.InputError, match="Give `time`"):
-        geared.predict(rows)
+        geared.predict(rows.drop(columns="year"))
     with pytest.raises(tj.InputError, match="'gear' holds 'trawl' in row 0"):
         geared.predict(rows.assign(gear="trawl"), 2002)
 
 
 def test_blocks_of_any_size_give_the_same_answers(rows, geared, monkeypatch):
     expected = geared.predict(rows, 2002).cdf(2)
-    monkeypatch.setattr(posterior, "_BLOCK", 100)
-    monkeypatch.setattr(predictive, "_BLOCK", 7)
+    monkeypatch.setattr(batches, "_ROWS_AT_ONCE", 100)
+    monkeypatch.setattr(compound, "_BATCH", 7)
     np.testing.assert_allclose(geared.predict(rows, 2002).cdf(2), expected, rtol=1e-12)
 
 

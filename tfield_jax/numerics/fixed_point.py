@@ -1,4 +1,4 @@
-"""A scalar computed at the fixed point of an iteration, and differentiated implicitly."""
+"""Results at the fixed point of an iteration, differentiated implicitly."""
 
 import functools
 from collections.abc import Callable
@@ -72,6 +72,36 @@ def _next_stride(stride: Array, residual: Array, last: Array) -> Array:
     aitken = stride * (last @ change) / xp.where(squared > 0, squared, 1)
     longest = xp.where(abs(residual).max() < 0.03, 8, 1)
     return xp.where(aitken > 0, xp.clip(aitken, 0.1, longest), 1)
+
+
+def result_at_fixed_point(
+    step: Callable[[Array], tuple[Array, Any]], start: Array
+) -> tuple[Any, Array]:
+    """What `step` gives beside the state at its fixed point, and whether the search settled.
+
+    The result may be any pytree, and is differentiable in all that `step` closes over.
+    """
+    if not under_transform():
+        search = fixed_point(step, start)
+        return search.result, search.settled
+    step = jax.jit(step)
+
+    def solve(excess: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+        search = fixed_point(lambda state: (state - excess(state), state), start)
+        return search.result, search.settled.astype(start.dtype)
+
+    def invert(linear: Callable[[Array], Array], target: Array) -> Array:
+        size = jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)  # tolerances are for 1
+        return size * solve(lambda state: linear(state) - target / size, 0 * target)[0]
+
+    state, settled = jax.lax.custom_root(
+        lambda state: state - step(state)[0],
+        jnp.asarray(start),
+        solve,
+        lambda linear, target: jax.lax.custom_linear_solve(linear, target, invert, invert),
+        has_aux=True,
+    )
+    return step(state)[1], settled > 0
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

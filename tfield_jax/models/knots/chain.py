@@ -5,7 +5,8 @@ data add −½xₜ'·informationₜ·xₜ + shiftₜ'xₜ to the log density. Wo
 never dividing by a spread, keeps zero decay and zero spread ordinary cases.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +14,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import either, scan, xp
+from tfield_jax.numerics.backend import either, is_concrete, map_rows, scan, xp
 from tfield_jax.numerics.linalg import log_determinant
 
 
 class Chain(NamedTuple):
     """Slices are on axis 0. Each column of `shift` is a separate right-hand side.
 
-    On the host, `spread` and `shift` may have a batch of chains on axis 1.
+    `spread` and `shift` may have a batch of chains on axis 1.
     """
 
     decay: Array  # (slices, size)
@@ -55,7 +56,7 @@ def condition(chain: Chain) -> Conditional:
         information, shift = link.information + later[0], link.shift + later[1]
         decay, spread = link.decay[:, None], link.spread[..., None]
         precision = xp.eye(len(decay)) + spread * information * spread.mT
-        covariance, log_det = either(_host_inverse, _inverse)(precision)
+        covariance, log_det = _each(either(_host_inverse, _inverse), precision)
         coupling = spread * information * decay.T
         mean, gain = covariance @ (spread * shift), covariance @ coupling
         kept = decay * information * decay.T - coupling.mT @ gain
@@ -84,21 +85,28 @@ def smooth(chain: Chain, conditional: Conditional) -> Smoothed:
     return scan(step, _zeros(chain), (chain.decay[..., None], chain.spread[..., None], conditional))
 
 
-def draw(chain: Chain, generator: np.random.Generator) -> Array:
-    """States drawn given the data, on the host: one path for each chain and column."""
+def draw(chain: Chain, noise: Array) -> Array:
+    """States drawn given the data, from standard normal `noise` that is shaped like the shifts."""
 
-    def step(state: Array, inputs: tuple[Array, Array, Conditional]) -> tuple[Array, Array]:
-        decay, spread, given = inputs
-        noise = np.linalg.cholesky(given.covariance) @ generator.normal(size=given.mean.shape)
+    def step(state: Array, inputs: tuple[Array, Array, Conditional, Array]) -> tuple[Array, Array]:
+        decay, spread, given, noise = inputs
+        noise = _each(xp.linalg.cholesky, given.covariance) @ noise
         state = decay * state + spread * (given.mean - given.gain @ state + noise)
         return state, state
 
-    inputs = chain.decay[..., None], chain.spread[..., None], condition(chain)
+    inputs = chain.decay[..., None], chain.spread[..., None], condition(chain), noise
     return scan(step, _zeros(chain)[0], inputs)
 
 
 def _zeros(chain: Chain) -> tuple[Array, Array]:
-    return xp.zeros_like(chain.shift[0]), xp.zeros_like(chain.information[0])
+    batch = chain.spread.shape[1:-1]
+    return xp.zeros(batch + chain.shift.shape[-2:]), xp.zeros(batch + chain.information.shape[1:])
+
+
+def _each(function: Callable[[Array], Any], matrices: Array) -> Any:
+    """NumPy takes a batch of matrices at once. JAX takes them in turn, lest LAPACK calls hang."""
+    one_call = matrices.ndim == 2 or is_concrete(matrices)
+    return function(matrices) if one_call else map_rows(function, matrices)
 
 
 def _host_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import xp
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import take, xp
+from tfield_jax.numerics.linalg import safe_sqrt
 
 
 class Bridge(NamedTuple):
-    """An unseen time's state: weighted states at two known times, plus an innovation."""
+    """A state, as the weighted states at the known times around it plus an innovation."""
 
-    before: int
-    after: int
     before_weight: Array
     after_weight: Array
     variance: Array  # where w = 1
@@ -20,52 +19,62 @@ class Bridge(NamedTuple):
     def variance_given(self, w: Array) -> Array:
         """One row for each w, which scales the field's innovation and not the time effect's."""
         is_field = np.arange(len(self.variance)) < len(self.variance) - 1
-        return self.variance * np.where(is_field, w[:, None], 1)
+        return self.variance * xp.where(is_field, w[:, None], 1)
 
 
 class Dynamics(NamedTuple):
     """Over a gap of Δ steps the field decays by φ^Δ, and gains (1 − φ^2Δ)/(1 − φ²) innovations."""
 
     knots: int
+    first_time: Array
+    time_step: Array
     scale: Array
     autocorrelation: Array | None
     walk_scale: Array | None
 
+    def steps(self, time: Array) -> Array:
+        return (time - self.first_time) / self.time_step
+
     def field(self, gaps: Array) -> tuple[Array, Array]:
-        """The field's decay and its innovation's scale."""
+        """The field's decay and its innovation's variance, over these numbers of steps."""
         phi = self.autocorrelation
         if phi is None:
-            return xp.zeros_like(gaps), self.scale * xp.ones_like(gaps)
+            return 1.0 * (gaps == 0), self.scale**2 * (gaps > 0)
         decay = xp.abs(phi) ** gaps * xp.where(phi < 0, xp.cos(np.pi * gaps), 1)
-        return decay, self.scale * xp.sqrt((1 - decay**2) / (1 - phi**2))
+        return decay, self.scale**2 * (1 - decay**2) / (1 - phi**2)
 
-    def variance_at(self, steps: Array) -> Array:
-        """The field's variance where every w is 1, this many steps from the first slice."""
-        return self.field(abs(steps) + 1)[1] ** 2
+    def variance_at(self, time: Array) -> Array:
+        """The field's variance where every w is 1."""
+        return self.field(abs(self.steps(time)) + 1)[1]
 
-    def across(self, gaps: Array, walked: Array | None = None) -> tuple[Array, Array]:
-        """Decay and spread of the whole state. The walk takes `walked` steps, if that differs."""
-        walk_scale = 0.0 if self.walk_scale is None else self.walk_scale
-        walk = xp.ones_like(gaps), walk_scale * xp.sqrt(gaps if walked is None else walked)
-        decay, spread = (
+    def across(self, gaps: Array, walked: Array) -> tuple[Array, Array]:
+        """Decay and variance of the whole state, where the walk takes `walked` steps."""
+        walk = xp.ones_like(gaps), walked * (0 if self.walk_scale is None else self.walk_scale**2)
+        decay, variance = (
             xp.column_stack([xp.tile(field[:, None], self.knots), last])
             for field, last in zip(self.field(gaps), walk, strict=True)
         )
-        return decay, spread
+        return decay, variance
 
-    def along(self, steps: Array) -> tuple[Array, Array]:
-        """The same for a run of slices. The first has one innovation, and a time effect of 0."""
-        return self.across(xp.diff(steps, prepend=steps[0] - 1), xp.diff(steps, prepend=steps[0]))
+    def along(self, times: Array) -> tuple[Array, Array]:
+        """Decay and sd for a run of slices. The first has one innovation, and no time effect."""
+        gaps = xp.nan_to_num(xp.diff(times) / self.time_step, nan=1)
+        decay, variance = self.across(xp.append(1, gaps), xp.append(0, gaps))
+        return decay, safe_sqrt(variance)
 
-    def bridge(self, known: Array, step: float) -> Bridge:
-        """The state at `step` given those at the sorted `known` steps: Gaussian conditioning."""
-        after = int(np.searchsorted(known, step))
-        if after in (0, len(known)):
-            end = max(after - 1, 0)
-            (decay,), (spread,) = self.across(np.abs([step - known[end]]))
-            return Bridge(end, end, decay, 0 * decay, spread**2)
-        decay, spread = self.across(np.diff([known[after - 1], step, known[after]]))
-        whole = (decay[1] * spread[0]) ** 2 + spread[1] ** 2
-        gain = decay[1] * spread[0] ** 2 / np.where(whole > 0, whole, 1)
+    def bridge(self, time: Array, before: Array, after: Array) -> Bridge:
+        """Gaussian conditioning on the states at the times `before` and `after`. NaN is none."""
+        gaps = xp.stack([time - before, after - time]) / self.time_step
+        decay, variance = self.across(*[xp.nan_to_num(gaps, nan=1)] * 2)
+        whole = decay[1] ** 2 * variance[0] + variance[1]
+        gain = ~xp.isnan(after) * decay[1] * variance[0] / xp.where(whole > 0, whole, 1)
         left = 1 - gain * decay[1]
-        return Bridge(after - 1, after, left * decay[0], gain, left * spread[0] ** 2)
+        between = xp.stack([left * decay[0], gain, left * variance[0]])
+        backwards = xp.stack([0 * gain, decay[1], variance[1]])
+        return Bridge(*xp.where(xp.isnan(before), backwards, between))
+
+
+def neighbours(known: Array, time: Scalar) -> tuple[Array, Array]:
+    """The positions and times of the last of the sorted `known` up to `time`, and of the next."""
+    positions = xp.sum(known <= time) + np.array([-1, 0])
+    return positions.clip(0, len(known) - 1), take(xp.append(known, np.nan), positions)

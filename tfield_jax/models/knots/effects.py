@@ -1,24 +1,29 @@
 """The posterior of the random effects, as a small mixture of Gaussians for each time."""
 
-import math
-from typing import TYPE_CHECKING, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from tfield_jax.core.errors import note, warn
+from tfield_jax.core.errors import note
+from tfield_jax.core.traced_warnings import warned_if
 from tfield_jax.models.knots import chain, laplace
-from tfield_jax.models.knots.dynamics import Bridge
+from tfield_jax.models.knots.dynamics import Bridge, Dynamics, neighbours
+from tfield_jax.models.knots.prior import KnotPrior
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.scales import ScaleGrid, prior_at_scores
 from tfield_jax.models.knots.survey import Survey
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, xp
+from tfield_jax.numerics.dispatch import compiled_when_traced
 from tfield_jax.numerics.quadrature import gauss_hermite
 
-if TYPE_CHECKING:
-    from tfield_jax.models.knots.model import KnotField
-
 _MOST_NODES = 16
+_UNSETTLED = (
+    "The random effects did not settle at these parameters, so predictions are rough. "
+    "Try fewer knots, or another family."
+)
 
 
 class Mixture(NamedTuple):
@@ -32,6 +37,12 @@ class Mixture(NamedTuple):
     mean: Array
     covariance: Array
 
+    def padded(self, count: int) -> "Mixture":
+        """The same law with `count` components: it repeats its own, at no weight."""
+        places = np.arange(count)
+        weights, *moments = (part[places % len(part)] for part in self)
+        return Mixture(weights * (places < len(self.weights)), *moments)
+
 
 @final
 class Effects(eqx.Module):
@@ -43,50 +54,69 @@ class Effects(eqx.Module):
     scales: ScaleGrid
     weights: Array
     moments: chain.Smoothed  # of the chain at each of the weights' values of w
+    fresh: tuple[Array, Array]  # the weights and values of w for a time that was not seen
 
     @classmethod
-    def of(cls, model: "KnotField", survey: Survey, coefficient_covariance: Array) -> Self:
-        sizes = np.sqrt(np.diagonal(coefficient_covariance)).clip(min=np.finfo(float).tiny ** 0.4)
-        variances, directions = np.linalg.eigh(coefficient_covariance / sizes / sizes[:, None])
-        root = sizes[:, None] * directions * np.sqrt(variances.clip(min=0))
-        projection = Projection.of(model.kernel, survey.knots)
-        if projection.jitter > 0:
-            note(
-                f"The knots' correlations are singular: added a jitter of {projection.jitter:.0e}."
-            )
+    @compiled_when_traced
+    def of(cls, model: KnotPrior, survey: Survey, coefficient_covariance: Array) -> Self:
+        projection = Projection.of(model.kernel, survey.knots).checked()
+        if is_concrete(jitter := projection.jitter) and jitter > 0:
+            note(f"The knots' correlations are singular: added a jitter of {jitter:.0e}.")
         terms = model.terms(survey, projection)
         (weight, _, _, states), scales, settled = laplace.find_centre(terms)
-        pulls = -weight[..., None] * (survey.samples.design @ root)[survey.blocks.rows]
-        shift = np.concatenate([states.shift, laplace.by_slice(terms, pulls)], axis=-1)
-        states = states._replace(shift=shift)
-        if not settled:
-            warn(
-                "The random effects did not settle at these parameters, so predictions are rough. "
-                "Try fewer knots, or another family."
-            )
+        root = _square_root(stop_gradient(coefficient_covariance))
+        pulls = -weight[..., None] * take(survey.samples.design @ root, survey.blocks.rows)
+        shift = xp.concatenate([states.shift, laplace.by_slice(terms, pulls)], axis=-1)
+        states = states._replace(shift=warned_if(~settled, _UNSETTLED, shift))
         # Enough nodes to hold a 99% interval, even where a slice's data say little but its w.
-        widest_sd = np.max(scales.at_scores(1.0) - scales.at_scores(-1.0)) / 2
-        scores, weights = gauss_hermite(min(math.ceil(1 + 10 * widest_sd**2), _MOST_NODES))
+        widths = scales.at_scores(1.0) - scales.at_scores(-1.0)
+        widest_sd = xp.max(xp.where(xp.isnan(survey.times), 0, widths)) / 2
+        scores, weights = _rule(xp.fmin(xp.ceil(1 + 10 * widest_sd**2), _MOST_NODES))
         runs = laplace.with_scales(states, scales.at_scores(scores[:, None]).T)
         moments = chain.smooth(runs, chain.condition(runs))
-        return cls(projection, root, states, scales, weights, moments)
+        scores, masses = _rule(xp.where(xp.isinf(model.df), 1, _MOST_NODES))
+        fresh = masses, prior_at_scores(model.df, scores)
+        return cls(projection, root, states, scales, weights, moments, fresh)
 
-    def seen(self, index: int) -> Mixture:
-        return Mixture(self.weights, self.moments.mean[index], self.moments.covariance[index])
+    def at(self, time: Array, times: Array, dynamics: Dynamics, *, seen: bool) -> Mixture:
+        """The state at `time`. Where that is known to be `seen`, it takes fewer components."""
+        (before, after), ends = neighbours(times, time)
+        if seen:
+            return self._slice(before)
+        laws = self._slice(before), self._between(before, after, dynamics.bridge(time, *ends))
+        count = max(len(law.weights) for law in laws)
+        padded = (law.padded(count) for law in laws)
+        return jax.tree.map(lambda *parts: xp.where(time == ends[0], *parts), *padded)
 
-    def unseen(self, bridge: Bridge, df: Array) -> Mixture:
+    def _slice(self, index: Array) -> Mixture:
+        return Mixture(self.weights, *(take(part, index) for part in self.moments[:2]))
+
+    def _between(self, earlier: Array, later: Array, bridge: Bridge) -> Mixture:
         """The neighbouring slices' states, merged to one Gaussian, plus a fresh t innovation."""
-        before, after = self.seen(bridge.before), self.seen(bridge.after)
+        before, after = self._slice(earlier), self._slice(later)
         first, second = bridge.before_weight[:, None], bridge.after_weight[:, None]
         means = first * before.mean + second * after.mean
-        cross = second * self.moments.lagged_covariance[bridge.after] * first.T
+        cross = second * take(self.moments.lagged_covariance, later) * first.T
         within = first * before.covariance * first.T + second * after.covariance * second.T
-        mean = np.tensordot(self.weights, means, 1)
+        mean = xp.tensordot(self.weights, means, 1)
         apart = (means - mean)[..., :1]
-        covariance = np.tensordot(self.weights, within + cross + cross.mT + apart * apart.mT, 1)
+        covariance = xp.tensordot(self.weights, within + cross + cross.mT + apart * apart.mT, 1)
+        weights, w = self.fresh
+        fresh = bridge.variance_given(w)[..., None] * np.eye(len(mean))
+        return Mixture(weights, xp.broadcast_to(mean, (len(w), *mean.shape)), covariance + fresh)
 
-        scores, weights = gauss_hermite(1 if np.isinf(df) else _MOST_NODES)
-        fresh = bridge.variance_given(prior_at_scores(df, scores))[..., None] * np.eye(len(mean))
-        return Mixture(
-            weights, np.broadcast_to(mean, (len(weights), *mean.shape)), covariance + fresh
-        )
+
+def _rule(count: Array) -> Array:
+    """Gauss-Hermite nodes and weights. A traced count pads them, at no weight."""
+    if is_concrete(count):
+        return np.array(gauss_hermite(int(count)))
+    counts = range(1, _MOST_NODES + 1)
+    rules = [np.pad(gauss_hermite(n), [(0, 0), (0, _MOST_NODES - n)]) for n in counts]
+    return take(np.array(rules), count.astype(int) - 1)
+
+
+def _square_root(covariance: Array) -> Array:
+    """From the correlations' symmetric root, which is unique and is blind to the terms' units."""
+    sizes = xp.sqrt(xp.diagonal(covariance)).clip(min=np.finfo(covariance.dtype).tiny ** 0.4)
+    variances, directions = xp.linalg.eigh(covariance / sizes / sizes[:, None])
+    return sizes[:, None] * directions * xp.sqrt(variances.clip(min=0)) @ directions.T

@@ -90,7 +90,7 @@ def maps_section(
         medians = [posterior.predict_at(each, latent=True).median for each in targets]
         low, high = np.quantile(medians, [0.005, 0.995])
         shared: dict[str, Any] = {"limits": (low, high), "log": family.link_name == "log"}
-        name = f"chance of {label}" if family.name == "binomial" else f"expected {label}"
+        name = f"chance of {label}" if family.has_trials else f"expected {label}"
         layers = [
             Layer(f"{t:g}", each, name, **shared) for t, each in zip(times, medians, strict=True)
         ]

@@ -10,7 +10,9 @@ import numpy as np
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, listing, row_name, suggest
+from tfield_jax.core.traced_warnings import warned_if
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import is_concrete, xp
 
 INTERCEPT = "intercept"
 
@@ -21,7 +23,7 @@ _MOST_TERMS = 500
 
 @final
 @dataclasses.dataclass(frozen=True)
-class Factor:
+class Variable:
     """A column, or one of the few functions of a column that a formula may use."""
 
     text: str
@@ -42,12 +44,15 @@ class Factor:
     def numbers(self, column: Any) -> Array:
         values = inputs.as_numbers(column, f"Column {self.column!r}")
         with np.errstate(all="ignore"):
-            result = {"log": np.log, "sqrt": np.sqrt}.get(self.function, np.asarray)(values)
-        if (bad := np.flatnonzero(~np.isfinite(result) & ~np.isnan(values))).size:
+            result = {"log": xp.log, "sqrt": xp.sqrt}.get(self.function, xp.asarray)(values)
+        undefined = ~xp.isfinite(result) & ~xp.isnan(values)
+        if is_concrete(undefined) and (bad := np.flatnonzero(undefined)).size:
             raise InputError(
                 f"Column {self.column!r} is {values[bad[0]]:g} in {row_name(bad[0])}, where "
                 f"{self.text} has no value. Mend the row, or change the formula."
             )
+        if self.function in ("log", "sqrt"):
+            result = warned_if(undefined.any(), f"{self.text} has no value in some rows.", result)
         return result**self.power
 
 
@@ -86,7 +91,7 @@ class Design:
                     f"the most is {_MOST_TERMS}. If it is a number, mend the cells that hold text."
                 )
         design = dataclasses.replace(design, levels=levels)
-        terms = design._encode({name: np.asarray(table[name])[:0] for name in table}, 0)[1]
+        terms = design._encode(dict.fromkeys(table, np.zeros(0)), 0)[1]
         if len(terms) > _MOST_TERMS:
             raise InputError(
                 f"The covariates give {len(terms):,} terms; the most is {_MOST_TERMS}."
@@ -96,32 +101,39 @@ class Design:
     def matrix(self, table: Mapping[str, Any], rows: int) -> Array:
         """A (rows, terms) array. A row with a missing covariate holds NaN."""
         if not self.columns:
-            return np.ones((rows, len(self.terms)))
+            return xp.ones((rows, len(self.terms)))
         matrix, terms = self._encode(table, rows)
-        matrix[incomplete(table, rows)] = np.nan
         return matrix[:, [terms.index(term) for term in self.terms]]
 
-    def _parsed(self) -> tuple[Any, list[Factor]]:
+    def _parsed(self) -> tuple[Any, list[Variable]]:
         if self.formula is not None:
             return _parse(self.formula)
-        factors = [Factor(name, name) for name in self.columns]
+        factors = [Variable(name, name) for name in self.columns]
         return _of_lookups([[], *([name] for name in self.columns)]), factors
 
     def _encode(self, table: Mapping[str, Any], rows: int) -> tuple[Array, tuple[str, ...]]:
         import pandas as pd
 
         (formula, factors), levels = self._parsed(), dict(self.levels)
-        columns = {
-            factor.text: _categorical(table[factor.column], factor.column, levels[factor.text])
-            if factor.text in levels
-            else factor.numbers(table[factor.column])
-            for factor in factors
+        numbers = {f.text: f.numbers(table[f.column]) for f in factors if f.text not in levels}
+        categories = {
+            f.text: _categorical(table[f.column], f.column, levels[f.text])
+            for f in factors
+            if f.text in levels
         }
-        frame = pd.DataFrame(columns, index=range(rows))
-        matrix = formula.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
-        names = [name.replace("[T.", "[") for name in matrix.model_spec.column_names]
-        terms = tuple(INTERCEPT if name == "Intercept" else name for name in names)
-        return np.array(matrix, dtype=float).reshape(rows, len(terms)), terms
+        # formulaic sees 1 for every number. The numbers, which may be traced, multiply in after.
+        index = range(rows if levels else 1)
+        frame = pd.DataFrame(categories | dict.fromkeys(numbers, 1.0), index=index)
+        pattern = formula.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
+        names = [name.replace("[T.", "[") for name in pattern.model_spec.column_names]
+        matrix = np.array(pattern, dtype=float).reshape(len(index), len(names))
+        matrix[frame.isna().any(axis=1)] = np.nan
+        for text, values in numbers.items():
+            uses = np.zeros(len(names), dtype=bool)
+            for term, positions in pattern.model_spec.term_indices.items():
+                uses[positions] = any(factor.expr == text for factor in term.factors)
+            matrix = matrix * xp.where(uses, values[:, None], 1)
+        return matrix, tuple(INTERCEPT if name == "Intercept" else name for name in names)
 
 
 @final
@@ -160,7 +172,7 @@ def as_columns(covariates: Any, rows: int, wanted: tuple[str, ...] | None) -> di
     elif names := inputs.covariate_names(covariates):
         table = {names[0]: covariates}
     else:
-        array = np.empty((rows, 0)) if covariates is None else np.asarray(covariates)
+        array = np.empty((0, 0)) if covariates is None else xp.asarray(covariates)
         columns = array.T if array.ndim > 1 else array.reshape(1, -1)
         fitting = wanted if wanted and len(wanted) == len(columns) else None
         names = tuple(inputs.default_names(fitting, "covariate", len(columns)))
@@ -177,14 +189,14 @@ def as_columns(covariates: Any, rows: int, wanted: tuple[str, ...] | None) -> di
 
 
 def incomplete(table: Mapping[str, Any], rows: int) -> Array:
-    """Which rows lack a covariate."""
+    """Which rows are known to lack a covariate."""
     missing = np.zeros(rows, dtype=bool)
-    for column in map(np.asarray, table.values()):
+    for column in map(np.asarray, filter(is_concrete, table.values())):
         missing |= np.isnan(column) if column.dtype.kind in "fiub" else _labels(column) == ""
     return missing
 
 
-def _parse(text: str) -> tuple[Any, list[Factor]]:
+def _parse(text: str) -> tuple[Any, list[Variable]]:
     """The formula with every factor made a plain look-up, and those factors."""
     import formulaic
 
@@ -198,9 +210,9 @@ def _parse(text: str) -> tuple[Any, list[Factor]]:
         raise InputError(f"Give only the covariates' side of {text!r}, such as 'depth + C(gear)'.")
     terms = [[factor for factor in term.factors if factor.expr != "1"] for term in parsed]
     factors = {
-        factor.expr: Factor(factor.expr, factor.expr)
+        factor.expr: Variable(factor.expr, factor.expr)
         if factor.eval_method.name == "LOOKUP"
-        else Factor.parse(factor.expr)
+        else Variable.parse(factor.expr)
         for term in terms
         for factor in term
     }
@@ -220,7 +232,7 @@ def _of_lookups(terms: list[list[str]]) -> Any:
 def _is_text(column: Any) -> bool:
     if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
         return True
-    values = np.asarray(column)
+    values = xp.asarray(column)
     return values.dtype.kind in "OUS" and any(isinstance(cell, str | bytes) for cell in values)
 
 
@@ -228,6 +240,11 @@ def _labels(column: Any) -> Array:
     """Cells as text, with "" for missing. 2003 and 2003.0 are one category."""
     import pandas as pd
 
+    if not is_concrete(column):
+        raise InputError(
+            "Categories are encoded on the host, so their column cannot be traced. Close over it, "
+            "or call `prepare` or the posterior's `targets` first and pass its result."
+        )
     codes, cells = pd.factorize(np.asarray(column, dtype=object))
     texts = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells]
     return np.array([*texts, ""], dtype=object)[codes]

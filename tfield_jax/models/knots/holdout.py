@@ -1,13 +1,13 @@
 """Holding out rows of a survey."""
 
-from typing import Any, final
+from typing import final
 
 from tfield_jax.core import inputs
 from tfield_jax.core.holdout import Holdout, fold_by_fold
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.scores import Cases
 from tfield_jax.models.knots.survey import Samples
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Data
 
 
 @final
@@ -30,21 +30,10 @@ class KnotHoldout(Holdout):
 
         return Cases.joined(fold_by_fold(fold, hold_out))
 
-    def test(
-        self,
-        x: Any,
-        y: Any = None,
-        time: Any = None,
-        *,
-        covariates: Any = None,
-        offset: Any = None,
-        trials: Any = None,
-    ) -> Cases:
-        targets = self.posterior.targets(
-            x, time, covariates=covariates, offset=offset, trials=trials
-        )
+    def test(self, x: Data, y: Data = None, time: Data = None, **where: Data) -> Cases:
+        targets = self.posterior.targets(x, time, **where)
         values = inputs.as_vector(y, "y", len(targets.x))
-        self.posterior.model.family.check(values, targets.trials, inputs.label(y, "y"))
+        self.posterior.model.family.checked(values, targets.trials, inputs.label(y, "y"))
         rows = inputs.complete_rows(*targets, values)
         return self._scored(self.posterior, targets.select(rows), values[rows])
 

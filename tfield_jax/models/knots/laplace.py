@@ -20,7 +20,7 @@ from tfield_jax.models.knots.scales import Innovations, ScaleGrid, integrate_sca
 from tfield_jax.numerics import backend
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import xp
-from tfield_jax.numerics.fixed_point import at_fixed_point, fixed_point
+from tfield_jax.numerics.fixed_point import at_fixed_point, result_at_fixed_point
 
 
 class Terms(NamedTuple):
@@ -42,7 +42,7 @@ class Terms(NamedTuple):
     lost_variance: Array | None
 
     def effect(self, states: Array) -> Array:
-        return (self.basis * states[self.slice, None]).sum(axis=-1)
+        return (self.basis * backend.take(states, self.slice)[:, None]).sum(axis=-1)
 
     def log_likelihood(self, link: Array) -> Array:
         return (self.included * self.family.log_prob(self.y, link, self.trials)).sum()
@@ -67,8 +67,10 @@ def log_evidence(terms: Terms) -> Array:
 def find_centre(terms: Terms) -> tuple[Expansion, ScaleGrid, Array]:
     """The expansion at the mode, the posterior of each w, and whether the search settled."""
     problem, start = _begin(terms)
-    search = fixed_point(lambda centre: _sweep(problem, centre), start)
-    return *search.result[1:], search.settled
+    (_, expansion, scales), settled = result_at_fixed_point(
+        lambda centre: _sweep(problem, centre), start
+    )
+    return expansion, scales, settled
 
 
 def by_slice(terms: Terms, columns: Array) -> Array:

@@ -1,30 +1,58 @@
 """Where to put the knots. The choice is blind to the rows' order and the coordinates' units."""
 
 import warnings
+from collections import OrderedDict
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.cluster.vq import kmeans2
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core import inputs, limits
-from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.backend import is_concrete
 
 METHODS = ("medoids", "kmeans")
 
 _MOST_CANDIDATES = 1000
 
 
+@jax.tree_util.register_static
+class KnotCount(int):
+    """A number of knots to place. It is no leaf, so a model that holds it can pass into `jit`."""
+
+
+def as_knots(knots: Data) -> Any:
+    """A count, an array of coordinates, or named coordinates in their own order."""
+    if names := inputs.column_names(knots):
+        return OrderedDict(zip(names, inputs.as_table(knots, "knots").T, strict=True))
+    if np.ndim(knots) > 0:
+        return inputs.as_table(knots, "knots")
+    if isinstance(knots, int | np.integer) and knots >= 1:
+        return KnotCount(knots)
+    raise InputError(f"knots must be a count from 1, or coordinates, not {knots!r}.")
+
+
 def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool) -> Array:
     """The knots' coordinates, given those or a count: medoids of the sites, or k-means centres."""
+    given = None if isinstance(knots, int) else _checked(knots, x, names, lonlat)
+    if given is not None and not is_concrete(x, given):
+        return given
+    if not is_concrete(x):
+        raise InputError(
+            "Knots are placed on the host, so the sites cannot be traced when `knots` is a count. "
+            "Give knots=coordinates, such as the `knots` of a fitted posterior."
+        )
+    for axis in np.flatnonzero(np.ptp(x, axis=0) == 0):
+        note(f"Coordinate {names[axis] if names else axis} is the same in every row.")
     frame = Frame.around(x, lonlat=lonlat)
     points = frame.embed(x)
     radius = np.max(np.linalg.norm(points, axis=1)) or 1.0
     # Rounded and sorted, so that the ties of a regular grid break alike in any units.
     sites, rows = np.unique(np.round(points / radius, 9) + 0.0, axis=0, return_index=True)
-    given = None if isinstance(knots, int) else _checked(knots, x, names, lonlat)
     count = knots if given is None else len(given)
     if count > len(sites):
         raise InputError(
@@ -46,7 +74,8 @@ def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool
 
 def _checked(knots: Any, x: Array, names: inputs.Names, lonlat: bool) -> Array:
     table = inputs.as_table(knots, "knots", names)
-    if table.shape[1:] != x.shape[1:] or not table.size or np.isnan(table).any():
+    missing = is_concrete(table) and np.isnan(table).any()
+    if table.shape[1:] != x.shape[1:] or not table.size or missing:
         raise InputError(
             f"Each knot needs {x.shape[1]} coordinates, like a site, with none missing. The knots "
             f"have shape {table.shape}."

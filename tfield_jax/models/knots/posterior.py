@@ -1,93 +1,64 @@
 """A `KnotField` conditioned on a survey."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Self, final
+from typing import Any, Self, final
 
 import numpy as np
-from scipy import special
+from jaxtyping import Float
 
 from tfield_jax.core import inputs
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import checked_probability
-from tfield_jax.core.errors import InputError, warn
-from tfield_jax.core.parameters import parameter_values
+from tfield_jax.core.geometry import Frame
+from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.schema import Schema
-from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.distributions import Distribution, StudentTMixture
-from tfield_jax.models.knots import predictive
+from tfield_jax.models.knots.batches import at_times
 from tfield_jax.models.knots.description import ByTime, describe
-from tfield_jax.models.knots.draws import Draws, by_value
-from tfield_jax.models.knots.effects import Effects, Mixture
+from tfield_jax.models.knots.draws import Draws
+from tfield_jax.models.knots.effects import Effects
 from tfield_jax.models.knots.formulas import Design, RawColumns
 from tfield_jax.models.knots.holdout import KnotHoldout
-from tfield_jax.models.knots.survey import Samples, Survey, check_effort
-from tfield_jax.numerics.arrays import Array, Key
-from tfield_jax.numerics.backend import under_transform
-
-if TYPE_CHECKING:
-    from tfield_jax.models.knots.model import KnotField
-
-_SLICES_FOR_DF = 10
-_BLOCK = 2**15
+from tfield_jax.models.knots.prior import KnotPrior
+from tfield_jax.models.knots.survey import Blocks, Names, Samples, Survey
+from tfield_jax.numerics.arrays import Array, Data, Key
+from tfield_jax.numerics.backend import is_concrete, map_rows, special, xp
+from tfield_jax.numerics.linalg import safe_sqrt
 
 
 @final
-class KnotPosterior(Posterior):
+class KnotPosterior(Posterior[Samples]):
     """Answers carry the uncertainty of the random effects, their scales and the coefficients.
 
     The other parameters are held at the model's values.
+
+    Example:
+        >>> lower, upper = survey.predict(x[:3], time[0]).interval(0.9)
     """
 
-    model: "KnotField"
+    model: KnotPrior["KnotPosterior"]
     survey: Survey
-    coefficient_covariance: Array
+    coefficient_covariance: Float[Array, "terms terms"]
     effects: Effects
 
     @classmethod
     @precise
-    def of(cls, model: "KnotField", survey: Survey, coefficient_covariance: Array) -> Self:
-        if under_transform():
-            raise InputError(
-                "A KnotField's posterior is built on the host. Under jit, grad and vmap, use its "
-                "log_marginal_likelihood or log_joint."
-            )
+    def of(cls, model: KnotPrior, survey: Survey, coefficient_covariance: Array) -> Self:
+        axes, names = survey.samples.x.shape[1], survey.names
+        schema = Schema.of(axes, names.coordinates, survey.design.columns, model.lonlat)
         effects = Effects.of(model, survey, coefficient_covariance)
-        axes = survey.samples.x.shape[1]
-        schema = Schema.of(axes, survey.coordinates, survey.design.columns, model.lonlat)
-        return cls(model, survey, coefficient_covariance, effects, schema=schema)
-
-    @classmethod
-    def after_fit(cls, model: "KnotField", survey: Survey, uncertainty: Uncertainty | None) -> Self:
-        covariance = np.zeros((len(model.coefficients),) * 2)
-        if uncertainty is None:
-            return cls.of(model, survey, covariance)
-        space = uncertainty.space
-        fitted = {slot.name: slot.span for slot in space.slots}
-        if "df" in fitted and len(survey.times) < _SLICES_FOR_DF:
-            warn(
-                f"There are too few time slices ({len(survey.times)}) to learn df: it takes about "
-                "25 to be within 20%. Forecasts depend on it, so consider holding it fixed."
-            )
-        if len(survey.times) > len(survey.y) / 2:
-            warn(
-                f"The {len(survey.y):,} rows have {len(survey.times):,} distinct times, and each "
-                "gets a field of its own. If the times are dates, give their years instead."
-            )
-        if "coefficients" in fitted:
-            span, unit = fitted["coefficients"], space.whitening["coefficients"]
-            covariance = unit @ uncertainty.covariance[span, span] @ unit.T
-        return cls.of(model, survey, covariance)
+        posterior = cls(model, survey, coefficient_covariance, effects, schema=schema)
+        return posterior.labelled(roles=names.roles)
 
     @property
     def parameters(self) -> dict[str, Any]:
         return parameter_values(self.model)
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Float[Array, "rows axes"]:
         return self.survey.samples.x
 
     @property
@@ -95,56 +66,74 @@ class KnotPosterior(Posterior):
         _, time, _, offset, trials = self.survey.samples
         by_role = {"time": time, "offset": offset, "trials": trials}
         if self.schema.column("exposure"):  # only the sum of its log and any offset is known
-            by_role |= {"exposure": np.exp(offset), "offset": 0 * offset}
+            by_role |= {"exposure": xp.exp(offset), "offset": 0 * offset}
         implied = {column: by_role[role] for role, column in self.schema.roles}
         return implied | self.survey.columns.by_name()
 
-    def with_columns(self, columns: Mapping[str, Any]) -> Self:
+    def with_columns(self, columns: Mapping[str, Data]) -> Self:
         """The same posterior, keeping these `columns` too, such as the effort behind an offset."""
         kept = RawColumns.of(self.survey.columns.by_name() | dict(columns))
         return dataclasses.replace(self, survey=dataclasses.replace(self.survey, columns=kept))
 
     @property
-    def times(self) -> Array:
-        """The times of the fitted slices, in order."""
-        return self.survey.times
+    def times(self) -> Float[Array, " slices"]:
+        """The fitted slices' times, in order. If traced, any without data are NaN, and last."""
+        times = self.survey.times
+        return times[~np.isnan(times)] if is_concrete(times) and self.is_single else times
 
     @property
-    def knots(self) -> Array:
+    def knots(self) -> Float[Array, "knots axes"]:
         """The knots' coordinates."""
         return self.model.knots
 
     @property
     def coefficients(self) -> dict[str, float]:
         """The regression coefficients, by term."""
-        return dict(zip(self.survey.design.terms, self.model.coefficients.tolist(), strict=True))
+        return dict(
+            zip(self.survey.design.terms, map(plain, self.model.coefficients.T), strict=True)
+        )
 
     def slice_scales(self, level: float = 0.95) -> ByTime:
-        """√wₜ: each slice's innovation as a multiple of the usual size."""
+        """√wₜ: each slice's innovation as a multiple of the usual size.
+
+        Args:
+            level: The probability that each interval holds.
+
+        Returns:
+            Each fitted time, with the posterior median and interval of its scale.
+
+        Example:
+            >>> scales = survey.slice_scales()
+            >>> extreme = scales.time[scales.lower > 1.5]
+        """
         score = special.ndtri((1 + checked_probability(level, "level", ends=False)) / 2)
-        log_w = self.effects.scales.at_scores(np.array([[0], [-score], [score]]))
-        return ByTime(self.times, *np.exp(log_w / 2))
+        log_w = self.effects.scales.at_scores(score * np.array([[0], [-1], [1]]))
+        return ByTime(self.times, *xp.exp(log_w[:, : len(self.times)] / 2))
 
     @precise
     def predict(
         self,
-        x: Any,
-        time: Any = None,
+        x: Data,
+        time: Data = None,
         *,
-        covariates: Any = None,
-        offset: Any = None,
-        trials: Any = None,
+        covariates: Data = None,
+        offset: Data = None,
+        trials: Data = None,
         latent: bool = False,
         link: bool = False,
     ) -> Distribution:
         """The law of a new observation at each target. Its `log_prob` scores held-out data.
 
         Args:
-            time: One time, or one for each target. It need not be among the fitted ones.
-            covariates: By default, the columns of the data frame `x` with their names.
-            offset: On the link's scale. Default: 0, which is one unit of effort.
+            x, time, covariates, offset, trials: The targets, as `targets` takes them.
             latent: Predict the expected response; for the binomial, the chance of success.
             link: Predict the linear predictor.
+
+        Returns:
+            A distribution for each target, which gives NaN where the target lacks a value.
+
+        Example:
+            >>> chance_of_none = survey.predict(x[:3], time[0]).cdf(0)
         """
         targets = self.targets(x, time, covariates=covariates, offset=offset, trials=trials)
         return self.predict_at(targets, latent=latent, link=link)
@@ -152,72 +141,123 @@ class KnotPosterior(Posterior):
     @precise
     def simulate(
         self,
-        key: Array,
-        x: Any,
-        time: Any = None,
+        key: Key,
+        x: Data,
+        time: Data = None,
         *,
-        covariates: Any = None,
-        offset: Any = None,
-        trials: Any = None,
+        covariates: Data = None,
+        offset: Data = None,
+        trials: Data = None,
         draws: int = 1,
         latent: bool = False,
         link: bool = False,
-    ) -> Array:
-        """Joint draws of what `predict` describes, of shape (draws, targets)."""
+    ) -> Float[Array, "draws targets"]:
+        """Joint draws of what `predict` describes.
+
+        Args:
+            key: From `jax.random.key`.
+            x, time, covariates, offset, trials, latent, link: As for `predict`.
+            draws: How many.
+
+        Returns:
+            An array of shape (draws, targets).
+
+        Example:
+            >>> catches = survey.simulate(jax.random.key(0), x[:3], time[0], draws=10)
+        """
         targets = self.targets(x, time, covariates=covariates, offset=offset, trials=trials)
         return self.sampler(key, draws, latent=latent, link=link)(targets)
 
     def targets(
         self,
-        x: Any,
-        time: Any = None,
+        x: Data,
+        time: Data = None,
         *,
-        covariates: Any = None,
-        offset: Any = None,
-        trials: Any = None,
+        covariates: Data = None,
+        offset: Data = None,
+        trials: Data = None,
     ) -> Samples:
-        if time is None and (name := self.schema.column("time")) in (inputs.column_names(x) or ()):
-            time = x[name]
-        targets = self.survey.targets(x, time, covariates, offset, trials)
-        check_effort(self.model.family, targets, offset, trials)
-        return targets
+        """Check new rows and lay them out. All but their categories may be traced.
+
+        Args:
+            x: The targets' coordinates.
+            time: One time, or one for each target. It need not be among the fitted ones. By
+                default, the column of the data frame `x` that is named as the fitted times were.
+            covariates: By default, the columns of the data frame `x` with their names.
+            offset: On the link's scale. Default: 0, which is one unit of effort.
+            trials: For the binomial family. Default: 1.
+
+        Returns:
+            A pytree for `predict_at` and for the function that `sampler` gives.
+
+        Example:
+            >>> targets = survey.targets(x[:3], time[0])
+        """
+        column, present = self.schema.column("time"), inputs.column_names(x) or ()
+        if time is None and column in present and len(self.times) > 1:
+            time = x[column]
+        return self.survey.targets(self.model.family, x, time, covariates, offset, trials)
 
     @precise
     def predict_at(
         self, targets: Samples, *, latent: bool = False, link: bool = False
     ) -> Distribution:
-        """`predict` for targets that are already checked, such as the survey's own samples."""
+        """`predict` for targets that are already checked.
+
+        Args:
+            targets: From `targets`.
+            latent, link: As for `predict`.
+
+        Returns:
+            A distribution for each target.
+
+        Example:
+            >>> median = survey.predict_at(survey.targets(x[:3], time[0])).median
+        """
         law, family = self._link(targets), self.model.family
-        if link:
-            return law
-        if latent:
-            return predictive.expected(family, law)
-        return predictive.observed(family, law, targets.trials, bool(np.isinf(self.model.df)))
+        if link or latent:
+            return law if link else family.expected(law)
+        return family.observed(law, targets.trials, xp.isinf(self.model.df))
 
-    def realise(self, key: Array, draws: int, *, prior: bool = False) -> Draws:
-        """Draws of the random effects, to be read at targets that come in several parts."""
-        if prior:
-            return Draws.from_prior(self.model, self.survey, key, draws)
-        return Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
-
+    @precise
     def sampler(
         self, key: Key, draws: int, *, latent: bool = False, link: bool = False, prior: bool = False
     ) -> Callable[[Samples], Array]:
-        return functools.partial(self.realise(key, draws, prior=prior).at, latent=latent, link=link)
+        """Draws of the random effects, to be read at targets that may come in several parts.
 
+        Args:
+            key, draws, latent, link: As for `simulate`.
+            prior: Draw new fields from the fitted parameters, ignoring the data.
+
+        Returns:
+            A function from `targets` to an array of shape (draws, targets). Plain calls on further
+            targets continue the same realisations, and a traced call is always a first call.
+
+        Example:
+            >>> catches = survey.sampler(jax.random.key(0), 10)(survey.targets(x[:3], time[0]))
+        """
+        if prior:
+            drawn = Draws.from_prior(self.model, self.survey, key, draws)
+        else:
+            drawn = Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
+        return drawn.sampler(latent=latent, link=link)
+
+    @precise
     def without(self, rows: Any) -> Self:
+        require_host("Leaving rows out of a KnotField", "Condition on values that are NaN there.")
         survey = self.survey.select(np.delete(np.arange(len(self.x)), rows))
-        effects = self.of(self.model, survey, self.coefficient_covariance).effects
+        effects = Effects.of(self.model, survey, self.coefficient_covariance)
         return dataclasses.replace(self, survey=survey, effects=effects)
 
     def holdout(self, level: float, seed: int) -> KnotHoldout:
-        return KnotHoldout(self, level, seed)
+        require_host("Validating a KnotField", "Score test rows with predict(...).log_prob.")
+        return KnotHoldout(self.without([]) if np.isnan(self.survey.y).any() else self, level, seed)
 
     def describe(self) -> Description:
         return describe(self)
 
     def own_record(self) -> dict[str, Any]:
-        survey = self.survey
+        survey = self.survey.select(np.arange(len(self.x)))
         return {
             "model": self.model,
             "samples": survey.samples._asdict(),
@@ -225,53 +265,45 @@ class KnotPosterior(Posterior):
             "times": survey.times,
             "columns": survey.columns.by_name(),
             "design": dataclasses.asdict(survey.design),
-            "coordinates": survey.coordinates,
+            "coordinates": survey.names.coordinates,
             "coefficient_covariance": self.coefficient_covariance,
         }
 
     @classmethod
     def from_own_record(cls, record: dict[str, Any]) -> Self:
         model, samples = record["model"], Samples(**record["samples"])
-        design, names = Design(**record["design"]), record["coordinates"]
-        columns, times = RawColumns.of(record.get("columns", {})), record.get("times")
-        survey = Survey.of(
-            samples, record["y"], model.knots, design, names, model.lonlat, columns, times
-        )
+        frame = Frame.around(samples.x, lonlat=model.lonlat)
+        times = record.get("times", np.unique(samples.time))
+        rows = samples, record["y"], RawColumns.of(record.get("columns", {}))
+        layout = frame, frame.embed(model.knots), Blocks.of(samples.time, times), times
+        survey = Survey(*rows, *layout, Design(**record["design"]), Names(record["coordinates"]))
         return cls.of(model, survey, record["coefficient_covariance"])
 
     def _link(self, targets: Samples) -> StudentTMixture:
-        complete = np.flatnonzero(~inputs.incomplete_rows(*targets))
-        groups = by_value(self.survey.in_steps(targets.time[complete]))
-        mixtures = [self._state_at(step) for step, _ in groups]
-        count = max((len(mixture.weights) for mixture in mixtures), default=1)
-        weights = np.ones((count, len(targets.x)))
-        loc, scale = np.full((2, *weights.shape), np.nan)
-        for (step, rows), mixture in zip(groups, mixtures, strict=True):
-            # A time with fewer components repeats them, at no weight.
-            component = np.arange(count) % len(mixture.weights)
-            padded = np.pad(mixture.weights, (0, count - len(mixture.weights)))
-            for block in np.array_split(complete[rows], 1 + len(rows) // _BLOCK):
-                mean, variance = self._link_moments(targets.select(block), step, mixture)
-                weights[:, block] = padded[:, None]
-                loc[:, block], scale[:, block] = mean[component], np.sqrt(variance[component])
-        return StudentTMixture(weights, np.inf, loc, scale)
+        model, survey, effects = self.model, self.survey, self.effects
+        regression = xp.column_stack([model.coefficients, effects.coefficient_root])
+        missing, targets = inputs.incomplete_rows(*targets), survey.filled(targets)
+        time, dynamics = targets.time, model.dynamics(survey)
+        seen = is_concrete(time, survey.times) and bool(np.isin(time, survey.times).all())
 
-    def _state_at(self, step: float) -> Mixture:
-        if (seen := np.flatnonzero(self.survey.steps == step)).size:
-            return self.effects.seen(seen[0])
-        bridge = self.model.dynamics(self.survey).bridge(self.survey.steps, step)
-        return self.effects.unseen(bridge, self.model.df)
+        def at_time(
+            time: Array, x: Array, design: Array, offset: Array, missing: Array
+        ) -> tuple[Array, ...]:
+            state = effects.at(time, survey.times, dynamics, seen=seen)
+            basis, lost = effects.projection.onto_targets(survey.frame.embed(x))
+            known, floor = design @ regression, model.added_variance(survey, time, lost)
 
-    def _link_moments(self, targets: Samples, step: float, state: Mixture) -> tuple[Array, Array]:
-        model, effects = self.model, self.effects
-        basis, lost = effects.projection.onto(self.survey.frame.embed(targets.x))
-        regression = np.column_stack([model.coefficients, effects.coefficient_root])
-        known = targets.design @ regression
-        floor = lost * model.dynamics(self.survey).variance_at(step) * model.variance_correction
-        means, variances = [], []
-        for mean, covariance in zip(state.mean, state.covariance, strict=True):
-            columns = known + basis @ mean
-            of_field = np.einsum("ij,ij->i", basis @ covariance, basis).clip(min=0)
-            means.append(columns[:, 0] + targets.offset)
-            variances.append(floor + of_field + np.sum(columns[:, 1:] ** 2, axis=1))
-        return np.array(means), np.array(variances)
+            def component(moments: tuple[Array, Array]) -> Array:
+                columns = known + basis @ moments[0]
+                of_field = xp.einsum("ij,ij->i", basis @ moments[1], basis).clip(min=0)
+                variance = floor + of_field + xp.sum(columns[:, 1:] ** 2, axis=1)
+                return xp.where(
+                    missing, np.nan, xp.stack([columns[:, 0] + offset, safe_sqrt(variance)])
+                )
+
+            loc, scale = map_rows(component, state[1:]).swapaxes(0, 1)
+            return xp.broadcast_to(state.weights, loc.T.shape), loc.T, scale.T
+
+        rows = targets.x, targets.design, targets.offset, missing
+        weights, loc, scale = at_times(at_time, time, rows, 16 * len(survey.knots) ** 2)
+        return StudentTMixture(weights.T, np.inf, loc.T, scale.T)

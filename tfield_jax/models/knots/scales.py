@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from tfield_jax.numerics import backend
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import xp
+from tfield_jax.numerics import log_f
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import map_rows, special, stop_gradient, xp
 
 # The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
 _STEPS = np.arange(-9, 11.1, 0.25)
@@ -33,18 +32,20 @@ class ScaleGrid(NamedTuple):
     log_w: Array  # (slices, nodes)
     log_mass: Array  # summing to the factor by which integrating over w changes the likelihood
 
-    def at_scores(self, scores: Array) -> Array:
+    def at_scores(self, scores: Scalar) -> Array:
         """log w at the quantiles of these standard normal scores, of shape (..., slices)."""
         mass = special.softmax(self.log_mass, axis=1)
-        ranks = special.ndtri(np.clip(np.cumsum(mass, axis=1) - mass / 2, 1e-15, 1 - 1e-15))
-        scores = scores + np.zeros(len(mass))
-        columns = zip(np.moveaxis(scores, -1, 0), ranks, self.log_w, strict=True)
-        return np.stack([np.interp(*column) for column in columns], axis=-1)
+        least = max(1e-15, 4 * np.finfo(mass.dtype).eps)
+        ranks = special.ndtri(xp.clip(xp.cumsum(mass, axis=1) - mass / 2, least, 1 - least))
+        columns = xp.moveaxis(scores + np.zeros(len(mass)), -1, 0), ranks, self.log_w
+        return xp.moveaxis(map_rows(lambda column: xp.interp(*column), columns), 0, -1)
 
 
 def prior_at_scores(df: Array, scores: Array) -> Array:
-    """w at the prior's quantiles of these standard normal scores."""
-    return np.ones_like(scores) if np.isinf(df) else df / special.chdtri(df, special.ndtr(scores))
+    """w at the prior's quantiles of a vector of standard normal scores."""
+    gaussian = xp.isinf(df)
+    log_w = log_f.quantiles(np.inf, xp.where(gaussian, 1, df / 2), scores)
+    return xp.exp(xp.where(gaussian, 0, log_w))
 
 
 def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
@@ -53,7 +54,7 @@ def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
     df = xp.where(gaussian, 1e3, df)
     centre = innovations.log_w[:, None]
     log_w, log_prior = _weighted_nodes(df, centre, innovations.resolved[:, None])
-    log_mass = log_prior - backend.special.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
+    log_mass = log_prior - special.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
     log_mass += _log_likelihood_ratio(innovations, centre - log_w)
     return ScaleGrid(
         xp.where(gaussian, 0.0, log_w), xp.where(gaussian, -np.log(len(_NODES)), log_mass)
@@ -75,16 +76,11 @@ def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
     eigenvalues, as in a slice with fewer rows than knots. So the eigenvectors are held, and C
     varies through `change`, which is zero in value and enters by a second-order expansion.
     """
-    # One slice at a time: batched LAPACK calls can hang JAX 0.10 on CPU.
-    values, vectors = backend.scan(
-        lambda _, matrix: (None, xp.linalg.eigh(matrix)),
-        None,
-        backend.stop_gradient(innovations.covariance),
-    )
+    values, vectors = map_rows(xp.linalg.eigh, stop_gradient(innovations.covariance))
     size = values.shape[-1]
     values = xp.clip(values, 0, 1 - size * xp.finfo(values.dtype).eps)[:, None]
     rotated = vectors.mT @ innovations.covariance @ vectors
-    change = rotated - backend.stop_gradient(rotated)
+    change = rotated - stop_gradient(rotated)
     mean = innovations.mean[:, None] @ vectors
 
     diagonal = 1 - values + xp.exp(log_ratio)[..., None] * values

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple, Self, final
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, note, row_name
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend
 from tfield_jax.models.knots import formulas
-from tfield_jax.models.knots.families import Binomial, Family
-from tfield_jax.models.knots.formulas import INTERCEPT, Design, RawColumns
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.models.knots.formulas import Design, RawColumns
+from tfield_jax.models.knots.response import Family
+from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.backend import is_concrete, segment_sum, xp
 
 _LARGEST_LOG_OFFSET = 40
 
@@ -23,14 +24,51 @@ _LARGEST_LOG_OFFSET = 40
 class Samples(NamedTuple):
     """Where, when and how a response is measured: a row for each datum or target."""
 
-    x: Array
-    time: Array
-    design: Array
-    offset: Array
-    trials: Array
+    x: Float[Array, "rows axes"]
+    time: Float[Array, " *rows"]  # targets may share a single one
+    design: Float[Array, "rows terms"]
+    offset: Float[Array, " rows"]
+    trials: Float[Array, " rows"]
+
+    @classmethod
+    def of(
+        cls, family: Family, x: Array, time: Data, design: Array, offset: Data, trials: Data
+    ) -> "Samples":
+        """Checked columns. Trials are refused where they have no use, and so is unlogged effort."""
+
+        def column(values: Data, what: str, default: float) -> Array:
+            values = default if values is None else values
+            if np.ndim(values) == 0:
+                return xp.full(x.shape[:1], inputs.as_numbers(values, what))
+            return inputs.as_vector(values, what, x.shape[0])
+
+        counts, shift = column(trials, "trials", 1), column(offset, "offset", 0)
+        if (row := _first((counts < 0) | (counts > xp.floor(counts)))) is not None:
+            raise InputError(
+                f"{inputs.label(trials, 'trials')} is {counts[row]:g} in {row_name(row)}, but "
+                "trials are whole numbers from 0."
+            )
+        if family.link_function and (row := _first(abs(shift) > _LARGEST_LOG_OFFSET)) is not None:
+            raise InputError(
+                f"{inputs.label(offset, 'The offset')} is {shift[row]:g} in {row_name(row)}, but "
+                f"an offset is on the {family.link_name} scale. For effort, give its log; on the "
+                "command line, use --exposure."
+            )
+        if trials is not None and not family.has_trials:
+            raise InputError(
+                f"Only the binomial family has trials, and this model's is {family.name}. For "
+                "effort, give its log as the offset."
+            )
+        when = column(time, "time", 0) if np.ndim(time) else inputs.as_numbers(time, "time")
+        return cls(x, when, design, shift, counts)
 
     def select(self, rows: Any) -> "Samples":
-        return Samples(*(column[rows] for column in self))
+        return Samples(*(column[rows] if column.ndim else column for column in self))
+
+    def filled(self, x: Array, time: Array) -> "Samples":
+        """With harmless values in place of NaN, which would reach gradients even at no weight."""
+        pairs = zip(self, (x, time, 0, 0, 1), strict=True)
+        return Samples(*(xp.where(xp.isnan(column), fill, column) for column, fill in pairs))
 
 
 class Blocks(NamedTuple):
@@ -39,13 +77,14 @@ class Blocks(NamedTuple):
     The shapes depend only on the numbers of rows and slices, so like surveys compile once.
     """
 
-    rows: Array  # (blocks, length); padding repeats a row
-    included: Array  # 0 for padding, and for a row that is held out
-    slice: Array  # (blocks,)
+    rows: Int[Array, "blocks length"]  # padding repeats a row
+    included: Float[Array, "blocks length"]  # 0 for padding, and for a row that is missing
+    slice: Int[Array, " blocks"]
 
     @classmethod
-    def of(cls, slices: Array, count: int) -> "Blocks":
-        counts = np.bincount(slices, minlength=count)
+    def of(cls, time: Array, times: Array) -> "Blocks":
+        slices = np.searchsorted(times, time)
+        counts = np.bincount(slices, minlength=len(times))
         length = max(len(slices) // (4 * len(counts)), 4)
         shape = len(slices) // length + len(counts), length
         padding = -counts % length
@@ -55,94 +94,118 @@ class Blocks(NamedTuple):
         rows = np.where(included, rows, rows[:, :1])
         return cls(rows, included, slices[rows[:, 0]])
 
+    def without(self, missing: Array, times: Array) -> tuple["Blocks", Array]:
+        """Traced rows cannot be dropped, so they lose their weight.
+
+        A slice that is left empty goes last, with a time of NaN, where it changes nothing.
+        """
+        included = self.included * ~missing[self.rows]
+        empty = segment_sum(included.sum(axis=1), self.slice, len(times)) == 0
+        order = xp.argsort(empty, stable=True)
+        blocks = Blocks(self.rows, included, xp.argsort(order)[self.slice])
+        return blocks, xp.where(empty, np.nan, times)[order]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Names:
+    """What the user's columns are called. A change of `roles` alone compiles nothing again."""
+
+    coordinates: inputs.Names
+    roles: tuple[tuple[str, str], ...] = dataclasses.field(default=(), compare=False)
+
 
 @final
 class Survey(eqx.Module):
-    """Prepared data. `points` and `knots` are in the frame; `steps` count from the first slice."""
+    """Prepared data. `y` is NaN in any row that was found to be incomplete only when traced."""
 
     samples: Samples
-    y: Array
+    y: Float[Array, " rows"]
     columns: RawColumns
-    blocks: Blocks
     frame: Frame
-    points: Array
-    knots: Array
-    times: Array
-    time_step: Array
-    steps: Array
+    knots: Float[Array, "knots axes"]  # in the frame
+    blocks: Blocks
+    times: Float[Array, " slices"]
     design: Design = eqx.field(static=True)
-    coordinates: inputs.Names = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
 
-    @classmethod
-    def of(
-        cls,
-        samples: Samples,
-        y: Array,
-        knots: Array,
-        design: Design,
-        coordinates: inputs.Names,
-        lonlat: bool,
-        columns: RawColumns,
-        times: Array | None = None,
-    ) -> Self:
-        frame = Frame.around(samples.x, lonlat=lonlat)
-        times = np.unique(samples.time) if times is None else times
-        slices = np.searchsorted(times, samples.time)
-        step = _time_step(times)
-        places = frame.embed(samples.x), frame.embed(knots)
-        blocks, steps = Blocks.of(slices, len(times)), (times - times[0]) / step
-        return cls(
-            samples, y, columns, blocks, frame, *places, times, step, steps, design, coordinates
-        )
+    @property
+    def points(self) -> Float[Array, "rows axes"]:
+        return self.frame.embed(self.samples.x)
+
+    @property
+    def time_step(self) -> Array:
+        """The unit of time for AR(1) and the walk: 1 for years and the like, else the usual gap."""
+        usual = xp.nanmedian(xp.diff(self.times)) if len(self.times) > 1 else 1.0
+        return xp.where((usual < 0.5) | (usual > 10), usual, 1.0)
+
+    def responses(self) -> tuple[Array, Array]:
+        """`y`, with a possible value in each missing row; and which rows are observed."""
+        observed = ~xp.isnan(self.y)
+        return xp.where(observed, self.y, self.samples.trials.clip(max=1)), observed
+
+    def orthogonal_terms(self) -> tuple[Array, Array]:
+        """Combinations of the terms with mean square 1, and the coefficients that give them."""
+        matrix, terms = self.samples.design, self.design.terms
+        kind, first = ("constant", 1) if terms[:1] == (formulas.INTERCEPT,) else ("zero", 0)
+        trend = Trend.of(kind, matrix[:, :0], matrix[:, first:], terms, ~xp.isnan(self.y))
+        return trend.basis(matrix[:, :0], matrix[:, first:]), trend.to_terms()
 
     def select(self, rows: Array) -> Self:
         """Only these rows. A slice that loses all of its rows stays, so the model is the same."""
-        whole = {name: getattr(self, name) for name in ("samples", "y", "columns", "points")}
+        rows, times = rows[~np.isnan(self.y[rows])], self.times[~np.isnan(self.times)]
+        whole = {"samples": self.samples, "y": self.y, "columns": self.columns}
         parts = jax.tree.map(lambda column: column[rows], whole)
-        slices = np.searchsorted(self.times, parts["samples"].time)
-        return dataclasses.replace(self, blocks=Blocks.of(slices, len(self.times)), **parts)
+        blocks = Blocks.of(parts["samples"].time, times)
+        return dataclasses.replace(self, blocks=blocks, times=times, **parts)
 
-    def in_steps(self, time: Array) -> Array:
-        return (time - self.times[0]) / self.time_step
+    def without_redundant_terms(self) -> Self:
+        """Leave out, with a warning, the design's columns that the earlier ones imply."""
+        if not is_concrete(self.samples.design):
+            return self
+        needed = dataclasses.replace(self, y=np.ones(len(self.y))).orthogonal_terms()[1].any(axis=1)
+        terms = tuple(term for term, keep in zip(self.design.terms, needed, strict=True) if keep)
+        samples = self.samples._replace(design=self.samples.design[:, needed])
+        design = dataclasses.replace(self.design, terms=terms)
+        return dataclasses.replace(self, samples=samples, design=design)
 
-    def targets(self, x: Any, time: Any, covariates: Any, offset: Any, trials: Any) -> Samples:
+    def targets(
+        self, family: Family, x: Data, time: Data, covariates: Data, offset: Data, trials: Data
+    ) -> Samples:
         """New rows, read as the survey's were. Covariates may be columns of the data frame `x`."""
-        require_concrete(x, time, covariates, offset, trials)
-        points = inputs.as_targets(x, self.samples.x, self.coordinates)
+        points, times = inputs.as_targets(x, self.samples.x, self.names.coordinates), self.times
         if self.frame.lonlat:
-            check_lonlat(points, self.coordinates)
-        if time is None and len(self.times) > 1:
+            check_lonlat(points, self.names.coordinates)
+        if time is None and len(times) > 1:
+            span = f" from {times[0]:g} to {times[-1]:g}" if is_concrete(times) else ""
             raise InputError(
-                f"Give `time`: one value, or one for each target. The model was fitted to times "
-                f"from {self.times[0]:g} to {self.times[-1]:g}."
+                f"Give `time`: one value, or one for each target. The model was fitted to "
+                f"{len(times)} times{span}."
             )
-        if offset is None and np.any(self.samples.offset):
+        if offset is None and _first(self.samples.offset != 0) is not None:
             note("No offset was given for the targets, so it is 0: one unit of effort.")
         source = x if covariates is None and inputs.column_names(x) else covariates
-        table = formulas.as_columns(source, len(points), self.design.columns)
-        design = self.design.matrix(table, len(points))
-        return _samples(points, self.times[0] if time is None else time, design, offset, trials)
+        table = formulas.as_columns(source, points.shape[0], self.design.columns)
+        design, time = (
+            self.design.matrix(table, points.shape[0]),
+            times[0] if time is None else time,
+        )
+        targets = Samples.of(family, points, time, design, offset, trials)
+        # Rounded as the fitted times were, a time that was seen is still known for one.
+        return targets._replace(time=xp.asarray(targets.time, times.dtype))
+
+    def filled(self, targets: Samples) -> Samples:
+        return targets.filled(self.samples.x[0], self.times[0])
 
 
-def read_samples(
-    x: Any,
-    time: Any,
-    covariates: Any,
-    offset: Any,
-    trials: Any,
-    formula: str | None,
-    y: Array | None = None,
-) -> tuple[Samples, Design, Array, RawColumns]:
-    """The complete rows, the design that they give, and their positions."""
-    require_concrete(x, time, covariates, offset, trials)
-    points = inputs.as_table(x, "x")
-    if points.ndim != 2:
-        raise InputError(f"x has shape {points.shape}, but needs a row of coordinates per sample.")
-    count, wanted = len(points), None if formula is None else formulas.columns_of(formula)
+def read_design(
+    formula: str | None, covariates: Data, *others: Array
+) -> tuple[Design, Array, RawColumns, Array]:
+    """The design and its matrix; then the covariates and positions of rows with no known gap."""
+    count, wanted = len(others[0]), None if formula is None else formulas.columns_of(formula)
     table = formulas.as_columns(covariates, count, wanted)
     gaps = np.where(formulas.incomplete(table, count), np.nan, 0)
-    samples = _samples(points, 0.0 if time is None else time, gaps, offset, trials)
-    kept = inputs.complete_rows(*samples, *([] if y is None else [y]))
+    kept = inputs.complete_rows(gaps, *filter(is_concrete, others))
     if not kept.size:
         raise InputError(
             "There are no complete rows: every one lacks a value that the model needs."
@@ -150,66 +213,10 @@ def read_samples(
     design = Design.of(formula, table, kept)
     # A category seen only in rows that are left out must not count as an unseen one.
     stand_in = np.where(np.isin(np.arange(count), kept), np.arange(count), kept[0])
-    matrix = design.matrix({name: np.asarray(table[name])[stand_in] for name in table}, count)
-    return samples._replace(design=matrix), design, kept, RawColumns.of(table, kept)
+    matrix = design.matrix({name: xp.asarray(table[name])[stand_in] for name in table}, count)
+    return design, matrix + gaps[:, None], RawColumns.of(table, kept), kept
 
 
-def without_redundant_terms(samples: Samples, design: Design) -> tuple[Samples, Design]:
-    """Leave out, with a warning, the design's columns that the earlier ones imply."""
-    needed = np.any(whitening(samples.design, design) != 0, axis=1)
-    terms = tuple(term for term, keep in zip(design.terms, needed, strict=True) if keep)
-    matrix = samples.design[:, needed]
-    return samples._replace(design=matrix), dataclasses.replace(design, terms=terms)
-
-
-def whitening(matrix: Array, design: Design) -> Array:
-    """The coefficients of orthogonal combinations of the terms, each with mean square 1."""
-    if not design.terms:
-        return np.zeros((0, 0))
-    kind, first = ("constant", 1) if design.terms[0] == INTERCEPT else ("zero", 0)
-    return Trend.of(kind, matrix[:, :0], matrix[:, first:], design.terms).to_terms()
-
-
-def check_effort(family: Family, samples: Samples, offset: Any, trials: Any) -> None:
-    """Refuse trials that the family has no use for, and effort given in place of its log."""
-    huge = np.flatnonzero(np.abs(samples.offset) > _LARGEST_LOG_OFFSET)
-    if family.link_function is not None and huge.size:
-        raise InputError(
-            f"{inputs.label(offset, 'The offset')} is {samples.offset[huge[0]]:g} in "
-            f"{row_name(huge[0])}, but an offset is on the {family.link_name} scale. For effort, "
-            "give its log; on the command line, use --exposure."
-        )
-    if trials is not None and not isinstance(family, Binomial):
-        raise InputError(
-            f"Only the binomial family has trials, and this model's is {family.name}. For effort, "
-            "give its log as the offset."
-        )
-
-
-def require_concrete(*data: Any) -> None:
-    if not is_concrete(data):
-        raise InputError(
-            "A KnotField sorts its data on the host, so they cannot be traced: close over them, "
-            "and let jit, grad and vmap see the model's parameters."
-        )
-
-
-def _samples(x: Array, time: Any, design: Array, offset: Any, trials: Any) -> Samples:
-    def column(values: Any, what: str) -> Array:
-        values = [values] * len(x) if np.ndim(values) == 0 else values
-        return inputs.as_vector(values, what, len(x))
-
-    counts = column(1.0 if trials is None else trials, "trials")
-    if (bad := np.flatnonzero((counts < 0) | (counts > np.floor(counts)))).size:
-        raise InputError(
-            f"{inputs.label(trials, 'trials')} is {counts[bad[0]]:g} in {row_name(bad[0])}, but "
-            "trials are whole numbers from 0."
-        )
-    offset = column(0.0 if offset is None else offset, "offset")
-    return Samples(x, column(time, "time"), design, offset, counts)
-
-
-def _time_step(times: Array) -> Array:
-    """The unit of time for AR(1) and the walk: 1 for years and the like, else the usual gap."""
-    usual = np.median(np.diff(times)) if len(times) > 1 else 1.0
-    return np.asarray(1.0 if 0.5 <= usual <= 10 else usual)
+def _first(flags: Array) -> int | None:
+    """The first row that is flagged, if the host can tell."""
+    return int(np.argmax(flags)) if is_concrete(flags) and flags.any() else None

@@ -1,0 +1,72 @@
+"""Ways to run one formula well both on the host and under a transform."""
+
+import functools
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from tfield_jax.numerics.arrays import Array, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete, map_rows, under_transform
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_NORMALS_AT_ONCE = 4096
+
+
+def compiled_when_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """A plain call compiles nothing, and a bare `grad` or `vmap` compiles its loops only once."""
+    compiled = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        return (compiled if under_transform() else function)(*args, **options)
+
+    return call
+
+
+def on_host_if_concrete(*trees: Any) -> AbstractContextManager[Any]:
+    """A block whose loops stay on the host, even under a transform, if these are concrete."""
+    return jax.core.eval_context() if is_concrete(trees) else nullcontext()
+
+
+def apply_where(mask: Array, function: Callable[..., Array], args: Any, otherwise: Scalar) -> Array:
+    """`where(mask, function(*args), otherwise)`. The host works only where the mask holds.
+
+    The leading axes of every array in `args` broadcast to the mask's.
+    """
+    if under_transform():
+        return jnp.where(mask, function(*args), otherwise)
+
+    def chosen(array: Array) -> Array:
+        return np.broadcast_to(array, mask.shape + np.shape(array)[mask.ndim :])[mask]
+
+    result = np.full(mask.shape, otherwise)
+    if mask.any():
+        result[mask] = function(*jax.tree.map(chosen, args))
+    return result
+
+
+def normals(key: Key, shape: tuple[int, ...], stream: int, label: Array | int = 0) -> Array:
+    """Standard normal draws, independent for each `stream` and `label`.
+
+    They are made in blocks of one size, so that a new shape compiles nothing.
+    """
+    count = math.prod(shape)
+    blocks = np.arange(max(math.ceil(count / _NORMALS_AT_ONCE), 1))
+    drawn = map_rows(functools.partial(_block_of_normals, key, stream, label), blocks)
+    return drawn.ravel()[:count].reshape(shape)
+
+
+@jax.jit
+def _block_of_normals(key: Key, *labels: Array) -> Array:
+    folded = jax.lax.scan(
+        lambda key, label: (jax.random.fold_in(key, label), None), key, jnp.array(labels, "uint32")
+    )
+    return jax.random.normal(folded[0], (_NORMALS_AT_ONCE,))
