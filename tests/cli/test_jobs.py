@@ -48,12 +48,12 @@ def test_a_config_names_the_files_that_it_needs(tfield, clone, name):
 
 
 def thinned(table):
-    """A dozen sites, or else about 60 rows."""
-    if isinstance(table, str):
+    """A dozen long records in the years that they share, or else a few hundred rows at most."""
+    if isinstance(table, str) or ("site" in table and "year" not in table):
         return table
     if "site" in table:
-        sites = sorted(set(table.site))
-        return table[table.site.isin(sites[:: len(sites) // 12][:12])]
+        table = table[table.site.isin(table.site.value_counts().index[:12])]
+        return table[table.groupby("year").site.transform("size") == 12]
     return table[:: max(len(table) // (200 if "year" in table else 60), 1)]
 
 

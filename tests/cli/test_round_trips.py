@@ -94,10 +94,10 @@ def test_a_commands_model_works_in_python(tfield, model):
     data = Path(__file__).parents[1] / "release" / "data"
     file, flags = {
         "field": ("points.csv", "--value value --kernel matern32 --no-average"),
-        "wishart": ("maxima.csv", "--site site --time year --value value"),
+        "wishart": ("maxima.csv", "--site site --time year --value value --transform log"),
         "knots": (
             "survey.csv",
-            "--time year --value catch --knots 4 --df 4 --family poisson --exposure hooks",
+            "--time year --value catch --knots 4 --ar1 --family negative-binomial --exposure hooks",
         ),
     }[model]
     labels = f"--model {model} --coords x,y --units kg --crs EPSG:28992 -o m --json"
@@ -105,7 +105,7 @@ def test_a_commands_model_works_in_python(tfield, model):
     schema = posterior.schema
     assert (schema.coordinates, schema.value) == (("x", "y"), printed["value"])
     assert set(posterior.notes) <= set(printed["notes"])
-    assert posterior.notes or model == "knots"
+    assert posterior.notes or model != "field"
     np.testing.assert_allclose(
         posterior.intervals["length_scale"], printed["intervals"]["length_scale"]
     )

@@ -123,7 +123,7 @@ def with_rasters(
     if not rasters:
         return places
     sample = _sampler(coordinates, rasters)
-    return replace(places, derived=sample) if isinstance(places, Grid) else sample(places)
+    return sample(places) if isinstance(places, Table) else replace(places, derived=sample)
 
 
 def _sampler(coordinates: Coordinates, rasters: Mapping[str, PathLike]) -> Callable[[Table], Table]:

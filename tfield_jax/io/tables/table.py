@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, final
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from tfield_jax.io.tables.names import DATE_NAMES, matches, recognise, split_uni
 _TYPING_SAMPLE = 1000
 
 
+@final
 @dataclass(frozen=True, eq=False)
 class Table:
     """Named columns whose errors point at the file's own rows.
