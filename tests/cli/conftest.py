@@ -6,6 +6,12 @@ from tests.cli.running import tfield  # noqa: F401
 from tfield_jax.cli import main
 
 
+@pytest.fixture
+def coarse_maps(monkeypatch):
+    """Default grids of a hundred cells, and not ten thousand."""
+    monkeypatch.setattr("tfield_jax.io.grids.grid._DEFAULT_SIDE", {1: 10, 2: 10, 3: 5})
+
+
 @pytest.fixture(scope="session")
 def survey(tmp_path_factory):
     """40 measurements that rise to the east, so a flipped or shuffled map shows."""

@@ -57,6 +57,7 @@ def thinned(table):
     return table[:: max(len(table) // (200 if "year" in table else 60), 1)]
 
 
+@pytest.mark.usefixtures("coarse_maps")
 @pytest.mark.parametrize("name", JOBS)
 def test_a_small_form_of_a_config_runs(tfield, clone, request, monkeypatch, name):
     """It has all its steps and keys, but fewer rows, cells and draws."""

@@ -9,6 +9,8 @@ import xarray as xr
 
 import tfield_jax as tj
 
+pytestmark = pytest.mark.usefixtures("coarse_maps")
+
 KERNEL = tj.kernels.Exponential(40.0)
 KINDS = ["field", "averaged", "bounded", "wishart", "knots"]
 OWN_VERBS = {
