@@ -18,7 +18,7 @@ from tfield_jax.analysis import baselines
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.scores import pinball
 from tfield_jax.models.wishart import WishartPosterior
-from tfield_jax.models.wishart.parameter_uncertainty import Regional
+from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 
 PERIODS = np.array([10, 100])
 SCORES = ["score, T = 10", "score, T = 100", "exceeded, T = 10", "exceeded, T = 100"]
@@ -97,7 +97,7 @@ def add_wishart(
 ) -> None:
     """The last fit is the default, which is also scored without its additions to the paper."""
     *others, default = fits.values()
-    plug_in = dataclasses.replace(default, regional=Regional.none(1))
+    plug_in = dataclasses.replace(default, parameter_uncertainty=ParameterUncertainty.none(1))
     variants = {
         **dict(zip(fits, others, strict=False)),
         "sinh-arcsinh": dataclasses.replace(plug_in, year_df=np.inf),

@@ -83,7 +83,7 @@ def test_the_constant_mean_and_f_follow_equation_seven():
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*mean_ratio")
+@pytest.mark.filterwarnings("ignore:.*mean_ratio:tfield_jax.TFieldWarning")
 def test_the_spline_mean_also_fits_by_gradient(recipe):
     result = tj.fit(
         tj.WishartField(trend="spline", transform="log"), X, MAXIMA, standard_errors=False
@@ -111,5 +111,11 @@ def test_data_beyond_the_recipe_are_refused_with_the_reason():
     for values, reason in [(gappy, "2 gaps"), (MAXIMA[:3], "only 3 years")]:
         with pytest.raises(tj.InputError, match=reason):
             tj.fit(tj.WishartField(), X, values, method="em")
-    with pytest.raises(tj.InputError, match="fits a WishartField"):
+    with pytest.raises(tj.InputError, match="a WishartField also takes"):
         tj.fit(tj.Field("exponential"), X, MAXIMA[0], method="em")
+
+
+def test_em_stops_at_max_steps():
+    with pytest.warns(tj.TFieldWarning, match="raise max_steps"):
+        result = tj.fit(tj.WishartField(), X, MAXIMA, method="em", max_steps=1)
+    assert (result.steps, result.converged) == (1, False)

@@ -129,7 +129,7 @@ def test_gaps_responses_and_a_trend_over_time_together():
     generator, time = np.random.default_rng(2), np.arange(YEARS)
     values = np.stack([FITTED, 2 * UNSEEN], axis=-1) * np.exp(0.02 * time)[:, None, None]
     values[generator.uniform(size=values.shape) < 0.2] = np.nan
-    values[1:, 3] = np.nan  # a site that some folds never see
+    values[0, 3], values[1:, 3] = values[0, 4], np.nan  # a site that some folds never see
     field = model(slopes=np.full((1, 2), 0.02 * time.std()))
     posterior = field.condition(X, values, time_covariates=time, draws=8)
     for validation in (tj.validate(posterior), check_held_out_years(posterior, folds=3).validation):

@@ -54,7 +54,8 @@ def answers_of(name, *, seeded):
 
 
 SEEDED = [name for name in NAMES if answers_of(name, seeded=True)]
-NEW_STREAM = [name for name in SEEDED if "knots" in name]  # from jax.random, with the same law
+# Their draws come from jax.random, with the same law.
+NEW_STREAM = [name for name in SEEDED if "knots" in name or "wishart" in name]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -73,7 +74,10 @@ def test_draws_from_a_new_stream_keep_their_shapes(name):
     names = namespace(posterior=tj.load(model))
     for question, expected in answers_of(name, seeded=True).items():
         found = answer(question, model, names)
-        assert pd.DataFrame(found).shape == pd.DataFrame(expected).shape, question
+        if "exceedance" in question:  # its seed gives the points that it did
+            assert_same(found, expected, question)
+        else:
+            assert pd.DataFrame(found).shape == pd.DataFrame(expected).shape, question
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -13,15 +13,17 @@ from tfield_jax.models.wishart import parameter_uncertainty, tails
 
 def as_fitted(model, *data, **options):
     model, network = model.prepare(*data, **options)
-    return model.posterior_given(network)
+    return model.posterior_after_fit(network, None)
 
 
 def test_left_out_scores_are_those_of_each_sites_own_t(net, known, paper):
     years = np.arange(20.0)
     model = known(slopes=0.0, slope_ratio=0.3)
     records = model.condition(net.x, net.gappy, time_covariates=years).moments.records
-    scores = parameter_uncertainty._left_out_scores(records, np.inf)[:, 0, 4]
-    seen, design = np.flatnonzero(~np.isnan(scores)), records.prior.design
+    scores = parameter_uncertainty._left_out_scores(records, ~np.isnan(net.gappy[:, None]), np.inf)[
+        :, 0, 4
+    ]
+    seen, design = np.flatnonzero(~np.isnan(net.gappy[:, 4])), records.prior.design
     for year in seen:
         rest = seen[seen != year]
         oracle = paper.exponential(net.x[4:5], ratios=[0.5, 0.3])
@@ -44,21 +46,24 @@ def test_a_regional_slope_is_as_uncertain_as_a_regression_on_the_yearly_means(ne
     posterior = as_fitted(model, net.x, net.values, time_covariates=years)
     leverage = 1 / 20 + (100 - years.mean()) ** 2 / (20 * years.var())
     expected = leverage * net.values.mean(axis=1).var(ddof=1)
-    np.testing.assert_allclose(posterior.climate(year=100).doubt, expected, rtol=1e-6)
+    np.testing.assert_allclose(posterior.climate(year=100).mean_variance, expected, rtol=1e-6)
 
 
 def test_forecasts_that_were_too_narrow_widen_and_none_narrow(net, known):
     values = known(df=1e5).simulate(jax.random.key(0), net.x, 20)
     narrow, wide = (as_fitted(known(df=1e5, scale=s), net.x, values) for s in (1.0, 4.0))
     assert narrow.predict().sd.mean() == pytest.approx(2 * 1.1**0.5, rel=0.2)
-    assert wide.regional.widening == 1
+    assert wide.parameter_uncertainty.widening == 1
 
 
 @pytest.mark.parametrize("new", [False, True], ids=["gauged", "new"])
 def test_margins_joint_laws_and_simulated_years_agree(net, known, new):
-    extra = parameter_uncertainty.Regional(*np.array([[1.3], [0.04], [0.2]]))
+    extra = parameter_uncertainty.ParameterUncertainty(*np.array([[1.3], [0.04], [0.2]]))
     posterior = known(df=60.0, mean_ratio=0.05, year_df=20.0).condition(net.x, net.values)
-    posterior, x = dataclasses.replace(posterior, regional=extra), net.new if new else None
+    posterior, x = (
+        dataclasses.replace(posterior, parameter_uncertainty=extra),
+        net.new if new else None,
+    )
     years, margins = posterior.simulate(jax.random.key(0), x, draws=100_000), posterior.predict(x)
     np.testing.assert_allclose(years.std(axis=0), margins.sd, rtol=0.015)
     np.testing.assert_allclose(np.mean(years > margins.quantile(0.99)), 0.01, rtol=0.1)

@@ -1,12 +1,22 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import special
 
 import tfield_jax as tj
-from tfield_jax.models.wishart import imputation
+from tfield_jax.models.wishart import imputation, network
+
+
+@pytest.fixture
+def gibbs(monkeypatch):
+    """The general methods, on staircases, where the truth is known."""
+    monkeypatch.setattr(network, "is_staircase", lambda seen: False)
+
+
+@pytest.fixture(params=["exact", "gibbs"])
+def each_sampler(request):
+    if request.param == "gibbs":
+        request.getfixturevalue("gibbs")
 
 
 def assert_draws_follow(draws, df, loc, matrix):
@@ -16,13 +26,14 @@ def assert_draws_follow(draws, df, loc, matrix):
     np.testing.assert_allclose((np.cov(draws.T) - covariance) / np.outer(sd, sd), 0, atol=0.22)
 
 
+@pytest.mark.usefixtures("each_sampler")
 @pytest.mark.parametrize(
     ("sites", "seen"), [(12, 3), (12, 9), (7, 3)], ids=["many", "few", "swapped"]
 )
 def test_one_years_gaps_follow_their_conditional_t(net, known, paper, sites, seen):
     x, values, there = net.x[:sites], net.values[:, :sites].copy(), np.arange(sites) < seen
     values[-1, ~there] = np.nan
-    posterior = known().condition(x, values, draws=800)
+    posterior = known().condition(x, values, draws=4096)
     year = paper.exponential(x).next_year(values[:-1])
     assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, there, values[-1, there]))
     assert posterior.diagnostics.converged
@@ -41,6 +52,7 @@ def test_gaps_in_some_responses_follow_their_conditional_t(net, known, paper):
     assert_draws_follow(posterior.to_record()["gaps"], *paper.given(year, seen, flat[-1, seen]))
 
 
+@pytest.mark.usefixtures("each_sampler")
 def test_a_short_record_is_as_uncertain_as_its_closed_form(net, known, paper):
     """Far from the rest and under a Gaussian prior, a site learns from its own 3 years alone."""
     x, values = np.vstack([net.x[:11], [1e4, 0]]), net.values.copy()
@@ -71,31 +83,35 @@ def test_intervals_cover_at_gauged_and_new_sites(net, known, missing):
     assert np.all(np.abs(np.mean(covered, axis=0) - 0.9) < 3 * errors)
 
 
-def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net, known):
+def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net, known, request):
     values = net.values.copy()
     values[5:, 7:] = np.nan
-    result = tj.fit(known(), net.x, values, fixed=["kernel", "nugget", "mean_ratio"])
-
-    def loss(logs):
-        model = dataclasses.replace(known(), df=np.exp(logs[0]), scale=np.exp(logs[1]))
-        return -model.log_marginal_likelihood(net.x, values)
-
-    exact = optimize.minimize(loss, np.log([7, 2]), method="Nelder-Mead", tol=1e-3).x
-    steps = 0.02 * np.eye(2)
-    hessian = [
-        [
-            loss(exact + a + b) - loss(exact + a - b) - loss(exact - a + b) + loss(exact - a - b)
-            for a in steps
-        ]
-        for b in steps
-    ]
-    errors = np.sqrt(np.diagonal(np.linalg.inv(hessian))) * 0.04
-    found = np.array([result.parameters[name] for name in ("df", "scale")])
+    fixed = ["kernel", "nugget", "mean_ratio"]
+    exact = tj.fit(known(), net.x, values, fixed=fixed)
+    assert exact.log_marginal_likelihood == pytest.approx(
+        exact.model.log_marginal_likelihood(net.x, values)
+    )
+    request.getfixturevalue("gibbs")
+    result = tj.fit(known(), net.x, values, fixed=fixed)
     assert result.converged
-    assert np.all(np.abs(np.log(found) - exact) < 0.3 * errors)
-    relative = [result.standard_errors[name] for name in ("df", "scale")] / found
-    np.testing.assert_allclose(relative, errors, rtol=0.25)
     assert result.log_marginal_likelihood is None
+    for name in ("df", "scale"):
+        found, expected = result.parameters[name], exact.parameters[name]
+        error = exact.standard_errors[name] / expected
+        assert abs(np.log(found / expected)) < 0.3 * error
+        assert result.standard_errors[name] / found == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.parametrize("years", [8, 20], ids=["more columns", "more years"])
+def test_both_samplers_agree_on_several_steps_and_responses(net, known, years):
+    model = known(scale=[1.0, 3.0], response_correlation=[[1, 0.7], [0.7, 1]], df=12)
+    values = model.simulate(jax.random.key(1), net.x, 20)[:years, :6]
+    values[[1, 4], 2], values[[1, 4, 6], 0], values[4, 5] = np.nan, np.nan, np.nan
+    records = model.condition(net.x[:6], values, draws=4096).moments.records
+    record, random = values.mT, np.random.default_rng(0)
+    sampled = imputation.run_gibbs(records.prior, record, 1600, random)[0][:, np.isnan(record)]
+    exact = records.completions[:, np.isnan(record)]
+    assert_draws_follow(sampled, 1e9, exact.mean(axis=0), np.cov(exact.T))
 
 
 def test_the_seed_decides_the_draws(net, known):

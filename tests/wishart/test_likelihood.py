@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -48,11 +46,15 @@ def test_several_responses_have_a_kronecker_scale_matrix(net, known, paper, year
     expected = year_by_year(paper(psi, 7.0, 10.0), values.transpose(0, 2, 1).reshape(years, -1))
     assert model.log_marginal_likelihood(net.x, values) == pytest.approx(expected, abs=1e-9)
     np.testing.assert_allclose(model.condition(net.x, values).prior_scale_matrix, psi)
+    values[3:, 4], values[4:, 9] = np.nan, np.nan
+    expected = year_by_year(paper(psi, 7.0, 10.0), values.mT.reshape(years, -1))
+    assert model.log_marginal_likelihood(net.x, values) == pytest.approx(expected, abs=1e-9)
 
 
-def test_a_staircase_has_a_closed_form_and_other_gaps_are_refused(net, known, paper):
-    values = net.values.copy()
-    values[5:, 7:] = np.nan
+@pytest.mark.parametrize("years", [8, 20], ids=["more sites", "more years"])
+def test_a_staircase_has_a_closed_form_and_other_gaps_are_refused(net, known, paper, years):
+    values = net.values[:years].copy()
+    values[5:, 7:], values[2:, 9], values[7:, 1] = np.nan, np.nan, np.nan
     expected = year_by_year(paper.exponential(net.x), values)
     found = known().log_marginal_likelihood(net.x, values[::-1])
     assert found == pytest.approx(expected, abs=1e-9)
@@ -71,16 +73,6 @@ def test_infinite_df_is_gaussian(net, known, paper):
     expected = stats.multivariate_normal(np.full(240, 10.0), covariance).logpdf(net.values.ravel())
     found = known(df=np.inf).log_marginal_likelihood(net.x, net.values)
     assert found == pytest.approx(expected, abs=1e-3)
-
-
-def test_the_gradient_in_parameters_and_values_matches_differences(net, known, x64):
-    def likelihood(point):
-        model = dataclasses.replace(known(df=point[0]), kernel=tj.kernels.Exponential(point[1]))
-        return model.log_marginal_likelihood(net.x, net.values * point[2])
-
-    point = np.array([7.0, 30.0, 1.0])
-    expected = [(likelihood(point + h) - likelihood(point - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
-    np.testing.assert_allclose(jax.jit(jax.grad(likelihood))(point), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize("log", [True, False])

@@ -36,7 +36,7 @@ def test_a_future_year_at_new_sites_agrees_with_the_two_step_mixture(net, known,
     """The oracle draws next year at the gauges, and averages the conditional t's."""
     prior = paper.exponential(np.vstack([net.x, net.new]), df=40).next_year(np.zeros((0, 16)))
     values = known(df=40).simulate(jax.random.key(0), net.x, 20)
-    years = paper.exponential(net.x, df=40).next_year(values).rvs(4000, random_state=0)
+    years = paper.exponential(net.x, df=40).next_year(values).rvs(12_000, random_state=0)
     parts = [paper.given(prior, np.arange(16) < 12, year) for year in years]
     locs, scales = [part[1] for part in parts], [np.diagonal(part[2]) ** 0.5 for part in parts]
     posterior = known(df=40).condition(net.x, values)
@@ -135,3 +135,11 @@ def test_data_frames_name_the_sites_and_years(net, known):
     )
     with pytest.raises(tj.InputError, match="site 011"):
         known().condition(sites[:11], values)
+
+
+def test_the_joint_law_in_the_datas_units_has_the_predicted_margins(net, known):
+    posterior = known(transform="log", scale=0.33, mean=3.7).condition(net.x, net.rain)
+    joint, logs = posterior.predict_joint(data_units=True), posterior.predict_joint()
+    np.testing.assert_allclose(joint.interval(), posterior.predict().interval())
+    year = np.log(net.rain[0])
+    assert joint.log_prob(net.rain[0]) == pytest.approx(logs.log_prob(year) - year.sum())

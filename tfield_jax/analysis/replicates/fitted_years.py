@@ -12,6 +12,7 @@ from tfield_jax.analysis.baselines.gev import checked_periods
 from tfield_jax.analysis.replicates.records import Discrepancy, PairExceedance, autocorrelation
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.precision import require_host
 from tfield_jax.models.wishart import WishartPosterior
 from tfield_jax.models.wishart.ellipsoids import Anomalies, Removals
 from tfield_jax.models.wishart.holdout import Forecast, anomalies_of
@@ -77,10 +78,20 @@ def check_fitted_years(
     """Check a Wishart model as Fu, Le and Zidek do, on the years that it was fitted to.
 
     Args:
+        posterior: That of a `WishartField`.
         removed: How many sites each ellipsoid is for. Default: a tenth of them, up to 30.
         repeats: How many random sets of sites are removed.
         response: Which of several the return levels and pairs are for.
         draws: Simulated years, for the sampled return levels and the model's joint exceedances.
+        periods: Of the return levels, in years.
+        level: Of the intervals and ellipsoids whose coverage is counted.
+        seed: Of the random sets and the simulated years.
+
+    Returns:
+        The coverage of ellipsoids, the outlying sites, and how often return levels are passed.
+
+    Example:
+        >>> checks = tj.analysis.check_fitted_years(gauges, repeats=5, draws=200)
     """
     removed = removal_size(posterior, removed, repeats)
     level, network = float(checked_probability(level, "level", ends=False)), posterior.network
@@ -121,8 +132,8 @@ def check_fitted_years(
 
 def removal_size(posterior: WishartPosterior, removed: int | None, repeats: int) -> int:
     """The number of sites to remove, checked or chosen."""
-    if not isinstance(posterior, WishartPosterior):
-        raise InputError(f"These checks need a Wishart posterior, not {type(posterior).__name__}.")
+    require_host("Checking a Wishart model", "Return the posterior from them, and check it there.")
+    WishartPosterior.require(posterior, "This check")
     sites = len(posterior.points)
     removed = int(np.clip(round(sites / 10), 1, 30)) if removed is None else removed
     if not 1 <= removed < sites or repeats < 1:

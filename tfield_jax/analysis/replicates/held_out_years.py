@@ -23,6 +23,7 @@ from tfield_jax.models.wishart.holdout import (
     joined_cases,
     positions_in,
 )
+from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.numerics.arrays import Array
 
 OURS = "this model"
@@ -70,8 +71,16 @@ def check_held_out_years(
     The baselines are fitted to the same years as the posterior that they stand beside.
 
     Args:
-        test, options: As `validate` takes them.
+        posterior: That of a `WishartField`.
+        test, options, folds: As `validate` takes them.
+        removed, repeats, periods, response, level, seed: As in `check_fitted_years`.
         daily: The year of each day, and the (days, sites) series, to add peaks over threshold.
+
+    Returns:
+        The scores of the intervals, and each method's return levels against the held-out values.
+
+    Example:
+        >>> checks = tj.analysis.check_held_out_years(gauges, folds=2, periods=[10])
     """
     removed = removal_size(posterior, removed, repeats)
     level = float(checked_probability(level, "level", ends=False))
@@ -159,7 +168,7 @@ class _Comparison:
             except InputError as reason:
                 note(f"No {name}. {reason}")
 
-    def _baselines(self, trained: WishartPosterior, sites: Array) -> dict[str, Callable[[], Any]]:
+    def _baselines(self, trained: WishartPredictor, sites: Array) -> dict[str, Callable[[], Any]]:
         values = self.sign * trained.network.values[..., self.response]
         fits: dict[str, Callable[[], Any]] = {
             "site GEV, L-moments": lambda: baselines.site_gev(values),

@@ -33,7 +33,7 @@ def shape_matrix() -> Array:
 
 def mean_surface() -> Array:
     """A smooth mean log maximum, wetter to the south and on the coasts. The paper prints none."""
-    east, north = ((cells() - 1) / [COLUMNS - 1, ROWS - 1]).T
+    east, north = ((cells() - 1) / np.array([COLUMNS - 1, ROWS - 1])).T
     return 3.7 - 0.9 * north + 0.25 * (1 - north) * np.cos(2 * np.pi * east)
 
 

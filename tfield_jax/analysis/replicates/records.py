@@ -97,7 +97,7 @@ class PairExceedance:
             chances = by_class((either + either.T)[pairs]) / 2
             return by_class((above.T @ above)[pairs]) / np.where(chances > 0, chances, np.nan)
 
-        centred = np.nan_to_num(ranks - 0.5)
+        centred = np.where(np.isnan(ranks), 0, ranks - 0.5)
         correlation = 12 * by_class((centred.T @ centred)[pairs]) / by_class(shared)
         curves = {"data": conditional(ranks), "model": conditional(_ranks(draws))}
         for name, law in PAIR_LAWS.items():

@@ -3,7 +3,7 @@
 A fitted model keeps them, so that its coefficients mean the same for any other sites or years.
 """
 
-from typing import TYPE_CHECKING, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import numpy as np
@@ -16,9 +16,6 @@ from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.spline import ThinPlateSpline
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, xp
-
-if TYPE_CHECKING:
-    from tfield_jax.models.wishart.model import WishartField
 
 
 @final
@@ -37,6 +34,11 @@ class Basis(eqx.Module):
         places = frame.horizontal(frame.embed(network.x))
         covariates, spline = network.covariates, None
         if kind == "spline":
+            if not is_concrete(places, transformed):
+                raise InputError(
+                    "A spline mean is fitted on the host. Call model, _ = model.prepare(x, values) "
+                    "outside jit, vmap and grad, and use that model, which keeps its spline."
+                )
             anomalies = transformed - np.nanmean(transformed, axis=(0, 1))
             counts = np.sum(~np.isnan(anomalies), axis=(0, 2))
             means = np.nanmean(transformed) + np.nanmean(anomalies, axis=(0, 2))
@@ -57,7 +59,7 @@ class Basis(eqx.Module):
         if self.spline is not None:
             # Beyond the gauges a spline runs away, so it is held to its range among them.
             known = self.spline(self.spline.origin + self.spline.extent * self.spline.knots)
-            bends = self.spline(places).clip(known.min(), known.max())
+            bends = xp.clip(self.spline(places), known.min(), known.max())
             covariates = xp.column_stack([covariates, bends])
         return self.trend.basis(places, covariates)
 
@@ -65,17 +67,6 @@ class Basis(eqx.Module):
         """Z: a column of ones, then the standardised time covariates."""
         standard = (time_covariates - self.time_centre) / self.time_spread
         return xp.column_stack([np.ones(len(standard)), standard])
-
-    def by_term(self, model: "WishartField", network: Network) -> dict[str, Array]:
-        """The model's coefficients and slopes for the raw terms, with centred coordinates."""
-        found: dict[str, Array] = {}
-        if model.coefficients is not None:
-            names = regressor_names(model.trend_kind, network, self.frame)
-            found.update(zip(names, self.trend.to_terms() @ model.coefficients, strict=True))
-        if model.slopes is not None:
-            names = list(default_names(network.time_covariate_names, "time", len(model.slopes)))
-            found.update(zip(names, (model.slopes.T / self.time_spread).T, strict=True))
-        return found
 
     def check(self, kind: str, network: Network) -> None:
         """Refuse data with other columns than the first."""

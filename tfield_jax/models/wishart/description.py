@@ -34,12 +34,13 @@ def describe(posterior: WishartPredictor) -> Description:
     """What was fitted, for a summary, a report and `tfield fit --json`."""
     model, network = posterior.model, posterior.network
     transform = "" if model.transform is None else f", {type(model.transform).__name__} transform"
+    gaps = f"; {network.missing.mean():.1%} are gaps" if posterior.diagnostics else ""
     return Description(
         f"Wishart field on {len(network.years):,} years at {len(network.x):,} sites: "
         f"{type(model.kernel).__name__} kernel, {model.trend_kind} trend{transform}"
-        f"{', lengths in km' * model.lonlat}",
+        f"{', lengths in km' * model.lonlat}{gaps}",
         list(_story(posterior, posterior.schema.label)),
-        wishart_values(posterior),
+        _facts(posterior),
         _MEANINGS,
         units={"df": "years"},
         entries={
@@ -58,7 +59,7 @@ def _coefficient_tables(posterior: WishartPredictor) -> Iterator[TextTable]:
         yield TextTable(header, terms, "On the transformed scale, per unit of each term.")
 
 
-def wishart_values(posterior: WishartPredictor) -> dict[str, Any]:
+def _facts(posterior: WishartPredictor) -> dict[str, Any]:
     model, network = posterior.model, posterior.network
     return {
         "sites": len(network.site_names),
@@ -72,7 +73,7 @@ def wishart_values(posterior: WishartPredictor) -> dict[str, Any]:
         "parameters": posterior.parameters,
         "intervals": posterior.intervals,
         "coefficients": posterior.coefficients,
-        "sampler": posterior.diagnostics and posterior.diagnostics._asdict(),
+        "sampler": posterior.diagnostics and posterior.diagnostics.as_numbers(),
     }
 
 

@@ -78,7 +78,7 @@ class Anomalies:
         return np.sum(boundary < level, axis=(0, 2)) / np.isfinite(boundary).sum(axis=(0, 2))
 
     def _orders(self, runs: int, seed: int) -> Array:
-        sites = np.tile(np.arange(self.site.max() + 1), (runs, 1))
+        sites = np.tile(np.unique(self.site), (runs, 1))
         return np.random.default_rng(seed).permuted(sites, axis=1)
 
     def _boundaries(self, orders: Array, counts: Array) -> Array:
@@ -88,7 +88,7 @@ class Anomalies:
         triangular solve gives the distances for all the counts.
         """
         turns = np.full((len(orders), self.site.max() + 1), orders.shape[1])
-        np.put_along_axis(turns, orders, np.arange(orders.shape[1]), axis=1)
+        turns[np.arange(len(orders))[:, None], orders] = np.arange(orders.shape[1])
         boundary = np.full((len(orders), len(counts), len(self.values)), np.nan)
         for years, columns, precision, pulls, total in self._patterns():
             for run, turn in enumerate(turns[:, self.site[columns]]):

@@ -9,11 +9,10 @@ from scipy import linalg, optimize, special
 from tfield_jax.numerics.arrays import Array
 
 _TOLERANCE = 1e-9
-_MOST_ROUNDS = 2000
 _DF_LIMITS = (1e-3, 1e4)
 
 
-class Estimate(NamedTuple):
+class EMResult(NamedTuple):
     """c, δ = m − p + 1, the log marginal likelihood after each round, and whether EM settled."""
 
     scale: float
@@ -23,7 +22,7 @@ class Estimate(NamedTuple):
 
     @property
     def gaussian(self) -> bool:
-        """Whether δ ran to its limit: the data show no doubt about the covariance."""
+        """Whether δ ran to its limit: Φ explains the covariance fully."""
         return self.df >= 0.99 * _DF_LIMITS[1]
 
 
@@ -78,15 +77,15 @@ class WishartEM:
             log_df = high if slope(high) >= 0 else low
         return np.array([np.log((np.exp(log_df) + sites - 1) / precision), log_df])
 
-    def run(self) -> Estimate:
-        point = np.log([10 * self.spectrum.mean() / self.years, 10])
+    def run(self, max_steps: int = 2000) -> EMResult:
+        point: Array = np.log([10 * float(self.spectrum.mean()) / self.years, 10])
         history, converged = [self.log_likelihood(point)], False
-        while not converged and len(history) <= _MOST_ROUNDS:
+        while not converged and len(history) <= max_steps:
             previous, point = point, self._round(point)
             history.append(self.log_likelihood(point))
             converged = np.abs(point - previous).max() < _TOLERANCE
         scale, df = np.exp(point)
-        return Estimate(float(scale), float(df), np.array(history), bool(converged))
+        return EMResult(float(scale), float(df), np.array(history), bool(converged))
 
     def _round(self, point: Array) -> Array:
         """Two steps, then a leap along them (SQUAREM), kept only if it does no worse.

@@ -9,13 +9,14 @@ from scipy import optimize, special
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, warn
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions import Distribution, MultivariateT, Transformed
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.models.wishart import WishartPosterior, rare_events
-from tfield_jax.models.wishart.levels import checked_periods, require_wishart
+from tfield_jax.models.wishart import rare_events
+from tfield_jax.models.wishart.levels import checked_periods
+from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.rare_events import Standardised
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 
 _LOOSE = 0.25  # a relative standard error that the user should be warned of
 
@@ -76,11 +77,15 @@ class _Year:
 
     @classmethod
     def of(cls, source: Any, x: Any, seed: int, where: dict[str, Any]) -> Self:
+        require_host(
+            "The chance of a joint exceedance",
+            "Inside them, use the cdf and sf of predict_joint, or count the years of simulate.",
+        )
         if isinstance(source, MultivariateT):
             if x is not None or where:
                 raise InputError("A MultivariateT has no sites to choose: index it first.")
             return cls([Standardised.of(source)], source.marginals, None, 1)
-        require_wishart(source)
+        WishartPosterior.require(source, "A joint exceedance")
         minima, response = source.model.minima, where.get("response")
         margins = source.yearly(source.climate(x, **where), response)
         if not margins.shape[0]:
@@ -154,9 +159,18 @@ def exceedance(
     """The chance that at least k sites pass their own `period`-year levels, or a `threshold`.
 
     Args:
-        x, **where: The sites and the year, as in `WishartPosterior.predict`.
+        posterior: That of a `WishartField`, or any multivariate t.
+        x, **where: The sites, the year and the response, as in `WishartPosterior.predict`.
+        period, threshold: One of the two: a number, or one for each site.
         at_least: A number of sites, "any" or "all".
         tolerance: The relative standard error to aim for.
+        seed: Of the random points.
+
+    Returns:
+        The chance in one year, with its standard error.
+
+    Example:
+        >>> chance = tj.exceedance(gauges, period=10, at_least=3).probability
     """
     year = _Year.of(posterior, x, seed, where)
     count, limits = year.count(at_least), year.limits(period, threshold)
@@ -177,7 +191,18 @@ def exceedance_counts(
     seed: int = 0,
     **where: Any,
 ) -> ExceedanceCounts:
-    """The whole distribution of the number of sites that pass. Arguments as in `exceedance`."""
+    """The whole distribution of the number of sites that pass.
+
+    Args:
+        posterior, x, period, threshold, seed, **where: As in `exceedance`.
+
+    Returns:
+        The chance of each count from 0 to all the sites, and of at least that count.
+
+    Example:
+        >>> tj.analysis.exceedance_counts(gauges, period=10).probability.shape
+        (7,)
+    """
     year = _Year.of(posterior, x, seed, where)
     limits = year.limits(period, threshold)
     value, error = rare_events.count_distribution(year.laws, limits, seed)
@@ -198,7 +223,16 @@ def joint_return_level(
 ) -> JointReturnLevel:
     """The levels that at least k sites pass together once in `period` years.
 
-    They have one return period at every site, or with `common=True` one value.
+    Args:
+        period: The return period of the joint event, in years.
+        common: Find one value for all the sites, in place of one return period.
+        posterior, x, at_least, tolerance, seed, **where: As in `exceedance`.
+
+    Returns:
+        That return period or value, and the level at each site.
+
+    Example:
+        >>> levels = tj.analysis.joint_return_level(gauges, 100, at_least="any").levels
     """
     year = _Year.of(posterior, x, seed, where)
     count, chance, size = year.count(at_least), 1 / float(checked_periods(period)), year.size
@@ -214,7 +248,7 @@ def joint_return_level(
     def limits(score: float) -> Array:
         return np.full(size, score) if common else year.own_limits(special.ndtr(-score))
 
-    def estimate(score: float, precision: float) -> rare_events.Estimate:
+    def estimate(score: float, precision: float) -> rare_events.MonteCarloEstimate:
         return rare_events.at_least(year.laws, limits(score), count, precision, seed)
 
     score, error = _solve(estimate, chance, *scores, tolerance=tolerance)
@@ -225,7 +259,7 @@ def joint_return_level(
 
 
 def _solve(
-    estimate: Callable[[float, float], rare_events.Estimate],
+    estimate: Callable[[float, float], rare_events.MonteCarloEstimate],
     chance: float,
     low: float,
     high: float,
@@ -234,7 +268,7 @@ def _solve(
 ) -> tuple[float, float]:
     """Where a falling estimate equals `chance`, with its error: roughly, then one precise step."""
 
-    def probit(probability: Array) -> float:
+    def probit(probability: Scalar) -> float:
         return float(special.ndtri(np.clip(probability, 1e-300, 1 - 1e-15)))
 
     def rough(score: float) -> float:

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tfield_jax.core.description import percent
-from tfield_jax.models.wishart import WishartPosterior
 from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 from tfield_jax.models.wishart.levels import return_levels
+from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.report.maps import Layer, map_figure
 from tfield_jax.report.style import BLUE, INK, ORANGE, SPREAD, new_figure
 

@@ -1,6 +1,7 @@
 """Holding out sites or years of a `WishartField`."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, final
 
@@ -57,7 +58,7 @@ class Forecast:
         """`years` says which recorded year each row is; NaN is a year that was not seen."""
         gauged = positions_in(posterior, network)
         known, new = np.flatnonzero(gauged >= 0), np.flatnonzero(gauged < 0)
-        groups = (
+        groups: Sequence[tuple[Array, dict[str, Any]]] = (
             (known, {"sites": gauged[known]}),
             (new, {"x": network.x[new], "covariates": network.covariates[new]}),
         )
@@ -65,7 +66,9 @@ class Forecast:
         times = np.column_stack([np.nan_to_num(years, nan=np.inf), network.time_covariates])
         for year, *climate in np.unique(times, axis=0):
             rows = np.flatnonzero(np.all(times == [year, *climate], axis=1))
-            when = {"time_covariates": climate or None} if np.isinf(year) else {"year": year}
+            when: dict[str, Any] = (
+                {"time_covariates": climate or None} if np.isinf(year) else {"year": year}
+            )
             for response in range(parts.shape[-1]):
                 for columns, where in groups:
                     if len(columns):
@@ -165,15 +168,8 @@ def _given_years(posterior: WishartPredictor, rows: Array) -> WishartPredictor:
         return posterior.given(rows)
     network = posterior.network.subset(rows)
     model = dataclasses.replace(
-        posterior.model, basis=None, coefficients=None, year_df=posterior.year_df
+        posterior.model, basis=None, coefficients=None, year_df=float(posterior.year_df)
     )
-    prepared = model.prepare(
-        network.x,
-        network.values if network.responses else network.values[..., 0],
-        covariates=network.covariates,
-        time_covariates=network.time_covariates,
-        years=network.years,
-        site_names=network.site_names,
-        responses=network.responses,
+    return posterior.of(
+        model.resolved(network), network, fitted=posterior.parameter_uncertainty.measured
     )
-    return posterior.of(*prepared, fitted=bool(posterior.regional.wobble.any()))

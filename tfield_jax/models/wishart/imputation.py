@@ -5,12 +5,22 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tfield_jax.core.errors import warn
+from tfield_jax.core.guards import refuse_if
+from tfield_jax.core.precision import require_host
 from tfield_jax.core.progress import task
-from tfield_jax.models.wishart.prior import Prior
-from tfield_jax.models.wishart.sampler import GapSampler, first_chains
+from tfield_jax.models.wishart.gibbs import GapSampler, first_chains
+from tfield_jax.models.wishart.matrix_t import MatrixT, Record
+from tfield_jax.models.wishart.monotone_missing import Staircase
+from tfield_jax.models.wishart.network import Network
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 
 GOOD_R_HAT = 1.1
+
+_NO_ROOM = (
+    "These traced values have gaps, and the posterior needs room for draws of them: give fit or "
+    "condition draws=64, and leave out any year with no value."
+)
 
 
 class Effort(NamedTuple):
@@ -27,6 +37,11 @@ class Effort(NamedTuple):
         chains = 8 if draws >= 64 else 4
         return cls(chains, thin=1 + int(min(2 * odds, 2)), draws=draws)
 
+    @property
+    def kept(self) -> int:
+        """How many draws a posterior keeps."""
+        return max(2 * self.draws, 64)
+
 
 class Diagnostics(NamedTuple):
     """Convergence of the sampler, judged on each site's mean and log variance.
@@ -37,23 +52,59 @@ class Diagnostics(NamedTuple):
         draws: How many were kept.
     """
 
-    r_hat: float
-    effective_draws: float
-    draws: int
+    r_hat: np.float64
+    effective_draws: np.float64
+    draws: np.int64
+
+    @classmethod
+    def of(cls, r_hat: float, effective_draws: float, draws: int) -> Self:
+        return cls(np.float64(r_hat), np.float64(effective_draws), np.int64(draws))
+
+    def as_numbers(self) -> dict[str, float]:
+        return {name: value.item() for name, value in self._asdict().items()}
 
     @property
     def converged(self) -> bool:
-        return self.r_hat < GOOD_R_HAT
+        return bool(self.r_hat < GOOD_R_HAT)
 
     def __str__(self) -> str:
         return f"{self.draws} draws, worth {self.effective_draws:.0f}; R-hat {self.r_hat:.2f}"
 
 
-def impute(prior: Prior, records: Array, draws: int | None, seed: int) -> tuple[Array, Diagnostics]:
-    """Draws of the gaps, as (draws, gaps). The run is lengthened until the chains agree."""
-    missing, random = np.isnan(records), np.random.default_rng([seed, 0])
+def impute(prior: MatrixT, records: Record, network: Network) -> tuple[Record, Diagnostics | None]:
+    """The record, once for each draw of its gaps."""
+    missing, random = network.missing, np.random.default_rng([int(network.seed), 0])
+    if network.complete:
+        return records[None], None
+    if network.ragged:
+        require_host_for_ragged_gaps()
+        return run_gibbs(prior, records, network.draws, random)
+    if network.steps is None:
+        # Room for draws costs as much without gaps as with them, so it must be asked for.
+        unusable = xp.all(missing, axis=(1, 2)) if network.draws else missing
+        records = refuse_if(unusable, _NO_ROOM, records)
+        if not network.draws:
+            return records[None], None
+    draws = network.draws or Effort.of(np.asarray(missing)).kept
+    drawn = Staircase.of(prior, records, network.steps).completions(draws, random)
+    return xp.where(missing, drawn, records), Diagnostics.of(1, draws, draws)
+
+
+def require_host_for_ragged_gaps() -> None:
+    require_host(
+        "The sampler of gaps that form no staircase",
+        "Call fit or condition there, and pass the posterior in. Only complete records, and "
+        "records nested in each other, can be fitted or conditioned on under a transform.",
+    )
+
+
+def run_gibbs(
+    prior: MatrixT, records: Record, draws: int | None, random: np.random.Generator
+) -> tuple[Record, Diagnostics]:
+    """For any pattern of gaps. The run is lengthened until the chains agree."""
+    missing = np.isnan(records)
     effort, sampler = Effort.of(missing), GapSampler.of(prior, missing)
-    kept = max(-(-(draws or max(2 * effort.draws, 64)) // effort.chains), 2)
+    kept = max(-(-(draws or effort.kept) // effort.chains), 2)
     chains = first_chains(prior, records, effort.chains, random)
     for thin in max(effort.thin, 32 // kept) * np.array([1, 3, 9]):
         states: list[Array] = []
@@ -70,7 +121,7 @@ def impute(prior: Prior, records: Array, draws: int | None, seed: int) -> tuple[
             f"The sampler of the gaps has not converged (R-hat {diagnostics.r_hat:.2f}), so "
             "intervals may be too narrow. Raise draws, or leave out the emptiest years."
         )
-    return np.concatenate([state[:, missing] for state in states]), diagnostics
+    return np.where(missing, np.concatenate(states), records), diagnostics
 
 
 def _diagnose(states: Array, missing: Array) -> Diagnostics:
@@ -82,7 +133,7 @@ def _diagnose(states: Array, missing: Array) -> Diagnostics:
         within = statistic.var(axis=0, ddof=1).mean(axis=0)
         between = statistic.mean(axis=0).var(axis=0, ddof=1)
         total = within * (1 - 1 / kept) + between
-        ratio = max(ratio, np.mean(between / total) / np.mean(within / total))
+        ratio = max(ratio, float(np.mean(between / total) / np.mean(within / total)))
     pooled = 1 - 1 / kept + ratio
     effective = min(chains * pooled / ratio, chains * kept)
-    return Diagnostics(float(pooled**0.5), float(effective), chains * kept)
+    return Diagnostics.of(pooled**0.5, effective, chains * kept)

@@ -3,21 +3,26 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
-from scipy import interpolate, special
+from jaxtyping import Float
+from numpy.polynomial import chebyshev
 
 from tfield_jax.core import inputs
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions import StudentT
-from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.tails import variance_factor
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, ArrayLike, Data, Scalar
+from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, xp
+from tfield_jax.numerics.chi_square import noncentral_t_quantile
 
 _TABLE_SIDE = 20
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ReturnLevels:
     """Arrays of shape (periods, sites), or (sites,) for one period, in the data's units.
@@ -27,16 +32,16 @@ class ReturnLevels:
         lower, upper: A credible interval for the level of the true climate.
     """
 
-    periods: Array
-    level: Array
-    lower: Array
-    upper: Array
+    periods: Float[Array, "*periods"]
+    level: Float[Array, "*periods sites"]
+    lower: Float[Array, "*periods sites"]
+    upper: Float[Array, "*periods sites"]
 
 
-def checked_periods(periods: Any) -> Array:
+def checked_periods(periods: ArrayLike) -> Array:
     """Return periods in years, each above 1."""
     values = inputs.as_numbers(periods, "The return period")
-    if not values.size or not np.all((values > 1) & (values <= 1e12)):
+    if is_concrete(values) and not (values.size and np.all((values > 1) & (values <= 1e12))):
         bad = [f"{value:g}" for value in values.ravel() if not 1 < value <= 1e12] or ["nothing"]
         raise InputError(
             f"A return period is a number of years above 1, such as 100, but got {bad[0]}."
@@ -44,79 +49,104 @@ def checked_periods(periods: Any) -> Array:
     return values
 
 
-def require_wishart(posterior: Any) -> None:
-    if not isinstance(posterior, WishartPosterior):
-        raise InputError(
-            "Return levels need the posterior of a WishartField, such as fit(...).posterior, "
-            f"not a {type(posterior).__name__}."
-        )
-
-
 @precise
 def return_levels(
     posterior: WishartPosterior,
-    periods: Any,
-    x: Any = None,
+    periods: ArrayLike,
+    x: Data = None,
     *,
-    level: float = 0.95,
+    level: Scalar = 0.95,
     response: str | int | None = None,
     **where: Any,
 ) -> ReturnLevels:
     """The T-year levels at the gauged sites, or at new sites `x`.
 
     The level is the 1 − 1/T quantile of a future year (1/T for minima). The interval is that of
-    μ + z·σ, the level if the site's mean and variance were known. `where` is as in `predict`.
+    μ + z·σ, the level if the site's mean and variance were known.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        posterior: That of a `WishartField`.
+        periods: One return period in years, or several.
+        x, response, **where: The sites, the year and the response, as in `predict`.
+        level: The probability that the interval holds.
+
+    Returns:
+        The levels and their intervals, in the data's units.
+
+    Example:
+        >>> tj.return_levels(gauges, [10, 100]).level.shape
+        (2, 6)
     """
-    require_wishart(posterior)
-    periods, level = checked_periods(periods), float(checked_probability(level, "level"))
+    WishartPosterior.require(posterior, "A return level")
+    periods, level = checked_periods(periods), checked_probability(level, "level")
     climate = posterior.climate(x, response=response, **where)
     transform, sign = posterior.transform_of(response), -1 if posterior.model.minima else 1
     chances = 1 / periods[..., None]
     point = posterior.yearly(climate, response).quantile(1 - chances if sign > 0 else chances)
 
     year = StudentT(posterior.year_df, scale=variance_factor(posterior.year_df) ** -0.5)
-    doubt = climate.doubt / climate.variance
-    ends = []
-    for probability in (0.5 - sign * level / 2, 0.5 + sign * level / 2):
-        reach = [
-            _true_level_quantile(probability, score, climate.df, doubt)
-            for score in -year.quantile(chances.ravel())
-        ]
-        end = climate.loc + sign * np.sqrt(climate.variance) * np.reshape(reach, point.shape)
-        ends.append(end if transform is None else transform.inverse(end))
-    return ReturnLevels(periods, point, *ends)
+    tails = 0.5 + sign * level * np.array([-0.5, 0.5]).reshape(2, *[1] * chances.ndim)
+    ratio = climate.mean_variance / climate.variance
+    reach = _true_level_quantile(tails, -year.quantile(chances), climate.df, ratio)
+    ends = climate.loc + sign * xp.sqrt(climate.variance) * reach
+    return ReturnLevels(periods, point, *(ends if transform is None else transform.inverse(ends)))
 
 
 @precise
 def return_period(
     posterior: WishartPosterior,
-    value: Any,
-    x: Any = None,
+    value: ArrayLike,
+    x: Data = None,
     *,
     response: str | int | None = None,
     **where: Any,
 ) -> Array:
-    """The mean wait in years for a value beyond `value`, which broadcasts against the sites."""
-    require_wishart(posterior)
+    """The mean wait for a value beyond `value`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        posterior: That of a `WishartField`.
+        value: In the data's units. It broadcasts against the sites.
+        x, response, **where: The sites, the year and the response, as in `predict`.
+
+    Returns:
+        The return period in years, at each site.
+
+    Example:
+        >>> waits = tj.analysis.return_period(gauges, rain.max(axis=0))
+    """
+    WishartPosterior.require(posterior, "A return period")
     year = posterior.yearly(posterior.climate(x, response=response, **where), response)
     value = inputs.as_numbers(value, "value")
     with np.errstate(divide="ignore"):
         return 1 / (year.cdf(value) if posterior.model.minima else year.sf(value))
 
 
-def _true_level_quantile(probability: float, score: float, df: Array, doubt: Array) -> Array:
-    """A quantile of (√doubt·N + score)/√(χ²/df), which is a scaled noncentral t.
+def _true_level_quantile(probability: Array, score: Array, df: Array, ratio: Array) -> Array:
+    """A quantile of (√ratio·N + score)/√(χ²/df), with the sites on the last axis.
 
-    That is slow to invert but smooth in its arguments, so a map reads it from a table.
+    That is slow to invert but smooth in its arguments, so a map interpolates it from a table.
     """
+    df, ratio = xp.broadcast_arrays(xp.minimum(df, 1e6), xp.maximum(ratio, 1e-5))
+    if not is_concrete(ratio.size) or ratio.size <= _TABLE_SIDE**2:
+        return noncentral_t_quantile(probability, df, score, xp.sqrt(ratio))
+    (dfs, by_df), (ratios, by_ratio) = _chebyshev(xp.log(df)), _chebyshev(xp.log(ratio))
+    table = noncentral_t_quantile(
+        probability[..., None], xp.exp(dfs)[:, None], score[..., None], xp.exp(ratios / 2)
+    )
+    to_series = np.linalg.inv(
+        chebyshev.chebvander(chebyshev.chebpts1(_TABLE_SIDE), _TABLE_SIDE - 1)
+    )
+    series = (to_series @ table @ to_series.T).reshape(-1, *to_series.shape)
+    found = map_rows(lambda one: xp.einsum("ij,ij->j", by_df, one @ by_ratio), series)
+    return found.reshape(*table.shape[:-2], -1)
 
-    def exact(df: Array, doubt: Array) -> Array:
-        return np.sqrt(doubt) * special.nctdtrit(df, score / np.sqrt(doubt), probability)
 
-    df, doubt = np.broadcast_arrays(np.minimum(df, 1e6), np.maximum(doubt, 1e-5))
-    if doubt.size <= _TABLE_SIDE**2:
-        return exact(df, doubt)
-    logs = np.log(df), np.log(doubt)
-    axes = [np.linspace(part.min() - 0.01, part.max() + 0.01, _TABLE_SIDE) for part in logs]
-    table = exact(np.exp(axes[0])[:, None], np.exp(axes[1]))
-    return interpolate.RectBivariateSpline(*axes, table, kx=5, ky=5).ev(*logs)
+def _chebyshev(values: Array) -> tuple[Array, Array]:
+    """Chebyshev's nodes over the range of the values, and his polynomials at the values."""
+    low, high = stop_gradient((xp.nanmin(values) - 0.01, xp.nanmax(values) + 0.01))
+    unit = (2 * values - low - high) / (high - low)
+    terms = [xp.ones_like(unit), unit]
+    while len(terms) < _TABLE_SIDE:
+        terms.append(2 * unit * terms[-1] - terms[-2])
+    return low + (high - low) * (chebyshev.chebpts1(_TABLE_SIDE) + 1) / 2, xp.stack(terms)

@@ -1,115 +1,121 @@
 """What completed records say of a site, gauged or not, pooled over the draws of the gaps.
 
-All is in the standardised units of `Prior.standardised`, where Ψ is C ⊗ Φ.
+All is in the standardised units of `MatrixT.standardised`, where Ψ is C ⊗ Φ.
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import numpy as np
-from scipy import linalg
+from jaxtyping import Float
 
-from tfield_jax.models.wishart.prior import Prior
+from tfield_jax.models.wishart.chunks import in_chunks
+from tfield_jax.models.wishart.matrix_t import MatrixT, Record
 from tfield_jax.models.wishart.tails import variance_factor
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import as_real, under_transform, xp
+from tfield_jax.numerics.cholesky import cholesky, invert_lower
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import project
 
-_PROJECTED_NUMBERS = 2**24
-
 
 class SiteLaw(NamedTuple):
-    """Normal-inverse-χ²: σ² ~ df·variance/χ²(df), and μ | σ² ~ N(loc, σ²·doubt/variance).
+    """Normal-inverse-χ²: σ² ~ df·variance/χ²(df), and μ | σ² ~ N(loc, σ²·mean_variance/variance).
 
-    So a year is t(df, loc, √(variance + doubt)).
+    So a year is t(df, loc, √(variance + mean_variance)).
     """
 
     df: Array
     loc: Array
     variance: Array
-    doubt: Array
-
-
-class Update(NamedTuple):
-    """One completed record, reduced: the regression on Z, and the scatter's root R."""
-
-    residuals: Array
-    coefficients: Array  # V·Z′·D
-    scatter: Array  # A^(−½)·D, so that Ψ̂ = Ψ + R′R
+    mean_variance: Array
 
 
 @final
 class Records(eqx.Module):
-    """A network's standardised records, with draws of their gaps."""
+    """A network's transformed record, once for each draw of its gaps, with Φ = L·L′ factorised."""
 
-    prior: Prior
+    prior: MatrixT
     factor: DenseFactor
-    residuals: Array
-    gaps: Array  # (draws, gaps), on the transformed scale
+    inverse: Float[Array, "sites sites"]  # L⁻¹
+    completions: Float[Array, "draws years responses sites"]
 
-    def __len__(self) -> int:
-        return len(self.gaps)
+    @classmethod
+    def of(cls, prior: MatrixT, completions: Record) -> Self:
+        factor = prior.factorise()
+        return cls(prior, factor, invert_lower(factor.upper.T), completions)
+
+    @property
+    def residuals(self) -> Record:
+        return (self.completions - self.prior.mean) / self.prior.units
 
     @property
     def df(self) -> Array:
         """δ + n: of a future year at gauged sites."""
-        return self.prior.df + len(self.residuals)
+        return self.prior.df + len(self.prior.mean)
 
     @property
     def kriging_df(self) -> Array:
         """δ + g: of new sites, given all the gauged ones."""
-        return self.prior.df + self.residuals[0].size
+        return self.prior.df + self.prior.mean[0].size
+
+    @property
+    def site_variances(self) -> Array:
+        """The diagonal of Φ."""
+        return xp.sum(self.factor.upper**2, axis=0)
 
     @property
     def coefficient_covariance(self) -> Array:
         """V = (F + Z′Z)⁻¹, in a form that allows F⁻¹ = 0."""
-        root = np.diag(self.prior.ratios**0.5)
-        loadings = self.prior.design @ root
-        return root @ np.linalg.solve(np.eye(len(root)) + loadings.T @ loadings, root)
+        design, ratios = self.prior.design, xp.diag(self.prior.ratios)
+        return xp.linalg.solve(np.eye(len(ratios)) + ratios @ design.T @ design, ratios)
 
-    def update(self, draw: int) -> Update:
-        missing = np.isnan(self.residuals)
-        filled = np.zeros_like(self.residuals)
-        filled[missing] = self.gaps[draw]
-        residuals = np.where(missing, self.prior.standardised(filled), self.residuals)
+    def regress(self, residuals: Array) -> tuple[Array, Array]:
+        """For (draws, years, ...): B = V·Z′·D, and R = A^(−½)·D, so that Ψ̂ = Ψ + R′R."""
+        draws, years, *rest = residuals.shape
+        rows = residuals.reshape(draws, years, -1)
         regression = self.coefficient_covariance @ self.prior.design.T
-        coefficients = np.tensordot(regression, residuals, 1)
-        return Update(residuals, coefficients, self.prior.whiten_years(residuals))
+        coefficients = (regression @ rows).reshape(draws, len(regression), *rest)
+        return coefficients, self.prior.whiten_years(rows).reshape(residuals.shape)
 
-    def updates(self) -> Iterator[Update]:
-        return map(self.update, range(len(self)))
+    def year(self, index: Array) -> Float[Array, "draws responses sites"]:
+        """The residuals of one recorded year."""
+        mean = xp.take(self.prior.mean, index, axis=0)
+        return (xp.take(self.completions, index, axis=1) - mean) / self.prior.units
 
     def solve_sites(self, rows: Array) -> Array:
-        """rows·L⁻ᵀ along the last axis, where Φ = L·L′."""
-        flat = rows.reshape(-1, rows.shape[-1]).T
-        solved = linalg.solve_triangular(self.factor.upper, flat, trans="T", check_finite=False)
-        return solved.T.reshape(rows.shape)
+        """rows·L⁻ᵀ along the last axis."""
+        return xp.tensordot(rows, self.inverse.T, 1)
 
     def whiten(self, rows: Array) -> Array:
-        """(rows, responses, sites) to (rows, responses·sites), with Ψ turned into I."""
-        return self.solve_sites(self.prior.whiten_responses(rows)).reshape(len(rows), -1)
+        """(..., responses, sites) to (..., responses·sites), with Ψ turned into I."""
+        return self.solve_sites(self.prior.whiten_responses(rows)).reshape(*rows.shape[:-2], -1)
 
     def inflation(self, years: Array, row: Array) -> Array:
         """P = 1 + z′F⁻¹z + x′Ψ⁻¹x: how much each year at the gauged sites widens new ones."""
-        return 1 + row**2 @ self.prior.ratios + np.sum(self.whiten(years) ** 2, axis=1)
-
-    def with_columns(self, whitened: Array) -> DenseFactor:
-        """The kept factor, set to krige rows that `solve_sites` has whitened."""
-        return dataclasses.replace(self.factor, whitened=whitened.T, gram=np.zeros((0, 0)))
+        return 1 + row**2 @ self.prior.ratios + xp.sum(self.whiten(years) ** 2, axis=-1)
 
     def krige(
-        self, whitened: Array, points: Array, tolerance: float
-    ) -> Iterator[tuple[Array, ...]]:
-        """For chunks of points: the kriged rows, Φ_uu, and Φ_u|g."""
-        factor, size = self.with_columns(whitened), max(_PROJECTED_NUMBERS // len(whitened), 1024)
+        self, whitened: Array, points: Array, tolerance: float, law: Callable[..., SiteLaw]
+    ) -> SiteLaw:
+        """`law` of the kriged rows, Φ_uu and Φ_u|g, for rows that `solve_sites` has whitened."""
+        factor = dataclasses.replace(
+            self.factor,
+            upper=as_real(self.factor.upper),
+            inverse=self.inverse.T if under_transform() else None,  # no batched solve can hang
+            whitened=whitened.T,
+            gram=np.zeros((0, 0)),
+        )
         kernel, nugget = self.prior.kernel, self.prior.nugget
-        for start in range(0, max(len(points), 1), size):
-            chunk = points[start : start + size]
+
+        def at(chunk: Array) -> SiteLaw:
             kriged, unexplained = project(factor, chunk, tolerance, nugget)
-            whole = np.ones(len(chunk)) if kernel.stationary else kernel.diagonal(chunk)
-            yield np.asarray(kriged, dtype=float), whole + nugget, unexplained + nugget
+            whole = 1 if kernel.stationary else kernel.diagonal(chunk)
+            return law(as_real(kriged), whole + nugget, unexplained + nugget)
+
+        return in_chunks(at, points, len(whitened))
 
 
 @final
@@ -118,120 +124,115 @@ class Moments(eqx.Module):
 
     At a gauged site with no gaps that law is exact. Otherwise the truth is a mixture, and the law
     has its mean and variance, with df set by the variance of the mixture's variance.
+
+    Attributes:
+        squares: The diagonal of R′R.
+        pooled: Whitened rows, whose Gram matrix is the mean R′R. As many rows as sites are a
+            Cholesky factor, and hold I too, which keeps it from being singular.
+        coefficient_gram: The mean of B·Ψ⁻¹·B′.
+        traces: The means of tr M and tr M², with M = Ψ⁻¹·Ψ̂/(δ + n).
     """
 
     records: Records
-    coefficients: Array  # (draws, q, responses, sites)
-    squares: Array  # (draws, responses, sites): the diagonal of R′R
-    pooled: list[Array]  # for each response, whitened rows whose Gram matrix is the mean R′R
-    coefficient_gram: Array  # mean of B·Ψ⁻¹·B′
-    traces: Array  # mean tr M and tr M², with M = Ψ⁻¹·Ψ̂/(δ + n)
+    coefficients: Float[Array, "draws terms responses sites"]
+    squares: Float[Array, "draws responses sites"]
+    pooled: Float[Array, "responses rows sites"]
+    coefficient_gram: Float[Array, "terms terms"]
+    traces: Float[Array, "2"]
 
     @classmethod
     def of(cls, records: Records) -> Self:
-        draws, (years, responses, sites) = len(records), records.residuals.shape
-        coefficients, squares, grams, traces, roots = [], [], [], [], []
-        scatter = np.zeros((responses, sites, sites)) if draws * years > sites else None
-        for update in records.updates():
-            coefficients.append(update.coefficients)
-            squares.append(np.sum(update.scatter**2, axis=0))
-            grams.append(_gram(records.whiten(update.coefficients)))
-            solved = records.solve_sites(update.scatter)
-            white = records.prior.whiten_responses(solved).reshape(years, -1)
-            gram, size = _gram(white if years < white.shape[1] else white.T), white.shape[1]
-            traces.append([size + np.trace(gram), size + 2 * np.trace(gram) + np.sum(gram**2)])
-            if scatter is None:
-                roots.append(solved)
-            else:
-                scatter += _gram(solved.transpose(1, 2, 0)) / draws
-        if scatter is None:
-            pooled = list(np.concatenate(roots).transpose(1, 0, 2) / draws**0.5)
-        else:
-            pooled = [_root(matrix) for matrix in scatter]
+        draws, years, responses, sites = records.completions.shape
+        coefficients, scatter = records.regress(records.residuals)
+        solved, size = records.solve_sites(scatter), responses * sites
+        white = records.prior.whiten_responses(solved).reshape(draws, years, size)
+        gram = _gram(white if years < size else white.mT)
+        trace, square_trace = xp.sum(white**2) / draws, xp.sum(gram**2) / draws
+        traces = xp.stack([size + trace, size + 2 * trace + square_trace])
+        pooled = solved.reshape(-1, responses, sites).swapaxes(0, 1) / draws**0.5
+        if draws * years >= sites:
+            pooled = cholesky(np.eye(sites) + _gram(pooled.mT)).mT
         return cls(
             records,
-            np.array(coefficients),
-            np.array(squares),
+            coefficients,
+            xp.sum(scatter**2, axis=1),
             pooled,
-            np.mean(grams, axis=0),
-            np.mean(traces, axis=0) / records.df ** np.array([1, 2]),
+            _gram(records.whiten(coefficients)).mean(axis=0),
+            traces / xp.stack([records.df, records.df**2]),
         )
 
     def gauged(self, row: Array, response: int) -> SiteLaw:
         """A future year with regressors `row`, at every gauged site."""
-        records = self.records
-        means = row @ self.coefficients[:, :, response]
-        variance, gap_wobble = self._variances(response)
+        records, means = self.records, row @ self.coefficients[:, :, response]
+        variance, from_gaps = self._variances(response)
         variance = variance * variance_factor(records.df)
-        doubt = row @ records.coefficient_covariance @ row * variance + means.var(axis=0)
-        df = 1 / (1 / records.df + gap_wobble) if len(records) > 1 else records.df
-        return _matched(df, means.mean(axis=0), variance, doubt)
+        mean_variance = row @ records.coefficient_covariance @ row * variance + means.var(axis=0)
+        df = 1 / (1 / records.df + from_gaps) if len(means) > 1 else records.df
+        return _matched(df, means.mean(axis=0), variance, mean_variance)
 
     def _variances(self, response: int) -> tuple[Array, Array]:
         """Ψ̂ᵢᵢ/(δ + n) at each gauge: its mean over draws, and half its relative variance."""
-        whole = np.sum(self.records.factor.upper**2, axis=0)
-        variances = (whole + self.squares[:, response]) / self.records.df
+        variances = (self.records.site_variances + self.squares[:, response]) / self.records.df
         return variances.mean(axis=0), variances.var(axis=0) / (2 * variances.mean(axis=0) ** 2)
 
     def ungauged(self, points: Array, row: Array, response: int, tolerance: float) -> SiteLaw:
         """A future year at new sites: x_u = b′x_g + a t with δ + g df, where b = Φ⁻¹k."""
-        records, (trace, square_trace) = self.records, self.traces
-        means_at_gauges = records.solve_sites(row @ self.coefficients[:, :, response])
-        rows = np.concatenate([means_at_gauges, self.pooled[response]])
+        records, (trace, square_trace), pooled = self.records, self.traces, self.pooled[response]
+        at_gauges = records.solve_sites(row @ self.coefficients[:, :, response])
         # What the gaps leave unknown of a new site's variance is taken as at a typical gauge.
-        looseness = _wobble(records.df) + self._variances(response)[1].mean()
+        looseness = _half_relative_variance(records.df) + self._variances(response)[1].mean()
         leverage = row @ records.coefficient_covariance @ row
-        mean_distance = row @ (np.diag(records.prior.ratios) + self.coefficient_gram) @ row
-        laws = []
-        for kriged, whole, unexplained in records.krige(rows, points, tolerance):
-            means, scatter = np.split(kriged, [len(records)], axis=1)
-            carried = (whole - unexplained + np.einsum("ij,ij->i", scatter, scatter)) / records.df
+        mean_distance = row @ (xp.diag(records.prior.ratios) + self.coefficient_gram) @ row
+
+        def law(kriged: Array, whole: Array, unexplained: Array) -> SiteLaw:
+            means, scatter = xp.split(kriged, [len(at_gauges)], axis=1)
+            explained = 0 if len(pooled) == pooled.shape[1] else whole - unexplained
+            carried = (explained + xp.einsum("ij,ij->i", scatter, scatter)) / records.df
             unit = unexplained / records.kriging_df
-            own = unit * (1 + trace)
-            # Half the variance of Σ_uu: from the regression on x_g, from Σ_gg, and from Σ_u|g.
-            wobble = unit * square_trace * (2 * carried / trace + unit) * (1 + looseness)
-            wobble += carried**2 * looseness + own**2 * _wobble(records.kriging_df)
-            df = np.minimum(4 + (carried + own) ** 2 / wobble, max(records.df, records.kriging_df))
+            total = carried + unit * (1 + trace)
+            # Half the relative variance of Σ_uu: from the regression on x_g, Σ_gg, and Σ_u|g.
+            share, own = carried / total, unit / total
+            relative = own * square_trace * (2 * share / trace + own) * (1 + looseness)
+            relative += share**2 * looseness
+            relative += (1 - share) ** 2 * _half_relative_variance(records.kriging_df)
+            df = xp.minimum(4 + 1 / relative, xp.maximum(records.df, records.kriging_df))
             unit = unit * variance_factor(records.kriging_df)
             regressed = (carried + unit * trace) * variance_factor(records.df)
-            doubt = leverage * regressed + unit * mean_distance + means.var(axis=1)
-            laws.append(_matched(df, means.mean(axis=1), regressed + unit, doubt))
-        return SiteLaw(*map(np.concatenate, zip(*laws, strict=True)))
+            mean_variance = leverage * regressed + unit * mean_distance + means.var(axis=1)
+            return _matched(df, means.mean(axis=1), regressed + unit, mean_variance)
 
-    def past(self, points: Array | None, year: int, response: int, tolerance: float) -> SiteLaw:
+        return records.krige(xp.concatenate([at_gauges, pooled]), points, tolerance, law)
+
+    def past(self, points: Array | None, year: Array, response: int, tolerance: float) -> SiteLaw:
         """A recorded year: what was seen or drawn at gauges, and elsewhere kriged from that."""
-        records = self.records
-        rows = np.array([update.residuals[year] for update in records.updates()])
+        records, rows = self.records, self.records.year(year)
         if points is None:
-            seen = ~np.isnan(records.residuals[year, response])
-            values, df = rows[:, response], max(len(rows) - 1, 1)
-            spread = np.where(seen, 0, values.var(axis=0) * (len(rows) + 1) / df)
-            return SiteLaw(np.asarray(float(df)), values.mean(axis=0), spread, 0 * spread)
-        distances = records.inflation(rows, records.prior.design[year])
+            values, df = rows[:, response], as_real(max(len(rows) - 1, 1))
+            offsets = values - values[0]  # exactly 0 for a value that was seen
+            variance = offsets.var(axis=0) * (len(rows) + 1) / df
+            return SiteLaw(df, values[0] + offsets.mean(axis=0), variance, 0 * variance)
+        distances = records.inflation(rows, xp.take(records.prior.design, year, axis=0))
         df = 1 / (1 / records.kriging_df + distances.var() / (2 * distances.mean() ** 2))
-        laws = []
+        unit = distances.mean() * variance_factor(records.kriging_df) / records.kriging_df
+
+        def law(kriged: Array, _: Array, unexplained: Array) -> SiteLaw:
+            each = xp.broadcast_to(df, unexplained.shape)
+            return _matched(each, kriged.mean(axis=1), unit * unexplained, kriged.var(axis=1))
+
         whitened = records.solve_sites(rows[:, response])
-        for kriged, _, unexplained in records.krige(whitened, points, tolerance):
-            variance = distances.mean() * unexplained * variance_factor(records.kriging_df)
-            laws.append((kriged.mean(axis=1), variance / records.kriging_df, kriged.var(axis=1)))
-        return _matched(df, *map(np.concatenate, zip(*laws, strict=True)))
+        return records.krige(whitened, points, tolerance, law)._replace(df=df)
 
 
-def _matched(df: Array, loc: Array, variance: Array, doubt: Array) -> SiteLaw:
+def _matched(df: Array, loc: Array, variance: Array, mean_variance: Array) -> SiteLaw:
     """The law whose year has these two variances, as opposed to squared scales."""
-    return SiteLaw(np.asarray(df), loc, variance / variance_factor(df), doubt / variance_factor(df))
+    factor = variance_factor(df)
+    return SiteLaw(as_real(df), loc, variance / factor, mean_variance / factor)
 
 
-def _wobble(df: Array) -> Array:
-    """Half the relative variance of df/χ²(df), capped where it ceases to exist."""
-    return 1 / max(df - 4, 1)
+def _half_relative_variance(df: Array) -> Array:
+    """Of df/χ²(df), capped where it ceases to exist."""
+    return 1 / xp.maximum(df - 4, 1)
 
 
 def _gram(rows: Array) -> Array:
     return rows @ rows.mT
-
-
-def _root(matrix: Array) -> Array:
-    """Rows whose Gram matrix over columns is `matrix`, which may be singular."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T

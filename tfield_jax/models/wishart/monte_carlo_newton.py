@@ -7,7 +7,7 @@ steps shorter by the share of the information that is missing, which for δ can 
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Self, final
+from typing import Self, final
 
 import equinox as eqx
 import jax
@@ -16,14 +16,13 @@ import numpy as np
 
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace, Slot
+from tfield_jax.fitting.quasi_newton import bfgs_update
+from tfield_jax.models.wishart.gibbs import GapSampler, first_chains
 from tfield_jax.models.wishart.imputation import Effort
 from tfield_jax.models.wishart.network import Network
-from tfield_jax.models.wishart.sampler import GapSampler, first_chains
+from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import to_host, xp
-
-if TYPE_CHECKING:
-    from tfield_jax.models.wishart.model import WishartField
 
 MOST_ROUNDS = 30
 _NEAR = 1.0  # a step that promises less log likelihood than this is near the top
@@ -34,18 +33,18 @@ _LEAST_INFORMATION = 0.2
 
 
 @final
-class Coordinates(eqx.Module):
+class ParameterVector(eqx.Module):
     """All of a model's parameters as one unit-free vector, with logs for the positive ones."""
 
     widths: Array
     slots: tuple[Slot, ...] = eqx.field(static=True)
 
-    def of(self, model: "WishartField") -> Array:
+    def of(self, model: WishartPrior) -> Array:
         leaves = jax.tree.leaves(model)
         parts = [xp.log(leaves[s.leaf]) if s.domain.log else leaves[s.leaf] for s in self.slots]
         return xp.concatenate([xp.ravel(part) for part in parts]) / self.widths
 
-    def moved(self, model: "WishartField", step: Array) -> "WishartField":
+    def moved(self, model: WishartPrior, step: Array) -> WishartPrior:
         leaves, structure = jax.tree.flatten(model)
         for slot in self.slots:
             change, old = (step * self.widths)[slot.span].reshape(slot.shape), leaves[slot.leaf]
@@ -56,11 +55,11 @@ class Coordinates(eqx.Module):
 
 
 @final
-class Climb(eqx.Module):
+class LocalLikelihood(eqx.Module):
     """The local model of the likelihood around `centre`, and the chains that measured it."""
 
     network: Network
-    coordinates: Coordinates
+    vector: ParameterVector
     centre: Array
     gradient: Array
     information: Array
@@ -69,34 +68,34 @@ class Climb(eqx.Module):
     chains: Array
 
     @classmethod
-    def begun(cls, model: "WishartField", network: Network) -> Self:
+    def begun(cls, model: WishartPrior, network: Network) -> Self:
         space = SearchSpace.of(model, model.units(network))
-        coordinates = Coordinates(space.width, space.slots)
+        vector = ParameterVector(space.width, space.slots)
         effort, random = Effort.of(network.missing), np.random.default_rng([int(network.seed), 1])
         chains = first_chains(model.prior(network), model.records(network), effort.chains, random)
-        centre, flat, none = coordinates.of(model), np.zeros(space.size), np.asarray(0)
-        blank = cls(network, coordinates, centre, flat, np.diag(flat), centre, none, chains)
+        centre, flat, none = vector.of(model), np.zeros(space.size), np.asarray(0)
+        blank = cls(network, vector, centre, flat, np.diag(flat), centre, none, chains)
         return blank._measured(model, round=0, rounds_near=0)
 
-    def log_likelihood(self, model: "WishartField") -> Array:
+    def log_likelihood(self, model: WishartPrior) -> Array:
         """Up to a constant. The quartic factor keeps a step where the quadratic can be trusted."""
-        step = self.coordinates.of(model) - self.centre
+        step = self.vector.of(model) - self.centre
         return self.gradient @ step - step @ self.information @ step * (1 + step @ step) / 2
 
     @property
     def settled(self) -> bool:
         return bool(self.rounds_near >= _ROUNDS_NEAR)
 
-    def continued(self, model: "WishartField", round: int) -> Self | None:
+    def continued(self, model: WishartPrior, round: int) -> Self | None:
         """The next round's local model, around where the optimiser has put `model`."""
         if self.settled or round >= MOST_ROUNDS:
             return None
-        step = self.coordinates.of(model) - self.centre
+        step = self.vector.of(model) - self.centre
         near = step @ self.information @ step / 2 < _NEAR
         return self._measured(model, round, int(self.rounds_near) + 1 if near else 0)
 
-    def _measured(self, model: "WishartField", round: int, rounds_near: int) -> Self:
-        effort, centre = Effort.of(self.network.missing), self.coordinates.of(model)
+    def _measured(self, model: WishartPrior, round: int, rounds_near: int) -> Self:
+        effort, centre = Effort.of(self.network.missing), self.vector.of(model)
         # Rounds that fail to settle are most likely held up by noise, so they draw more.
         batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + round // 10)
         burn = effort.thin * (10 if round == 0 else 4)
@@ -116,15 +115,15 @@ class Climb(eqx.Module):
             return dataclasses.replace(fresh, information=information, measured_at=centre)
         if rounds_near:  # steps are too short to show the curvature through the noise
             return fresh
-        information = _secant(self.information, centre - self.centre, self.gradient - gradient)
-        return dataclasses.replace(fresh, information=information)
+        secant = self.information, centre - self.centre, self.gradient - gradient
+        return dataclasses.replace(fresh, information=bfgs_update(*map(np.asarray, secant)))
 
-    def _information(self, model: "WishartField", round: int, burn: int) -> Array:
+    def _information(self, model: WishartPrior, round: int, burn: int) -> Array:
         steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
         gradients, half = [], self.chains[::2]
         with task("Measuring what the gaps hide", len(steps)) as advance:
             for step in steps:
-                nudged = self.coordinates.moved(model, step)
+                nudged = self.vector.moved(model, step)
                 gradients.append(self._gradient(nudged, half, -1 - round, burn, 1)[0])
                 advance(1)
         slopes = (gradients[0] - np.array(gradients[1:])) / _STEP
@@ -132,7 +131,7 @@ class Climb(eqx.Module):
         return vectors * np.maximum(np.abs(values), _LEAST_INFORMATION) @ vectors.T
 
     def _gradient(
-        self, model: "WishartField", chains: Array, stream: int, burn: int, batches: int
+        self, model: WishartPrior, chains: Array, stream: int, burn: int, batches: int
     ) -> tuple[Array, Array]:
         """The observed-data gradient, and the chains' last state."""
         network, missing = self.network, self.network.missing
@@ -144,25 +143,15 @@ class Climb(eqx.Module):
             states = sampler.run(chains, random, _KEPT, thin)
             chains, draws = states[-1], states.reshape(-1, *missing.shape)
             for part in np.split(draws, len(draws) // size):
-                gradients.append(_complete_gradient(model, network, self.coordinates, part))
+                gradients.append(_complete_gradient(model, network, self.vector, part))
         return np.mean(to_host(gradients), axis=0, dtype=float), chains
-
-
-def _secant(information: Array, step: Array, fall: Array) -> Array:
-    """The BFGS update for a gradient's fall over a step, with Powell's damping."""
-    expected = information @ step
-    curvature, found = step @ expected, step @ fall
-    if found < 0.2 * curvature:
-        fall = expected + (fall - expected) * 0.8 * curvature / (curvature - found)
-    learnt = np.outer(fall, fall) / (step @ fall)
-    return information + learnt - np.outer(expected, expected) / curvature
 
 
 @eqx.filter_jit
 def _complete_gradient(
-    model: "WishartField", network: Network, coordinates: Coordinates, draws: Array
+    model: WishartPrior, network: Network, vector: ParameterVector, draws: Array
 ) -> Array:
     def log_likelihood(step: Array) -> Array:
-        return coordinates.moved(model, step).completed_log_likelihood(network, draws)
+        return vector.moved(model, step).completed_log_likelihood(network, draws)
 
-    return jax.grad(log_likelihood)(jnp.zeros_like(coordinates.widths))
+    return jax.grad(log_likelihood)(jnp.zeros_like(vector.widths))

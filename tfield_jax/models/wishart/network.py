@@ -6,30 +6,48 @@ from typing import Any, Self, final
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float
 
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.inputs import Names
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.models.wishart.monotone_missing import is_staircase
+from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, xp
+
+_NOT_NESTED = (
+    "Traced values may have gaps only where the records are nested in each other, with a value at "
+    "every site, and with time covariates in every year. For other gaps, call fit or condition "
+    "outside jit and vmap, and pass the posterior in."
+)
+_NO_LOG = (
+    "A transform with a log needs positive values, and under jit or vmap 'auto' takes the log. "
+    "For values of any sign, give transform=SinhArcsinh(log=False) or None."
+)
 
 
 @final
 class Network(eqx.Module):
     """Sites and their records. `values` is (years, sites, responses), with NaN for a gap.
 
-    `given_mean` is the model's own `mean` at each site. `draws` and `seed` steer the sampler.
+    Attributes:
+        given_mean: The model's own `mean` at each site.
+        seed, draws: They steer the draws of the gaps.
+        complete: It is known that there is no gap.
+        steps: For records nested in each other, how many lengths they have; 0 for other gaps.
+            None if the values are traced: they are then checked to be nested as the program runs.
     """
 
     x: Array
-    values: Array
-    covariates: Array
-    time_covariates: Array
-    years: Array
-    given_mean: Array
+    values: Float[Array, "years sites responses"]
+    covariates: Float[Array, "sites covariates"]
+    time_covariates: Float[Array, "years time_covariates"]
+    years: Float[Array, " years"]
+    given_mean: Float[Array, "sites responses"]
     seed: Array
     draws: int | None = eqx.field(static=True)
     complete: bool = eqx.field(static=True)
@@ -38,26 +56,28 @@ class Network(eqx.Module):
     coordinate_names: Names = eqx.field(static=True)
     covariate_names: Names = eqx.field(static=True)
     time_covariate_names: Names = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True, default=0)
 
     @classmethod
     def of(
         cls,
-        x: Any,
-        values: Any,
+        x: Data,
+        values: Data,
         *,
         lonlat: bool,
-        mean: Any = None,
-        covariates: Any = None,
-        time_covariates: Any = None,
-        years: Any = None,
-        site_names: Sequence[Any] | None = None,
-        responses: Sequence[str] | None = None,
-        draws: int | None = None,
-        seed: int = 0,
+        keep_integers: bool,
+        mean: Any,
+        covariates: Data,
+        time_covariates: Data,
+        years: Data,
+        site_names: Sequence[Any] | None,
+        responses: Sequence[str] | None,
+        draws: int | None,
+        seed: int,
     ) -> Self:
         """Check a user's arrays or data frames. A frame of values labels its years and sites."""
         x, covariates = _in_order_of(values, x), _in_order_of(values, covariates)
-        coordinates = inputs.as_table(x, "x")
+        coordinates = inputs.as_table(x, "x", keep_integers=keep_integers)
         table = inputs.as_numbers(values, "values")
         if table.ndim not in (2, 3) or table.shape[1] != len(coordinates) or not table.size:
             raise InputError(
@@ -67,18 +87,21 @@ class Network(eqx.Module):
         limits.SITES.check(len(coordinates), "The network")
         if draws is not None and not 8 <= draws <= 4096:
             raise InputError(f"draws must lie between 8 and 4096, but is {draws}.")
+        if not is_concrete(seed):
+            raise InputError("The seed of the gaps cannot be traced. Give a plain whole number.")
         if site_names is None:
             site_names = getattr(values, "columns", None)
         network = cls(
             x=coordinates,
-            values=table.reshape(*table.shape[:2], -1),
+            # Choosing the NaNs afresh keeps them out of a gradient in the values.
+            values=xp.where(xp.isnan(table), np.nan, table).reshape(*table.shape[:2], -1),
             covariates=inputs.as_covariates(covariates, len(coordinates)),
             time_covariates=_time_covariates(time_covariates, len(table)),
             years=_years(values, years, len(table)),
             given_mean=mean_at(mean, coordinates, table.shape[2] if table.ndim == 3 else 1),
             seed=np.asarray(seed),
             draws=draws,
-            complete=not (is_concrete(table) and np.isnan(table).any()),
+            complete=False,
             site_names=_labels(site_names, len(coordinates), "site"),
             responses=_labels(responses, table.shape[2], "response") if table.ndim == 3 else None,
             coordinate_names=inputs.column_names(x),
@@ -87,20 +110,31 @@ class Network(eqx.Module):
         )
         if lonlat:
             check_lonlat(coordinates, network.coordinate_names)
-        return network._usable() if is_concrete(network) else network
+        return network._usable() if is_concrete(network.missing) else network._nested()
+
+    def _nested(self) -> Self:
+        """A traced pattern of gaps is used as it is, so it must be one that masks can handle."""
+        seen = ~self.missing
+        bad = ~is_staircase(seen) | ~seen.any(axis=(0, 1)).all()
+        if self.time_covariates.size:
+            bad |= ~seen.any(axis=(1, 2)).all()
+        return dataclasses.replace(
+            self, values=refuse_if(bad, _NOT_NESTED, self.values), steps=None
+        )
 
     def _usable(self) -> Self:
         """Without the sites and years that hold no value; the rest must be fully described."""
-        seen = ~np.isnan(self.values)
+        seen = ~np.asarray(self.missing).mT
         if not seen.any(axis=(0, 1)).all():
             raise InputError("values holds nothing but gaps, for at least one response.")
-        inputs.warn_of_missing_codes(self.values.ravel(), "values")
-        sites = seen.any(axis=(0, 2))
+        if is_concrete(self.values):
+            inputs.warn_of_missing_codes(self.values.ravel(), "values")
+        sites = np.asarray(seen.any(axis=(0, 2)))
         if not sites.all():
             empty = listing(np.array(self.site_names)[~sites])
             warn(f"Left out {np.sum(~sites)} of {len(sites)} sites with no data: {empty}.")
         kept = self.subset()
-        gaps = np.isnan(kept.values).any(axis=2).sum(axis=1)
+        gaps = (~seen[:, sites]).any(axis=2).sum(axis=1)
         limits.GAP_PAIRS.check(gaps @ (len(kept.x) - gaps), "The network")
         for table, labels, message in [
             (kept.x, kept.site_names, "No coordinates for site"),
@@ -108,7 +142,7 @@ class Network(eqx.Module):
             (kept.given_mean, kept.site_names, "The given mean is missing for site"),
             (kept.time_covariates, kept.year_names, "A time covariate is missing for year"),
         ]:
-            if (lacking := inputs.incomplete_rows(table)).any():
+            if is_concrete(table) and (lacking := inputs.incomplete_rows(table)).any():
                 names = listing(np.array(labels)[lacking])
                 raise InputError(f"{message} {names}. Fill that in, or leave those values out.")
         return kept
@@ -117,18 +151,19 @@ class Network(eqx.Module):
         """Some years (by position) and sites, less any that are then left with no value."""
         rows = np.arange(len(self.years))[slice(None) if years is None else np.asarray(years)]
         columns = self.find_sites(sites)
-        seen = ~np.isnan(self.values[np.ix_(rows, columns)])
-        rows, columns = rows[seen.any(axis=(1, 2))], columns[seen.any(axis=(0, 2))]
-        values = self.values[np.ix_(rows, columns)]
+        seen = ~np.asarray(self.missing)[rows][..., columns]
+        filled, gauged = seen.any(axis=(1, 2)), seen.any(axis=(0, 1))
+        rows, columns, seen = rows[filled], columns[gauged], seen[filled][..., gauged]
         return dataclasses.replace(
             self,
             x=self.x[columns],
-            values=values,
+            values=self.values[np.ix_(rows, columns)],
             covariates=self.covariates[columns],
             time_covariates=self.time_covariates[rows],
             years=self.years[rows],
             given_mean=self.given_mean[columns],
-            complete=not np.isnan(values).any(),
+            complete=bool(seen.all()),
+            steps=len(np.unique(seen.sum(axis=0))) if is_staircase(seen) else 0,
             site_names=tuple(self.site_names[column] for column in columns),
         )
 
@@ -138,19 +173,27 @@ class Network(eqx.Module):
         return Schema.of(self.x.shape[1], self.coordinate_names, names, lonlat)
 
     @property
-    def year_names(self) -> list[str]:
-        return [f"{year:.10g}" for year in self.years]
+    def ragged(self) -> bool:
+        """Whether the gaps have no closed form, and so need the Gibbs sampler."""
+        return self.steps == 0 and not self.complete
 
     @property
-    def missing(self) -> Array:
-        """Where the gaps are, in the layout of the algebra: (years, responses, sites)."""
-        return xp.isnan(self.values).transpose(0, 2, 1)
+    def year_names(self) -> list[str]:
+        years = self.years if is_concrete(self.years) else range(len(self.years))
+        return [f"{year:.10g}" for year in years]
+
+    @property
+    def missing(self) -> Bool[Array, "years responses sites"]:
+        """Where the gaps are, in the layout of the algebra."""
+        return xp.isnan(self.values).mT
 
     def find_sites(self, sites: Any) -> Array:
         """The positions of sites given by name, by position or by a mask. None is all of them."""
         positions = np.arange(len(self.site_names))
         if sites is None:
             return positions
+        if not is_concrete(sites):
+            raise InputError("sites cannot be traced. Ask for all the sites, and index the result.")
         chosen = np.atleast_1d(sites)
         if chosen.dtype == bool and chosen.shape == positions.shape:
             return positions[chosen]
@@ -165,10 +208,14 @@ class Network(eqx.Module):
             raise InputError(f"Say which response is meant. Choose from: {listing(names, 20)}.")
         return _find(0 if response is None else response, names, "response")
 
-    def check_domain(self, transform: Transform) -> None:
+    def within_domain(self, transform: Transform) -> Self:
         """Refuse the first value that the transform cannot take, by its site and year."""
-        if not is_concrete(self.values, transform):
-            return
+        if not is_concrete(self.values):
+            outside = xp.isinf(transform.forward(self.values))
+            return dataclasses.replace(self, values=refuse_if(outside, _NO_LOG, self.values))
+        if not is_concrete(transform):
+            transform.check(self.values, "values")
+            return self
         outside = np.argwhere(np.isinf(transform.forward(self.values)))
         if len(outside):
             year, site, response = outside[0]
@@ -178,6 +225,7 @@ class Network(eqx.Module):
                 f"values (it fails for {len(outside)} in all). If that is a code for a gap, mark "
                 "it as missing. If it is real, use the transform 'sinh-arcsinh' or 'none'."
             )
+        return self
 
     def check_learnable(self) -> None:
         """Refuse data from which no parameters can be fitted."""
@@ -213,6 +261,11 @@ def mean_at(mean: Any, x: Array, responses: int) -> Array:
 def site_means(records: Array) -> Array:
     """Means over the first axis without the gaps; 0 where there are only gaps."""
     return xp.nansum(records, axis=0) / xp.maximum(xp.sum(~xp.isnan(records), axis=0), 1)
+
+
+def site_anomalies(records: Array) -> Array:
+    """Departures from `site_means`. A gap gives 0, as a NaN would spoil every gradient."""
+    return xp.where(xp.isnan(records), 0, records - site_means(records))
 
 
 def _in_order_of(values: Any, table: Any) -> Any:

@@ -1,83 +1,75 @@
-"""A Wishart model conditioned on a network's records."""
+"""What a Wishart model predicts, given a network's records."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Any, Literal, Self, cast, overload
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from tfield_jax.core import limits
+from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, warn
-from tfield_jax.core.parameters import find_parameters, parameter_values
+from tfield_jax.core.guards import refuse_if
+from tfield_jax.core.parameters import find_parameters, parameter_values, plain
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
+from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.distributions.transforms import SinhArcsinh, Transform
 from tfield_jax.models.wishart import simulation, tails
+from tfield_jax.models.wishart.basis import regressor_names
 from tfield_jax.models.wishart.imputation import Diagnostics, impute
 from tfield_jax.models.wishart.moments import Moments, Records, SiteLaw
 from tfield_jax.models.wishart.network import Network
-from tfield_jax.models.wishart.parameter_uncertainty import Regional
-from tfield_jax.models.wishart.query import Query
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, to_host
+from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
+from tfield_jax.models.wishart.prior import WishartPrior
+from tfield_jax.models.wishart.targets import WishartTargets
+from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
-if TYPE_CHECKING:
-    from tfield_jax.models.wishart.model import WishartField
+Response = str | int | None
 
 
-class WishartPredictor(Posterior[Query]):
-    """The predictions of a `WishartPosterior`, on which its hold-out and description rest.
+class WishartPredictor(Posterior[WishartTargets]):
+    """The predictions of a `WishartPosterior`, on which its hold-out and description rest."""
 
-    Attributes:
-        year_df: The df of the factor on a future year's variance; infinite if there is none.
-        regional: After `fit`, the doubt in the fitted parameters, which widens future years.
-        diagnostics: Of the sampler of the gaps; None for complete data.
-    """
-
-    model: "WishartField"
+    model: WishartPrior
     network: Network
     moments: Moments
-    year_df: float
-    regional: Regional
+    year_df: Scalar
+    parameter_uncertainty: ParameterUncertainty
     diagnostics: Diagnostics | None
 
     @classmethod
-    def of(cls, model: "WishartField", network: Network, *, fitted: bool = False) -> Self:
+    def of(cls, model: WishartPrior, network: Network, *, fitted: bool = False) -> Self:
         """`fitted` says that the parameters were estimated from these records."""
-        if not is_concrete(model, network):
-            raise InputError(
-                "A Wishart posterior is built on the host. Under jit or grad, use "
-                "log_marginal_likelihood, and condition afterwards."
-            )
-        gaps, diagnostics = np.zeros((1, 0)), None
-        if not network.complete:
-            prior, seed = model.prior(network), int(network.seed)
-            gaps, diagnostics = impute(prior, model.records(network), network.draws, seed)
-        records = records_of(model, network, gaps)
-        if records.factor.jitter > 0:
+        prior = model.prior(network)
+        completions, diagnostics = impute(prior, model.records(network), network)
+        records = Records.of(prior, completions)
+        jitter, upper = records.factor.jitter, records.factor.upper
+        if is_concrete(jitter) and jitter > 0:
             warn(
-                f"The kernel's matrix is singular to rounding, so {records.factor.jitter:.1e} was "
-                "added to the nugget."
+                f"The kernel's matrix is singular to rounding, so {jitter:.1e} was added to the "
+                "nugget."
             )
-        year_df = model.year_df or np.inf
+        year_df: Scalar = np.float64(model.year_df or np.inf)
         if model.year_df is None and isinstance(model.transform, SinhArcsinh):
-            upper = records.factor.upper
-            year_df = tails.estimate_year_df(records.residuals, upper.T @ upper, records.prior.df)
-        regional = Regional.none(network.values.shape[2])
+            year_df = tails.estimate_year_df(
+                network, records.residuals[0], upper.T @ upper, prior.df
+            )[()]
+        uncertainty = ParameterUncertainty.none(network.values.shape[2])
         if fitted:
             tail = (-1 if model.minima else 1) if find_parameters(model.transform) else 0
-            regional = Regional.of(records, year_df, tail)
-        schema = network.schema(model.lonlat)
-        return cls(
-            model, network, Moments.of(records), year_df, regional, diagnostics, schema=schema
-        )
+            uncertainty = ParameterUncertainty.of(records, ~network.missing, year_df, tail)
+        moments, schema = Moments.of(records), network.schema(model.lonlat)
+        return cls(model, network, moments, year_df, uncertainty, diagnostics, schema=schema)
 
     @property
-    def x(self) -> Array:
+    def x(self) -> Float[Array, "sites axes"]:
         return self.network.x
 
     @property
@@ -92,10 +84,12 @@ class WishartPredictor(Posterior[Query]):
 
     @property
     def site_names(self) -> tuple[str, ...]:
+        """The gauged sites, in the order of every answer."""
         return self.network.site_names
 
     @property
     def years(self) -> Array:
+        """The years that hold a value."""
         return self.network.years
 
     @property
@@ -105,217 +99,383 @@ class WishartPredictor(Posterior[Query]):
 
     @property
     def transform(self) -> Transform | None:
-        return self.model.transform
+        """The map from the data's units to the scale on which the model holds."""
+        return self.model.chosen_transform
 
     @property
     def prior_mean(self) -> Array:
         """ν at the sites, on the transformed scale, at the mean of any time covariates."""
-        mean = self.moments.records.prior.mean.mean(axis=0)
-        return self._without_lone_response(mean.T)
+        return self._without_lone_response(self.moments.records.prior.mean.mean(axis=0).T)
 
     @property
     def prior_scale_matrix(self) -> Array:
         """Ψ. With several responses, all the sites of the first come first."""
-        records = self.moments.records
-        prior, upper = records.prior, records.factor.upper
-        between = prior.df * np.outer(prior.scales, prior.scales) * prior.correlation
-        return np.kron(between, upper.T @ upper)
+        prior, upper = self.moments.records.prior, self.moments.records.factor.upper
+        return xp.kron(prior.units * prior.correlation * prior.units.T, upper.T @ upper)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The model's, with `wishart_df`, the paper's m = δ + p − 1, and any `year_df`."""
-        found = parameter_values(self.model)
-        found["wishart_df"] = float(self.model.df + self.network.values[0].size - 1)
-        return found if np.isinf(self.year_df) else {**found, "year_df": self.year_df}
+        found, (sites, responses) = parameter_values(self.model), self.network.values.shape[-2:]
+        found["wishart_df"] = plain(self.model.df + sites * responses - 1)
+        calm = is_concrete(self.year_df) and np.isinf(self.year_df).all()
+        return found if calm else {**found, "year_df": plain(xp.asarray(self.year_df))}
 
     @property
     def coefficients(self) -> dict[str, Array]:
         """The prior mean's coefficients by term, per unit of each, on the transformed scale."""
-        return self.model.regressors.by_term(self.model, self.network)
+        model, basis = self.model, self.model.regressors
+        found: dict[str, Array] = {}
+        if model.coefficients is not None:
+            names = regressor_names(model.trend_kind, self.network, basis.frame)
+            found.update(zip(names, basis.trend.to_terms() @ model.coefficients, strict=True))
+        if model.slopes is not None:
+            times = inputs.default_names(
+                self.network.time_covariate_names, "time", len(model.slopes)
+            )
+            found.update(zip(times, (model.slopes.T / basis.time_spread).T, strict=True))
+        return found
 
-    def transform_of(self, response: str | int | None = None) -> Transform | None:
-        """The transform as it applies to one response."""
+    def transform_of(self, response: Response = None) -> Transform | None:
+        """The transform as it applies to one response.
+
+        Args:
+            response: Its name or position, if there are several.
+
+        Returns:
+            The transform, or None if the model has none.
+
+        Example:
+            >>> transformed = gauges.transform_of().forward(rain)
+        """
         index = self.network.find_response(response)
         if not isinstance(self.transform, SinhArcsinh):
             return self.transform
         return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, self.transform)
 
     @precise
+    def targets(
+        self,
+        x: Data = None,
+        *,
+        covariates: Data = None,
+        sites: Data = None,
+        year: Scalar | None = None,
+        time_covariates: Data = None,
+    ) -> WishartTargets:
+        """Check where and when a prediction is wanted. All but `sites` may be traced.
+
+        Args:
+            x: New, ungauged sites. Without it, the gauged ones.
+            covariates: Those of the new sites, unless `x` is a table that holds them.
+            sites: Only these gauged sites: names, positions or a mask.
+            year: A year outside the record, or none, is a future year.
+            time_covariates: That year's, if they are not simply the year.
+
+        Returns:
+            A pytree for `predict_at` and `sampler`.
+
+        Example:
+            >>> prediction = gauges.predict_at(gauges.targets(sites=[0, 2]))
+        """
+        where = x, covariates, sites, year, time_covariates
+        return WishartTargets.of(self.model, self.network, self.schema, *where)
+
+    @precise
     def predict(
         self,
-        x: Any = None,
+        x: Data = None,
         *,
-        response: str | int | None = None,
+        response: Response = None,
         tolerance: float = DEFAULT_TOLERANCE,
         **where: Any,
     ) -> Distribution:
-        """Each site's value in a future year or, given a recorded `year`, in that one."""
+        """Each site's value in a future year or, given a recorded `year`, in that one.
+
+        Args:
+            x, **where: The sites and the year, as `targets` takes them.
+            response: Its name or position, if there are several.
+            tolerance: The error allowed in a large map, as a share of the predictive scale.
+
+        Returns:
+            A distribution for each site, in the data's units.
+
+        Example:
+            >>> lower, upper = gauges.predict([[0.5, 0.5]]).interval(0.9)
+        """
         return self.predict_at(self.targets(x, **where), response=response, tolerance=tolerance)
 
     @precise
     def predict_at(
         self,
-        targets: Query,
+        targets: WishartTargets,
         *,
-        response: str | int | None = None,
+        response: Response = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> Distribution:
-        query, index = targets, self.network.find_response(response)
-        if query.recorded is None:
-            return self.yearly(self._future(query, index, tolerance), response)
-        law = self.moments.past(query.points, query.recorded, index, tolerance)
-        law = self._placed(law, query, index)
-        return self._in_data_units(law.df, law.loc, np.sqrt(law.variance + law.doubt), response)
+        """`predict`, for targets that are already checked.
+
+        Args:
+            targets: From `targets`.
+            response, tolerance: As in `predict`.
+
+        Returns:
+            A distribution for each site, in the data's units.
+
+        Example:
+            >>> medians = gauges.predict_at(gauges.targets(sites)).median
+        """
+        index = self.network.find_response(response)
+
+        def past(year: Array) -> Distribution:
+            law = self.moments.past(targets.points, year, index, tolerance)
+            return self._distribution(self._placed(law, targets, index), np.inf, index)
+
+        def future() -> Distribution:
+            return self.yearly(self._future(targets, index, tolerance), index)
+
+        return targets.past_or_future(past, future)
 
     @precise
     def climate(
         self,
-        x: Any = None,
+        x: Data = None,
         *,
-        response: str | int | None = None,
+        response: Response = None,
         tolerance: float = DEFAULT_TOLERANCE,
         **where: Any,
     ) -> SiteLaw:
-        """The posterior of each site's mean and variance, on the transformed scale."""
-        return self._future(
-            self.targets(x, **where), self.network.find_response(response), tolerance
-        )
+        """The posterior of each site's mean and variance, on the transformed scale.
 
-    def yearly(self, climate: SiteLaw, response: str | int | None = None) -> Distribution:
-        """The distribution of a year in such a climate, in the data's units."""
-        df, factor = tails.with_stormy_years(climate.df, self.year_df)
-        scale = factor * np.sqrt(climate.variance + climate.doubt)
-        return self._in_data_units(df, climate.loc, scale, response)
+        Args:
+            x, response, tolerance, **where: As in `predict`.
+
+        Returns:
+            The four parameters of a normal-inverse-χ² law for each site.
+
+        Example:
+            >>> means = gauges.climate().loc
+        """
+        index = self.network.find_response(response)
+        return self._future(self.targets(x, **where), index, tolerance)
+
+    def yearly(self, climate: SiteLaw, response: Response = None) -> Distribution:
+        """A future year in such a climate.
+
+        Args:
+            climate: From `climate`.
+            response: The one that it is for.
+
+        Returns:
+            A distribution for each site, in the data's units.
+
+        Example:
+            >>> medians = gauges.yearly(gauges.climate()).median
+        """
+        return self._distribution(climate, self.year_df, response)
 
     @precise
     def joint_components(
-        self, x: Any = None, *, response: str | int | None = None, seed: int = 0, **where: Any
+        self, x: Data = None, *, response: Response = None, seed: int = 0, **where: Any
     ) -> list[MultivariateT]:
-        """A future year on the transformed scale, as an equal mixture of multivariate t's.
+        """A future year on the transformed scale, as an equal mixture.
 
-        There is one for each draw of what was not seen: the gaps, and the past at new sites.
+        Args:
+            x, response, **where: As in `predict`.
+            seed: For the draws of the past at new sites.
+
+        Returns:
+            A multivariate t for each draw of what was not seen: the gaps, and that past.
+
+        Example:
+            >>> [year] = gauges.joint_components()
         """
-        return list(self._components(self.targets(x, **where), response, seed))
+        targets, index = self.targets(x, **where), self.network.find_response(response)
+        df, locs, common, roots = self._future_mixture(targets, index, seed)
+        return [
+            self._joint(df, loc[None], common + root.T @ root, targets, index)
+            for loc, root in zip(locs, roots, strict=True)
+        ]
+
+    @overload
+    def predict_joint(
+        self, x: Data = None, *, data_units: Literal[False] = False, **where: Any
+    ) -> MultivariateT: ...
+
+    @overload
+    def predict_joint(
+        self, x: Data = None, *, data_units: Literal[True], **where: Any
+    ) -> JointMixture: ...
 
     @precise
     def predict_joint(
-        self, x: Any = None, *, response: str | int | None = None, **where: Any
-    ) -> MultivariateT:
-        """A year at all the sites together, on the transformed scale.
+        self, x: Data = None, *, response: Response = None, data_units: bool = False, **where: Any
+    ) -> MultivariateT | JointMixture:
+        """A year at all the sites together.
 
         It is exact for complete data and known parameters, in a future year at gauged sites or a
         recorded year at new ones. Otherwise it has the mean and covariance of a mixture.
+
+        Args:
+            x, response, **where: As in `predict`.
+            data_units: Give the law of the values themselves, and not of their transform.
+
+        Returns:
+            A multivariate t on the transformed scale, or that law mapped back.
+
+        Example:
+            >>> chance = gauges.predict_joint(sites=[0, 1], data_units=True).sf(rain[0, :2])
         """
-        query, records = self.targets(x, **where), self.moments.records
-        if query.recorded is None:
-            return _merged(self._components(query, response, seed=0))
-        if query.points is None:
-            raise InputError("A recorded year is known at gauged sites: give new sites as x.")
-        index = self.network.find_response(response)
-        laws = simulation.past_laws(records, query.recorded, index, query.points)
-        return _merged(self._joint(records.kriging_df, laws, query, index))
+        targets, index = self.targets(x, **where), self.network.find_response(response)
+        records = self.moments.records
+        if targets.points is None and targets.recorded is not None:
+            message = "A recorded year is known at gauged sites: give new sites as x."
+            mean = refuse_if(targets.recorded >= 0, message, targets.mean)
+            targets = targets._replace(recorded=None, mean=mean)
+
+        def past(year: Array) -> MultivariateT:
+            laws = simulation.past_laws(records, year, index, cast(Array, targets.points))
+            return self._joint(records.kriging_df, *laws, targets, index)
+
+        def future() -> MultivariateT:
+            df, locs, common, roots = self._future_mixture(targets, index, seed=0)
+            rows = roots.reshape(-1, len(common))
+            return self._joint(df, locs, common + rows.T @ rows / len(locs), targets, index)
+
+        law = targets.past_or_future(past, future)
+        return JointMixture(np.ones(1), (law,), self.transform_of(index)) if data_units else law
 
     @precise
-    def simulate(self, key: Array, x: Any = None, *, draws: int = 1, **where: Any) -> Array:
-        """Joint draws in the data's units, as (draws, sites) or (draws, sites, responses).
+    def simulate(self, key: Key, x: Data = None, *, draws: int = 1, **where: Any) -> Array:
+        """Whole years. Each is a future one with its climate drawn afresh, or a recorded `year`.
 
-        Each is a future year with a climate drawn afresh, or a version of a recorded `year`.
+        Args:
+            key: A JAX random key.
+            x, **where: The sites and the year, as `targets` takes them.
+            draws: How many years.
+
+        Returns:
+            Joint draws in the data's units, as (draws, sites) or (draws, sites, responses).
+
+        Example:
+            >>> gauges.simulate(jax.random.key(0), draws=100).shape
+            (100, 6)
         """
         return self.sampler(key, draws)(self.targets(x, **where))
 
-    def sampler(self, key: Array, draws: int) -> Callable[[Query], Array]:
-        return functools.partial(self._draws, key, draws)
+    def sampler(self, key: Key, draws: int) -> Callable[[WishartTargets], Array]:
+        """`simulate`, as a function of the targets. The years at the gauges are always the same.
+
+        Args:
+            key: A JAX random key.
+            draws: How many years.
+
+        Returns:
+            A pure function from `targets` to their joint draws.
+
+        Example:
+            >>> years = gauges.sampler(jax.random.key(0), 100)(gauges.targets())
+        """
+        return functools.partial(self._draws, key, inputs.checked_count(draws, "draws"))
 
     @precise
-    def _draws(self, key: Array, draws: int, query: Query) -> Array:
-        records = self.moments.records
-        if draws < 1:
-            raise InputError(f"draws must be at least 1, but is {draws}.")
-        cells = max(query.mean.size, records.residuals[0].size)
-        limits.SIMULATED_VALUES.check(draws * cells, f"Simulating {draws:,} years")
-        values = simulation.simulate_years(records, query, draws, self.year_df, self.regional, key)
-        values = values if query.points is not None else values[..., query.sites]
-        values = (query.mean + self._units[:, None] * values).transpose(0, 2, 1)
-        values = values if self.transform is None else self.transform.inverse(values)
-        return self._without_lone_response(values)
+    def given(self, years: Data = None, sites: Data = None) -> Self:
+        """The posterior from part of the record, with the parameters as they stand.
 
-    @precise
-    def given(self, years: Any = None, sites: Any = None) -> Self:
-        """The posterior from some years (positions or a mask) and sites, without refitting."""
+        Args:
+            years: Positions or a mask. By default, all.
+            sites: Names, positions or a mask. By default, all.
+
+        Returns:
+            A posterior that knows only those values.
+
+        Example:
+            >>> gauges.given(years=range(10)).values.shape
+            (10, 6)
+        """
+        require_host("Choosing part of a record", "Inside them, condition the model on that part.")
         network = self.network.subset(years, sites)
         if not network.values.size:
             raise InputError("Those years and sites hold no value.")
-        model = dataclasses.replace(self.model, year_df=self.year_df)
-        part = self.of(model, network, fitted=bool(self.regional.wobble.any()))
+        model = dataclasses.replace(self.model, year_df=float(self.year_df))
+        part = self.of(model, network, fitted=self.parameter_uncertainty.measured)
         return dataclasses.replace(part, schema=self.schema)
 
-    def without(self, rows: Any) -> Self:
+    def without(self, rows: Data) -> Self:
+        """The posterior had some sites not been gauged.
+
+        Args:
+            rows: Their names, their positions in `x`, or a mask.
+
+        Returns:
+            A posterior with the same parameters.
+
+        Example:
+            >>> gauges.without([0]).x.shape
+            (5, 2)
+        """
         return self.given(sites=np.delete(np.arange(len(self.x)), self.network.find_sites(rows)))
 
-    @property
-    def _units(self) -> Array:
-        prior = self.moments.records.prior
-        return prior.scales * prior.df**0.5
+    @precise
+    def _draws(self, key: Key, draws: int, targets: WishartTargets) -> Array:
+        records, uncertainty = self.moments.records, self.parameter_uncertainty
+        cells = max(targets.mean.size, records.prior.mean[0].size)
+        limits.SIMULATED_VALUES.check(draws * cells, f"Simulating {draws:,} years")
+        values = simulation.simulate_years(records, targets, uncertainty, self.year_df, key, draws)
+        values = self.model.in_data_units((targets.mean + records.prior.units * values).mT)
+        return self._without_lone_response(values)
 
     def _without_lone_response(self, array: Array) -> Array:
         return array[..., 0] if self.network.responses is None else array
 
-    def _future(self, query: Query, response: int, tolerance: float) -> SiteLaw:
-        if query.points is None:
-            law = self.moments.gauged(query.row, response)
+    def _future(self, targets: WishartTargets, response: int, tolerance: float) -> SiteLaw:
+        if targets.points is None:
+            law = self.moments.gauged(targets.row, response)
         else:
-            law = self.moments.ungauged(query.points, query.row, response, tolerance)
-        df, widening = self.regional.widened(law.df, response)
-        shift = self.regional.shift_variance(self.moments.records, query.row)[response]
-        law = SiteLaw(df, law.loc, widening * law.variance, widening * law.doubt + shift)
-        return self._placed(law, query, response)
+            law = self.moments.ungauged(targets.points, targets.row, response, tolerance)
+        df, widening, shift = self._widened(law.df, targets, response)
+        law = SiteLaw(df, law.loc, widening * law.variance, widening * law.mean_variance + shift)
+        return self._placed(law, targets, response)
 
-    def _placed(self, law: SiteLaw, query: Query, response: int) -> SiteLaw:
+    def _widened(self, df: Array, targets: WishartTargets, response: int) -> tuple[Array, ...]:
+        """What fitted parameters do to a t: its df, a factor on its variance, and an addition."""
+        uncertainty = self.parameter_uncertainty
+        shift = uncertainty.shift_variance(self.moments.records, targets.row)[response]
+        df = df / (1 + df * uncertainty.log_scale_variance[response])
+        return df, uncertainty.widening[response], shift
+
+    def _placed(self, law: SiteLaw, targets: WishartTargets, response: int) -> SiteLaw:
         """From standardised units to the transformed scale, at the sites asked for."""
-        if query.points is None:
-            law = SiteLaw(*(part[query.sites] if part.ndim else part for part in law))
-        mean, unit = query.mean[response], self._units[response]
-        return SiteLaw(law.df, mean + unit * law.loc, unit**2 * law.variance, unit**2 * law.doubt)
+        if targets.points is None:
+            law = SiteLaw(*(xp.take(part, targets.sites) if part.ndim else part for part in law))
+        unit = self.moments.records.prior.units[response, 0]
+        loc = targets.mean[response] + unit * law.loc
+        return SiteLaw(law.df, loc, unit**2 * law.variance, unit**2 * law.mean_variance)
 
-    def _in_data_units(self, df: Array, loc: Array, scale: Array, response: Any) -> Distribution:
-        t, transform = StudentT(df, loc, scale), self.transform_of(response)
+    def _distribution(self, law: SiteLaw, year_df: Scalar, response: Response) -> Distribution:
+        df, factor = tails.with_stormy_years(law.df, year_df)
+        t = StudentT(df, law.loc, factor * safe_sqrt(law.variance + law.mean_variance))
+        transform = self.transform_of(response)
         return t if transform is None else Transformed(t, transform)
 
-    def _components(self, query: Query, response: Any, seed: int) -> Iterator[MultivariateT]:
-        records, index = self.moments.records, self.network.find_response(response)
-        laws = simulation.future_laws(records, query.row, index, query.sites, query.points, seed)
-        df, widening = self.regional.widened(records.df, index)
-        shift = self.regional.shift_variance(records, query.row)[index]
+    def _future_mixture(
+        self, targets: WishartTargets, response: int, seed: int
+    ) -> tuple[Array, ...]:
+        """df, locations, and scale matrices as a common part plus each root's Gram matrix."""
+        records, row = self.moments.records, targets.row
+        locs, whole, roots = simulation.future_laws(records, targets, response, seed)
+        df, widening, shift = self._widened(records.df, targets, response)
         df, factor = tails.with_stormy_years(df, self.year_df)
-        widened = ((loc, factor**2 * (widening * matrix + shift)) for loc, matrix in laws)
-        return self._joint(df, widened, query, index)
+        size = factor**2 * widening * (1 + row @ records.coefficient_covariance @ row) / records.df
+        return df, locs, size * whole + factor**2 * shift, size**0.5 * roots
 
     def _joint(
-        self, df: Array, laws: Iterator[Any], query: Query, response: int
-    ) -> Iterator[MultivariateT]:
-        mean, unit = query.mean[response], self._units[response]
-        if np.isnan(mean).any():
+        self, df: Array, locs: Array, matrix: Array, targets: WishartTargets, response: int
+    ) -> MultivariateT:
+        """The t with the moments of an equal mixture, whose mean scale matrix is `matrix`."""
+        mean, unit = targets.mean[response], self.moments.records.prior.units[response, 0]
+        if is_concrete(mean) and np.isnan(mean).any():
             raise InputError(f"Target {np.isnan(mean).argmax()} lacks a coordinate or a covariate.")
-        for loc, matrix in laws:
-            yield MultivariateT(df, mean + unit * loc, unit**2 * matrix)
-
-    @precise
-    def targets(self, x: Any = None, **where: Any) -> Query:
-        return Query.of(self.model, self.network, x, **where)
-
-
-def records_of(model: "WishartField", network: Network, gaps: Array) -> Records:
-    prior = model.prior(network)
-    factor = to_host(prior.factorise())
-    return Records(prior, factor, prior.standardised(model.records(network)), gaps)
-
-
-def _merged(components: Iterator[MultivariateT]) -> MultivariateT:
-    """The t with the mean and covariance of an equal mixture."""
-    locs, total = [], 0.0
-    for component in components:
-        locs.append(component.loc)
-        total = total + component.scale_matrix
-    offsets, df = locs - np.mean(locs, axis=0), component.df
-    between = offsets.T @ offsets / tails.variance_factor(df)
-    return MultivariateT(df, np.mean(locs, axis=0), (total + between) / len(locs))
+        offsets = locs - locs.mean(axis=0)
+        between = offsets.T @ offsets / (len(locs) * tails.variance_factor(df))
+        return MultivariateT(df, mean + unit * locs.mean(axis=0), unit**2 * (matrix + between))

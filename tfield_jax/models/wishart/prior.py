@@ -1,155 +1,334 @@
-"""The model's parameters laid out on a network, and the likelihoods that follow.
+"""The parameters of the Wishart model, and its likelihood."""
 
-Arrays of data are (years, responses, sites). Ψ = δ·(S·C·S) ⊗ Φ, with S the responses' scales, C
-their correlation and Φ = K + nugget·I. Years have the covariance A = I + Z·F⁻¹·Z′.
-"""
-
-from typing import final
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
+from equinox.internal import unvmap_any
 
-from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import xp
-from tfield_jax.numerics.linalg import log_determinant
-from tfield_jax.solvers.dense import Dense, DenseFactor
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, listing, suggest
+from tfield_jax.core.geometry import Frame
+from tfield_jax.core.model import Model, P
+from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
+from tfield_jax.core.precision import checked_rounding
+from tfield_jax.core.trends import DEGREES
+from tfield_jax.distributions.transforms import Transform
+from tfield_jax.kernels import Exponential, Kernel, as_kernel
+from tfield_jax.models.wishart import starts, tails
+from tfield_jax.models.wishart.basis import Basis
+from tfield_jax.models.wishart.matrix_t import GAUSSIAN_DF, MatrixT, Record
+from tfield_jax.models.wishart.monotone_missing import Staircase
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.numerics.arrays import Array, ArrayLike, Converted, Data, OptionalReal, Real, Scalar
+from tfield_jax.numerics.backend import is_concrete, stop_gradient, xp
+from tfield_jax.numerics.cholesky import cholesky
+from tfield_jax.solvers.base import amplification
 
-GAUSSIAN_DF = 1e8  # stands in for infinity
+TRENDS = (*DEGREES, "spline")
+
+Mean = ArrayLike | Callable[[Array], Array] | None
+
+_NUGGET = Domain(
+    log=True,
+    starts=(0.03, 1.0),
+    limits=(1e-6, 1e3),
+    at_low="neighbouring sites agree fully",
+    at_high="the sites look independent of each other",
+)
+_DF = Domain(
+    log=True,
+    starts=(5, 300),
+    limits=(0.05, 1e5),
+    at_low="the kernel says nothing about how these sites vary together",
+    at_high="the kernel explains the covariance fully, so the field is Gaussian",
+)
+_SCALE = Domain(log=True, starts=(0.5, 1.0), limits=(1e-6, 1e3), unit="spread")
+_MEAN_RATIO = Domain(
+    log=True, starts=(0.1, 2), limits=(1e-4, 1e6), at_low="the trend explains the sites' means"
+)
+_SLOPE_RATIO = Domain(
+    log=True, starts=(0.005, 0.1), limits=(1e-6, 1e4), at_low="all sites change alike over time"
+)
 
 
-@final
-class Prior(eqx.Module):
-    """A matrix t: the law of a network's transformed records before they are seen."""
+def _as_mean(mean: Mean) -> Array | Callable[[Array], Array] | None:
+    """As a pytree of arrays, so that a model can be an argument of `jit`."""
+    if callable(mean):
+        bare = jax.tree_util.treedef_is_leaf(jax.tree.structure(mean)) and jax.tree.leaves(mean)
+        return jax.tree_util.Partial(mean) if bare else mean
+    return None if mean is None else inputs.as_numbers(mean, "mean")
 
-    kernel: Kernel
-    points: Array
-    nugget: Array
-    df: Array
-    scales: Array  # (responses,)
-    correlation: Array  # (responses, responses)
-    design: Array  # Z
-    ratios: Array  # the diagonal of F⁻¹
-    mean: Array
+
+def _as_correlation(matrix: ArrayLike | None) -> Array | None:
+    return None if matrix is None else inputs.as_numbers(matrix, "response_correlation")
+
+
+class WishartPrior(Model[P]):
+    """The parameters and the likelihood of a `WishartField`, which documents them."""
+
+    kernel: Converted[Kernel | str, Kernel] = converted(as_kernel, default_factory=Exponential)
+    _: dataclasses.KW_ONLY
+    nugget: Real = parameter(_NUGGET, default=0.1)
+    df: Real = parameter(_DF, default=30.0)
+    scale: OptionalReal = parameter(_SCALE, default=None)
+    mean_ratio: Real = parameter(_MEAN_RATIO, default=0.5)
+    trend: str | None = eqx.field(default=None, static=True)
+    coefficients: OptionalReal = parameter(Domain(unit="spread"), default=None)
+    mean: Converted[Mean, Array | Callable[[Array], Array] | None] = converted(
+        _as_mean, default=None
+    )
+    slopes: OptionalReal = parameter(Domain(unit="spread"), default=None)
+    slope_ratio: OptionalReal = parameter(_SLOPE_RATIO, default=None)
+    response_correlation: OptionalReal = converted(_as_correlation, default=None)
+    transform: Converted[Transform | str | None, Transform | str | None] = converted(
+        tails.named_transform, default="auto"
+    )
+    year_df: float | None = eqx.field(default=None, static=True)
+    minima: bool = eqx.field(default=False, static=True)
+    lonlat: bool = eqx.field(default=False, static=True)
+    basis: Basis | None = eqx.field(default=None, repr=False)
+
+    starts: ClassVar[int] = 6
+    tolerance: ClassVar[float] = 1e-7
+
+    def __check_init__(self) -> None:
+        for name in ("nugget", "df", "mean_ratio"):
+            if getattr(self, name) is None or np.ndim(getattr(self, name)):
+                raise InputError(f"{name} must be one number, but is {getattr(self, name)}.")
+        for name in ("nugget", "mean_ratio", "slope_ratio"):
+            if getattr(self, name) is not None:
+                require_positive(name, getattr(self, name), or_zero=True)
+        require_positive("df", self._df)
+        if self.scale is not None:
+            require_positive("scale", self.scale)
+        if self.trend_kind not in TRENDS:
+            raise InputError(
+                f"There is no trend {self.trend!r}. {suggest(str(self.trend), TRENDS)}"
+            )
+        if self.year_df is not None and not self.year_df > 4:
+            raise InputError(f"year_df must be above 4, but is {self.year_df}.")
 
     @property
-    def noise(self) -> Array:
-        return self.nugget * np.ones(len(self.points))
+    def trend_kind(self) -> str:
+        return self.trend or ("constant" if self.mean is None else "zero")
 
-    def factorise(self) -> DenseFactor:
-        columns = np.zeros((len(self.points), 1))
-        return Dense().factorise(self.kernel, self.points, self.noise, columns)
+    @property
+    def _df(self) -> Array:
+        return xp.minimum(self.df, GAUSSIAN_DF)
 
-    def standardised(self, records: Array) -> Array:
-        """Residuals whose scale matrix over responses and sites is C ⊗ Φ."""
-        return (records - self.mean) / (self.scales[:, None] * self.df**0.5)
+    def prepare(
+        self,
+        x: Data,
+        values: Data,
+        *,
+        covariates: Data = None,
+        time_covariates: Data = None,
+        years: Data = None,
+        site_names: Sequence[Any] | None = None,
+        responses: Sequence[str] | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> tuple[Self, Network]:
+        """Check the data, and fill in the parameters that default to values from them.
 
-    def unstandardised(self, residuals: Array) -> Array:
-        return self.mean + residuals * self.scales[:, None] * self.df**0.5
+        Args:
+            x: The sites' coordinates, (sites, d).
+            values: (years, sites) or (years, sites, responses); NaN marks a gap. A data frame's
+                index gives the years, and its columns the site names.
+            covariates: (sites, k), such as elevation. They add to the trend.
+            time_covariates: (years, k), such as the year itself or a climate index.
+            years, site_names, responses: Labels for the three axes of the values.
+            draws, seed: How many draws of the gaps the posterior keeps, and their seed.
 
-    def year_covariance(self) -> Array:
-        return np.eye(len(self.design)) + (self.design * self.ratios) @ self.design.T
+        Returns:
+            The model with every parameter set, and the checked data.
 
-    def whiten_years(self, residuals: Array) -> Array:
-        """A^(−½)·residuals along the first axis. A differs from I only in the span of Z."""
-        span, factor = self._year_factor()
-        shrink = xp.linalg.inv(factor) - np.eye(len(factor))
-        return residuals + xp.tensordot(span @ shrink, xp.tensordot(span.T, residuals, 1), 1)
-
-    def whiten_responses(self, residuals: Array) -> Array:
-        if len(self.correlation) == 1:
-            return residuals
-        return xp.linalg.inv(xp.linalg.cholesky(self.correlation)) @ residuals
-
-    def _year_factor(self) -> tuple[Array, Array]:
-        span, triangle = xp.linalg.qr(self.design)
-        inner = np.eye(len(triangle)) + (triangle * self.ratios) @ triangle.T
-        return span, xp.linalg.cholesky(inner)
-
-    def log_density(self, records: Array) -> Array:
-        """log p(records) for complete records, averaged over their leading axis of draws.
-
-        log p = normaliser − (n/2)·log|Ψ| − (p/2)·log|A| − (δ+p+n−1)/2·log|I + A⁻¹DΨ⁻¹D′|
+        Example:
+            >>> model, network = tj.WishartField(trend="linear").prepare(sites, rain)
         """
-        draws, years, responses, sites = records.shape
-        size = responses * sites
+        network = Network.of(
+            x,
+            values,
+            lonlat=self.lonlat,
+            keep_integers=not (self.kernel.stationary or self.lonlat),
+            mean=self.mean,
+            covariates=covariates,
+            time_covariates=time_covariates,
+            years=years,
+            site_names=site_names,
+            responses=responses,
+            draws=draws,
+            seed=seed,
+        )
+        self.kernel.check(network.x.shape[1], lonlat=self.lonlat)
+        transform = self.transform
+        if isinstance(transform, str):
+            transform = tails.default_transform(network.values, self.minima)
+        if transform is not None:
+            network = network.within_domain(transform)
+            transform = transform.anchored(network.values)
+        model = dataclasses.replace(self, transform=transform).resolved(network)
+        if is_concrete(model.nugget, network.x) and model.nugget == 0:
+            _require_distinct(model.points(network.x), network.site_names)
+        return model, network
 
-        def whitened(record: Array) -> Array:
-            return self.whiten_responses(self.whiten_years(self.standardised(record)))
+    def _with_basis(self, network: Network) -> Self:
+        if self.basis is not None:
+            self.basis.check(self.trend_kind, network)
+            return self
+        frame = Frame.around(network.x, lonlat=self.lonlat)
+        if not (self.kernel.stationary or self.lonlat):
+            frame = Frame(np.zeros(network.x.shape[1], network.x.dtype))
+        records = self.records(network).transpose(0, 2, 1) - network.given_mean
+        return dataclasses.replace(self, basis=Basis.of(self.trend_kind, frame, network, records))
 
-        if draws == 1 and years * responses <= sites:
-            log_det, gram = self._reduce(whitened(records[0]).reshape(-1, sites).T)
-            misfit = _log_det_plus_identity(
-                jnp.einsum("ajbj->ab", gram.reshape(years, responses, years, responses))
-            )
+    def resolved(self, network: Network) -> Self:
+        """With a basis, and with defaults from these data for the parameters that are unset."""
+        return self._with_basis(network)._with_defaults(network)
+
+    def _with_defaults(self, network: Network) -> Self:
+        responses = network.values.shape[2]
+        defaults, residuals = starts.starting_values(
+            self.records(network) - network.given_mean.T,
+            self.regressors.over_sites(self.points(network.x), network.covariates),
+            self.regressors.over_years(network.time_covariates)[:, 1:],
+            () if network.responses is None else (responses,),
+        )
+        found: dict[str, Any] = {
+            name: starts.given_or_default(name, getattr(self, name), default)
+            for name, default in defaults.items()
+        }
+        if responses > 1:
+            given = self.response_correlation
+            found["response_correlation"] = starts.response_correlation(given, residuals)
+        return dataclasses.replace(self, **found)
+
+    @property
+    def chosen_transform(self) -> Transform | None:
+        """The transform, which is none while "auto" waits for data."""
+        return None if isinstance(self.transform, str) else self.transform
+
+    @property
+    def regressors(self) -> Basis:
+        if self.basis is None:
+            raise InputError("This model has seen no data yet: fit it, or call prepare.")
+        return self.basis
+
+    def points(self, x: Array) -> Array:
+        """Coordinates as the kernel sees them."""
+        return self.regressors.frame.embed(x)
+
+    def records(self, network: Network) -> Record:
+        """The transformed values, with NaN for the gaps."""
+        values = network.values
+        if (transform := self.chosen_transform) is not None:
+            values = xp.where(xp.isnan(values), np.nan, transform.forward(_filled(values)))
+        return values.mT
+
+    def in_data_units(self, values: Array) -> Array:
+        """Transformed values, with any responses on the last axis, mapped back."""
+        return values if self.chosen_transform is None else self.chosen_transform.inverse(values)
+
+    def prior_mean(self, points: Array, covariates: Array, given: Array, design: Array) -> Array:
+        """ν as (years, responses, sites), from the known part and the rows of Z."""
+        mean = given.T[None]
+        if self.coefficients is not None:
+            terms = self.regressors.over_sites(points, covariates)
+            mean = mean + (terms @ self.coefficients.reshape(terms.shape[1], -1)).T[None]
+        if self.slopes is None:
+            return mean + np.zeros((len(design), 1, 1))
+        return mean + (design[:, 1:] @ self.slopes.reshape(len(self.slopes), -1))[..., None]
+
+    def prior(self, network: Network) -> MatrixT:
+        points, design = self.points(network.x), self.regressors.over_years(network.time_covariates)
+        ratios = [r.reshape(-1) for r in (self.mean_ratio, self.slope_ratio) if r is not None]
+        correlation = self.response_correlation
+        return MatrixT(
+            kernel=self.kernel,
+            points=points,
+            nugget=self.nugget,
+            df=self._df,
+            scales=xp.reshape(self.scale, -1),
+            correlation=np.ones((1, 1)) if correlation is None else correlation,
+            design=design,
+            ratios=xp.concatenate(ratios),
+            mean=self.prior_mean(points, network.covariates, network.given_mean, design),
+        )
+
+    def units(self, data: Network) -> dict[str, Array]:
+        if is_concrete(data):
+            data.check_learnable()
+        spread = starts.yearly_spread(stop_gradient(self.records(data))).reshape(
+            xp.shape(self.scale)
+        )
+        return {"length": self.regressors.frame.extent(self.points(data.x)), "spread": spread}
+
+    def log_evidence(self, data: Network) -> Array:
+        """Exact, unless the gaps are ragged: then a stand-in, from which `fit` starts."""
+        prior, records = self.prior(data), self.records(data)
+
+        def complete() -> Array:
+            return prior.log_density(records[None])
+
+        def nested() -> Array:
+            return Staircase.of(prior, records, data.steps).log_density()
+
+        if data.ragged:
+            # Starts must stay off the plateaus at the limits, where a gradient is no guide.
+            typical = jnp.stack([self._df / 30, self.nugget / 0.2, self.mean_ratio / 0.5])
+            density = prior.composite_log_density(records) - jnp.sum(jnp.log(typical + 1e-12) ** 2)
+        elif data.steps is None:
+            # One choice for a whole batch, or `vmap` would run both.
+            density = jax.lax.cond(unvmap_any(data.missing.any()), nested, complete)
         else:
-            log_det, precision = self._reduce(jnp.eye(sites))
-            # One draw at a time: batched factorisations can hang JAX 0.10 on a CPU.
-            misfit = jax.lax.map(lambda one: _misfit(whitened(one), precision), records).mean()
-        log_det_responses = log_determinant(jnp.linalg.cholesky(self.correlation))
-        log_det_responses += jnp.sum(jnp.log(self.df * self.scales**2))
-        halves = (self.df + np.arange(min(years, size))) / 2
-        return (
-            jnp.sum(gammaln(halves + max(years, size) / 2) - gammaln(halves))
-            - years * size / 2 * np.log(np.pi)
-            - years / 2 * (responses * log_det + sites * log_det_responses)
-            - size / 2 * log_determinant(self._year_factor()[1])
-            - (self.df + size + years - 1) / 2 * misfit
+            density = complete() if data.complete else nested()
+        return density + self.log_jacobian(data)
+
+    def completed_log_likelihood(self, network: Network, draws: Array) -> Array:
+        """The complete-data log likelihood, averaged over records that supply the gaps."""
+        records = jnp.where(network.missing[None], draws, self.records(network)[None])
+        return self.prior(network).log_density(records) + self.log_jacobian(network)
+
+    def log_jacobian(self, network: Network) -> Scalar:
+        """What turns a density of the transformed values into one of the values."""
+        if (transform := self.chosen_transform) is None:
+            return 0.0
+        values = network.values
+        return xp.sum(xp.where(xp.isnan(values), 0, transform.log_derivative(_filled(values))))
+
+    def checked_evidence(self, data: Network) -> Scalar:
+        if data.ragged:
+            raise InputError(
+                "With these gaps the marginal likelihood has no closed form: only records nested "
+                "in each other have one. fit and condition take any gaps."
+            )
+        evidence, sites = xp.asarray(super().checked_evidence(data)), len(data.x)
+        if evidence.dtype != np.float32:
+            return evidence
+        prior = stop_gradient(self.prior(data))
+        least = xp.diagonal(cholesky(prior.site_covariance(prior.points))).min() ** 2
+        return checked_rounding(
+            evidence, amplification(sites, least), amplification(sites, self.nugget)
         )
 
-    def _reduce(self, columns: Array) -> tuple[Array, Array]:
-        return Dense().reduce(self.kernel, self.points, self.noise, columns)[:2]
 
-    def composite_log_density(self, records: Array, seen: Array) -> Array:
-        """A stand-in for log p that any gaps leave in closed form, to find starting values.
+def _filled(values: Array) -> Array:
+    """Gaps replaced by a value that any transform takes, so that no NaN reaches a gradient."""
+    return xp.where(xp.isnan(values), xp.nanmax(values), values)
 
-        Each site's own record has an exact t density, which informs all but the kernel. Pairs of
-        sites inform that, through the years that they share.
-        """
-        residuals = jnp.where(seen, self.standardised(records), 0)
-        counts = seen.sum(axis=0)
-        loadings = self.design * self.ratios**0.5
-        inner = jnp.einsum("trs,ti,tj->rsij", 1.0 * seen, loadings, loadings)
-        factor = jnp.linalg.cholesky(inner + np.eye(len(self.ratios)))
-        moments = jnp.einsum("trs,ti->rsi", residuals, loadings)[..., None]
-        explained = jax.scipy.linalg.solve_triangular(factor, moments, lower=True)
-        squares = jnp.sum(residuals**2, axis=0) - jnp.sum(explained**2, axis=(-2, -1))
-        alone = (
-            gammaln((self.df + counts) / 2)
-            - gammaln(self.df / 2)
-            - log_determinant(factor) / 2
-            - counts / 2 * jnp.log(self.df * self.scales[:, None] ** 2 * (1 + self.nugget))
-            - (self.df + counts) / 2 * jnp.log1p(squares / (1 + self.nugget))
+
+def _require_distinct(points: Array, names: Sequence[str]) -> None:
+    _, group, counts = np.unique(
+        points.round(8) + 0.0, axis=0, return_inverse=True, return_counts=True
+    )
+    if counts.max() > 1:
+        twins = listing(np.array(names)[group.ravel() == counts.argmax()])
+        raise InputError(
+            f"Sites {twins} are at one place, so with no nugget their values must be the same. "
+            "Fit a nugget in place of fixing it at 0, or merge their records."
         )
-        return alone.sum() + self._pairs(jax.lax.stop_gradient(records), seen)
-
-    def _pairs(self, records: Array, seen: Array) -> Array:
-        """The Gaussian log density of standardised anomalies, summed over pairs of sites."""
-        counts = seen.sum(axis=0)
-        anomalies = seen * (records - jnp.sum(seen * records, axis=0) / jnp.maximum(counts, 1))
-        variances = jnp.sum(anomalies**2, axis=0) / jnp.maximum(counts, 1)
-        used = (seen & (counts > 2) & (variances > 0)).reshape(-1, len(self.points)) * 1.0
-        scores = used * (anomalies / jnp.where(variances > 0, variances, 1) ** 0.5).reshape(
-            used.shape
-        )
-        apart = 1 - np.eye(len(self.points))
-        shared = 0.999 * apart * self.kernel.matrix(self.points, self.points) / (1 + self.nugget)
-        squares = (scores**2).T @ used
-        misfit = (squares + squares.T - 2 * shared * (scores.T @ scores)) / (1 - shared**2)
-        pairs = used.T @ used * jnp.log1p(-(shared**2)) + misfit - squares - squares.T
-        return -jnp.sum(apart * pairs) / (4 * len(self.points) ** 0.5)
-
-
-def _misfit(whitened: Array, precision: Array) -> Array:
-    """log|I + W·(I ⊗ Φ⁻¹)·W′|, on the side of the years or of the sites, whichever is smaller."""
-    rows, solved = (part.reshape(len(whitened), -1) for part in (whitened, whitened @ precision))
-    if rows.shape[0] <= rows.shape[1]:
-        return _log_det_plus_identity(solved @ rows.T)
-    return jnp.linalg.slogdet(jnp.eye(rows.shape[1]) + rows.T @ solved)[1]
-
-
-def _log_det_plus_identity(gram: Array) -> Array:
-    return log_determinant(jnp.linalg.cholesky(jnp.eye(len(gram)) + gram))

@@ -55,7 +55,7 @@ class Standardised(NamedTuple):
         return special.stdtr(self.df, -self.scores(limits))
 
 
-class Estimate(NamedTuple):
+class MonteCarloEstimate(NamedTuple):
     value: Array
     standard_error: Array
 
@@ -66,7 +66,7 @@ Estimator = Callable[[Standardised, Array, int, Array, Array], Array]
 
 def at_least(
     laws: Sequence[Standardised], limits: Array, count: int, tolerance: float, seed: int
-) -> Estimate:
+) -> MonteCarloEstimate:
     """P(at least `count` pass) under an equal mixture, to a relative standard error if it can."""
     random = np.random.default_rng(seed)
     estimator, tilt = _best_estimator(laws, limits, count, random)
@@ -81,11 +81,13 @@ def at_least(
         stuck = len(laws) > 1 and found.standard_error > 0.8 * last_error
         spent = 4 * points * max(len(limits), 16) > _MOST_NUMBERS
         if found.standard_error <= tolerance * found.value or stuck or spent:
-            return Estimate(min(found.value, 1.0), found.standard_error)
-        points, last_error = 4 * points, found.standard_error
+            return MonteCarloEstimate(np.minimum(found.value, 1.0), found.standard_error)
+        points, last_error = 4 * points, float(found.standard_error)
 
 
-def count_distribution(laws: Sequence[Standardised], limits: Array, seed: int) -> Estimate:
+def count_distribution(
+    laws: Sequence[Standardised], limits: Array, seed: int
+) -> MonteCarloEstimate:
     """P(exactly k pass) and P(at least k pass), as two rows, for k from 0 to all."""
 
     def estimate(law: Standardised, uniforms: Array) -> Array:
@@ -103,7 +105,7 @@ def _replicated(
     laws: Sequence[Standardised],
     points: int,
     random: np.random.Generator,
-) -> Estimate:
+) -> MonteCarloEstimate:
     """One estimate from each random shift of a Sobol set, and from each law of a mixture."""
     replicates = list(laws) * -(-_REPLICATES // len(laws))
     size = 2 ** max((points // len(replicates)).bit_length() - 1, 4)
@@ -115,7 +117,7 @@ def _replicated(
             estimates.append(estimate(law, shifted.clip(1e-15, 1 - 1e-15)))
             advance(1)
     error = np.std(estimates, axis=0, ddof=1) / len(estimates) ** 0.5
-    return Estimate(np.mean(estimates, axis=0), error)
+    return MonteCarloEstimate(np.mean(estimates, axis=0), error)
 
 
 def _best_estimator(
@@ -131,8 +133,8 @@ def _best_estimator(
             values, squares = _tilted(estimator, tilt, law, limits, count, uniforms)
             if values.sum() > 0:
                 shares = values / values.sum()
-                found.append((shares @ shares, estimator, tilt))
-                tilt = min(shares @ squares, 1.0)  # the mean of χ²/df given the event
+                found.append((float(shares @ shares), estimator, tilt))
+                tilt = min(float(shares @ squares), 1.0)  # the mean of χ²/df given the event
     return min(found, key=lambda entry: entry[0])[1:] if found else (_common_shock, 1.0)
 
 

@@ -7,32 +7,30 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core.errors import InputError, note, warn
-from tfield_jax.core.model import Model
 from tfield_jax.core.parameters import find_parameters
+from tfield_jax.core.precision import require_host
 from tfield_jax.distributions.transforms import Log, Transform
 from tfield_jax.fitting.loop import Status
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.variogram import variogram
 from tfield_jax.fitting.variogram_models import VariogramFit, least_squares
 from tfield_jax.kernels import Radial
-from tfield_jax.models.wishart import WishartField, WishartPosterior
 from tfield_jax.models.wishart.em import WishartEM
 from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform
 
 _CLASSES = 20
 _NEAR = 0.25
 _GAUSSIAN = "df ran to its upper limit: the variogram explains the covariance fully."
 
 
-def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
+def fit_by_recipe(model: WishartPrior, *data: Any, max_steps: int, **options: Any) -> FitResult:
     """ν by spline or weighted mean, f by moments, Φ from the variogram, then c and m by EM.
 
     Defaults left open are the paper's: the log transform and the spline mean.
     """
-    if not isinstance(model, WishartField) or under_transform():
-        raise InputError("method='em' fits a WishartField, outside jit, vmap and grad.")
+    require_host("method='em'", "Inside them, use the default method.")
     model, network = _as_in_the_paper(model).prepare(*data, **options)
     _require_plain(network)
     records = model.records(network)[:, 0] - network.given_mean.T
@@ -41,7 +39,7 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
     coefficients, residuals = _prior_mean(model, network, records)
     mean_ratio = _mean_ratio(residuals)
     curve = _fitted_variogram(model.kernel, points, records)
-    estimate = WishartEM.of(residuals, _shape(curve, points), mean_ratio).run()
+    estimate = WishartEM.of(residuals, _shape(curve, points), mean_ratio).run(max_steps)
     note(f"EM gives c = {estimate.scale:.4g} and m = {estimate.df + len(points) - 1:.4g}.")
 
     model = dataclasses.replace(
@@ -53,16 +51,13 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
         mean_ratio=mean_ratio,
         coefficients=coefficients.reshape(np.asarray(model.coefficients).shape),
     )
-    jacobian = (
-        0 if model.transform is None else model.transform.log_derivative(network.values).sum()
-    )
-    history = estimate.history + jacobian
+    history = estimate.history + model.log_jacobian(network)
     result = FitResult(
         model=model,
-        posterior=WishartPosterior.of(model, network),
+        posterior=model.posterior_given(network),
         log_marginal_likelihood=float(history[-1]),
         history=history,
-        status=np.asarray(Status.CONVERGED if estimate.converged else Status.UNSETTLED),
+        status=np.asarray(Status.CONVERGED if estimate.converged else Status.RUNNING),
         steps=np.asarray(len(history) - 1),
         remarks=(_GAUSSIAN,) if estimate.gaussian else (),
     )
@@ -71,7 +66,7 @@ def fit_by_recipe(model: Model, *data: Any, **options: Any) -> FitResult:
     return result
 
 
-def _as_in_the_paper(model: WishartField) -> WishartField:
+def _as_in_the_paper(model: WishartPrior) -> WishartPrior:
     if not isinstance(model.transform, Transform | None):
         note("The recipe models the logs of the values.")
         model = dataclasses.replace(model, transform=Log())
@@ -107,7 +102,7 @@ def _precisions(records: Array) -> Array:
     return 1 / records.var(axis=0, ddof=3)
 
 
-def _prior_mean(model: WishartField, network: Network, records: Array) -> tuple[Array, Array]:
+def _prior_mean(model: WishartPrior, network: Network, records: Array) -> tuple[Array, Array]:
     """The trend's coefficients and X − ν. A trend is fitted to the sites' means by precision."""
     basis, points = model.regressors, model.points(network.x)
     terms = basis.over_sites(points, network.covariates)

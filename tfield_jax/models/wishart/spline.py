@@ -4,13 +4,12 @@ from typing import Self, final
 
 import equinox as eqx
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.models.wishart.chunks import in_chunks
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import as_real, xp
-
-_BLOCK = 4096
 
 
 @final
@@ -57,9 +56,10 @@ class ThinPlateSpline(eqx.Module):
 
     def __call__(self, points: Array) -> Array:
         scaled = (points - self.origin) / self.extent
-        blocks = (scaled[start : start + _BLOCK] for start in range(0, len(scaled) or 1, _BLOCK))
-        bends = [_radial(block, self.knots) @ self.bumps for block in blocks]
-        return self.plane[0] + scaled @ self.plane[1:] + xp.concatenate(bends)
+        bends = in_chunks(
+            lambda part: _radial(part, self.knots) @ self.bumps, scaled, 4 * len(self.knots)
+        )
+        return self.plane[0] + scaled @ self.plane[1:] + bends
 
 
 def _radial(a: Array, b: Array) -> Array:
@@ -69,6 +69,8 @@ def _radial(a: Array, b: Array) -> Array:
 
 def _best_smoothing(energies: Array, components: Array) -> float:
     """The λ that minimises GCV = n·RSS/(n − tr A)², where A maps values to fitted values."""
+    from scipy import optimize  # slow to import
+
     largest = max(energies.max(), 1e-12)
 
     def criterion(exponent: Array) -> Array:

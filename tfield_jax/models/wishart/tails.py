@@ -1,91 +1,107 @@
 """Two things that make real maxima heavier-tailed than a log-normal: shape, and stormy years."""
 
+import jax
 import numpy as np
-from scipy import linalg, special
 
-from tfield_jax.core.errors import InputError, note
+from tfield_jax.core.errors import note
 from tfield_jax.distributions.transforms import SinhArcsinh, Transform, as_transform
-from tfield_jax.models.wishart.network import site_means
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.models.wishart.monotone_missing import fullest_first
+from tfield_jax.models.wishart.network import Network, site_anomalies
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import is_concrete, special, take, xp
+from tfield_jax.numerics.cholesky import cholesky, invert_lower
 
 LEAST_YEAR_DF = 5.0
 
 
+@jax.tree_util.register_static
+class _Auto(str):
+    """The word "auto" as a pytree with no leaves, so that a model can be an argument of `jit`."""
+
+
 def named_transform(transform: Transform | str | None) -> Transform | str | None:
     """A transform from itself or its name; "auto" waits for the data."""
-    return transform if transform == "auto" else as_transform(transform)
+    return _Auto("auto") if transform == "auto" else as_transform(transform)
 
 
 def default_transform(values: Array, minima: bool) -> SinhArcsinh:
     """Sinh-arcsinh of the logs, or of the values themselves if they can be negative.
 
     A zero among positive maxima is left to fail under the log: it is mostly a code for "missing".
+    A program cannot choose by the values that it will be given, so it takes the log.
     """
-    if not is_concrete(values):
-        raise InputError("Traced values cannot choose a transform: give the model one, or None.")
-    lowest = np.nanmin(values)
-    log = bool(lowest > 0 or (lowest == 0 and not minima))
-    if log:
+    negative = xp.any(values <= 0 if minima else values < 0)
+    if not is_concrete(negative):
+        return SinhArcsinh(log=True)
+    if not negative:
         note("The transform is a sinh-arcsinh of the logs, as no value is negative.")
-    else:
+    elif is_concrete(values):
+        lowest = np.nanmin(values)
         note(f"The transform is a sinh-arcsinh with no log, as the values go down to {lowest:g}.")
-    return SinhArcsinh(log=log)
+    return SinhArcsinh(log=not negative)
 
 
-def estimate_year_df(residuals: Array, correlation: Array, df: float) -> float:
+def estimate_year_df(network: Network, residuals: Array, covariance: Array, df: Array) -> Array:
     """How much the field's variance changes from year to year, as the df ν of a t.
 
     The hierarchy gives every year the same covariance, so the mean square of a year's whitened
     anomalies at o sites has a log of variance ψ′(o/2) + ψ′(δ/2) at most. If each year's variance
     has its own factor ν/χ²_ν, that adds about 2/ν. An excess within 2.5 standard errors of
-    zero counts as none, and gives ν = ∞. `residuals` is (years, responses, sites) with NaN gaps.
+    zero counts as none, and gives ν = ∞.
     """
-    found = []
-    for anomalies in (residuals - site_means(residuals)).transpose(1, 0, 2):
-        logs = _log_mean_squares(anomalies, correlation)
-        found.append(_excess_variance(logs, np.sum(~np.isnan(anomalies), axis=1), df))
-    excess, error = np.mean(found, axis=0)
-    return float(max(2 / excess, LEAST_YEAR_DF)) if excess > 2.5 * error else np.inf
+    seen = ~network.missing
+    anomalies = site_anomalies(xp.where(seen, residuals, np.nan))
+    white = (_whitened_by_year if network.ragged else _whitened_nested)(anomalies, seen, covariance)
+    excess, error = _excess_variance(xp.sum(white**2, axis=2), seen.sum(axis=2), df)
+    found = excess.mean() > 2.5 * error.mean()
+    return xp.where(found, xp.maximum(2 / xp.where(found, excess.mean(), 1), LEAST_YEAR_DF), np.inf)
 
 
-def _log_mean_squares(anomalies: Array, correlation: Array) -> Array:
-    """Of each year's whitened anomalies; NaN for a year with under five sites."""
-    squares, present = np.zeros(len(anomalies)), ~np.isnan(anomalies)
-    for seen in {row.tobytes(): row for row in present if row.sum() >= 5}.values():
-        years = np.all(present == seen, axis=1)
-        factor = linalg.cholesky(correlation[np.ix_(seen, seen)], lower=True)
-        white = linalg.solve_triangular(factor, anomalies[np.ix_(years, seen)].T, lower=True)
-        squares[years] = np.mean(white**2, axis=0)
-    return np.log(np.where(squares > 0, squares, np.nan))
+def _whitened_nested(anomalies: Array, seen: Array, covariance: Array) -> Array:
+    """With the longest records first, one Cholesky factor serves every year."""
+    order = fullest_first(seen.sum(axis=(0, 1)))
+    inverse = invert_lower(cholesky(take(take(covariance, order).T, order)))
+    return xp.take(seen, order, axis=2) * xp.tensordot(xp.take(anomalies, order, 2), inverse.T, 1)
 
 
-def _excess_variance(logs: Array, counts: Array, df: float) -> tuple[float, float]:
-    """The variance of the logs beyond what sampling explains, and its standard error if none."""
-    logs, halves = logs[~np.isnan(logs)], counts[~np.isnan(logs)] / 2
-    if len(logs) < 5:
-        return 0.0, np.inf
-    logs = logs - special.digamma(halves) + np.log(halves)
+def _whitened_by_year(anomalies: Array, seen: Array, covariance: Array) -> Array:
+    white = np.zeros_like(anomalies)
+    for row in map(tuple, np.argwhere(seen.any(axis=2))):
+        inverse = invert_lower(cholesky(covariance[np.ix_(seen[row], seen[row])]))
+        white[row][seen[row]] = inverse @ anomalies[row][seen[row]]
+    return white
+
+
+def _excess_variance(squares: Array, counts: Array, df: Array) -> tuple[Array, Array]:
+    """For each response, the variance of the years' log mean squares beyond what sampling
+    explains, and its standard error if there is none. It takes five years of five sites.
+    """
+    used = (counts >= 5) & (squares > 0)
+    enough = used.sum(axis=0) >= 5
+    used, halves = used | ~enough, xp.maximum(counts, 1) / 2
+    logs = xp.log(xp.where(squares > 0, squares, 1)) - special.digamma(halves)
     expected = special.polygamma(1, halves) + special.polygamma(1, df / 2)
-    squares = (logs - np.average(logs, weights=1 / expected)) ** 2 * len(logs) / (len(logs) - 1)
-    excess = max(np.average(squares - expected, weights=expected**-2), 0.0)
+
+    def average(values: Array, weights: Array) -> Array:
+        return xp.sum(used * weights * values, axis=0) / xp.sum(used * weights, axis=0)
+
+    years = xp.maximum(used.sum(axis=0), 2)
+    beyond = (logs - average(logs, 1 / expected)) ** 2 * years / (years - 1) - expected
     # Where there is an excess, large years are not that much more precise than small ones.
-    excess = np.average(squares - expected, weights=(expected + excess) ** -2)
-    return float(excess), float(np.sqrt(2 / np.sum(expected**-2)))
+    excess = average(beyond, (expected + xp.maximum(average(beyond, expected**-2), 0)) ** -2)
+    return excess, xp.where(enough, xp.sqrt(2 / xp.sum(used / expected**2, axis=0)), np.inf)
 
 
-def with_stormy_years(df: Array, year_df: float) -> tuple[Array, Array]:
+def with_stormy_years(df: Array, year_df: Scalar) -> tuple[Array, Array]:
     """The df of a t that also carries the years' own scale, and the factor that keeps its variance.
 
     Adding 1/(df − 2) matches the product's tail chances to 3%, from 1 in 10 to 1 in 500.
     """
-    if np.isinf(year_df):
-        return df, np.ones_like(df)
-    heavier = 2 + 1 / (1 / (np.maximum(df, 4.0) - 2) + 1 / (year_df - 2))
-    heavier = np.minimum(np.maximum(heavier, 4.0), df)
-    return heavier, np.sqrt(variance_factor(df) / variance_factor(heavier))
+    heavier = 2 + 1 / (1 / (xp.maximum(df, 4.0) - 2) + 1 / (year_df - 2))
+    heavier = xp.where(xp.isinf(year_df), df, xp.minimum(xp.maximum(heavier, 4.0), df))
+    return heavier, xp.sqrt(variance_factor(df) / variance_factor(heavier))
 
 
-def variance_factor(df: Array) -> Array:
+def variance_factor(df: Scalar) -> Array:
     """A t's variance over its squared scale. It is capped at 2, as none exists at 2 df."""
-    return 1 / (1 - 2 / np.maximum(df, 4.0))
+    return 1 / (1 - 2 / xp.maximum(df, 4.0))

@@ -5,9 +5,10 @@ over years, which is inverse Wishart too. Given Ω and the other years, a year h
 proportional to Φ. So the weights that krige its gaps never change, and are found once.
 
 Every year has its own number of gaps, so this runs on the host, on ragged arrays. Draws are
-smooth functions of the parameters for a given seed, which lets `climb` difference them.
+smooth functions of the parameters for a given seed, which lets the fit difference them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, final
 
@@ -15,8 +16,8 @@ import numpy as np
 from scipy import linalg, special
 
 from tfield_jax.core.threads import one_blas_thread
+from tfield_jax.models.wishart.matrix_t import MatrixT, bartlett_factor
 from tfield_jax.models.wishart.network import site_means
-from tfield_jax.models.wishart.prior import Prior
 from tfield_jax.numerics.arrays import Array
 
 
@@ -28,8 +29,8 @@ class _Block(NamedTuple):
     gaps: Array
     others: Array
     kriging: Array  # (others, gaps)
-    regression: Array  # (responses, all responses): the part that the others do not explain
-    response_root: Array  # of that part's covariance
+    regression: np.ndarray  # (responses, all responses): the part that the others do not explain
+    response_root: np.ndarray  # of that part's covariance
 
 
 @final
@@ -40,7 +41,7 @@ class GapSampler:
     Rows are years and columns are sites, unless years far outnumber sites: then they swap.
     """
 
-    prior: Prior
+    prior: MatrixT
     swapped: bool
     missing: Array
     row_scale: Array
@@ -48,11 +49,11 @@ class GapSampler:
     column_root: Array
     column_precision: Array
     blocks: list[_Block]
-    directions: list[Array]
+    directions: Sequence[Array]
 
     @classmethod
     @one_blas_thread()
-    def of(cls, prior: Prior, missing: Array) -> Self:
+    def of(cls, prior: MatrixT, missing: Array) -> Self:
         years, responses, sites = missing.shape
         upper = np.asarray(prior.factorise().upper, dtype=float)
         if swapped := years > 2 * responses * sites:
@@ -60,7 +61,10 @@ class GapSampler:
             row_scale, correlation = np.kron(prior.correlation, upper.T @ upper), np.ones((1, 1))
             upper = linalg.cholesky(prior.year_covariance())
         else:
-            row_scale, correlation = prior.year_covariance(), prior.correlation
+            row_scale, correlation = (
+                np.asarray(prior.year_covariance()),
+                np.asarray(prior.correlation),
+            )
             patterns = [np.ones(responses), *(np.eye(responses) if responses > 1 else [])]
             directions = [np.outer(z, pattern) for z in prior.design.T for pattern in patterns]
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
@@ -89,10 +93,12 @@ class GapSampler:
         solved = (state.reshape(-1, columns) @ self.column_precision).reshape(state.shape)
         solved = self.response_precision @ solved if responses > 1 else solved
         scale = self.row_scale + solved.reshape(flat.shape) @ flat.mT
-        root = wishart_root(scale, self.prior.df + responses * columns, random)
+        noise, uniform = random.standard_normal(scale.shape), random.random(scale.shape[:-1])
+        root = bartlett_factor(self.prior.df + responses * columns, noise, special.ndtri(uniform))
+        root = np.linalg.solve(np.linalg.cholesky(scale).mT, root)
         weights = root @ root.mT  # Ω⁻¹
         if self.directions:
-            direction = self.directions[random.integers(len(self.directions))]
+            direction = self.directions[int(random.integers(len(self.directions)))]
             self._shift(state, solved, weights, direction[..., None] * self.missing, random)
 
         ends = np.cumsum([len(block.responses) for block in self.blocks])
@@ -134,17 +140,7 @@ class GapSampler:
         state[..., sites] += moves * steps[:, None, None]
 
 
-def wishart_root(scale: Array, df: Array, random: np.random.Generator) -> Array:
-    """R with (R·R′)⁻¹ inverse Wishart(scale, df + size − 1), for a stack of scales (Bartlett)."""
-    size = scale.shape[-1]
-    bartlett = np.tril(random.standard_normal(scale.shape), -1)
-    halves = (df + np.arange(size)[::-1]) / 2
-    squares = 2 * special.gammaincinv(halves, random.random(scale.shape[:-1]))
-    bartlett[..., np.arange(size), np.arange(size)] = np.sqrt(squares)
-    return np.linalg.solve(np.linalg.cholesky(scale).mT, bartlett)
-
-
-def first_chains(prior: Prior, records: Array, count: int, random: np.random.Generator) -> Array:
+def first_chains(prior: MatrixT, records: Array, count: int, random: np.random.Generator) -> Array:
     """Gaps filled with each site's mean, and with noise that sets the chains apart."""
     noise = random.standard_normal((count, len(records), 1, 1)) * prior.scales[:, None]
     filling = prior.mean + site_means(records - prior.mean) + noise
