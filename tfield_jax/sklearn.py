@@ -1,5 +1,6 @@
 """A scikit-learn regressor that can stand in for `GaussianProcessRegressor`."""
 
+from collections.abc import Sequence
 from typing import Any, Self, final
 
 import jax
@@ -9,6 +10,7 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.field.krige import krige
+from tfield_jax.numerics.arrays import Array
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -36,6 +38,10 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Attributes:
         posterior_: The fitted posterior, for quantiles and intervals; a list if y has columns.
         kernel_: Its most probable kernel; a list if y has columns.
+
+    Example:
+        >>> from tfield_jax.sklearn import StudentTProcessRegressor
+        >>> mean, sd = StudentTProcessRegressor().fit(x, y).predict(x[:3], return_std=True)
     """
 
     def __init__(
@@ -115,7 +121,7 @@ def _seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-def _by_output(arrays: list[np.ndarray]) -> np.ndarray:
+def _by_output(arrays: Sequence[Array]) -> np.ndarray:
     return np.stack(arrays, axis=-1) if len(arrays) > 1 else np.asarray(arrays[0])
 
 
@@ -129,11 +135,11 @@ def _covariance(posterior: AnyFieldPosterior, x: np.ndarray, latent: bool) -> np
     """Σ w·(C·df/(df − 2) + dd′) over the members, where d is a member's mean less the whole's."""
     within, means, weights = np.zeros((len(x), len(x))), [], []
     for weight, member in posterior.members():
-        joint = member.predict_joint(x, latent=latent)
+        joint = member.kriging.joint(member.joint_targets(x, None), latent)
         if joint.df <= 2:
             raise InputError(f"{len(posterior.y)} rows are too few for a covariance to exist.")
         within += weight * joint.scale_matrix * joint.df / (joint.df - 2)
         means.append(joint.loc)
-        weights.append(weight)
+        weights.append(float(weight))
     deviations = np.array(means) - np.average(means, axis=0, weights=weights)
     return within + (deviations.T * weights) @ deviations

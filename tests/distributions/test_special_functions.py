@@ -59,7 +59,7 @@ def exact_matern(v, z):
 
 
 @pytest.mark.parametrize("smoothness", [0.05, 0.5, 0.99, 1.0, 1.3, 7.3, 50.0])
-def test_matern_matches_mpmath(smoothness):
+def test_matern_matches_mpmath(smoothness, x64):
     z = np.geomspace(1e-12, 600, 40)
     exact = [1.0] + [float(exact_matern(smoothness, value)) for value in z]
     assert_allclose(matern_correlation(smoothness, np.r_[0, z]), exact, rtol=0, atol=1e-12)

@@ -118,7 +118,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(result, sample, compila
         ({"fixed": "nuget"}, "Did you mean 'nugget'"),
         ({"bounds": {"nugget": (2, 1)}}, "leave no room"),
         ({"max_steps": 0}, "at least 1"),
-        ({"method": "newton"}, "'gradient' or 'em'"),
+        ({"method": "newton"}, "takes 'gradient'"),
         ({"covariate": 1}, "Did you mean 'covariates'"),
     ],
 )

@@ -5,19 +5,26 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, final
 
-import equinox as eqx
 import numpy as np
 
 from tfield_jax.core.distribution import describe
 from tfield_jax.core.errors import InputError, listing, suggest
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.core.module import Module
+from tfield_jax.core.parameters import converted
+from tfield_jax.numerics.arrays import Array, Real
 from tfield_jax.numerics.backend import as_real, is_concrete, special, xp
 
 __all__ = ["Law", "Lognormal", "Normal", "TruncatedNormal", "Uniform"]
 
 
-class Law(eqx.Module):
-    """The law of one input, as an increasing map of a standard normal variable."""
+class Law(Module):
+    """The law of one input, as an increasing map of a standard normal variable.
+
+    Example:
+        >>> class Gumbel(tj.analysis.laws.Law):
+        ...     def from_normal(self, z):
+        ...         return -jax.numpy.log(-jax.scipy.special.log_ndtr(z))
+    """
 
     @abc.abstractmethod
     def from_normal(self, z: Array) -> Array:
@@ -25,10 +32,6 @@ class Law(eqx.Module):
 
     def __repr__(self) -> str:
         return describe(self, *(field.name for field in dataclasses.fields(self)))
-
-
-def _number(**options: Any) -> Any:
-    return eqx.field(converter=as_real, **options)
 
 
 def _check(law: Law, *, finite: tuple[str, ...], positive: tuple[str, ...] = ()) -> None:
@@ -48,10 +51,17 @@ def _check(law: Law, *, finite: tuple[str, ...], positive: tuple[str, ...] = ())
 
 
 class Uniform(Law):
-    """Equally likely anywhere between two bounds."""
+    """Equally likely anywhere between two bounds.
 
-    lower: Array = _number()
-    upper: Array = _number()
+    Args:
+        lower, upper: The bounds, in the input's units.
+
+    Example:
+        >>> law = tj.analysis.laws.Uniform(0.9, 1.1)
+    """
+
+    lower: Real = converted(as_real)
+    upper: Real = converted(as_real)
 
     def __check_init__(self) -> None:
         _check(self, finite=("lower", "upper"))
@@ -62,10 +72,17 @@ class Uniform(Law):
 
 @final
 class Normal(Law):
-    """A normal law."""
+    """A normal law.
 
-    mean: Array = _number()
-    sd: Array = _number()
+    Args:
+        mean, sd: In the input's units.
+
+    Example:
+        >>> law = tj.analysis.laws.Normal(500, 100)
+    """
+
+    mean: Real = converted(as_real)
+    sd: Real = converted(as_real)
 
     def __check_init__(self) -> None:
         _check(self, finite=("mean", "sd"), positive=("sd",))
@@ -76,10 +93,17 @@ class Normal(Law):
 
 @final
 class Lognormal(Law):
-    """A lognormal law. `mean` and `sd` are those of the input itself, not of its logarithm."""
+    """A lognormal law. `mean` and `sd` are those of the input itself, not of its logarithm.
 
-    mean: Array = _number()
-    sd: Array = _number()
+    Args:
+        mean, sd: Both positive, in the input's units.
+
+    Example:
+        >>> law = tj.analysis.laws.Lognormal(5, 0.5)
+    """
+
+    mean: Real = converted(as_real)
+    sd: Real = converted(as_real)
 
     def __check_init__(self) -> None:
         _check(self, finite=("mean", "sd"), positive=("mean", "sd"))
@@ -91,12 +115,20 @@ class Lognormal(Law):
 
 @final
 class TruncatedNormal(Law):
-    """A normal law cut to its bounds. `mean` and `sd` are those before the cut."""
+    """A normal law cut to its bounds. `mean` and `sd` are those before the cut.
 
-    mean: Array = _number()
-    sd: Array = _number()
-    lower: Array = _number(default=-np.inf)
-    upper: Array = _number(default=np.inf)
+    Args:
+        mean, sd: Of the normal law.
+        lower, upper: The bounds. Either may be left out.
+
+    Example:
+        >>> law = tj.analysis.laws.TruncatedNormal(3, 0.5, lower=2)
+    """
+
+    mean: Real = converted(as_real)
+    sd: Real = converted(as_real)
+    lower: Real = converted(as_real, default=-np.inf)
+    upper: Real = converted(as_real, default=np.inf)
 
     def __check_init__(self) -> None:
         _check(self, finite=("mean", "sd"), positive=("sd",))

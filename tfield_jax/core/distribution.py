@@ -36,27 +36,88 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density at `value`."""
+        """The log density at `value`.
+
+        Args:
+            value: One number, or an array that broadcasts against the targets.
+
+        Returns:
+            The log density, or for counts the log probability, at each target.
+
+        Example:
+            >>> score = tj.StudentT(5, loc=[0, 10]).log_prob([0.3, 12.0]).sum()
+        """
 
     @abc.abstractmethod
     def cdf(self, value: ArrayLike) -> Array:
-        """P(Y ≤ value)."""
+        """P(Y ≤ value).
+
+        Args:
+            value: One number, or an array that broadcasts against the targets.
+
+        Returns:
+            A probability for each target.
+
+        Example:
+            >>> chance_below = tj.StudentT(5, loc=[0, 10]).cdf(2.0)
+        """
 
     @abc.abstractmethod
     def sf(self, value: ArrayLike) -> Array:
-        """P(Y > value), accurate where 1 − cdf would round to 0."""
+        """P(Y > value), accurate where 1 − cdf would round to 0.
+
+        Args:
+            value: One number, or an array that broadcasts against the targets.
+
+        Returns:
+            A probability for each target.
+
+        Example:
+            >>> chance_above = tj.StudentT(5, loc=[0, 10]).sf(2.0)
+        """
 
     @abc.abstractmethod
     def quantile(self, probability: ArrayLike) -> Array:
-        """The value that Y stays at or below with this probability."""
+        """The value that Y stays at or below with this probability.
+
+        Args:
+            probability: From 0 to 1: one number, or an array that broadcasts against the targets.
+
+        Returns:
+            A value for each target.
+
+        Example:
+            >>> upper = tj.StudentT(5, loc=[0, 10]).quantile(0.99)
+        """
 
     @abc.abstractmethod
     def crps(self, value: ArrayLike) -> Array:
-        """The continuous ranked probability score ∫ (F(x) − 1{x ≥ value})² dx. Lower is better."""
+        """The continuous ranked probability score ∫ (F(x) − 1{x ≥ value})² dx. Lower is better.
+
+        Args:
+            value: One number, or an array that broadcasts against the targets.
+
+        Returns:
+            A score for each target, in the data's units.
+
+        Example:
+            >>> score = tj.StudentT(5, loc=[0, 10]).crps([0.3, 12.0]).mean()
+        """
 
     @abc.abstractmethod
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draws of shape `shape + self.shape`, independent between targets."""
+        """Draws of shape `shape + self.shape`, independent between targets.
+
+        Args:
+            key: A JAX random key.
+            shape: How many draws to make.
+
+        Returns:
+            The draws. For draws that keep the targets' dependence, use the posterior's `simulate`.
+
+        Example:
+            >>> draws = tj.StudentT(5, loc=[0, 10]).sample(jax.random.key(0), 100)
+        """
 
     @property
     def median(self) -> Array:
@@ -100,7 +161,7 @@ def checked_probability(value: ArrayLike, name: str = "probability", *, ends: bo
     if is_concrete(value):
         valid = (value >= 0) & (value <= 1) if ends else (value > 0) & (value < 1)
         if not valid.all():
-            first = value[~valid].flat[0]
+            first = float(value[~valid][0])
             hint = f" For {first:g}%, give {first / 100:g}." if 1 < first < 100 else ""
             raise InputError(f"The {name} must be between 0 and 1, not {first:g}.{hint}")
     return value
@@ -109,7 +170,7 @@ def checked_probability(value: ArrayLike, name: str = "probability", *, ends: bo
 def refuse(name: str, value: Array, is_bad: Callable[[Array], Array], wanted: str) -> None:
     """Raise if any concrete entry is bad. NaN passes: it marks a target with no result."""
     if is_concrete(value) and (bad := is_bad(value)).any():
-        raise InputError(f"{name} must be {wanted}, not {value[bad].flat[0]:g}.")
+        raise InputError(f"{name} must be {wanted}, not {value[bad][0]:g}.")
 
 
 def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

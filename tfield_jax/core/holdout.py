@@ -11,7 +11,6 @@ import numpy as np
 from tfield_jax.core import progress
 from tfield_jax.core.errors import InputError, TFieldWarning
 from tfield_jax.core.scores import Cases
-from tfield_jax.numerics.arrays import Array
 
 T = TypeVar("T")
 
@@ -36,11 +35,11 @@ class Holdout(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def places(self) -> Array:
+    def places(self) -> np.ndarray:
         """Embedded coordinates: a row for each unit that can be held out."""
 
     @abc.abstractmethod
-    def cross_validate(self, fold: Array) -> Cases:
+    def cross_validate(self, fold: np.ndarray) -> Cases:
         """Predict the units that share each label in `fold` from all the others."""
 
     @abc.abstractmethod
@@ -52,12 +51,12 @@ class Holdout(abc.ABC):
         raise InputError("Only a WishartField holds out years. Use k-fold or blocks.")
 
 
-def random_folds(count: int, folds: int, seed: int) -> Array:
+def random_folds(count: int, folds: int, seed: int) -> np.ndarray:
     """A fold for each of `count` units, with sizes that differ by one at most."""
     return np.random.default_rng(seed).permutation(count) % folds
 
 
-def spatial_blocks(points: Array, folds: int) -> Array:
+def spatial_blocks(points: np.ndarray, folds: int) -> np.ndarray:
     """Compact blocks, by cutting across the longest axis again and again.
 
     Their sizes differ by one at most, so that all the folds share two compiled shapes.
@@ -78,13 +77,13 @@ def spatial_blocks(points: Array, folds: int) -> Array:
     return fold[np.argsort(order)]
 
 
-def members_of(fold: Array) -> list[Array]:
+def members_of(fold: np.ndarray) -> list[np.ndarray]:
     """The positions that share each label."""
     order = np.argsort(fold, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(fold[order])) + 1)
 
 
-def fold_by_fold(fold: Array, hold_out: Callable[[Array], T]) -> list[T]:
+def fold_by_fold(fold: np.ndarray, hold_out: Callable[[np.ndarray], T]) -> list[T]:
     """Call `hold_out` on each fold's positions, without repeating what was said of the data."""
     groups, results = members_of(fold), []
     with progress.task("Cross-validating", len(groups)) as advance, warnings.catch_warnings():

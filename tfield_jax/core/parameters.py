@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from tfield_jax.core.errors import InputError, suggest
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, ArrayLike, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete
 
 
@@ -17,13 +17,16 @@ from tfield_jax.numerics.backend import as_real, is_concrete
 class Domain:
     """Where a parameter lives, and where to look for it.
 
-    Attributes:
+    Args:
         log: The parameter is positive, and is searched on the log scale.
         starts: The range of plausible values. None starts from the value that the model holds.
         limits: The search stays between these.
         unit: `starts` and `limits` are multiples of this entry of `Model.units`. For a
             free vector it may be a matrix, whose columns are the directions to search along.
         at_low, at_high: What it means when the fit runs to that limit.
+
+    Example:
+        >>> domain = tj.kernels.Domain(log=True, starts=(0.1, 10), limits=(1e-3, 1e3))
     """
 
     log: bool = False
@@ -38,6 +41,19 @@ def parameter(domain: Domain = Domain(), **field_options: Any) -> Any:
     """Declare a field of a kernel, transform or model that `fit` may change.
 
     The field holds a number, an array, None, or a module such as a neural network.
+
+    Args:
+        domain: Where the parameter lives, and where to look for it.
+        **field_options: As for `equinox.field`, such as `default`.
+
+    Returns:
+        A field for the body of a class.
+
+    Example:
+        >>> class Cosine(tj.kernels.Kernel):
+        ...     period: float = tj.kernels.parameter(tj.kernels.Domain(log=True), default=1.0)
+        ...     def evaluate(self, a, b):
+        ...         return jax.numpy.cos(2 * np.pi * (a - b).sum() / self.period)
     """
     return eqx.field(converter=_as_parameter, metadata={"domain": domain}, **field_options)
 
@@ -56,7 +72,7 @@ def _as_parameter(value: Any) -> Any:
         raise InputError(f"A parameter must be a number or an array, not {value!r}.") from None
 
 
-def require_positive(name: str, value: Array, *, or_zero: bool = False) -> None:
+def require_positive(name: str, value: ArrayLike, *, or_zero: bool = False) -> None:
     """Refuse a concrete value that is not finite and positive."""
     if is_concrete(value):
         value = np.asarray(value)
@@ -117,7 +133,7 @@ def parameter_values(model: Any) -> dict[str, Array]:
     return {found.name: plain(found.value) for found in find_parameters(model)}
 
 
-def plain(value: Array) -> Any:
+def plain(value: Scalar) -> Any:
     """A concrete scalar as a Python float; anything else as it is."""
     return float(value) if is_concrete(value) and np.ndim(value) == 0 else value
 

@@ -17,7 +17,7 @@ from tfield_jax.core.holdout import Holdout
 from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import readable
 from tfield_jax.core.schema import Schema
-from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
+from tfield_jax.numerics.arrays import Array, Data, Intervals, Key
 from tfield_jax.numerics.backend import is_concrete
 
 Targets = TypeVar("Targets")
@@ -36,7 +36,7 @@ class Posterior(Module, Generic[Targets]):
     """
 
     schema: Schema = eqx.field(static=True, kw_only=True, default=Schema())
-    intervals: dict[str, tuple[Scalar, Scalar]] = eqx.field(kw_only=True, default_factory=dict)
+    intervals: Intervals = eqx.field(kw_only=True, default_factory=dict)
     notes: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=())
 
     @property
@@ -55,17 +55,49 @@ class Posterior(Module, Generic[Targets]):
         raise NotImplementedError
 
     def targets(self, x: Data, *args: Any, **where: Any) -> Targets:
-        """Check new inputs and lay them out as a pytree. Their numbers may be traced."""
+        """Check new inputs and lay them out as a pytree. Their numbers may be traced.
+
+        Args:
+            x, *args, **where: Where and when, as `predict` takes them.
+
+        Returns:
+            What `predict_at` and a `sampler` take. It can be passed into `jit`.
+
+        Example:
+            >>> posterior = tj.krige(x, y)
+            >>> median = posterior.predict_at(posterior.targets(x[:3])).median
+        """
         raise NotImplementedError
 
     def predict_at(self, targets: Targets, *args: Any, **options: Any) -> Distribution:
-        """Each target's own distribution, in the data's units."""
+        """Each target's own distribution, in the data's units.
+
+        Args:
+            targets: From `targets`.
+            **options: The other keywords of `predict`, such as `latent`.
+
+        Returns:
+            A distribution for each target.
+        """
         raise NotImplementedError
 
     def sampler(
         self, key: Key, draws: int, *args: Any, **options: Any
     ) -> Callable[[Targets], Array]:
-        """A function from targets to their joint draws, (draws, targets), in the data's units."""
+        """A function from targets to their joint draws, (draws, targets), in the data's units.
+
+        Args:
+            key: A JAX random key.
+            draws: How many to make.
+            **options: The other keywords of `simulate`, such as `latent`.
+
+        Returns:
+            A pure function. The targets of one call are drawn together.
+
+        Example:
+            >>> posterior = tj.krige(x, y)
+            >>> fields = posterior.sampler(jax.random.key(0), 10)(posterior.targets(x[:3]))
+        """
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -77,7 +109,17 @@ class Posterior(Module, Generic[Targets]):
         raise NotImplementedError
 
     def without(self, rows: Any) -> Self:
-        """The posterior had these rows of `x` not been observed, with no new search."""
+        """The posterior had these rows of `x` not been observed, with no new search.
+
+        Args:
+            rows: Positions or a mask.
+
+        Returns:
+            A posterior of the same class, with the same parameters.
+
+        Example:
+            >>> rest = tj.krige(x, y).without([0, 1])
+        """
         raise NotImplementedError
 
     def holdout(self, level: float, seed: int) -> Holdout:

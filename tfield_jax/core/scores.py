@@ -19,13 +19,13 @@ class Cases:
     `pit` is the predictive cdf at the observed value: uniform when the model is right.
     """
 
-    observed: Array
-    median: Array
-    lower: Array
-    upper: Array
-    pit: Array
-    log_density: Array
-    crps: Array
+    observed: np.ndarray
+    median: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    pit: np.ndarray
+    log_density: np.ndarray
+    crps: np.ndarray
 
     @classmethod
     def of(cls, prediction: Distribution, observed: Array, level: float, seed: int = 0) -> Self:
@@ -46,7 +46,12 @@ class Cases:
 
     @classmethod
     def of_draws(
-        cls, draws: Array, observed: Array, level: float, log_density: Array, seed: int = 0
+        cls,
+        draws: np.ndarray,
+        observed: np.ndarray,
+        level: float,
+        log_density: np.ndarray,
+        seed: int = 0,
     ) -> Self:
         """Score predictions given as draws on axis 0.
 
@@ -64,27 +69,29 @@ class Cases:
         return cls(observed, median, lower, upper, pit, log_density, crps)
 
     @classmethod
-    def joined(cls, parts: Sequence[tuple[Array, "Cases"]]) -> Self:
+    def joined(cls, parts: Sequence[tuple[np.ndarray, "Cases"]]) -> Self:
         """Merge (row numbers, cases) pairs, in the order of the row numbers."""
         order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")
         columns = ([getattr(cases, field.name) for _, cases in parts] for field in fields(cls))
         return cls(*(np.concatenate(column)[order] for column in columns))
 
     @property
-    def covered(self) -> Array:
+    def covered(self) -> np.ndarray:
         return (self.lower <= self.observed) & (self.observed <= self.upper)
 
-    def select(self, rows: Array) -> Self:
+    def select(self, rows: np.ndarray) -> Self:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-def pinball(quantile: ArrayLike, observed: ArrayLike, probability: ArrayLike) -> Array:
+def pinball(quantile: ArrayLike, observed: ArrayLike, probability: ArrayLike) -> np.ndarray:
     """The quantile score (p − 1{y < q})·(y − q), least on average at the true p-quantile."""
     excess = np.subtract(observed, quantile)
     return np.subtract(probability, excess < 0) * excess
 
 
-def interval_score(lower: Array, upper: Array, observed: Array, level: float) -> Array:
+def interval_score(
+    lower: np.ndarray, upper: np.ndarray, observed: np.ndarray, level: float
+) -> np.ndarray:
     """The width, plus 2/(1 − level) times the distance by which the interval misses."""
     miss = np.maximum(lower - observed, 0) + np.maximum(observed - upper, 0)
     return upper - lower + 2 * miss / (1 - level)

@@ -11,7 +11,7 @@ import numpy as np
 
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.parameters import Domain, Parameter, find_parameters, plain, select
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Intervals, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
@@ -63,7 +63,7 @@ class SearchSpace(eqx.Module):
             for found in select(parameters, name)
         }
         slots: list[Slot] = []
-        axes = [np.zeros((5, 0))]
+        axes: list[Array] = [np.zeros((5, 0))]
         for found in parameters:
             if found.leaf not in held and not _on_boundary(found):
                 start = slots[-1].span.stop if slots else 0
@@ -150,7 +150,7 @@ def _on_boundary(found: Parameter) -> bool:
     return bool(np.any(np.isin(found.value, (0, np.inf))))
 
 
-def _unbounded(value: Array, domain: Domain) -> Array:
+def _unbounded(value: Scalar, domain: Domain) -> Array:
     with np.errstate(divide="ignore"):
         return xp.log(xp.maximum(value, 0)) if domain.log else xp.asarray(value)
 
@@ -165,6 +165,7 @@ def _axes(
         unit = np.ones(())
     elif unit.shape != found.value.shape:
         unit = xp.sqrt(xp.mean(unit**2))
+    spread: Scalar
     if domain.starts is None:
         centre, spread = _unbounded(found.value, domain), 0.0
         width = 1.0 if domain.log else unit
@@ -203,7 +204,7 @@ class Uncertainty(eqx.Module):
             for name in loose
         }
 
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+    def intervals(self, level: float = 0.95) -> Intervals:
         """From a profile, or else symmetric in the search space: a loose one spans the limits."""
         space, score = self.space, NormalDist().inv_cdf((1 + level) / 2)
         whole = xp.minimum(space.high - space.low + 100, 1e6)
@@ -211,8 +212,8 @@ class Uncertainty(eqx.Module):
         above, below = self._shifted(reach), self._shifted(-reach)
         for slot in space.slots:
             if slot.name in self.profiles:
-                ends = np.interp([-score, score], *self.profiles[slot.name])
-                below[slot.name], above[slot.name] = np.exp(ends) if slot.domain.log else ends
+                ends = xp.interp([-score, score], *self.profiles[slot.name])
+                below[slot.name], above[slot.name] = xp.exp(ends) if slot.domain.log else ends
         return {name: (plain(below[name]), plain(above[name])) for name in above}
 
     def sample(self, key: Array, count: int) -> Any:

@@ -54,7 +54,7 @@ class Trend(eqx.Module):
         log_volume = xp.asarray(xp.sum(xp.log(xp.where(diagonal > 0, diagonal, 1))))
         if is_concrete(mixing):
             if dropped := [
-                names[i] if names else f"term {i}" for i in np.flatnonzero(diagonal == 0)
+                names[i] if names else f"term {i}" for i in np.flatnonzero(diagonal == 0).tolist()
             ]:
                 warn(
                     "Left out of the trend, as constant or implied by other terms: "

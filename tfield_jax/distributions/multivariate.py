@@ -106,7 +106,17 @@ class MultivariateT(Module):
 
     @precise
     def linear(self, weights: ArrayLike) -> "MultivariateT | StudentT":
-        """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix."""
+        """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix.
+
+        Args:
+            weights: One for each entry, or a row of them for each sum.
+
+        Returns:
+            The distribution of the sum, or of the sums together.
+
+        Example:
+            >>> difference = tj.MultivariateT(5, 0.0, np.eye(3) + 1).linear([1, -1, 0])
+        """
         weights = as_vectors(weights, len(self.loc), "weights")
         loc, matrix = weights @ self.loc, weights @ self.scale_matrix @ weights.T
         if weights.ndim == 1:
@@ -119,6 +129,16 @@ class MultivariateT(Module):
 
         With k given entries at squared Mahalanobis distance d², df grows by k and the Gaussian
         conditional scale matrix is multiplied by (df + d²)/(df + k).
+
+        Args:
+            index: Positions, a slice or a mask.
+            values: One for each of those entries.
+
+        Returns:
+            The joint distribution of the other entries, in their order.
+
+        Example:
+            >>> rest = tj.MultivariateT(5, 0.0, np.eye(3) + 1).conditional([0], [2.5])
         """
         entries, values = np.arange(len(self.loc)), as_real(values).reshape(-1)
         given = entries[index].reshape(-1)
@@ -130,22 +150,64 @@ class MultivariateT(Module):
 
     @precise
     def log_prob(self, value: ArrayLike) -> Array:
-        """The joint log density."""
+        """The joint log density.
+
+        Args:
+            value: A vector, or several along the last axis.
+
+        Returns:
+            A number for each vector.
+
+        Example:
+            >>> density = tj.MultivariateT(5, 0.0, np.eye(3) + 1).log_prob([0.0, 1.0, 0.5])
+        """
         return _log_prob(self._checked(), as_vectors(value, len(self.loc)))
 
     @precise
     def cdf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
-        """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error."""
+        """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error.
+
+        Args:
+            value: A vector, or several along the last axis. One number stands for all entries.
+            draws: More give a smaller error.
+
+        Returns:
+            A probability for each vector.
+
+        Example:
+            >>> all_below = tj.MultivariateT(5, 0.0, np.eye(3) + 1).cdf(1.0)
+        """
         return self._orthant(value, 1, draws)
 
     @precise
     def sf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
-        """P(every entry > value). The chance that any entry exceeds it is 1 − cdf."""
+        """P(every entry > value). The chance that any entry exceeds it is 1 − cdf.
+
+        Args:
+            value, draws: As for `cdf`.
+
+        Returns:
+            A probability for each vector.
+
+        Example:
+            >>> all_above = tj.MultivariateT(5, 0.0, np.eye(3) + 1).sf(1.0)
+        """
         return self._orthant(value, -1, draws)
 
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
-        """Joint draws of shape `shape + (n,)`."""
+        """Joint draws of shape `shape + (n,)`.
+
+        Args:
+            key: A JAX random key.
+            shape: How many draws to make.
+
+        Returns:
+            The draws, with the entries on the last axis.
+
+        Example:
+            >>> draws = tj.MultivariateT(5, 0.0, np.eye(3) + 1).sample(jax.random.key(0), 100)
+        """
         return _sample(self._checked(), key, as_shape(shape))
 
     def _orthant(self, value: ArrayLike, side: int, draws: int) -> Array:

@@ -78,7 +78,7 @@ class Transformed(Distribution):
 
         def both_sides(fraction: Array) -> Array:
             """The quantile score is integrated over log odds, on each side of its kink."""
-            total = 0.0
+            total = 0 * kink
             for length in (-end - kink, end - kink):
                 probability = 1 / (1 + xp.exp(-kink - fraction * length))
                 total += pinball(probability, xp.abs(length) * probability * (1 - probability))

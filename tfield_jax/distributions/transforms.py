@@ -10,13 +10,25 @@ import numpy as np
 from tfield_jax.core import registry
 from tfield_jax.core.errors import InputError, row_name
 from tfield_jax.core.module import Module
-from tfield_jax.core.parameters import Domain, constructor_repr, parameter, require_positive
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.core.parameters import (
+    Domain,
+    constructor_repr,
+    converted,
+    parameter,
+    require_positive,
+)
+from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
 class Transform(Module):
-    """An increasing map z = T(y). Quantiles map back through it exactly; means do not."""
+    """An increasing map z = T(y). Quantiles map back through it exactly; means do not.
+
+    A subclass gives `forward`, `inverse` and `log_derivative`. Its `parameter` fields are fitted.
+
+    Example:
+        >>> posterior = tj.krige(x, np.exp(y), transform=tj.transforms.Log())
+    """
 
     @abc.abstractmethod
     def forward(self, y: Array) -> Array:
@@ -69,7 +81,11 @@ def _exp(z: Array) -> Array:
 
 @final
 class Log(PositiveTransform):
-    """z = log y."""
+    """z = log y, for positive values whose scatter grows with their size.
+
+    Example:
+        >>> field = tj.Field("matern32", transform=tj.transforms.Log())
+    """
 
     def forward(self, y: Array) -> Array:
         return _log(y)
@@ -85,10 +101,15 @@ class Log(PositiveTransform):
 class BoxCox(PositiveTransform):
     """z = ((y/reference)^power − 1)/power, which is log(y/reference) at power 0.
 
-    `reference` defaults to the data's geometric mean, which frees the fitted power from y's units.
+    Args:
+        power: 1 leaves the shape of the values alone, and lower powers mend a skew to the right.
+        reference: By default the data's geometric mean, which frees the power from y's units.
+
+    Example:
+        >>> field = tj.Field("matern32", transform=tj.transforms.BoxCox(0.3))
     """
 
-    power: Array = parameter(
+    power: Real = parameter(
         Domain(
             starts=(-0.2, 1.0),
             limits=(-3, 4),
@@ -97,11 +118,8 @@ class BoxCox(PositiveTransform):
         ),
         default=0.5,
     )
-    reference: Array | None = eqx.field(
-        default=None,
-        kw_only=True,
-        converter=_optional_real,
-    )
+    _: dataclasses.KW_ONLY
+    reference: OptionalReal = converted(_optional_real, default=None)
 
     def anchored(self, values: Array) -> "BoxCox":
         if self.reference is not None:
@@ -144,11 +162,17 @@ class SinhArcsinh(Transform):
     leave v as it is. A positive skew makes the upper tail the heavier one, and a power below 1
     makes both heavier. Unlike Box-Cox it maps onto the whole line, so every quantile is finite.
 
-    By default the log is taken if all the data are positive, and `centre` and `width` are v's mean
-    and twice its standard deviation.
+
+    Args:
+        skew, power: As above. `fit` learns both.
+        log: By default the log is taken if all the data are positive.
+        centre, width: By default v's mean, and twice its standard deviation.
+
+    Example:
+        >>> field = tj.Field("matern32", transform=tj.transforms.SinhArcsinh(log=False))
     """
 
-    skew: Array = parameter(
+    skew: Real = parameter(
         Domain(
             starts=(-0.2, 0.4),
             limits=(-3, 3),
@@ -157,7 +181,7 @@ class SinhArcsinh(Transform):
         ),
         default=0.0,
     )
-    power: Array = parameter(
+    power: Real = parameter(
         Domain(
             log=True,
             starts=(0.8, 1.2),
@@ -167,9 +191,10 @@ class SinhArcsinh(Transform):
         ),
         default=1.0,
     )
-    log: bool | None = eqx.field(default=None, static=True, kw_only=True)
-    centre: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
-    width: Array | None = eqx.field(default=None, kw_only=True, converter=_optional_real)
+    _: dataclasses.KW_ONLY
+    log: bool | None = eqx.field(default=None, static=True)
+    centre: OptionalReal = converted(_optional_real, default=None)
+    width: OptionalReal = converted(_optional_real, default=None)
 
     def __check_init__(self) -> None:
         require_positive("power", self.power)
@@ -221,7 +246,7 @@ class SinhArcsinh(Transform):
         return (self._inner(y) - centre) / width
 
     @property
-    def _anchor(self) -> tuple[Array, Array]:
+    def _anchor(self) -> tuple[Scalar, Scalar]:
         return (
             0.0 if self.centre is None else self.centre,
             1.0 if self.width is None else self.width,

@@ -228,7 +228,7 @@ def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterat
                 yield f"{name} ran far towards its {side} limit, where {meaning}."
 
 
-def _evidence(search: Search, model: Any, data: Any, optimum: Point) -> Array:
+def _evidence(search: Search, model: Any, data: Any, optimum: Point) -> Any:
     """The optimum's loss without the priors, so that nothing more is compiled."""
     if not model.exact_evidence(data):
         return None

@@ -9,7 +9,6 @@ from scipy import linalg, optimize, special
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core.progress import task
-from tfield_jax.numerics.arrays import Array
 
 BATCH = 64
 CENTRES = 24
@@ -22,24 +21,24 @@ LOCATED = 15  # the effective sample size at which a choice's peak counts as fou
 class Sample:
     """Weighted draws of (position, choice)."""
 
-    positions: Array
-    choices: Array
-    weights: Array
+    positions: np.ndarray
+    choices: np.ndarray
+    weights: np.ndarray
 
     @property
     def effective_size(self) -> float:
         return _effective_size(self.weights)
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> np.ndarray:
         return self.weights @ self.positions
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> np.ndarray:
         centred = self.positions - self.mean
         return (centred.T * self.weights) @ centred + 1e-10 * np.eye(centred.shape[1])
 
-    def resampled(self, count: int) -> Array:
+    def resampled(self, count: int) -> np.ndarray:
         """Indices of `count` equally weighted draws, stratified by choice."""
         order = np.argsort(self.choices, kind="stable")
         return order[
@@ -77,8 +76,8 @@ class Sample:
 class _Proposal:
     """Equally likely multivariate t's, one at each centre: a shape that can be skewed or split."""
 
-    centres: Array
-    root: Array
+    centres: np.ndarray
+    root: np.ndarray
 
     @classmethod
     def like(cls, sample: Sample) -> "_Proposal":
@@ -89,12 +88,12 @@ class _Proposal:
         covariance = (1 - doubt) * sample.covariance + doubt * np.diag(np.diag(sample.covariance))
         return cls(centres, np.linalg.cholesky((1 - SHRINKAGE**2) * covariance))
 
-    def draw(self, rng: np.random.Generator, count: int) -> Array:
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         source = rng.permutation(len(self.centres))[np.arange(count) % len(self.centres)]
         steps = rng.standard_normal((count, len(self.root))) @ self.root.T
         return self.centres[source] + steps * np.sqrt(TAIL_DF / rng.chisquare(TAIL_DF, (count, 1)))
 
-    def log_density(self, positions: Array) -> Array:
+    def log_density(self, positions: np.ndarray) -> np.ndarray:
         """Up to a constant that all proposals share."""
         whitening = np.linalg.inv(self.root).T
         squares = cdist(positions @ whitening, self.centres @ whitening, "sqeuclidean")
@@ -109,14 +108,14 @@ class _Sampler:
     of all proposals, so that none is wasted.
     """
 
-    def __init__(self, log_target: Callable[[Array], Array], proposal: _Proposal) -> None:
+    def __init__(self, log_target: Callable[[np.ndarray], np.ndarray], proposal: _Proposal) -> None:
         self.log_target, self.proposal = log_target, proposal
         self.rounds: list[tuple[_Proposal, int]] = []
         self.positions = np.zeros((0, len(proposal.root)))
         self.targets, self.proposed = np.zeros(0), np.zeros(0)
 
     @property
-    def log_weights(self) -> Array:
+    def log_weights(self) -> np.ndarray:
         """The weights' sum estimates this choice's evidence."""
         return np.where(np.isfinite(self.targets), self.targets - self.proposed, -1e300)
 
@@ -137,8 +136,8 @@ class _Sampler:
 
 
 def importance_sample(
-    log_target: Callable[[int, Array], Array],
-    prior_sd: Array,
+    log_target: Callable[[int, np.ndarray], np.ndarray],
+    prior_sd: np.ndarray,
     choices: int,
     *,
     wanted: float,
@@ -177,7 +176,7 @@ def _pooled(samplers: Sequence[_Sampler]) -> Sample:
     )
 
 
-def _tempered(log_weights: Array, wanted: float) -> Array:
+def _tempered(log_weights: np.ndarray, wanted: float) -> np.ndarray:
     """Weights flattened until enough draws count, so that a proposal cannot collapse on a few."""
     for power in 0.8 ** np.arange(100):
         weights = special.softmax(power * log_weights)
@@ -186,5 +185,5 @@ def _tempered(log_weights: Array, wanted: float) -> Array:
     return weights
 
 
-def _effective_size(weights: Array) -> float:
+def _effective_size(weights: np.ndarray) -> float:
     return float(1 / np.sum(weights**2))

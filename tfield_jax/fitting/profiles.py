@@ -5,6 +5,7 @@ that is far from a parabola.
 """
 
 import dataclasses
+import math
 
 import equinox as eqx
 import numpy as np
@@ -39,19 +40,19 @@ def with_profiles(search: Search, optimum: Point, uncertainty: Uncertainty) -> U
 def _side(search: Search, optimum: Point, uncertainty: Uncertainty, entry: int, sign: int) -> Array:
     """Rows of (±√(2·loss of log likelihood), place), from the optimum out to one limit."""
     space, covariance = uncertainty.space, uncertainty.covariance
-    limit = (space.low if sign < 0 else space.high)[entry]
-    variance = covariance[entry, entry] or 1.0
+    limit = float((space.low if sign < 0 else space.high)[entry])
+    variance = float(covariance[entry, entry]) or 1.0
     others = covariance - np.outer(covariance[entry], covariance[entry]) / variance
-    position, drift = optimum.position, np.zeros(space.size)
-    score, place = 0.0, space.limited(position)[entry]
-    rows, step, slope = [(score, place)], min(np.sqrt(variance), 0.5), 0.0
+    position, drift = optimum.position, 0 * optimum.position
+    score, place = 0.0, float(space.limited(position)[entry])
+    rows, step, slope = [(score, place)], min(math.sqrt(variance), 0.5), 0.0
     for _ in range(_MOST_TRIALS):
         step = min(step, abs(limit - place))
         if score > _FURTHEST or step < 1e-4:
             break
         pinned = _pinned(search, entry, place + sign * step)
         found, loss = _descend(pinned, position + step * drift, others)
-        rise = np.sqrt(2 * max(loss - optimum.loss, score**2 / 2)) - score
+        rise = math.sqrt(2 * max(loss - float(optimum.loss), score**2 / 2)) - score
         if rise < 1.6 * _STRIDE:
             position, drift, slope = found, (found - position) / step, rise / step
             score, place = score + rise, place + sign * step

@@ -76,7 +76,17 @@ class FitResult(Module, Generic[P]):
         return self._curvature().standard_errors()
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Approximate intervals of the fitted parameters, which respect their limits."""
+        """Approximate intervals of the fitted parameters, which respect their limits.
+
+        Args:
+            level: Their probability.
+
+        Returns:
+            (lower, upper) for each fitted parameter, by name.
+
+        Example:
+            >>> lower, upper = tj.fit(tj.Field("matern32"), x, y).intervals(0.9)["nugget"]
+        """
         return self._curvature().intervals(float(checked_probability(level, "level")))
 
     def _curvature(self) -> Uncertainty:

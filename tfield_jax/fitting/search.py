@@ -15,7 +15,7 @@ from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import map_rows, row_of, take, to_host, under_transform, xp
 
 PRIOR_DF = 5
@@ -28,7 +28,7 @@ class Objective(eqx.Module):
     space: SearchSpace
     data: Any
     priors: dict[str, Any]
-    precision: Array = 0.0  # of a multivariate t prior on the position itself
+    precision: Scalar = 0.0  # of a multivariate t prior on the position itself
 
     def __call__(self, position: Array) -> Array:
         return -self.space.build(position).log_evidence(self.data) - self.log_prior(position)
@@ -86,7 +86,7 @@ class Search:
             position > 0, xp.maximum(limit + 5, position), xp.minimum(limit - 5, position)
         )
 
-        def cost(entry: Array) -> Array:
+        def cost(entry: Array) -> Scalar:
             moved = xp.where((np.arange(space.size) == entry) & suspect, beyond, position)
             if not under_transform() and not suspect[entry]:
                 return np.inf

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, final
 
 import numpy as np
@@ -10,71 +10,23 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core import inputs, progress
-from tfield_jax.core.errors import InputError, listing, warn
+from tfield_jax.core.errors import InputError, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.parameters import require_positive
+from tfield_jax.core.precision import require_host
 from tfield_jax.core.trends import Trend, check_trend
 from tfield_jax.distributions.transforms import Transform, as_transform
-from tfield_jax.fitting.variogram_models import VariogramFit, least_squares, mended
-from tfield_jax.kernels import Radial
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.fitting.variogram_models import Variogram
+from tfield_jax.numerics.arrays import Data
 
 _TILE = 256
 _MOST_CLASSES = 10_000
 _ROUNDING = 1e-9  # keeps a pair that lies on a class's edge, as on any grid, inside that class
 
 
-@final
-@dataclass(frozen=True)
-class Variogram:
-    """One entry for each class that holds a pair.
-
-    Attributes:
-        distance: The mean distance of the class's pairs; km on lon/lat.
-        semivariance: Half their mean squared difference.
-        pairs: How many there are. Pooled over years, a pair counts once for each year it has.
-        azimuth: Each class's direction, or None when all directions count together.
-        variance: The sample variance of the values, which a stationary field's sill is near.
-        dimension: That of the space in which the distances were measured.
-    """
-
-    distance: Array
-    semivariance: Array
-    pairs: Array
-    azimuth: Array | None
-    variance: float
-    dimension: int
-
-    def along(self, azimuth: float) -> "Variogram":
-        """The classes of one direction."""
-        known = np.zeros(0) if self.azimuth is None else np.unique(self.azimuth)
-        if azimuth not in known:
-            raise InputError(f"No class has azimuth {azimuth:g}; there are: [{listing(known)}].")
-        columns = ("distance", "semivariance", "pairs", "azimuth")
-        return replace(
-            self, **{name: getattr(self, name)[self.azimuth == azimuth] for name in columns}
-        )
-
-    def fit(
-        self,
-        model: str | Radial | None = None,
-        *,
-        weighted: bool = False,
-        sill: float | None = None,
-    ) -> VariogramFit:
-        """The least-squares fit of a model with a nugget. None takes the one that fits best.
-
-        Args:
-            model: "exponential", "gaussian", "wave", "spherical", "linear", or a radial kernel.
-            weighted: Weigh each class by pairs/distance², as gstat does by default.
-            sill: Hold nugget + partial sill at this value.
-        """
-        return mended(least_squares(self, model, weighted=weighted, sill=sill), self)
-
-
 def variogram(
-    x: Any,
-    y: Any,
+    x: Data,
+    y: Data,
     *,
     width: float | None = None,
     cutoff: float | None = None,
@@ -95,9 +47,17 @@ def variogram(
             are 15 classes up to a third of the data's diagonal.
         azimuths: Directions in degrees clockwise from north, each with classes of its own.
         angle_tolerance: How far a pair may lie from a direction. Default: 90°/len(azimuths).
+        lonlat, transform: As for `Field`.
         trend, covariates: Fitted by least squares and taken out first.
         anomalies: Take out each site's mean over the years instead.
+
+    Returns:
+        The classes' `distance`, `semivariance` and `pairs`, with a method to `fit` a model.
+
+    Example:
+        >>> sample = tj.variogram(x, y, width=0.1, cutoff=0.6)
     """
+    require_host("variogram", "Inside them, learn the kernel with fit.")
     points, values, covariates = _checked(x, y, covariates, lonlat, as_transform(transform))
     frame = Frame.around(points, lonlat=lonlat)
     points = frame.embed(points)
@@ -109,10 +69,10 @@ def variogram(
         raise InputError("Anomalies from each site's mean need more than one year.")
     classes = _Classes.of(points, width, cutoff, azimuths, angle_tolerance)
     totals = classes.totals(points, values)
-    direction, _ = filled = np.nonzero(totals[0])
+    direction, distance = np.nonzero(totals[0])
     if not len(direction):
         raise InputError(f"No pair lies within the cutoff of {classes.cutoff:g}. Raise it.")
-    pairs, distances, squares = totals[:, *filled]
+    pairs, distances, squares = totals[:, direction, distance]
     return Variogram(
         distance=distances / pairs,
         semivariance=np.maximum(squares, 0) / pairs / 2,
@@ -125,7 +85,7 @@ def variogram(
 
 def _checked(
     x: Any, y: Any, covariates: Any, lonlat: bool, transform: Transform | None
-) -> tuple[Array, Array, Array]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, transformed values (years × points) and covariates, for the points with data."""
     points, name = inputs.as_table(x, "x"), inputs.label(y, "y")
     if lonlat:
@@ -146,7 +106,9 @@ def _checked(
     return points[kept], values[:, kept], covariates[kept]
 
 
-def _detrended(values: Array, trend: str, coordinates: Array, covariates: Array) -> Array:
+def _detrended(
+    values: np.ndarray, trend: str, coordinates: np.ndarray, covariates: np.ndarray
+) -> np.ndarray:
     check_trend(trend)
     values = values - np.nanmean(values)  # changes no difference, and keeps their squares exact
     kind = "constant" if trend == "zero" else trend
@@ -159,13 +121,13 @@ def _detrended(values: Array, trend: str, coordinates: Array, covariates: Array)
 class _Classes:
     width: float
     cutoff: float
-    azimuths: Array | None
+    azimuths: np.ndarray | None
     angle_tolerance: float
 
     @classmethod
     def of(
         cls,
-        points: Array,
+        points: np.ndarray,
         width: float | None,
         cutoff: float | None,
         azimuths: Sequence[float] | None,
@@ -190,7 +152,7 @@ class _Classes:
             raise InputError(f"angle_tolerance must be above 0 and at most 90, not {tolerance}.")
         return cls(width, cutoff, directions, tolerance)
 
-    def totals(self, points: Array, values: Array) -> Array:
+    def totals(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Sums of 1, the distance and the squared difference: (3, directions, classes)."""
         count = int(np.ceil(self.cutoff / self.width))
         totals = np.zeros((3, 1 if self.azimuths is None else len(self.azimuths), count))
@@ -213,7 +175,7 @@ class _Classes:
                     total[direction] += np.bincount(chosen.ravel(), term.ravel(), count)[:count]
         return totals
 
-    def _sectors(self, a: Array, b: Array, index: Array) -> Iterator[Array]:
+    def _sectors(self, a: np.ndarray, b: np.ndarray, index: np.ndarray) -> Iterator[np.ndarray]:
         """For each direction, `index` with pairs outside its sector sent past the last class."""
         if self.azimuths is None:
             yield index
@@ -225,7 +187,7 @@ class _Classes:
             yield np.where(inside, index, _MOST_CLASSES)
 
 
-def _nearby_tiles(points: Array, cutoff: float) -> Iterator[tuple[Array, Array]]:
+def _nearby_tiles(points: np.ndarray, cutoff: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each pair of compact groups of points whose bounding boxes lie within the cutoff, once."""
     order = KDTree(points).indices
     tiles = [order[start : start + _TILE] for start in range(0, len(order), _TILE)]

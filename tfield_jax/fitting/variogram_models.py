@@ -1,7 +1,7 @@
-"""Least-squares fits to a sample semivariogram, kept to those that are valid covariances."""
+"""A sample semivariogram, and least-squares fits to it, kept to those that are valid covariances."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, final
+from typing import final
 
 import equinox as eqx
 import numpy as np
@@ -9,14 +9,11 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from tfield_jax import kernels
-from tfield_jax.core.errors import InputError, note, suggest, warn
+from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.core.parameters import readable, require_positive
 from tfield_jax.core.precision import precise
 from tfield_jax.kernels import Radial
 from tfield_jax.numerics.arrays import Array
-
-if TYPE_CHECKING:
-    from tfield_jax.fitting.variogram import Variogram
 
 MODELS = ("exponential", "spherical", "gaussian", "wave", "linear")
 
@@ -57,8 +54,56 @@ class VariogramFit:
         )
 
 
+@final
+@dataclass(frozen=True)
+class Variogram:
+    """One entry for each class that holds a pair.
+
+    Attributes:
+        distance: The mean distance of the class's pairs; km on lon/lat.
+        semivariance: Half their mean squared difference.
+        pairs: How many there are. Pooled over years, a pair counts once for each year it has.
+        azimuth: Each class's direction, or None when all directions count together.
+        variance: The sample variance of the values, which a stationary field's sill is near.
+        dimension: That of the space in which the distances were measured.
+    """
+
+    distance: np.ndarray
+    semivariance: np.ndarray
+    pairs: np.ndarray
+    azimuth: np.ndarray | None
+    variance: float
+    dimension: int
+
+    def along(self, azimuth: float) -> "Variogram":
+        """The classes of one direction."""
+        known = np.zeros(0) if self.azimuth is None else np.unique(self.azimuth)
+        if azimuth not in known:
+            raise InputError(f"No class has azimuth {azimuth:g}; there are: [{listing(known)}].")
+        columns = ("distance", "semivariance", "pairs", "azimuth")
+        return replace(
+            self, **{name: getattr(self, name)[self.azimuth == azimuth] for name in columns}
+        )
+
+    def fit(
+        self,
+        model: str | Radial | None = None,
+        *,
+        weighted: bool = False,
+        sill: float | None = None,
+    ) -> VariogramFit:
+        """The least-squares fit of a model with a nugget. None takes the one that fits best.
+
+        Args:
+            model: "exponential", "gaussian", "wave", "spherical", "linear", or a radial kernel.
+            weighted: Weigh each class by pairs/distance², as gstat does by default.
+            sill: Hold nugget + partial sill at this value.
+        """
+        return mended(least_squares(self, model, weighted=weighted, sill=sill), self)
+
+
 def least_squares(
-    sample: "Variogram", model: str | Radial | None, *, weighted: bool, sill: float | None
+    sample: Variogram, model: str | Radial | None, *, weighted: bool, sill: float | None
 ) -> VariogramFit:
     """The best fit whose variances are not negative."""
     if len(sample.distance) < 3 or not sample.semivariance.any():
@@ -108,7 +153,7 @@ def _decorrelation(kernel: Radial, scaled_distance: Array) -> Array:
 class _LeastSquares:
     """Given the length-scale, the nugget and partial sill are linear: only it needs a search."""
 
-    sample: "Variogram"
+    sample: Variogram
     root_weights: Array
     sill: float | None
 
@@ -131,11 +176,9 @@ class _LeastSquares:
             fits = [self._variances(rise) for rise in _rise(kernel, distance / lengths[:, None])]
             best = int(np.argmin([error for *_, error in fits]))
             low, high = lengths[np.clip([best - 1, best + 1], 0, len(lengths) - 1)]
-        names = {kind: name for name, kind in kernels.BY_NAME.items()}
-        name = names.get(type(kernel), type(kernel).__name__)
         fitted = eqx.tree_at(lambda old: old.length_scale, kernel, np.asarray(lengths[best]))
         nugget, partial_sill, error = fits[best]
-        return VariogramFit(name, nugget, partial_sill, float(lengths[best]), fitted, error)
+        return VariogramFit(kernel.name, nugget, partial_sill, float(lengths[best]), fitted, error)
 
     def _variances(self, rise: Array) -> tuple[float, float, float]:
         """The best nugget and partial sill that are not negative, and their squared error."""
@@ -145,13 +188,13 @@ class _LeastSquares:
             unit = target.max()
             best = unit * optimize.nnls(design, target / unit)[0]
         else:
-            drop, wanted = design @ [1, -1], self.sill * design[:, 0] - target
+            drop, wanted = design[:, 0] - design[:, 1], self.sill * design[:, 0] - target
             partial_sill = np.clip(drop @ wanted / max(drop @ drop, 1e-300), 0, self.sill)
             best = np.array([self.sill - partial_sill, partial_sill])
         return float(best[0]), float(best[1]), float(np.sum((design @ best - target) ** 2))
 
 
-def mended(fit: VariogramFit, sample: "Variogram") -> VariogramFit:
+def mended(fit: VariogramFit, sample: Variogram) -> VariogramFit:
     """Say where validity, not the data, set a value; and keep the matrix positive definite."""
     if fit.partial_sill == 0:
         warn("The variogram does not rise with distance: the fit is a pure nugget.")

@@ -13,6 +13,7 @@ Held = TypeVar("Held")
 Array: TypeAlias = np.ndarray | jax.Array  # NumPy's from a plain call, JAX's under a transform
 ArrayLike: TypeAlias = Array | np.number | float | Sequence[float] | Sequence[Sequence[float]]
 Scalar: TypeAlias = Float[Array, ""] | float
+Intervals: TypeAlias = dict[str, tuple[Scalar, Scalar]]  # a parameter's ends, by its name
 Key: TypeAlias = jax.Array  # from jax.random.key
 Data: TypeAlias = Any  # as the user has it: an array, a dict of columns, a pandas or Polars frame
 

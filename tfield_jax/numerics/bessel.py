@@ -5,13 +5,14 @@ at a few hundred z, and each entry of a kernel matrix then costs one short polyn
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import ArrayLike
 
 # The table: polynomials in log z, on equal panels. Above it the correlation is under 1e-100.
 _FIRST, _LAST, _PANEL, _TERMS = -16.0, 6.0, 0.5, 12
@@ -21,12 +22,12 @@ _CHEBYSHEV = np.polynomial.chebyshev.chebpts1(_TERMS)
 _STEP = 0.08  # of the trapezoid rule in log G
 
 
-def matern_correlation(smoothness: Array, z: Array) -> Array:
+def matern_correlation(smoothness: ArrayLike, z: ArrayLike) -> jax.Array:
     """2^(1−ν)/Γ(ν) · z^ν · K_ν(z), elementwise on z ≥ 0, for one smoothness ν up to 100."""
     return _compiled(jnp.asarray(smoothness, dtype=float), jnp.asarray(z, dtype=float))
 
 
-def _table(smoothness: Array) -> Array:
+def _table(smoothness: jax.Array) -> jax.Array:
     """Coefficients (terms, panels) of log(−log correlation), which is near linear at both ends."""
     log_z = _FIRST + _PANEL * (np.arange(_PANELS)[:, None] + (1 + _CHEBYSHEV) / 2)
     log_g = np.arange(-38.0, 6.5, _STEP)
@@ -48,16 +49,16 @@ def _table(smoothness: Array) -> Array:
     to_chebyshev, to_powers = _interpolation_matrices()
     middle = minus_log[:, _TERMS // 2]
     chebyshev = to_chebyshev @ jnp.log(minus_log / middle[:, None]).T
-    return (to_powers @ chebyshev).at[0].add(jnp.log(middle))
+    return jnp.dot(to_powers, chebyshev).at[0].add(jnp.log(middle))
 
 
-def _interpolation_matrices() -> tuple[Array, Array]:
+def _interpolation_matrices() -> tuple[np.ndarray, np.ndarray]:
     chebyshev = np.polynomial.chebyshev
     powers = [np.pad(chebyshev.cheb2poly(row), (0, _TERMS))[:_TERMS] for row in np.eye(_TERMS)]
     return np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV, _TERMS - 1)), np.transpose(powers)
 
 
-def _look_up(table: Array, smoothness: Array, z: Array) -> Array:
+def _look_up(table: jax.Array, smoothness: jax.Array, z: jax.Array) -> jax.Array:
     # The stand-in is tiny, as XLA may round z to 0 in one of its two tests and not in the other.
     log_z = jnp.log(jnp.where(z == 0, 1e-18, z))
     position = (jnp.clip(log_z, _FIRST, _LAST) - _FIRST) / _PANEL
@@ -75,12 +76,13 @@ def _look_up(table: Array, smoothness: Array, z: Array) -> Array:
 
 
 @jax.custom_jvp
-def _correlation(smoothness: Array, z: Array) -> Array:
+def _correlation(smoothness: jax.Array, z: jax.Array) -> jax.Array:
     return _look_up(_table(smoothness), smoothness, z)
 
 
-@functools.partial(_correlation.defjvp, symbolic_zeros=True)
-def _correlation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Array:
+def _correlation_jvp(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> Any:
     """Both partial derivatives elementwise: reverse mode would scatter into the table."""
     (smoothness, z), (smoothness_change, z_change) = primals, tangents
     value, change = _correlation(smoothness, z), jnp.zeros_like(z)
@@ -94,4 +96,5 @@ def _correlation_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return value, change
 
 
+_correlation.defjvp(_correlation_jvp, symbolic_zeros=True)
 _compiled = jax.jit(_correlation)

@@ -84,19 +84,19 @@ def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
     level = jnp.where(level > 0, level, jnp.finfo(matrix.dtype).tiny ** 0.5)
     rounding = jnp.finfo(matrix.dtype).eps * size**0.5 * level
 
-    def failed(state: tuple[Array, Array]) -> Array:
+    def failed(state: tuple[jax.Array, jax.Array]) -> Array:
         factor, jitter = state
         return ~jnp.all(jnp.diagonal(factor) ** 2 > 4 * rounding) & (jitter < 0.01 * level)
 
-    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def retry(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         jitter = 10 * jnp.maximum(state[1], rounding)
         return _cholesky(matrix + jitter * jnp.eye(size, dtype=matrix.dtype)), jitter
 
     return jax.lax.while_loop(failed, retry, (_cholesky(matrix), jnp.zeros_like(level)))
 
 
-def _cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+def _cholesky(matrix: Array) -> jax.Array:
+    return jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
 
 
 @jittered_cholesky.defjvp

@@ -21,7 +21,7 @@ def orthant_samples(covariance: Array, limits: Array, uniforms: Array) -> Array:
     order = jnp.argsort(limits[0] / jnp.sqrt(jnp.abs(jnp.diagonal(covariance)) + tiny))
     factor = covariance_root(covariance[jnp.ix_(order, order)])[0]
 
-    def next_entry(white: Array, entry: tuple[Array, ...]) -> tuple[Array, Array]:
+    def next_entry(white: jax.Array, entry: tuple[Array, ...]) -> tuple[jax.Array, jax.Array]:
         index, row, limit, uniform = entry
         room = jnp.where(jnp.isinf(limit), 0, limit) - row @ white
         chance = jnp.where(jnp.isinf(limit), limit > 0, ndtr(room / jnp.maximum(row[index], tiny)))

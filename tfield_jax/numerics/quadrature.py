@@ -4,6 +4,7 @@ Every call makes new arrays. JAX remembers the precision in which it first trace
 so a cached one would break a later float32 trace.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -14,20 +15,20 @@ from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import under_transform
 
 
-def gauss_legendre(count: int, panels: int = 1) -> tuple[Array, Array]:
+def gauss_legendre(count: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for ∫₀¹ f(x) dx, with `count` nodes in each of `panels` equal parts."""
     nodes, weights = special.roots_legendre(count)
     nodes = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
     return nodes.ravel(), np.tile(weights, panels) / (2 * panels)
 
 
-def gauss_hermite(count: int) -> tuple[Array, Array]:
+def gauss_hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for E[f(Z)], with Z standard normal."""
     nodes, weights = special.roots_hermitenorm(count)
     return nodes, weights / weights.sum()
 
 
-def half_line(step: float = 0.14) -> tuple[Array, Array]:
+def half_line(step: float = 0.14) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for ∫₀^∞ f(x) dx, where f falls like exp(−x) or exp(−x²).
 
     The trapezoid rule after x = exp(u − exp(−u)), which makes both ends vanish at a double
@@ -38,7 +39,7 @@ def half_line(step: float = 0.14) -> tuple[Array, Array]:
     return nodes, step * nodes * (1 + np.exp(-u))
 
 
-def sobol(count: int, dimension: int, seed: int = 0) -> Array:
+def sobol(count: int, dimension: int, seed: int = 0) -> np.ndarray:
     """Scrambled Sobol points, (count, dimension), strictly inside the unit cube even in float32."""
     from scipy.stats import qmc  # slow to import, and seldom needed
 
@@ -50,4 +51,5 @@ def integrate(function: Callable[[Array], Array], nodes: Array, weights: Array) 
     """Σ weight · function(node), one node at a time, so memory is that of a single call."""
     if under_transform():
         return jax.numpy.tensordot(weights, jax.lax.map(function, nodes), axes=1)
-    return sum(weight * function(node) for node, weight in zip(nodes, weights, strict=True))
+    terms = (weight * function(node) for node, weight in zip(nodes, weights, strict=True))
+    return functools.reduce(np.add, terms)

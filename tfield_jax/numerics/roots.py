@@ -89,10 +89,10 @@ def _solve_traced(
     function: ValueAndSlope, stand_in: ValueAndSlope, search: _Search, args: tuple[Array, ...]
 ) -> Array:
     def solve(_: Any, __: Array) -> Array:
-        def unfinished(state: tuple[Array, _Search]) -> Array:
+        def unfinished(state: tuple[Any, _Search]) -> Array:
             return (state[0] < _MOST_STEPS) & ~state[1].done.all()
 
-        def step(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
+        def step(state: tuple[Any, _Search]) -> tuple[Any, _Search]:
             return state[0] + 1, _advance(state[1], *stand_in(state[1].point, *args))
 
         return jax.lax.while_loop(unfinished, step, (0, search))[1].point

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from tfield_jax.numerics import backend
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, unshared, xp
 from tfield_jax.numerics.quadrature import half_line
 from tfield_jax.numerics.roots import find_root
@@ -22,7 +22,7 @@ from tfield_jax.numerics.roots import find_root
 _NORMAL_DF = 1e18
 
 
-def finite_df(df: Array) -> Array:
+def finite_df(df: Scalar) -> Array:
     """`df` with infinity replaced by a number that gives the same answers."""
     return xp.minimum(as_real(df), _NORMAL_DF)
 
@@ -43,7 +43,7 @@ def log_peak(df: Array) -> Array:
     return xp.where(df < 30, direct, inverse * series - np.log(2 * np.pi) / 2)
 
 
-def log_pdf(df: Array, z: Array) -> Array:
+def log_pdf(df: Scalar, z: Array) -> Array:
     """The log density: log_peak − (df+1)/2 · log(1 + z²/df)."""
     df = finite_df(df)
     return log_peak(df) - (df + 1) / 2 * _log1p_square(as_real(z) / df**0.5)
@@ -65,7 +65,7 @@ def sf(df: Array, z: Array) -> Array:
     return cdf(df, -as_real(z))
 
 
-def log_cdf(df: Array, z: Array) -> Array:
+def log_cdf(df: Scalar, z: Array) -> Array:
     """log P(T ≤ z), finite even where the probability underflows."""
     log_tail = _log_tail(finite_df(df), xp.where(z < 0, -z, z))
     return xp.where(z < 0, log_tail, xp.log1p(-xp.exp(log_tail)))

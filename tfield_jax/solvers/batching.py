@@ -25,7 +25,7 @@ def batch_size(rows: int, width: int) -> int:
     return next((size for size in fitting if is_concrete(rows) and size >= rows), fitting[-1])
 
 
-def map_batches(function: Callable[..., Any], *arrays: Array, width: int) -> Any:
+def map_batches(function: Callable[..., Any], *arrays: Any, width: int) -> Any:
     """Apply a compiled `function` to batches of the arrays' rows, and join its outputs."""
     return _map(function, arrays, batch_size(_row_count(arrays), width))
 

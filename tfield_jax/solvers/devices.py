@@ -21,7 +21,16 @@ _AXIS = "rows"
 
 
 def join_processes(coordinator: str, processes: int, rank: int) -> None:
-    """Start `jax.distributed`. Rank 0 listens at `coordinator`, and on no other interface."""
+    """Start `jax.distributed`. Rank 0 listens at `coordinator`, and on no other interface.
+
+    Args:
+        coordinator: HOST:PORT of rank 0.
+        processes: How many there are in all.
+        rank: This one's number, from 0.
+
+    Example:
+        >>> tj.join_processes("node0:7000", processes=2, rank=0)  # doctest: +SKIP
+    """
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
         raise InputError(f"The coordinator must be HOST:PORT, but is {coordinator!r}.")

@@ -9,7 +9,6 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from tfield_jax.core.errors import InputError, suggest
-from tfield_jax.numerics.arrays import Array
 
 SHORTEST_RECORD = 4
 # Below −1 the likelihood is unbounded; from 1 up the law has no mean, and so no L-moments.
@@ -22,29 +21,35 @@ class GEV:
     """F(v) = exp(−(1 + shape·(v − loc)/scale)^(−1/shape)). A positive shape is a heavy tail.
 
     Each parameter holds one value a site, and NaN where the record was too short to fit.
+
+    Args:
+        loc, scale, shape: Numbers, or one for each site.
+
+    Example:
+        >>> level = tj.analysis.baselines.GEV(30.0, 8.0, 0.1).return_level(100)
     """
 
-    loc: Array
-    scale: Array
-    shape: Array
+    loc: np.ndarray
+    scale: np.ndarray
+    shape: np.ndarray
 
-    def cdf(self, value: ArrayLike) -> Array:
+    def cdf(self, value: ArrayLike) -> np.ndarray:
         return np.exp(-np.exp(-self._to_gumbel(value)))
 
-    def log_prob(self, value: ArrayLike) -> Array:
+    def log_prob(self, value: ArrayLike) -> np.ndarray:
         gumbel = self._to_gumbel(value)
         with np.errstate(invalid="ignore", over="ignore"):
             density = -np.log(self.scale) - (1 + self.shape) * gumbel - np.exp(-gumbel)
         return np.where(np.isinf(gumbel), -np.inf, density)
 
-    def quantile(self, probability: ArrayLike) -> Array:
+    def quantile(self, probability: ArrayLike) -> np.ndarray:
         return self.loc + self.scale * special.boxcox(-1 / np.log(probability), self.shape)
 
-    def return_level(self, period: ArrayLike) -> Array:
+    def return_level(self, period: ArrayLike) -> np.ndarray:
         """The value exceeded once in `period` years on average."""
         return self.quantile(1 - 1 / checked_periods(period))
 
-    def _to_gumbel(self, value: ArrayLike) -> Array:
+    def _to_gumbel(self, value: ArrayLike) -> np.ndarray:
         """log(1 + shape·z)/shape, which is standard Gumbel; infinite outside the support."""
         standard = (np.asarray(value, dtype=float) - self.loc) / self.scale
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -52,7 +57,7 @@ class GEV:
         return np.where(self.shape == 0, standard, bent)
 
 
-def checked_periods(period: ArrayLike) -> Array:
+def checked_periods(period: ArrayLike) -> np.ndarray:
     periods = np.asarray(period, dtype=float)
     if not np.all((periods > 1) & np.isfinite(periods)):
         raise InputError(f"A return period must be more than 1 year; got {periods}.")
@@ -60,7 +65,18 @@ def checked_periods(period: ArrayLike) -> Array:
 
 
 def site_gev(values: ArrayLike, *, method: Literal["l-moments", "likelihood"] = "l-moments") -> GEV:
-    """A separate GEV for each column of `values` (years × sites, NaN for a gap)."""
+    """A separate GEV for each column of `values` (years × sites, NaN for a gap).
+
+    Args:
+        values: Yearly maxima, years × sites, with NaN for a gap.
+        method: "l-moments", which suits short records, or "likelihood".
+
+    Returns:
+        A `GEV` with parameters for each site.
+
+    Example:
+        >>> levels = tj.analysis.baselines.site_gev(rain).return_level(100)
+    """
     if method not in (methods := ("l-moments", "likelihood")):
         raise InputError(f"Unknown GEV method {method!r}. {suggest(method, methods)}")
     table = _as_table(values)
@@ -78,6 +94,18 @@ def smoothed_gev(
     """Site-wise parameters, averaged over the nearest `neighbours` sites (Kharin and Zwiers).
 
     A site is its own nearest neighbour. `at` asks for other points than the sites.
+
+    Args:
+        values: Yearly maxima, years × sites, with NaN for a gap.
+        points: The sites' coordinates.
+        neighbours: How many sites to average over.
+        at: Other coordinates at which to give the result.
+
+    Returns:
+        A `GEV` with parameters for each site, or for each row of `at`.
+
+    Example:
+        >>> smooth = tj.analysis.baselines.smoothed_gev(rain, sites, neighbours=3)
     """
     sitewise = site_gev(values)
     parameters = np.stack([sitewise.loc, sitewise.scale, sitewise.shape])
@@ -93,6 +121,15 @@ def regional_gev(values: ArrayLike) -> GEV:
     """The index-flood method: each site's mean times one growth curve for the whole region.
 
     The curve is the GEV whose L-moment ratios are the sites', averaged by record length.
+
+    Args:
+        values: Yearly maxima, years × sites, with NaN for a gap.
+
+    Returns:
+        A `GEV` with parameters for each site, of which the shape is shared.
+
+    Example:
+        >>> levels = tj.analysis.baselines.regional_gev(rain).return_level(100)
     """
     table = _as_table(values)
     years = np.isfinite(table).sum(axis=0)
@@ -102,18 +139,18 @@ def regional_gev(values: ArrayLike) -> GEV:
     mean, spread, skewness = _l_moments(table)
     fitted = np.isfinite(skewness)
     ratios = np.average([(spread / mean)[fitted], skewness[fitted]], axis=1, weights=years[fitted])
-    growth = _from_l_moments(1.0, *ratios)
+    growth = _from_l_moments(np.ones(()), *ratios)
     return GEV(index * growth.loc, index * growth.scale, np.full_like(index, growth.shape))
 
 
-def _as_table(values: ArrayLike) -> Array:
+def _as_table(values: ArrayLike) -> np.ndarray:
     table = np.asarray(values, dtype=float)
     if table.ndim not in (1, 2) or np.isinf(table).any():
         raise InputError("Give the maxima as a table of years × sites: finite, or NaN for a gap.")
     return table[:, None] if table.ndim == 1 else table
 
 
-def _l_moments(table: Array) -> tuple[Array, Array, Array]:
+def _l_moments(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's first two L-moments and L-skewness, from probability-weighted moments."""
     years = np.isfinite(table).sum(axis=0)
     ordered = np.sort(table, axis=0)
@@ -129,19 +166,19 @@ def _l_moments(table: Array) -> tuple[Array, Array, Array]:
     return first, spread, (6 * third - 6 * second + first) / spread
 
 
-def _from_l_moments(mean: Array, spread: Array, skewness: Array) -> GEV:
+def _from_l_moments(mean: np.ndarray, spread: np.ndarray, skewness: np.ndarray) -> GEV:
     """Invert L-skewness = 2(3^ξ − 1)/(2^ξ − 1) − 3 for the shape ξ, then match the moments."""
     skewnesses = 2 * special.boxcox(3, _SHAPES) / special.boxcox(2, _SHAPES) - 3
-    shape: Array = np.interp(skewness, skewnesses, _SHAPES)
+    shape = np.asarray(np.interp(skewness, skewnesses, _SHAPES))
     shape = np.where(np.abs(shape) < 1e-8, 1e-8, shape)  # (Γ(1 − ξ) − 1)/ξ is 0/0 at the Gumbel
     gamma = special.gamma(1 - shape)
     scale = spread / (gamma * special.boxcox(2, shape))
     return GEV(mean - scale * (gamma - 1) / shape, scale, shape)
 
 
-def _maximise_likelihood(table: Array) -> GEV:
+def _maximise_likelihood(table: np.ndarray) -> GEV:
     """Bisect for the one parameter that `_given_bend` leaves, at all the sites at once."""
-    least: Array = np.fmin.reduce(table)
+    least: np.ndarray = np.fmin.reduce(table)
     extent = np.fmax.reduce(table) - least
     unit = (table - least) / extent
     low, high = np.full_like(least, -8.0), np.full_like(least, 13.0)
@@ -154,7 +191,7 @@ def _maximise_likelihood(table: Array) -> GEV:
     return GEV(least + extent * fit.loc, extent * fit.scale, fit.shape)
 
 
-def _given_bend(unit: Array, bend: Array) -> tuple[GEV, Array]:
+def _given_bend(unit: np.ndarray, bend: np.ndarray) -> tuple[GEV, np.ndarray]:
     """The best GEV under which log(1 + bend·value)/bend is Gumbel, and its mean log likelihood."""
     seen = np.isfinite(unit)
     share, straight = seen / seen.sum(axis=0), np.log1p(bend * np.nan_to_num(unit)) / bend

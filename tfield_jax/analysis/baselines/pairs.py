@@ -8,8 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from tfield_jax.numerics.arrays import Array
-
 
 @final
 @dataclass(frozen=True)
@@ -18,12 +16,20 @@ class PairLaw:
 
     `exponent(a, b, λ)` is ℓ. `dependence(θ)` is the λ whose extremal coefficient ℓ(1, 1) is θ:
     1 for sites that move as one, 2 for independent ones.
+
+    Args:
+        exponent: ℓ, given the dependence parameter.
+        dependence: That parameter, given the extremal coefficient.
+
+    Example:
+        >>> law = next(iter(tj.analysis.baselines.PAIR_LAWS.values()))
+        >>> chance = law.both_exceed(10, 10, law.matching(0.6))
     """
 
-    exponent: Callable[[Array, Array, Array], Array]
-    dependence: Callable[[Array], Array]
+    exponent: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    dependence: Callable[[np.ndarray], np.ndarray]
 
-    def matching(self, rank_correlation: ArrayLike) -> Array:
+    def matching(self, rank_correlation: ArrayLike) -> np.ndarray:
         """The λ at which Spearman's correlation, 12·∫(1 + ℓ(t, 1 − t))⁻² dt − 3, is as given."""
         extremal, share = (
             np.linspace(2 - 1e-9, 1 + 1e-9, 200),
@@ -33,23 +39,25 @@ class PairLaw:
         correlations = 12 * np.mean((1 + exponent) ** -2, axis=0) - 3
         return self.dependence(np.interp(np.asarray(rank_correlation), correlations, extremal))
 
-    def both_exceed(self, first: ArrayLike, second: ArrayLike, dependence: ArrayLike) -> Array:
+    def both_exceed(self, first: ArrayLike, second: ArrayLike, dependence: ArrayLike) -> np.ndarray:
         """The chance that in one year the sites pass their `first`- and `second`-year levels."""
         chances = 1 / np.asarray(first), 1 / np.asarray(second)
-        exponent = self.exponent(-np.log1p(-chances[0]), -np.log1p(-chances[1]), dependence)
+        exponent = self.exponent(
+            -np.log1p(-chances[0]), -np.log1p(-chances[1]), np.asarray(dependence)
+        )
         return chances[0] + chances[1] + np.expm1(-exponent)
 
 
-def _marshall_olkin(a: Array, b: Array, dependence: Array) -> Array:
+def _marshall_olkin(a: np.ndarray, b: np.ndarray, dependence: np.ndarray) -> np.ndarray:
     return (1 - dependence) * (a + b) + dependence * np.maximum(a, b)
 
 
-def _gumbel_mcfadden(a: Array, b: Array, dependence: Array) -> Array:
+def _gumbel_mcfadden(a: np.ndarray, b: np.ndarray, dependence: np.ndarray) -> np.ndarray:
     """(a^λ + b^λ)^(1/λ), in logs, because the powers underflow under strong dependence."""
     return np.exp(np.logaddexp(dependence * np.log(a), dependence * np.log(b)) / dependence)
 
 
-def _husler_reiss(a: Array, b: Array, dependence: Array) -> Array:
+def _husler_reiss(a: np.ndarray, b: np.ndarray, dependence: np.ndarray) -> np.ndarray:
     tilt = dependence * np.log(a / b) / 2
     return a * special.ndtr(1 / dependence + tilt) + b * special.ndtr(1 / dependence - tilt)
 

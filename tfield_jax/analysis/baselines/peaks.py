@@ -9,7 +9,6 @@ from scipy import optimize, special
 
 from tfield_jax.analysis.baselines.gev import GEV
 from tfield_jax.core.errors import InputError
-from tfield_jax.numerics.arrays import Array
 
 FEWEST_PEAKS = 10
 _DAYS_ABOVE_A_YEAR = 5
@@ -23,17 +22,17 @@ class PeaksOverThreshold:
     Each field holds one value a site, and NaN where there were too few peaks.
     """
 
-    threshold: Array
-    rate: Array
-    scale: Array
-    shape: Array
+    threshold: np.ndarray
+    rate: np.ndarray
+    scale: np.ndarray
+    shape: np.ndarray
 
     def annual_maximum(self) -> GEV:
         """The largest of a Poisson number of such peaks is GEV, above the threshold."""
         loc = self.threshold + self.scale * special.boxcox(self.rate, self.shape)
         return GEV(loc, self.scale * self.rate**self.shape, self.shape)
 
-    def return_level(self, period: ArrayLike) -> Array:
+    def return_level(self, period: ArrayLike) -> np.ndarray:
         """The value that a year's maximum exceeds with probability 1/`period`."""
         return self.annual_maximum().return_level(period)
 
@@ -45,6 +44,18 @@ def peaks_over_threshold(
 
     A run of days above the threshold is one event, and counts by its peak. The default threshold
     is passed on five days a year. For a record of one season, set `days_a_year` to its length.
+
+    Args:
+        daily: The series.
+        threshold: One value, or one for each site.
+        days_a_year: How many rows make a year, if they cover only a season.
+
+    Returns:
+        The rate and the sizes of the peaks at each site, which give return levels.
+
+    Example:
+        >>> daily = np.random.default_rng(0).gamma(0.5, 8, (3650, 2))
+        >>> levels = tj.analysis.baselines.peaks_over_threshold(daily).return_level(100)
     """
     table = np.asarray(daily, dtype=float)
     if table.ndim not in (1, 2) or np.isinf(table).any():
@@ -60,7 +71,7 @@ def peaks_over_threshold(
     return PeaksOverThreshold(*np.transpose(fits))
 
 
-def _fit_site(series: Array, threshold: float, days_a_year: float) -> tuple[float, ...]:
+def _fit_site(series: np.ndarray, threshold: float, days_a_year: float) -> tuple[float, ...]:
     days = np.isfinite(series).sum()
     if np.isnan(threshold) and days > 0:
         threshold = np.nanquantile(series, 1 - _DAYS_ABOVE_A_YEAR / days_a_year)
@@ -72,7 +83,7 @@ def _fit_site(series: Array, threshold: float, days_a_year: float) -> tuple[floa
     return threshold, len(events) * days_a_year / days, *_fit_pareto(excesses)
 
 
-def _fit_pareto(excesses: Array) -> tuple[float, float]:
+def _fit_pareto(excesses: np.ndarray) -> tuple[float, float]:
     """Given τ = shape/scale, the best shape is mean log(1 + τ·excess): a search in τ alone."""
     largest = excesses.max()
 

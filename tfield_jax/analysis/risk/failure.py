@@ -125,7 +125,9 @@ def failure_risk(
     proposed = candidates[propose_runs(posterior, targets, mass, limit, runs)]
     if len(proposed) < runs:
         note(f"Proposed {len(proposed)} runs, not {runs}: there are no more distinct inputs.")
-    return _summarised(population, chances, tallies, proposed, level, min(resolution, 1), random)
+    return _summarised(
+        population, chances, tallies, proposed, level, float(min(resolution, 1)), random
+    )
 
 
 def _checked_samples(samples: int) -> int:

@@ -44,10 +44,14 @@ def _table(risk: FailureRisk) -> TextTable:
     joint = {
         "mean": risk.mean,
         "lower": risk.lower,
-        "median": risk.quantile(0.5),
+        "median": float(risk.quantile(0.5)),
         "upper": risk.upper,
     }
-    pointwise = risk.pointwise_lower, risk.quantile(0.5, pointwise=True), risk.pointwise_upper
+    pointwise = (
+        risk.pointwise_lower,
+        float(risk.quantile(0.5, pointwise=True)),
+        risk.pointwise_upper,
+    )
     errors = [_rounded(risk.errors[name], 2) if joint[name] else None for name in joint]
     rows: list[list[object]] = [
         ["Joint draws", *map(_share, joint.values())],

@@ -8,7 +8,7 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.distributions import Distribution, Transformed
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, is_concrete
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
 class FailureRegion(NamedTuple):
@@ -39,7 +39,7 @@ class FailureRegion(NamedTuple):
     def chance(self, prediction: Distribution) -> Array:
         """The probability of failure at each target."""
         base = prediction.base if isinstance(prediction, Transformed) else prediction
-        low = 0.0 if self.below is None else base.cdf(self.below)
+        low = xp.zeros(base.shape) if self.below is None else base.cdf(self.below)
         return low + (0.0 if self.above is None else base.sf(self.above))
 
     def fails(self, values: Array) -> Array:

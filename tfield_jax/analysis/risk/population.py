@@ -53,7 +53,7 @@ class Population(NamedTuple):
         parts = []
         for rows in np.split(np.arange(len(self.weights)), self.replicates):
             rows = rows[np.argsort(-rough_chances[rows])]
-            starts = _strata(len(rows), rough_chances[rows].sum())
+            starts = _strata(len(rows), float(rough_chances[rows].sum()))
             weights = np.add.reduceat(self.weights[rows], starts)
             running = self.weights[rows].cumsum()
             sizes = np.diff(starts, append=len(rows))

@@ -6,7 +6,7 @@ from typing import final
 import numpy as np
 
 from tfield_jax.core.distribution import checked_probability
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import ArrayLike
 
 
 @final
@@ -35,19 +35,19 @@ class FailureRisk:
     upper: float
     level: float
     resolved: bool
-    draws: Array
+    draws: np.ndarray
     pointwise_lower: float
     pointwise_upper: float
-    pointwise_draws: Array
+    pointwise_draws: np.ndarray
     errors: dict[str, float]
     samples: int
     names: tuple[str, ...]
-    inputs: Array
-    weights: Array
-    chances: Array
-    runs: Array
+    inputs: np.ndarray
+    weights: np.ndarray
+    chances: np.ndarray
+    runs: np.ndarray
 
-    def quantile(self, probability: Array, *, pointwise: bool = False) -> Array:
+    def quantile(self, probability: ArrayLike, *, pointwise: bool = False) -> np.ndarray:
         """Quantiles from the joint draws, or of the pointwise bound."""
         draws = self.pointwise_draws if pointwise else self.draws
         return np.quantile(draws, checked_probability(probability))

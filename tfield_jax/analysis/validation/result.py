@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from tfield_jax.core.scores import Cases, interval_score
-from tfield_jax.numerics.arrays import Array
 
 _SIGNIFICANCE = 0.05
 
@@ -56,7 +55,7 @@ class Validation:
     def coverage(self) -> float:
         return float(np.mean(self.cases.covered))
 
-    def pit_histogram(self, bins: int = 10) -> Array:
+    def pit_histogram(self, bins: int = 10) -> np.ndarray:
         """Counts of the PIT in equal bins: flat if right, a U if too narrow, a hump if too wide."""
         return np.histogram(self.cases.pit, bins, range=(0, 1))[0]
 

@@ -78,7 +78,8 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
         raise InputError(f"Cross-validation needs more than one {holdout.unit}.")
     units, folds = f"{len(places):,} {holdout.unit}s", min(folds, len(places))
     if scheme == "leave-one-out":
-        fold, held_out = np.arange(len(places)), f"Each of {units} predicted from the others"
+        fold: np.ndarray = np.arange(len(places))
+        held_out = f"Each of {units} predicted from the others"
         if not holdout.closed_form:
             note(f"This model is conditioned afresh for each of its {units}. k-fold is faster.")
     elif scheme == "k-fold":

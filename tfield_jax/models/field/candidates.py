@@ -71,7 +71,9 @@ class Candidates(Kernel):
         """The ordinary kernel of a family that these concrete values stand for."""
         stretch, azimuth = self.anisotropic * self.stretch, None
         if self.axes is not None:
-            lengths = np.squeeze(self.size * self.axes * (np.exp(stretch) if stretch.size else 1))
+            lengths: Array = np.squeeze(
+                self.size * self.axes * (np.exp(stretch) if stretch.size else 1)
+            )
         elif self.anisotropic:
             a, b = stretch / MAP_STRETCH
             lengths = self.size * np.exp(np.hypot(a, b) * np.array([0.5, -0.5]))

@@ -1,5 +1,7 @@
 """A fitted field in plain words."""
 
+import numpy as np
+
 from tfield_jax.core.description import Description, TextTable, number, span
 from tfield_jax.core.errors import listing
 from tfield_jax.core.schema import Schema
@@ -20,7 +22,7 @@ def describe_field(
 ) -> Description:
     """For a posterior of so many `members`, of which `model` is the most probable."""
     transform = None if model.transform is None else type(model.transform).__name__
-    y, kernel, mean = data.y[data.observed], model.kernel.name, _MEANS[model.trend]
+    y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[model.trend]
     if covariates := schema.covariates:
         each = "each of " * (len(covariates) > 1)
         mean += f", plus a multiple of {each}{listing(covariates, 20)}"

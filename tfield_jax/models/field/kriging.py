@@ -86,7 +86,7 @@ class Kriging(Module):
         covariance += unexplained @ self.regression.covariance @ unexplained.T
         # The first term lifts a variance that rounding has left just below zero.
         extra = jnp.maximum(-jnp.diagonal(covariance), 0) + (0 if latent else self.nugget)
-        used = jnp.outer(~targets.incomplete, ~targets.incomplete)
+        used = ~targets.incomplete[:, None] & ~targets.incomplete
         return MultivariateT(self.df, loc, used * self.scale**2 * (covariance + jnp.diag(extra)))
 
     def draws(self, key: Key, count: int, targets: FieldTargets, latent: bool) -> Array:

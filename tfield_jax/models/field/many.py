@@ -17,9 +17,9 @@ from tfield_jax.fitting.fit import fit
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.models.field.batch import FieldBatch, for_each_field, map_fields
 from tfield_jax.models.field.model import Field
-from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.arrays import Data
 
-Columns = dict[str, Array]
+Columns = dict[str, Any]
 
 
 @precise

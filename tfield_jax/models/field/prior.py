@@ -161,7 +161,7 @@ class FieldPrior(Model[P]):
         )
 
     def _system(self, data: Observations) -> _Inputs:
-        values = jnp.asarray(data.y)
+        values: Array = jnp.asarray(data.y)
         if self.transform is not None:
             values = self.transform.forward(values)
         # This changes no result, but keeps y′Py from being a difference of large terms.

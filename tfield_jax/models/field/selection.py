@@ -21,7 +21,7 @@ from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Intervals
 from tfield_jax.numerics.backend import to_host
 
 MEMBERS = 32
@@ -48,7 +48,9 @@ def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Obj
 def averaged(objective: Objective, seed: int) -> AveragedPosterior:
     """The mixture of closed-form posteriors over the parameters and the kernel's family."""
     sample = importance_sample(
-        lambda family, positions: np.asarray(_log_targets(objective, np.int32(family), positions)),
+        lambda family, positions: np.asarray(
+            _log_targets(objective, np.array(family, np.int32), positions)
+        ),
         objective.precision**-0.5,
         _family_count(objective),
         wanted=WANTED_SAMPLE_SIZE,
@@ -115,7 +117,7 @@ class Choice(NamedTuple):
 
     field: Field
     loss: float
-    intervals: dict[str, tuple[Array, Array]]
+    intervals: Intervals
     notes: tuple[str, ...]
 
     def posterior_given(self, data: Observations) -> FieldPosterior:
@@ -196,7 +198,7 @@ def _fields(objective: Objective, positions: Any, families: Any) -> list[Field]:
     return [field(*draw) for draw in zip(positions, families, strict=True)]
 
 
-def _intervals(objective: Objective, sample: Sample) -> dict[str, tuple[Array, Array]]:
+def _intervals(objective: Objective, sample: Sample) -> Intervals:
     """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
     picked = sample.resampled(100)
     fields = _fields(objective, sample.positions[picked], sample.choices[picked])

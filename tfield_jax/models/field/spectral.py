@@ -99,7 +99,8 @@ def _unconditional(
 @jax.jit
 def _wave_sum(points: Array, half_turns: Array, amplitudes: Array) -> Array:
     def tile(own: Array) -> Array:
-        phase = sum(own[:, axis, None] * half_turns[axis] for axis in range(own.shape[1]))
+        first, *rest = (own[:, axis, None] * half_turns[axis] for axis in range(own.shape[1]))
+        phase = sum(rest, first)
         return _sin_pi(phase) @ amplitudes[0] + _sin_pi(phase + 0.5) @ amplitudes[1]
 
     # Small tiles keep the table of sines in the processor's cache.

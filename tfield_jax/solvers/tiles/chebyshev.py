@@ -72,7 +72,7 @@ def nodes(dimension: int, per_axis: int) -> Nodes:
     analysis = math.prod(along[np.ix_(power, at)] for power, at in zip(powers, grid, strict=True))
     probed = np.isin(grid, [0, per_axis // 2, per_axis - 1]).all(axis=0)
     synthesis = terms(line[grid], per_axis - 1).T
-    return Nodes(line[grid], np.asarray(analysis), synthesis, np.flatnonzero(probed))
+    return Nodes(line[grid], np.asarray(analysis), np.asarray(synthesis), np.flatnonzero(probed))
 
 
 @functools.cache

@@ -79,7 +79,7 @@ def _padded(tile: Tile, sites: int, degree: int) -> Tile:
     """The same function, with zeros for the sites and terms that the tile lacks."""
     terms = chebyshev.term_count(len(tile.centre), degree)
 
-    def grown(array: np.ndarray, *shape: int) -> np.ndarray:
+    def grown(array: Array, *shape: int) -> np.ndarray:
         return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
 
     used = np.r_[: len(tile.sites), sites : sites + tile.site_series.shape[1]]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from tfield_jax.kernels.base import Combination
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.metric import metric_of
 
-HostMatrix = Callable[[np.ndarray, np.ndarray], np.ndarray]
+HostMatrix = Callable[[np.ndarray, np.ndarray], Any]
 
 PROFILE_BATCH = 2**13
 
@@ -28,7 +28,7 @@ def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
         combine = kernel.combine
         return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
     assert isinstance(kernel, Radial)
-    scaling, profile = kernel.scaled(np.eye(dimension)), kernel.profile
+    scaling, profile = np.asarray(kernel.scaled(np.eye(dimension))), kernel.profile
     if not kernel.runs_on_host or not isinstance(profile(np.ones(1)), np.ndarray):
         profile = functools.partial(_profile_in_batches, kernel)
     return lambda rows, columns: profile(_distances(rows, columns, scaling))
@@ -91,7 +91,7 @@ class Chart:
 
     def points(self, places: np.ndarray) -> np.ndarray:
         coordinates = places.T @ self.inverse_axes + self.origin
-        return _GLOBE.embed(coordinates) if self.globe else coordinates
+        return np.asarray(_GLOBE.embed(coordinates)) if self.globe else coordinates
 
 
 def _round_axes(metric: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Scalar
 from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import Chart, HostMatrix
 from tfield_jax.solvers.tiles.tile import Tile, Whole, narrowed_form
@@ -53,7 +53,7 @@ class Tolerance:
     share: float
     noise: float
 
-    def errors_at(self, variance: Array) -> np.ndarray:
+    def errors_at(self, variance: Scalar) -> np.ndarray:
         """The errors in standardised k′R⁻¹Z and in the variance that would use it up."""
         total = np.maximum(variance, 0) + self.noise
         return self.share * np.array([np.sqrt(total), 2 * total])

@@ -31,7 +31,7 @@ class System(NamedTuple):
     noise: Array
     columns: Array
 
-    def matrix(self, members: Array) -> Array:
+    def matrix(self, members: Array) -> jax.Array:
         """R among the members of one set.
 
         An absent member is drowned in noise. A mask would do too, but stops XLA from vectorising.
@@ -39,7 +39,7 @@ class System(NamedTuple):
         points = self.points[members]
         noise = jnp.maximum(self.noise[members], least_noise(len(members)))
         noise = jnp.where(members == ABSENT, DROWNING_NOISE, noise)
-        return self.kernel.matrix(points, points) + np.eye(len(members)) * noise
+        return noise * np.eye(len(members)) + self.kernel.matrix(points, points)
 
 
 def least_noise(size: int) -> float:
@@ -55,7 +55,7 @@ def factor_rows(system: System, sets: Array) -> Array:
 def _regress(system: System, sets: Array) -> tuple[Array, Array]:
     """For a batch of sets: u, and w = R⁻¹Z among the whole set."""
 
-    def solve(matrix: Array, values: Array) -> Array:
+    def solve(matrix: jax.Array, values: jax.Array) -> Array:
         lower = cholesky(matrix.T, symmetrize_input=False)
         whitened = triangular_solve(lower, values, left_side=True, lower=True)
         last = jnp.zeros_like(values[:, :1]).at[-1].set(1)

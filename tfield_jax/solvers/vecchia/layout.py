@@ -1,5 +1,6 @@
 """The sets of neighbours for data and for targets, whether those are concrete or traced."""
 
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, xp
+from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, to_host, xp
 from tfield_jax.solvers.batching import map_batches
 from tfield_jax.solvers.vecchia import neighbours
 from tfield_jax.solvers.vecchia.neighbours import ABSENT
@@ -32,18 +33,16 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, metric: Array, points: Array, count: int, observed: Array | None = None) -> Self:
-        width, last = min(count, max(len(points) - 1, 0)), {}
+        width = min(count, max(len(points) - 1, 0))
+        last: dict[bytes, Array] = {}  # a training loop asks often, and the metric seldom changes
 
         def search(points: np.ndarray, metric: np.ndarray, observed: np.ndarray | None) -> Array:
-            """A training loop asks again and again, and the metric seldom changes."""
-            given = (
-                np.asarray(part).tobytes()
-                for part in (points, metric, observed is None or observed)
-            )
-            if (digest := hashlib.sha256(b"".join(given)).digest()) not in last:
+            parts = jax.tree.leaves((points, metric, observed))
+            digest = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+            if (sets := last.get(digest)) is None:
                 last.clear()
-                return last.setdefault(digest, _earlier_sets(points, metric, observed, width))
-            return last[digest]
+                sets = last[digest] = _earlier_sets(points, metric, observed, width)
+            return sets
 
         sets = on_host(search, np.int32, (len(points), width + 1), points, metric, observed)
         return cls(metric, sets, observed)
@@ -74,7 +73,7 @@ class Layout(NamedTuple):
 
         if self.observed is not None or is_concrete(self, points, targets):
             return by_trees()
-        scanned = lambda: self.scanned(points, targets, count)  # noqa: E731
+        scanned = functools.partial(self.scanned, points, targets, count)
         return jax.lax.platform_dependent(cpu=by_trees, default=scanned)
 
     def scanned(self, points: Array, targets: Array, count: int) -> Int[Array, "targets members"]:
@@ -116,13 +115,12 @@ def on_host(
     function: Callable[..., Any], dtype: Any, shape: tuple[int, ...], *inputs: Any
 ) -> Array:
     """Call `function` now or, if any input is traced, whenever the program runs."""
-    known, traced = eqx.partition(inputs, is_concrete)
-
-    def call(traced: Any) -> Any:
-        return function(*jax.tree.map(np.asarray, eqx.combine(known, traced)))
-
     if is_concrete(inputs):
-        return call(traced)
+        return function(*to_host(inputs))
+    known, traced = eqx.partition(inputs, is_concrete)
     result = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
-    typed = lambda traced: np.asarray(call(traced), result.dtype)  # noqa: E731
-    return jax.pure_callback(typed, result, stop_gradient(traced), vmap_method="sequential")
+
+    def call(traced: Any) -> np.ndarray:
+        return np.asarray(function(*to_host(eqx.combine(known, traced))), result.dtype)
+
+    return jax.pure_callback(call, result, stop_gradient(traced), vmap_method="sequential")
