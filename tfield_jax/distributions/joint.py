@@ -120,7 +120,7 @@ def mixture_draws(
     """Independent draws from a mixture, where `draw(component, key, size, *shared)` makes its own.
 
     Each component costs a factorisation, so its draws are made together. Their number is random,
-    so they come in blocks of one size: enough blocks for any outcome, of which the spare are skipped.
+    so they come in blocks of one size: enough for any outcome, and the spare ones are skipped.
     """
     components = len(weights)
     if components == 1 or count == 0:

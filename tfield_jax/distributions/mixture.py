@@ -204,8 +204,11 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     inner_tail = xp.where(tail == 0, 0.25, tail)
     centre, width = _centre_and_width(weights, t)
     loc, scale = (t.loc - centre) * (side / width), t.scale / width
-    standard = student.quantile(t.df[(slice(1),) * t.df.ndim] if table else t.df, inner_tail)
-    each = loc + scale * standard
+    low, near, high = student.quantile_bounds(
+        t.df[(slice(1),) * t.df.ndim] if table else t.df, inner_tail
+    )
+    lowest = loc + scale * low
+    bracket = lowest.min(axis=0), (lowest if high is low else loc + scale * high).max(axis=0)
 
     def excess(cdf_and_pdf: Any, x: Array, *parts: Array) -> tuple[Array, Array]:
         weights, df, loc, rate, tail = parts
@@ -218,15 +221,13 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
 
     # A point mass becomes a step too narrow to see, yet too wide to pass for convergence.
     rate = 1 / xp.maximum(scale, xp.finfo(scale.dtype).eps)
-    start = _weighted(weights, standard)
+    start = _weighted(weights, near)
     arguments = (weights, t.df, loc, rate, inner_tail)
-    exact, fast, bracket = partial(excess, None), partial(excess, table), (each.min(0), each.max(0))
+    exact, fast = partial(excess, None), partial(excess, table)
     root = find_root(exact, *bracket, start=start, args=arguments, stand_in=fast)
-    unbounded = (tail == 0) & (_weighted(weights, scale) > 0)
-    result = centre + side * width * xp.where(unbounded, -np.inf, root)
-    # Where all components agree on a known value, it is returned without rounding.
-    known = (t.scale.max(axis=0) == 0) & (t.loc.min(axis=0) == t.loc.max(axis=0))
-    return xp.where(known, t.loc[0], result)
+    if not is_concrete(tail) or (tail == 0).any():
+        root = xp.where((tail == 0) & (_weighted(weights, scale) > 0), -np.inf, root)
+    return centre + side * width * root
 
 
 def _crps(weights: Array, t: StudentT, value: Array) -> Array:

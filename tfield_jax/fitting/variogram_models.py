@@ -1,4 +1,4 @@
-"""A sample semivariogram, and least-squares fits to it, kept to those that are valid covariances."""
+"""A sample semivariogram, and the least-squares fits to it that are valid covariances."""
 
 from dataclasses import dataclass, replace
 from typing import final

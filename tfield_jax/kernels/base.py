@@ -57,11 +57,11 @@ class Kernel(Module):
         return False
 
     def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
-        """About `count` waves from the spectrum. `emphasis` says how hard to oversample its tail."""
+        """About `count` waves from the spectrum, with its tail oversampled by `emphasis`."""
         raise NotImplementedError
 
     def steepness(self, axes: int) -> Float[Array, "axes axes"]:
-        """S such that correlation falls with h′Sh at a short lag h: what "near" means. 0 if unknown."""
+        """S, where correlation falls with h′Sh at a short lag h: what "near" means. 0 if unknown."""
         return np.zeros((axes, axes))
 
     def check(self, dimension: int, *, lonlat: bool = False) -> None:

@@ -1,51 +1,52 @@
 """The four families that `krige` weighs, in a form that one compilation serves."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from typing import final
 
-import jax
 import numpy as np
-from jaxtyping import Int
 
 from tfield_jax.kernels.base import Kernel
 from tfield_jax.kernels.families import Exponential, Gaussian, Matern32, Matern52
 from tfield_jax.kernels.radial import Radial
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import is_concrete, take
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 FAMILIES = (Exponential(), Matern32(), Matern52(), Gaussian())  # from rough to smooth
-
-
-def profile_of(family: Int[Array, ""], families: Sequence[Radial], r: Array) -> Array:
-    """The correlation under `families[family]`, where the index may be traced."""
-    return jax.lax.switch(family, [lambda r, each=each: each.profile(r) for each in families], r)
+# Each is (1 + a·r + b·r²)·exp(−c·r − d·r²), with these a, b, c and d.
+_TERMS = [(0, 0, 1, 0), (3**0.5, 0, 3**0.5, 0), (5**0.5, 5 / 3, 5**0.5, 0), (0, 0, 0, 0.5)]
 
 
 @final
 class _AnyFamily(Radial):
+    """A device that works on many families at once pays for one exponential, and no branch."""
+
     _: KW_ONLY
-    family: Int[Array, ""]
+    terms: tuple[Array, ...]
+    bend: Array
 
     def profile(self, r: Array) -> Array:
-        return profile_of(self.family, FAMILIES, r)
+        a, b, c, d = self.terms
+        return (1 + r * (a + b * r)) * xp.exp(-r * (c + d * r))
 
     @property
     def curvature(self) -> Scalar:
-        return take(np.array([each.curvature for each in FAMILIES]), self.family)
+        return self.bend
 
 
 def interchangeable(kernel: Kernel) -> Kernel:
-    """An equal kernel whose family is an array and not a type, if it is one of the four."""
-    for index, family in enumerate(FAMILIES):
+    """An equal kernel whose family is in its arrays and not its type, if it is one of the four."""
+    for family, terms in zip(FAMILIES, _TERMS, strict=True):
         if isinstance(kernel, Radial) and type(kernel) is type(family):
-            number = np.asarray(index, np.int32)
-            return _AnyFamily(kernel.length_scale, azimuth=kernel.azimuth, family=number)
+            *numbers, bend = map(as_real, (*terms, family.curvature))
+            return _AnyFamily(
+                kernel.length_scale, azimuth=kernel.azimuth, terms=tuple(numbers), bend=bend
+            )
     return kernel
 
 
 def ordinary(kernel: Kernel) -> Kernel:
     """The inverse of `interchangeable`, where the family is known."""
-    if isinstance(kernel, _AnyFamily) and is_concrete(kernel.family):
-        return type(FAMILIES[int(kernel.family)])(kernel.length_scale, azimuth=kernel.azimuth)
+    if isinstance(kernel, _AnyFamily) and is_concrete(kernel):
+        family = FAMILIES[np.abs(np.subtract(_TERMS, kernel.terms)).sum(axis=1).argmin()]
+        return type(family)(kernel.length_scale, azimuth=kernel.azimuth)
     return kernel

@@ -80,6 +80,29 @@ def quantile(df: Array, probability: Array) -> Array:
     return _traced_quantile(df, probability)
 
 
+def quantile_bounds(df: Array, tail: Array) -> tuple[Array, Array, Array]:
+    """Below, near and above the z ≤ 0 with P(T ≤ z) = tail, for a search that needs no more.
+
+    Wallace showed that the normal score of z lies between √(df − ½) and √df times √log(1 + z²/df).
+    That spares a program one search within another. On the host the quantile itself is as cheap.
+    """
+    if is_concrete(df, tail):
+        return (quantile(df, tail),) * 3
+    df, score = finite_df(df), backend.special.ndtri(tail)
+    widest = xp.maximum(df - 0.5, xp.minimum(df, 1) ** 2 / 10)  # his bound ends at df = ½
+    low, near, high = (
+        _from_normal_score(df, 1.001**side * score / xp.sqrt(shrunk / df))
+        for side, shrunk in [(1, widest), (0, (df + widest) / 2), (-1, df)]
+    )
+    return -low, -near, -high
+
+
+def _from_normal_score(df: Array, score: Array) -> Array:
+    """The z ≥ 0 with df·log(1 + z²/df) = score², short of overflow."""
+    exponent = score**2 / df
+    return xp.sqrt(df * xp.expm1(xp.minimum(exponent, np.log(np.finfo(exponent.dtype).max) - 9)))
+
+
 def crps(df: Array, z: Array) -> Array:
     """∫ (F(x) − 1{x ≥ z})² dx, in closed form. It is infinite for df ≤ ½."""
     given = finite_df(df)
@@ -116,12 +139,13 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
     rise = np.diff(value)
     square, cube = 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise
     square[[0, -1]] = cube[[0, -1]] = 0
+    value, slope = value[:-1], slope[:-1]
 
     def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
         largest = float(np.finfo(z.dtype).max) ** 0.49
-        z = xp.clip(z, -largest, largest)
+        z = xp.minimum(xp.maximum(z, -largest), largest)
         place = xp.arcsinh(z) * per_unit
-        start = xp.fmin(xp.fmax(xp.floor(place), -half), half - 1)
+        start = xp.minimum(xp.maximum(xp.floor(place), -half), half - 1)
         offset, cell = place - start, start.astype(int) + half
         at_start, linear, second, third = (
             xp.take(part, cell, mode="clip") for part in unshared((value, slope, square, cube))
@@ -201,5 +225,5 @@ def _tail_quantile(df: Array, tail: Array) -> Array:
     else:
         # Wallace's approximation: df·log(1 + z²/df) is close to a squared normal deviate.
         normal = jax.scipy.special.ndtri(tail) * (8 * df + 3) / (8 * df + 1)
-        start = jnp.arcsinh(jnp.sqrt(df * jnp.expm1(normal**2 / df)))
+        start = jnp.arcsinh(_from_normal_score(df, normal))
     return xp.sinh(find_root(excess, xp.zeros_like(tail), xp.full_like(tail, largest), start=start))

@@ -76,7 +76,7 @@ class Reduction(NamedTuple):
 
 
 def amplification(size: int, least_variance: Scalar) -> Any:
-    """The least pivot stands in for the least eigenvalue, and a tenth of the size for the greatest."""
+    """The least pivot stands in for the least eigenvalue, and size/10 for the greatest."""
     return size / 10 / xp.maximum(stop_gradient(least_variance), 1e-30)
 
 

@@ -30,7 +30,7 @@ def project(
 def map_targets(
     function: Callable[..., Any], shared: Any, factors: Factor, targets: Any, tolerance: float
 ) -> Any:
-    """`function(shared, batch)` for batches of the `targets`, which a stack of `factors` projects."""
+    """`function(shared, batch)` for batches of `targets` that a stack of `factors` projects."""
     _check(factors, jax.tree.leaves(targets)[0], tolerance)
     members, rows = factors.points.shape[:2]
     return map_on_devices(

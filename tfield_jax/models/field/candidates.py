@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Self, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.kernels import Kernel, Radial
-from tfield_jax.kernels.standard import profile_of
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.linalg import distances
 
@@ -55,7 +55,7 @@ class Candidates(Kernel):
 
     def matrix(self, rows: Array, columns: Array) -> Array:
         r, _ = distances(self._scaled(rows), self._scaled(columns))
-        return profile_of(self.family, self.families, r)
+        return jax.lax.switch(self.family, [lambda r, k=k: k.profile(r) for k in self.families], r)
 
     def _scaled(self, points: Array) -> Array:
         stretch = self.anisotropic * self.stretch

@@ -19,7 +19,7 @@ from tfield_jax.solvers.base import Solver
 
 
 class FieldTargets(NamedTuple):
-    """New inputs as the algebra needs them. An `incomplete` one is a stand-in, and gets no answer."""
+    """New inputs as the algebra needs them. An `incomplete` one is a stand-in, with no answer."""
 
     points: Shaped[Array, "targets ..."]
     basis: Float[Array, "targets terms"]
