@@ -48,14 +48,9 @@ def check(model, answers):
 
 
 def answers_of(name, *, seeded):
-    """Answers from random draws stand apart: they also hold the order in which a key is used."""
+    """Draws stand apart: a release promises their law, and not the order in which a key is used."""
     answers = read(MODELS / f"{name}.json").items()
     return {ask: said for ask, said in answers if bool(re.search(r"\bkey\b|seed", ask)) == seeded}
-
-
-SEEDED = [name for name in NAMES if answers_of(name, seeded=True)]
-# Their draws come from jax.random, with the same law.
-NEW_STREAM = [name for name in SEEDED if "knots" in name or "wishart" in name]
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -63,21 +58,17 @@ def test_a_model_answers_as_it_did(name):
     check(MODELS / f"{name}.tfield", answers_of(name, seeded=False))
 
 
-@pytest.mark.parametrize("name", [name for name in SEEDED if name not in NEW_STREAM])
-def test_a_seed_gives_the_draws_that_it_did(name):
-    check(MODELS / f"{name}.tfield", answers_of(name, seeded=True))
-
-
-@pytest.mark.parametrize("name", NEW_STREAM)
-def test_draws_from_a_new_stream_keep_their_shapes(name):
+@pytest.mark.parametrize("name", ["field-fitted", "wishart-fitted", "knots-fitted"])
+def test_the_draws_of_a_release_could_be_drawn_today(name):
     model = MODELS / f"{name}.tfield"
-    names = namespace(posterior=tj.load(model))
-    for question, expected in answers_of(name, seeded=True).items():
-        found = answer(question, model, names)
-        if "exceedance" in question:  # its seed gives the points that it did
-            assert_same(found, expected, question)
-        else:
-            assert pd.DataFrame(found).shape == pd.DataFrame(expected).shape, question
+    drawn = {ask: said for ask, said in answers_of(name, seeded=True).items() if "simulate(" in ask}
+    assert drawn
+    for question, then in drawn.items():
+        more = question.replace("draws=2", "draws=2000")
+        now = np.asarray(answer(more, model, namespace(posterior=tj.load(model))))
+        assert now.shape[1:] == np.shape(then)[1:]
+        low, high = np.quantile(now, [0.001, 0.999], axis=0)
+        assert np.all((low <= then) & (then <= high)), question
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -33,4 +33,5 @@ def posterior(condition):
 def averaged(condition):
     """Two very different members, on the log scale."""
     members = condition(0.2, 0.1, transform="log"), condition(1e-3, 0.8, transform="log")
-    return AveragedPosterior(np.array([0.3, 0.7]), members, members[1], np.array(2.0), {})
+    models = [member.model for member in members]
+    return AveragedPosterior.of(np.array([0.3, 0.7]), models, models[1], members[1].data, 2.0, 1.0)

@@ -117,7 +117,7 @@ def test_certain_failure(posterior):
         (lambda p: failure_risk(p, LAWS, above=np.nan), "above must be one number"),
         (lambda p: failure_risk(p, LAWS, above=1, level=90), "give 0.9"),
         (lambda p: failure_risk(p, LAWS, above=1, samples=10**9), "over the limit"),
-        (lambda p: failure_risk(p.model, LAWS, above=1), "needs a Field's posterior"),
+        (lambda p: failure_risk(p.model, LAWS, above=1), "needs the posterior of a Field"),
         (lambda p: Uniform(2, 1), "reversed"),
         (lambda p: Normal(0, -1), "sd must be positive"),
         (lambda p: Lognormal(-1, 1), "mean must be positive"),

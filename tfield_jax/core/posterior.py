@@ -168,9 +168,10 @@ class Posterior(Module, Generic[Targets]):
         """`posterior`, for a question that only this class can answer; or else an error."""
         if not isinstance(posterior, cls):
             model = registry.MODELS.get(registry.model_of(cls))
+            wanted = f"the posterior of a {model.title}" if model else "a posterior"
             raise InputError(
-                f"{purpose} needs {f'the posterior of a {model.title}' if model else 'a posterior'}"
-                f", such as fit(...).posterior, not a {type(posterior).__name__}."
+                f"{purpose} needs {wanted}, as from condition or fit(...).posterior, but was "
+                f"given a {type(posterior).__name__}."
             )
         return posterior
 

@@ -91,7 +91,7 @@ def require_host(what: str, instead: str) -> None:
         raise InputError(f"{what} runs on the host, outside jit, vmap and grad. {instead}")
 
 
-def checked_rounding(result: Array, amplification: Array, bound: Scalar = np.inf) -> Array:
+def checked_rounding(result: Array, amplification: Scalar, bound: Scalar = np.inf) -> Array:
     """`result`, with a warning if float32 may have moved it by more than 1% of its scale.
 
     A compiled program warns as it runs, on a CPU. Elsewhere that would cost a call to the host.
@@ -103,22 +103,23 @@ def checked_rounding(result: Array, amplification: Array, bound: Scalar = np.inf
     if result.dtype != np.float32 or (is_concrete(bound) and bound < _MOST_AMPLIFICATION):
         return result
 
-    def check(amplification: Array) -> np.ndarray:
+    def check(amplification: Scalar) -> np.ndarray:
         if not np.all(np.asarray(amplification) < _MOST_AMPLIFICATION):
             warn(
-                "The correlation matrix is too ill-conditioned for float32: results may be off by "
-                "more than 1% of their scale. Use float64 (inside jit, jax_enable_x64), or a "
-                "larger nugget."
+                "This is too ill-conditioned for float32: results may be off by more than 1% of "
+                "their scale. Use float64 (inside jit, set jax_enable_x64), or a larger nugget."
             )
         return np.zeros(np.shape(amplification), np.float32)
 
     if is_concrete(amplification):
-        return result + check(amplification)
+        check(amplification)
+        return result
     zero = functools.partial(jnp.zeros_like, dtype=np.float32)
 
     def on_cpu(size: Array) -> Array:
         call = functools.partial(jax.pure_callback, check, zero(size), vmap_method="expand_dims")
         return jax.lax.cond(size < _MOST_AMPLIFICATION, zero, call, size)
 
+    # The result waits for the check, or the compiler would drop it as unused.
     size = jax.lax.stop_gradient(amplification)
     return result + jax.lax.platform_dependent(size, cpu=on_cpu, default=zero)

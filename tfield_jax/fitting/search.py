@@ -11,14 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import map_rows, row_of, take, to_host, under_transform, xp
+from tfield_jax.numerics.backend import (
+    map_rows,
+    row_of,
+    take,
+    to_host,
+    under_transform,
+    xp,
+)
 
 PRIOR_DF = 5
+_NOISY_STEPS = 16
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
 
 
@@ -131,6 +140,19 @@ def _implicit_optimum_jvp(
     primals: tuple[Objective, Array], tangents: tuple[Objective, Array]
 ) -> tuple[Array, Array]:
     objective, position = primals
-    _, change = eqx.filter_jvp(lambda loss: jax.grad(loss)(position), (objective,), tangents[:1])
-    inverse = jnp.linalg.pinv(jax.hessian(objective)(position), hermitian=True)
-    return position, -inverse @ change
+
+    def newton(at: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        hessian, gradient = jax.jacfwd(lambda at: (jax.grad(objective)(at),) * 2, has_aux=True)(at)
+        inverse = jnp.linalg.pinv(hessian, hermitian=True)
+        return at - jnp.clip(inverse @ gradient, -0.2, 0.2), (at, inverse)
+
+    # Float32 hides the last of the climb in the loss's rounding, and leaves noise in its slopes.
+    # Newton's steps finish the climb and then wander in that noise, which shows and averages it.
+    single = position.dtype == np.float32
+    steps = jax.lax.scan(newton, position, length=_NOISY_STEPS + 1 if single else 1)[1]
+    tops, inverses = (each[-_NOISY_STEPS:] for each in steps)
+    top, inverse = tops.mean(axis=0), inverses.mean(axis=0)
+    noise = inverses.std(axis=0).max() / jnp.abs(inverse).max()
+    inverse = checked_rounding(inverse, noise / np.finfo(np.float32).eps)
+    _, change = eqx.filter_jvp(lambda loss: jax.grad(loss)(top), (objective,), tangents[:1])
+    return top, -inverse @ change

@@ -52,6 +52,11 @@ class Kernel(Module):
         return False
 
     @property
+    def is_isotropic(self) -> bool:
+        """Whether `steepness` favours no direction, whatever the parameters."""
+        return True
+
+    @property
     def has_spectrum(self) -> bool:
         """Whether `waves` is available, for spectral simulation."""
         return False
@@ -61,7 +66,7 @@ class Kernel(Module):
         raise NotImplementedError
 
     def steepness(self, axes: int) -> Float[Array, "axes axes"]:
-        """S, where correlation falls with h′Sh at a short lag h: what "near" means. 0 if unknown."""
+        """S, where correlation falls with h′Sh at a short lag h. It is 0 if that is unknown."""
         return np.zeros((axes, axes))
 
     def check(self, dimension: int, *, lonlat: bool = False) -> None:
@@ -119,6 +124,10 @@ class Combination(Kernel):
     @property
     def is_smooth(self) -> bool:
         return self.left.is_smooth and self.right.is_smooth
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.left.is_isotropic and self.right.is_isotropic
 
     @property
     def has_spectrum(self) -> bool:

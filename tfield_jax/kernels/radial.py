@@ -85,6 +85,10 @@ class Radial(Kernel):
         return True
 
     @property
+    def is_isotropic(self) -> bool:
+        return self.length_scale.size == 1
+
+    @property
     def curvature(self) -> Scalar:
         """−profile″(0), the variance of the field's slope; 0 if a kink leaves it no slope."""
         slope, bend = jax.jvp(jax.grad(self.profile), (0.0,), (1.0,))

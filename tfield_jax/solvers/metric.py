@@ -1,28 +1,46 @@
 """What "near" means for a kernel."""
 
-import numpy as np
+from collections.abc import Callable
 
+import numpy as np
+from jaxtyping import Float
+
+from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import stop_gradient, xp
 
 FLATTEST = 1e-6  # an axis with an endless length-scale keeps this share of the steepest one
 LOG_STEP = 0.4
 
 
-def metric_of(squared: Array) -> np.ndarray:
-    """A square matrix M such that a kernel of this `steepness` is about isotropic in `points @ M`.
+def metric_of(kernel: Kernel, axes: int) -> Float[Array, "axes axes"]:
+    """A matrix M such that the kernel is about isotropic in `points @ M`.
 
     In a sum or product the part with the shortest range counts most.
     """
-    steepness, directions = np.linalg.eigh(np.asarray(squared, float))
-    if not steepness[-1] > 0:
-        return np.eye(len(squared))
-    return directions * np.sqrt(np.maximum(steepness, FLATTEST**2 * steepness[-1])) @ directions.T
+    return _applied(_roots, kernel.steepness(axes))
 
 
-def rough_metric_of(squared: Array) -> np.ndarray:
+def rough_metric_of(kernel: Kernel, axes: int) -> Float[Array, "axes axes"]:
     """The shape of `metric_of` alone, in coarse steps, so that a search seldom changes it."""
-    steepness, directions = np.linalg.eigh(metric_of(squared))
-    logs = np.log(steepness) - np.log(steepness).mean()
-    rounded = LOG_STEP * np.round(directions * logs @ directions.T / LOG_STEP)
-    logs, directions = np.linalg.eigh(rounded)
-    return directions * np.exp(logs) @ directions.T
+    if kernel.is_isotropic:
+        return np.eye(axes)
+
+    def centred_logs(steepness: Array) -> Array:
+        logs = xp.log(_roots(steepness))
+        return logs - logs.mean()
+
+    logs = _applied(centred_logs, stop_gradient(kernel.steepness(axes)))
+    return _applied(xp.exp, LOG_STEP * xp.round(logs / LOG_STEP))
+
+
+def _roots(steepness: Array) -> Array:
+    return xp.where(
+        steepness[-1] > 0, xp.sqrt(xp.maximum(steepness, FLATTEST**2 * steepness[-1])), 1
+    )
+
+
+def _applied(function: Callable[[Array], Array], matrix: Array) -> Array:
+    """A function of a symmetric matrix, through its eigenvalues."""
+    values, directions = xp.linalg.eigh(matrix)
+    return directions * function(values) @ directions.T

@@ -75,7 +75,7 @@ class Chart:
 
     @classmethod
     def around(cls, targets: np.ndarray, kernel: Kernel) -> Self:
-        metric = metric_of(kernel.steepness(targets.shape[1]))
+        metric = np.asarray(metric_of(kernel, targets.shape[1]))
         if _on_globe(targets):
             return cls(True, metric, np.zeros(2), *_round_axes(metric[:2], np.ones(2, bool)))
         varies = np.array([np.ptp(column) > 0 for column in targets.T])

@@ -30,6 +30,7 @@ class System(NamedTuple):
     points: Array
     noise: Array
     columns: Array
+    one_device: bool = False
 
     def matrix(self, members: Array) -> jax.Array:
         """R among the members of one set.
@@ -115,7 +116,7 @@ def _over_sets(function: Callable[..., Any], system: System, sets: Array, *other
     """`function(system, sets, *others)`, in batches, on all devices if each would have one."""
     count, width = sets.shape
     batch = max(BATCH_NUMBERS[devices.on_cpu()] // width**2, 1)
-    shares = jax.device_count() if count > batch else 1
+    shares = jax.device_count() if count > batch and not system.one_device else 1
     steps = -(-count // (batch * shares)) * shares
     batch = -(-count // steps)
 

@@ -44,7 +44,7 @@ class Layout(NamedTuple):
                 sets = last[digest] = _earlier_sets(points, metric, observed, width)
             return sets
 
-        sets = on_host(search, np.int32, (len(points), width + 1), points, metric, observed)
+        sets = _on_host(search, (len(points), width + 1), points, metric, observed)
         return cls(metric, sets, observed)
 
     def set_size(self, count: int) -> int:
@@ -69,7 +69,7 @@ class Layout(NamedTuple):
 
         def by_trees() -> Array:
             shape = targets.shape[0], self.set_size(count)
-            return jnp.asarray(on_host(search, np.int32, shape, self, points, targets))
+            return jnp.asarray(_on_host(search, shape, self, points, targets))
 
         if self.observed is not None or is_concrete(self, points, targets):
             return by_trees()
@@ -111,16 +111,14 @@ def _renumbered(ranks: Array, order: Array) -> Any:
     return xp.where(ranks == ABSENT, ABSENT, take(order, ranks)).astype(np.int32)
 
 
-def on_host(
-    function: Callable[..., Any], dtype: Any, shape: tuple[int, ...], *inputs: Any
-) -> Array:
-    """Call `function` now or, if any input is traced, whenever the program runs."""
+def _on_host(function: Callable[..., Any], shape: tuple[int, int], *inputs: Any) -> Array:
+    """Run a search now or, if any input is traced, whenever the program runs."""
     if is_concrete(inputs):
         return function(*to_host(inputs))
     known, traced = eqx.partition(inputs, is_concrete)
-    result = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+    result = jax.ShapeDtypeStruct(shape, np.int32)
 
     def call(traced: Any) -> np.ndarray:
-        return np.asarray(function(*to_host(eqx.combine(known, traced))), result.dtype)
+        return function(*to_host(eqx.combine(known, traced)))
 
     return jax.pure_callback(call, result, stop_gradient(traced), vmap_method="sequential")

@@ -21,7 +21,7 @@ from tfield_jax.solvers.batching import map_on_devices
 from tfield_jax.solvers.metric import rough_metric_of
 from tfield_jax.solvers.vecchia import conditionals
 from tfield_jax.solvers.vecchia.conditionals import System
-from tfield_jax.solvers.vecchia.layout import Layout, on_host
+from tfield_jax.solvers.vecchia.layout import Layout
 from tfield_jax.solvers.vecchia.neighbours import ABSENT, neighbourhood_size
 
 BLOCK_SIZES = (4, 32, 256)  # targets that share one factorisation
@@ -33,17 +33,19 @@ class Vecchia(Solver):
 
     Attributes:
         weights: How many points each set stands for: 1, unless `sampled`.
+        one_device: The layout comes from a call to the host, on which devices can deadlock.
     """
 
     layout: Layout
     weights: Float[Array, " sets"]
     neighbours: int = eqx.field(static=True)
+    one_device: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, kernel: Kernel, points: Array, count: int, observed: Array | None = None) -> Self:
         """Laid out for these points, with "near" as the kernel has it."""
         layout = Layout.of(_metric(kernel, points), points, count, observed)
-        return cls(layout, np.ones(len(points)), count)
+        return cls(layout, np.ones(len(points)), count, not is_concrete(layout))
 
     @property
     def sets(self) -> Array:
@@ -82,14 +84,14 @@ class Vecchia(Solver):
         return dataclasses.replace(self, layout=layout, weights=weights)
 
     def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
-        system = System(kernel, *map(jnp.asarray, (points, noise, columns)))
+        system = System(kernel, *map(jnp.asarray, (points, noise, columns)), self.one_device)
         return conditionals.reduce(system, sets=self.sets, weights=self.weights)
 
     @eqx.filter_jit
     def factorise(
         self, kernel: Kernel, points: Array, noise: Array, columns: Array
     ) -> "VecchiaFactor":
-        system = System(kernel, points, noise, columns)
+        system = System(kernel, points, noise, columns, self.one_device)
         rows = conditionals.factor_rows(system, self.sets)
         whitened = conditionals.whiten(system, self.sets, rows)
         log_det, gram, _ = conditionals.totals(rows, whitened, self.weights)
@@ -142,7 +144,9 @@ class VecchiaFactor(Factor):
         sets = jnp.hstack([own, jnp.where(among == ABSENT, ABSENT, among + observed)])
         noise = jnp.concatenate([self.noise, jnp.zeros(count)])
         points = jnp.concatenate([self.points, targets])
-        rows = conditionals.factor_rows(System(self.kernel, points, noise, noise[:, None]), sets)
+        rows = conditionals.factor_rows(
+            System(self.kernel, points, noise, noise[:, None], under_transform()), sets
+        )
         ranks, steps = jnp.argsort(order), jnp.arange(count)
         # An absent neighbour's entry is negligible, so it does no harm wherever it is added.
         lower = (
@@ -191,8 +195,7 @@ def krige_blocks(system: System, sets: Array, targets: Array) -> tuple[Array, Ar
 
 
 def _metric(kernel: Kernel, points: Array) -> Array:
-    axes = math.prod(points.shape[1:])
-    return on_host(rough_metric_of, float, (axes, axes), kernel.steepness(axes))
+    return rough_metric_of(kernel, math.prod(points.shape[1:]))
 
 
 def _blocks(cell: np.ndarray, set_size: int) -> tuple[np.ndarray, np.ndarray]:

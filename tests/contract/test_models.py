@@ -1,0 +1,77 @@
+"""What every model promises under jit, vmap and grad, with x64 on and off."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import tfield_jax as tj
+
+
+def directions(*arrays):
+    random = np.random.default_rng(1)
+    return [random.normal(size=array.shape) * ~np.isnan(array) for array in arrays]
+
+
+def test_the_likelihood_and_its_slopes_in_parameters_sites_and_values(problem, tolerance):
+    def evidence(parameters, x, y):
+        return problem.make(parameters).log_marginal_likelihood(x, y, *problem.more)
+
+    point = problem.start, problem.x, problem.y
+    program = jax.jit(jax.vmap(jax.value_and_grad(evidence, (0, 1, 2)), in_axes=(0, None, 0)))
+    other = 1.1 * problem.start, problem.x, problem.y + 1
+    values, slopes = program(
+        np.stack([point[0], other[0]]), point[1], np.stack([point[2], other[2]])
+    )
+    assert_allclose(values, [evidence(*point), evidence(*other)], tolerance)
+    for which, direction in enumerate(directions(*point)):
+        if which == 2 and problem.more:  # counts cannot move by a small step
+            continue
+        above, below = (
+            [*point[:which], point[which] + h * direction, *point[which + 1 :]]
+            for h in (1e-6, -1e-6)
+        )
+        difference = (evidence(*above) - evidence(*below)) / 2e-6
+        assert np.sum(slopes[which][0] * direction) == pytest.approx(difference, rel=30 * tolerance)
+
+
+def test_conditioning_is_traceable_in_the_parameters(problem, targets, tolerance):
+    def chance(parameters):
+        posterior = problem.make(parameters).condition(problem.x, problem.y, *problem.more)
+        return posterior.predict(targets, *problem.when).sf(np.nanmedian(problem.y)).sum()
+
+    value, slopes = jax.jit(jax.value_and_grad(chance))(problem.start)
+    step = 1e-4 * problem.start * directions(problem.start)[0]
+    assert value == pytest.approx(chance(problem.start), rel=tolerance)
+    difference = (chance(problem.start + step) - chance(problem.start - step)) / 2
+    assert slopes @ step == pytest.approx(difference, rel=max(30 * tolerance, 1e-3))
+
+
+@pytest.mark.filterwarnings("ignore:.*(limit|too few time slices):tfield_jax.TFieldWarning")
+def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
+    def evidence(y):
+        options = {"starts": 1, "standard_errors": False}
+        result = tj.fit(problem.make(problem.start), problem.x, y, *problem.more, **options)
+        return result.log_marginal_likelihood
+
+    assert jax.jit(evidence)(problem.y) == pytest.approx(
+        evidence(problem.y), abs=max(30 * tolerance, 1e-3)
+    )
+
+
+def test_any_free_parameters_give_a_valid_model(problem):
+    model, data = problem.make(problem.start), (problem.x, problem.y, *problem.more)
+    free, rebuild = tj.unconstrain(model, *data, fixed="length_scale")
+    assert "length_scale" not in free
+    expected = model.log_marginal_likelihood(*data)
+    assert rebuild(free).log_marginal_likelihood(*data) == pytest.approx(expected, rel=1e-9)
+    for far in (-1e30, -40, 40, 1e30):
+        moved = rebuild({name: value + far for name, value in free.items()})
+        assert_allclose(moved.kernel.length_scale, model.kernel.length_scale)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moved))
+        moved.__check_init__()
+    traced = jax.jit(rebuild)(jax.tree.map(jnp.asarray, free))
+    assert_allclose(jax.tree.leaves(traced)[1], jax.tree.leaves(rebuild(free))[1], 1e-5)
+    with pytest.raises(tj.InputError, match="like `free`"):
+        rebuild({})
