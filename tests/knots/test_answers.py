@@ -193,3 +193,32 @@ def test_compound_matches_a_fine_grid(family, law, spread):
     gaps = (compound.cdf(points) - (points >= 9)) ** 2
     crps = gaps.sum() if compound.discrete else integrate.trapezoid(gaps, points)
     assert compound.crps(9.0) == pytest.approx(crps, rel=0.02)
+
+
+def test_targets_in_parts_share_realisations_and_not_noise(survey, make, draw):
+    model = make(NORMAL, df=np.inf, autocorrelation=0.9)
+    posterior = model.condition(survey[0], draw(model), survey[1])
+    first, second = (
+        posterior.targets(TARGETS[:2], [2020, 2021]),
+        posterior.targets(TARGETS[:2], 2021),
+    )
+    fields, values = (posterior.sampler(KEY, 2000, latent=flag) for flag in (True, False))
+    np.testing.assert_allclose(fields(first)[:, 1], fields(second)[:, 1])
+    noises = [(values(part) - fields(part))[:, 1] for part in (first, second, first)]
+    assert abs(np.corrcoef(noises[:2])[0, 1]) < 0.1
+    np.testing.assert_array_equal(noises[0], noises[2])
+
+
+@pytest.mark.parametrize(
+    ("family", "trials", "law"),
+    [
+        (tj.families.Gamma(2.0), 1, lambda link: stats.gamma(0.25, scale=4 * np.exp(link))),
+        (tj.families.Poisson(), 1, lambda link: stats.poisson(np.exp(link))),
+        (tj.families.NegativeBinomial(1.0), 1, lambda link: stats.nbinom(1, special.expit(-link))),
+        (tj.families.Binomial(), 30, lambda link: stats.binom(30, special.expit(link))),
+    ],
+)
+def test_responses_are_drawn_as_scipys_quantiles(family, trials, law):
+    scores, link = np.random.default_rng(0).normal(0, [[1.5], [3]], (2, 500))
+    expected = law(link).ppf(special.ndtr(scores))
+    np.testing.assert_allclose(family.at_scores(scores, link, np.full(500, trials)), expected)

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -94,3 +95,31 @@ def test_an_extreme_slice_does_not_set_where_a_gamma_fit_starts(rows):
     y = np.exp(np.where(rows.year == 2003, 36, rows.x / 10))
     model, _ = tj.KnotField(family="gamma").prepare(rows[["x", "y"]], y, rows.year)
     assert model.coefficients == pytest.approx([np.log(y).mean()])
+
+
+def test_a_posterior_keeps_its_columns_and_finds_the_time_by_name(rows, tmp_path):
+    covariates = rows[["depth", "gear"]]
+    whole = tj.KnotField(knots=5).condition(
+        rows[["x", "y"]], rows.x, rows.year, covariates=covariates
+    )
+    kept = rows[rows.year > 2001]
+    tj.save(part := whole.without(np.flatnonzero(rows.year == 2001)), tmp_path / "model.tfield")
+    loaded = tj.load(tmp_path / "model.tfield")
+    assert loaded.schema.roles == (("time", "year"),)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(loaded.columns, index=kept.index), kept[["year", "depth", "gear"]], False
+    )
+    np.testing.assert_allclose(loaded.predict(rows).median, part.predict(rows, rows.year).median)
+
+
+def test_a_row_without_its_covariate_gets_no_prior_draw(rows):
+    depth = rows.depth.where(rows.index != 3)
+    with pytest.warns(tj.TFieldWarning, match="Left out 1 of"):
+        [y] = tj.KnotField(knots=5).simulate(jax.random.key(0), rows[["x", "y"]], covariates=depth)
+    assert np.flatnonzero(np.isnan(y)).tolist() == [3]
+
+
+def test_a_model_may_have_no_terms(rows):
+    model = tj.KnotField(family="poisson", knots=5, formula="0")
+    posterior = model.condition(rows[["x", "y"]], rows.year % 3, rows.year)
+    assert np.isfinite(posterior.simulate(jax.random.key(0), rows)).all()

@@ -35,25 +35,26 @@ class Posterior(Module, Generic[Targets]):
         notes: What was decided for the user.
     """
 
-    schema: Schema = eqx.field(static=True, kw_only=True, default=Schema())
+    schema: Schema = eqx.field(static=True, kw_only=True)
     intervals: Intervals = eqx.field(kw_only=True, default_factory=dict)
     notes: tuple[str, ...] = eqx.field(static=True, kw_only=True, default=())
 
     @property
+    @abc.abstractmethod
     def parameters(self) -> dict[str, Any]:
         """Point estimates by name, in natural units: floats for scalars, arrays otherwise."""
-        raise NotImplementedError
 
     @property
+    @abc.abstractmethod
     def x(self) -> Float[Array, "sites axes"]:
         """The coordinates of the data."""
-        raise NotImplementedError
 
     @property
+    @abc.abstractmethod
     def columns(self) -> dict[str, Array]:
         """What else the data hold for each row of `x`, by name: the covariates, and any roles."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def targets(self, x: Data, *args: Any, **where: Any) -> Targets:
         """Check new inputs and lay them out as a pytree. Their numbers may be traced.
 
@@ -67,8 +68,8 @@ class Posterior(Module, Generic[Targets]):
             >>> posterior = tj.krige(x, y)
             >>> median = posterior.predict_at(posterior.targets(x[:3])).median
         """
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def predict_at(self, targets: Targets, *args: Any, **options: Any) -> Distribution:
         """Each target's own distribution, in the data's units.
 
@@ -79,8 +80,8 @@ class Posterior(Module, Generic[Targets]):
         Returns:
             A distribution for each target.
         """
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def sampler(
         self, key: Key, draws: int, *args: Any, **options: Any
     ) -> Callable[[Targets], Array]:
@@ -98,16 +99,16 @@ class Posterior(Module, Generic[Targets]):
             >>> posterior = tj.krige(x, y)
             >>> fields = posterior.sampler(jax.random.key(0), 10)(posterior.targets(x[:3]))
         """
-        raise NotImplementedError
 
     @abc.abstractmethod
     def predict(self, *args: Any, **options: Any) -> Distribution:
         """`predict_at` the `targets` that the arguments describe."""
 
+    @abc.abstractmethod
     def simulate(self, key: Key, *args: Any, **options: Any) -> Float[Array, "draws targets *more"]:
         """The draws of `sampler` at the `targets` that the arguments describe."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def without(self, rows: Any) -> Self:
         """The posterior had these rows of `x` not been observed, with no new search.
 
@@ -120,15 +121,14 @@ class Posterior(Module, Generic[Targets]):
         Example:
             >>> rest = tj.krige(x, y).without([0, 1])
         """
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def holdout(self, level: float, seed: int) -> Holdout:
         """The ways to predict parts of the data from the rest, for `validate`."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def describe(self) -> Description:
         """What was fitted, in words."""
-        raise NotImplementedError
 
     @abc.abstractmethod
     def own_record(self) -> dict[str, Any]:

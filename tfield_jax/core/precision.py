@@ -8,12 +8,19 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.errors import InputError
+from tfield_jax.core.traced_warnings import warned_if
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import is_concrete, to_host, under_transform, unshared
+from tfield_jax.numerics.backend import (
+    is_concrete,
+    stop_gradient,
+    to_host,
+    under_transform,
+    unshared,
+    xp,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -94,32 +101,16 @@ def require_host(what: str, instead: str) -> None:
 def checked_rounding(result: Array, amplification: Scalar, bound: Scalar = np.inf) -> Array:
     """`result`, with a warning if float32 may have moved it by more than 1% of its scale.
 
-    A compiled program warns as it runs, on a CPU. Elsewhere that would cost a call to the host.
-
     Args:
         amplification: How many times over one rounding error shows in the result.
         bound: A bound on that, from the nugget. If it is known and low, nothing is checked.
     """
     if result.dtype != np.float32 or (is_concrete(bound) and bound < _MOST_AMPLIFICATION):
         return result
-
-    def check(amplification: Scalar) -> np.ndarray:
-        if not np.all(np.asarray(amplification) < _MOST_AMPLIFICATION):
-            warn(
-                "This is too ill-conditioned for float32: results may be off by more than 1% of "
-                "their scale. Use float64 (inside jit, set jax_enable_x64), or a larger nugget."
-            )
-        return np.zeros(np.shape(amplification), np.float32)
-
-    if is_concrete(amplification):
-        check(amplification)
-        return result
-    zero = functools.partial(jnp.zeros_like, dtype=np.float32)
-
-    def on_cpu(size: Array) -> Array:
-        call = functools.partial(jax.pure_callback, check, zero(size), vmap_method="expand_dims")
-        return jax.lax.cond(size < _MOST_AMPLIFICATION, zero, call, size)
-
-    # The result waits for the check, or the compiler would drop it as unused.
-    size = jax.lax.stop_gradient(amplification)
-    return result + jax.lax.platform_dependent(size, cpu=on_cpu, default=zero)
+    message = (
+        "This is too ill-conditioned for float32: results may be off by more than 1% of their "
+        "scale. Use float64 (inside jit, set jax_enable_x64), or a larger nugget."
+    )
+    return warned_if(
+        xp.logical_not(stop_gradient(amplification) < _MOST_AMPLIFICATION), message, result
+    )

@@ -7,7 +7,7 @@ from typing import Self, final
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tfield_jax.distributions import Distribution
+from tfield_jax.core.distribution import Distribution
 from tfield_jax.numerics.arrays import Array
 
 

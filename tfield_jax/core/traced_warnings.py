@@ -33,4 +33,5 @@ def warned_if(condition: Array, message: str, result: Array) -> Array:
         )
         return jax.lax.cond(condition, call, zero, condition)
 
+    # The result waits for the check, or the compiler would drop it as unused.
     return result + jax.lax.platform_dependent(condition, cpu=on_cpu, default=zero)

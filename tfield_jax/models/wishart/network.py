@@ -250,12 +250,13 @@ class Network(eqx.Module):
 def mean_at(mean: Any, x: Array, responses: int) -> Array:
     """A given prior mean as (sites, responses): from a number, an array or a function of x."""
     values = inputs.as_numbers(0.0 if mean is None else mean(x) if callable(mean) else mean, "mean")
-    if values.shape not in ((), (len(x),), (len(x), responses)):
+    sites = x.shape[0]
+    if values.shape not in ((), (sites,), (sites, responses)):
         raise InputError(
-            f"mean has shape {values.shape}. Give one number, or one for each of {len(x)} sites."
+            f"mean has shape {values.shape}. Give one number, or one for each of {sites} sites."
         )
     column = values.reshape(-1, 1) if values.ndim < 2 else values
-    return xp.broadcast_to(column, (len(x), responses))
+    return xp.broadcast_to(column, (sites, responses))
 
 
 def site_means(records: Array) -> Array:
