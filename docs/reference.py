@@ -9,6 +9,7 @@ from typing import Any
 
 import tfield_jax as tj
 from tfield_jax import sklearn
+from tfield_jax.core.posterior import Posterior
 from tfield_jax.distributions import Distribution
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.models.field import AnyFieldPosterior
@@ -23,10 +24,14 @@ Every public name, with `import tfield_jax as tj`. `help(name)` describes the ar
 """
 METHODS = {
     "A `Field`, `WishartField` or `KnotField`": (tj.Field, "condition log_marginal_likelihood"),
+    "Every posterior": (
+        Posterior,
+        "parameters targets predict_at sampler without labelled summary",
+    ),
     "The result of `fit`": (FitResult, "converged message parameters standard_errors intervals"),
     "A field's posterior": (
         AnyFieldPosterior,
-        "predict predict_joint leave_one_out without members parameters summary",
+        "predict predict_joint simulate leave_one_out without members parameters summary",
     ),
     "The posterior from `fit_many`": (FieldBatch, "predict"),
     "A `WishartField`'s posterior": (WishartPosterior, "predict simulate parameters"),

@@ -4,26 +4,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import tfield_jax as tj
 from tfield_jax.analysis.validation import Validation
 from tfield_jax.analysis.validation.result import judge_coverage
 from tfield_jax.core.holdout import random_folds, spatial_blocks
 from tfield_jax.core.scores import Cases, interval_score, pinball
-from tfield_jax.distributions import StudentT
+from tfield_jax.distributions import StudentT, StudentTMixture
 
 
-def test_scores_from_draws_approach_the_exact_ones():
-    observed = np.array([-1.0, 0.3, 4.0])
-    exact = Cases.of(StudentT(6.0, 1.0, 2.0), observed, 0.9)
-    np.testing.assert_allclose(exact.pit, stats.t.cdf(observed, 6, 1, 2))
-    draws = stats.t.rvs(6, 1, 2, size=(200_000, 3), random_state=0)
-    sampled = Cases.of_draws(draws, observed, 0.9, exact.log_density)
-    for name in ("median", "lower", "upper", "pit", "crps"):
-        np.testing.assert_allclose(getattr(sampled, name), getattr(exact, name), atol=0.04)
+def test_cases_hold_the_distributions_own_scores():
+    observed, law = np.array([-1.0, 0.3, 4.0]), stats.t(6, 1, 2)
+    cases = Cases.of(StudentT(6.0, 1.0, 2.0), observed, 0.9)
+    np.testing.assert_allclose(cases.pit, law.cdf(observed))
+    np.testing.assert_allclose(cases.log_density, law.logpdf(observed))
+    np.testing.assert_allclose([cases.lower[0], cases.upper[0]], law.interval(0.9))
 
 
 def test_right_predictions_of_counts_get_a_flat_pit_and_a_fair_verdict():
-    counts = np.random.default_rng(0).poisson(0.4, size=(500, 3000))
-    cases = Cases.of_draws(counts[1:], counts[0], 0.8, stats.poisson.logpmf(counts[0], 0.4))
+    counts = np.random.default_rng(0).poisson(0.4, size=3000)
+    link = StudentTMixture([1.0], np.inf, np.full((1, 3000), np.log(0.4)), 1e-6)
+    cases = Cases.of(tj.families.Poisson().observed(link, np.ones(3000), True), counts, 0.8, seed=1)
     assert stats.kstest(cases.pit, "uniform").pvalue > 0.01
     validation = Validation("test", "", 0.8, cases, discrete=True)
     assert validation.coverage > 0.9

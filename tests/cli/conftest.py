@@ -1,8 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tests.cli.running import tfield  # noqa: F401
 
+from tests.cli.running import tfield  # noqa: F401
 from tfield_jax.cli import main
 
 

@@ -6,7 +6,7 @@ from scipy import optimize
 import tfield_jax as tj
 from tfield_jax import kernels
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 
 
 @pytest.fixture(scope="module")

@@ -116,7 +116,7 @@ def test_everything_is_finite_and_continuous_at_a_training_point(sample, field, 
     assert np.isfinite([slope(x[0], noisy), slope(x[0], exact)]).all()
 
 
-@pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+@pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 def test_a_gaussian_kernel_on_close_points_gets_the_least_jitter():
     x = np.linspace(0, 1, 1000)
     with pytest.warns(tj.TFieldWarning, match=r"Added a jitter of \d.\de-1\d"):

@@ -4,7 +4,7 @@ import pytest
 
 import tfield_jax as tj
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 FIELD = tj.Field("matern32", transform="log", scale_prior="reference")
 
 

@@ -64,7 +64,7 @@ def test_the_optimum_is_differentiable_in_the_data(sample, field, x64):
     np.testing.assert_allclose(both(np.zeros(1))[1], expected, rtol=2e-3)
 
 
-@pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+@pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 def test_fits_batch_under_vmap_without_hanging(field, x64):
     rng = np.random.default_rng(0)
     x = rng.random((200, 30, 2))

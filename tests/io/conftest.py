@@ -1,8 +1,8 @@
 import logging
 
 import pytest
-from tests.cli.running import tfield  # noqa: F401
 
+from tests.cli.running import tfield  # noqa: F401
 from tfield_jax import io
 
 

@@ -13,7 +13,7 @@ from scipy import optimize
 
 import tfield_jax as tj
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfield_jax.TFieldWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 
 TARGETS, TIMES = np.array([[1.0, 2], [5, 5], [9, 3]]), np.array([2002, 2009, 2018])
 

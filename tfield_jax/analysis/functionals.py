@@ -251,9 +251,8 @@ def _grouped(cells: FieldTargets, weights: Array) -> tuple[FieldTargets, Array]:
     shares = segment_sum(weights, group, _AREA_POINTS)
     # Each group's own mean basis keeps the trend's uncertainty exact.
     basis = segment_sum(weights[:, None] * cells.basis, group, _AREA_POINTS) / shares[:, None]
-    return cells.select(np.array([each[len(each) // 2] for each in members]))._replace(
-        basis=basis
-    ), shares
+    middles = np.array([each[len(each) // 2] for each in members])
+    return cells.select(middles)._replace(basis=basis), shares
 
 
 def _offsets(size: Any, dimension: int, divisions: int) -> Array:

@@ -16,7 +16,7 @@ from tfield_jax.cli.reading import TableFlags, read_table, with_rasters
 from tfield_jax.cli.run_log import RunLog, run_log
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
 from tfield_jax.core import registry
-from tfield_jax.core.errors import InputError, rows_labelled, suggest
+from tfield_jax.core.errors import InputError, check_choice, rows_labelled
 from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Section
 
@@ -167,8 +167,7 @@ class ModelCommands:
 
 
 def commands_of(model: str) -> ModelCommands:
-    if model not in registry.MODELS:
-        raise InputError(f"There is no model named {model!r}. {suggest(model, registry.MODELS)}")
+    check_choice(model, registry.MODELS, "model named")
     return registry.resolve(f"cli.models.{model}:COMMANDS")
 
 

@@ -25,7 +25,7 @@ from tfield_jax.cli.output import (
 from tfield_jax.cli.places import Places, Predictor, write_results
 from tfield_jax.cli.preview import Preview, prediction_section
 from tfield_jax.core import registry
-from tfield_jax.core.errors import InputError, suggest, warn
+from tfield_jax.core.errors import InputError, check_choice, warn
 from tfield_jax.datasets import EXAMPLES
 from tfield_jax.report.content import Section
 
@@ -166,8 +166,7 @@ def example(
     seed: options.Seed = 0,
 ) -> Summary:
     """Write an example data set to try the other commands on."""
-    if name not in EXAMPLES:
-        raise InputError(f"There is no example named {name!r}. {suggest(name, EXAMPLES)}")
+    check_choice(name, EXAMPLES, "example named")
     check_folder(output)
     make = registry.resolve(EXAMPLES[name])
     files = {output / file: content for file, content in make(seed).items()}

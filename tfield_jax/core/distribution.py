@@ -215,3 +215,39 @@ def describe(distribution: Any, *names: str) -> str:
 
     fields = ", ".join(f"{name}={show(getattr(distribution, name))}" for name in names)
     return f"{type(distribution).__name__}({fields})"
+
+
+class JointDistribution(Module):
+    """The law of a vector. What concerns one entry at a time comes from its `marginals`."""
+
+    @property
+    @abc.abstractmethod
+    def marginals(self) -> Distribution:
+        """Each entry alone."""
+
+    @property
+    def median(self) -> Array:
+        """Each entry's median."""
+        return self.marginals.median
+
+    @property
+    def mean(self) -> Array:
+        """Each entry's mean."""
+        return self.marginals.mean
+
+    @property
+    def sd(self) -> Array:
+        """Each entry's standard deviation."""
+        return self.marginals.sd
+
+    def quantile(self, probability: ArrayLike) -> Array:
+        """Each entry's quantile."""
+        return self.marginals.quantile(probability)
+
+    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
+        """Each entry's central interval."""
+        return self.marginals.interval(level)
+
+    def crps(self, value: ArrayLike) -> Array:
+        """Each entry's continuous ranked probability score."""
+        return self.marginals.crps(value)

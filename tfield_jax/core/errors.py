@@ -4,7 +4,7 @@ import difflib
 import logging
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -57,6 +57,12 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close := difflib.get_close_matches(name.casefold(), folded, n=1):
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from: {listing(names, most=20)}."
+
+
+def check_choice(name: object, known: Collection[str], what: str) -> None:
+    """Refuse a name that is not one of the `known`."""
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"There is no {what} {name!r}. {suggest(str(name), known)}")
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

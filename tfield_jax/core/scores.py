@@ -45,30 +45,6 @@ class Cases:
         return cls(*(np.ravel(column) for column in np.broadcast_arrays(*columns)))
 
     @classmethod
-    def of_draws(
-        cls,
-        draws: np.ndarray,
-        observed: np.ndarray,
-        level: float,
-        log_density: np.ndarray,
-        seed: int = 0,
-    ) -> Self:
-        """Score predictions given as draws on axis 0.
-
-        Ties, as counts have, take a random rank among their equals, which keeps the PIT uniform.
-        """
-        count, ordered = len(draws), np.sort(draws, axis=0)
-        below, tied = np.sum(draws < observed, axis=0), np.sum(draws == observed, axis=0)
-        chance = np.random.default_rng(seed).uniform(size=np.shape(observed))
-        pit = (below + chance * (tied + 1)) / (count + 1)
-        # CRPS = E|X − y| − ½E|X − X'|, with the second mean taken from the order statistics.
-        half_spread = (2 * np.arange(count) - count + 1) @ ordered / (count * (count - 1))
-        crps = np.abs(draws - observed).mean(axis=0) - half_spread
-        probabilities = [0.5, (1 - level) / 2, (1 + level) / 2]
-        median, lower, upper = np.quantile(ordered, probabilities, axis=0, method="inverted_cdf")
-        return cls(observed, median, lower, upper, pit, log_density, crps)
-
-    @classmethod
     def joined(cls, parts: Sequence[tuple[np.ndarray, "Cases"]]) -> Self:
         """Merge (row numbers, cases) pairs, in the order of the row numbers."""
         order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")

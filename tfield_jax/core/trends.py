@@ -8,16 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tfield_jax.core.errors import InputError, listing, suggest, warn
+from tfield_jax.core.errors import listing, warn
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, scan, stop_gradient, xp
 
 DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
-
-
-def check_trend(kind: str) -> None:
-    if not isinstance(kind, str) or kind not in DEGREES:
-        raise InputError(f"There is no trend {kind!r}. {suggest(str(kind), DEGREES)}")
 
 
 @final

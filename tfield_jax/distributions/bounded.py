@@ -15,8 +15,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from tfield_jax.core.distribution import Distribution, as_shape, as_vectors, common_shape, describe
-from tfield_jax.core.module import Module
+from tfield_jax.core.distribution import (
+    Distribution,
+    JointDistribution,
+    as_shape,
+    as_vectors,
+    common_shape,
+    describe,
+)
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key, Scalar
@@ -82,11 +88,8 @@ class MeanAndScale(eqx.Module):
         inner = inner * xp.exp((nearest**2 - z**2) / 2)
         weights = weights[:, None] * inner / inner.sum(axis=1, keepdims=True)
         scale = xp.exp(log_scale)[:, None] + 0 * z
-        return (
-            weights.ravel(),
-            (self.centre + z * scale / self.precision**0.5).ravel(),
-            scale.ravel(),
-        )
+        mean = self.centre + z * scale / self.precision**0.5
+        return weights.ravel(), mean.ravel(), scale.ravel()
 
     def from_uniform(self, first: Array, second: Array) -> tuple[Array, Array]:
         """(μ, σ), by the inverse cdf of σ and then that of μ given σ."""
@@ -130,10 +133,8 @@ class MeanAndScale(eqx.Module):
             grid, step = xp.linspace(low, high, 257), (high - low) / 256
             density = fixed._log_density(grid)
             held = xp.where(density >= xp.nanmax(density) - _NEGLIGIBLE, grid, np.nan)
-            low, high = (
-                xp.maximum(xp.nanmin(held) - step, low),
-                xp.minimum(xp.nanmax(held) + step, high),
-            )
+            low = xp.maximum(xp.nanmin(held) - step, low)
+            high = xp.minimum(xp.nanmax(held) + step, high)
         return low, high
 
     def _scale_rule(self) -> tuple[Array, Array]:
@@ -224,7 +225,7 @@ class BoundedT(Distribution):
 
 
 @final
-class BoundedMultivariateT(Module):
+class BoundedMultivariateT(JointDistribution):
     """All targets together: base + slope·μ + σ·N(0, covariance), used as `MultivariateT` is."""
 
     unknowns: MeanAndScale
@@ -242,16 +243,6 @@ class BoundedMultivariateT(Module):
     @property
     def marginals(self) -> BoundedT:
         return BoundedT(self.unknowns, self.base, self.slope, safe_sqrt(self.covariance.diagonal()))
-
-    @property
-    def median(self) -> Array:
-        return self.marginals.median
-
-    def quantile(self, probability: ArrayLike) -> Array:
-        return self.marginals.quantile(probability)
-
-    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        return self.marginals.interval(level)
 
     @precise
     def log_prob(self, value: ArrayLike) -> Array:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.core.distribution import Distribution, as_shape
-from tfield_jax.core.module import Module
+from tfield_jax.core.distribution import Distribution, JointDistribution, as_shape
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.multivariate import MultivariateT
@@ -23,7 +22,7 @@ from tfield_jax.numerics.linalg import safe_sqrt
 
 
 @final
-class JointMixture(Module):
+class JointMixture(JointDistribution):
     """The law of a vector Y, where T(Y) follows a weighted mixture of multivariate t's.
 
     As for `MultivariateT`, `log_prob`, `cdf`, `sf` and `sample` are joint.
@@ -62,16 +61,6 @@ class JointMixture(Module):
         scale = safe_sqrt(xp.diagonal(t.scale_matrix, axis1=1, axis2=2))
         mixture = StudentTMixture(self.weights, t.df, t.loc, scale)
         return mixture if self.transform is None else Transformed(mixture, self.transform)
-
-    @property
-    def median(self) -> Array:
-        return self.marginals.median
-
-    def quantile(self, probability: ArrayLike) -> Array:
-        return self.marginals.quantile(probability)
-
-    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        return self.marginals.interval(level)
 
     @precise
     def log_prob(self, value: ArrayLike) -> Array:

@@ -9,9 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from tfield_jax.core.distribution import as_shape, as_vectors, describe, refuse
+from tfield_jax.core.distribution import JointDistribution, as_shape, as_vectors, describe, refuse
 from tfield_jax.core.errors import InputError
-from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.numerics import student
@@ -24,7 +23,7 @@ from tfield_jax.numerics.quadrature import sobol
 
 
 @final
-class MultivariateT(Module):
+class MultivariateT(JointDistribution):
     """loc + √(df/χ²)·N(0, scale_matrix), with one χ² shared by all entries.
 
     `log_prob`, `cdf` and `sf` are joint, and take vectors along the last axis. `quantile`,
@@ -70,31 +69,10 @@ class MultivariateT(Module):
         return StudentT(self.df, self.loc, safe_sqrt(self.scale_matrix.diagonal()))
 
     @property
-    def median(self) -> Array:
-        return self.marginals.median
-
-    @property
-    def mean(self) -> Array:
-        return self.marginals.mean
-
-    @property
-    def sd(self) -> Array:
-        return self.marginals.sd
-
-    @property
     @precise
     def covariance(self) -> Array:
         """scale_matrix·df/(df − 2); NaN where df ≤ 2, as none exists."""
         return self.scale_matrix / xp.where(self.df > 2, 1 - 2 / self.df, np.nan)
-
-    def quantile(self, probability: ArrayLike) -> Array:
-        return self.marginals.quantile(probability)
-
-    def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        return self.marginals.interval(level)
-
-    def crps(self, value: ArrayLike) -> Array:
-        return self.marginals.crps(value)
 
     def __getitem__(self, index: Any) -> "MultivariateT | StudentT":
         """The joint distribution of some entries, or a `StudentT` for a single index."""

@@ -75,21 +75,21 @@ def fit(
     """
     if not isinstance(model, Model):
         raise InputError(f"fit needs a model first, such as Field(kernel), not {type(model)}.")
+    if restarts < 0 or max_steps < 1 or (starts is not None and starts < 1):
+        raise InputError("starts and max_steps must be at least 1, and restarts at least 0.")
     with collecting_notes() as notes:
         if method == "gradient":
             _check_options(model, options)
-            result = fit_prepared(
-                *model.prepare(*data, **options),
-                optimizer=optimizer,
-                fixed=fixed,
-                priors=priors,
-                bounds=bounds,
-                starts=starts,
-                restarts=restarts,
-                max_steps=max_steps,
-                tolerance=tolerance,
-                standard_errors=standard_errors,
-            )
+            model, prepared = model.prepare(*data, **options)
+            space = SearchSpace.of(model, model.units(prepared), fixed, bounds)
+            objective = Objective(space, prepared, _priors_by_slot(space, priors or {}))
+            tolerance = model.tolerance if tolerance is None else tolerance
+            # Nothing is differentiated through the loop.
+            search = Search(stop_gradient(objective), optimizer, max_steps, tolerance)
+            starts = starts or model.starts or min(4 + 2 * space.size, 16)
+            if standard_errors is None:
+                standard_errors = space.size <= MOST_STANDARD_ERRORS
+            result = _fit_by_gradient(objective, search, starts, restarts + 1, standard_errors)
         elif optimizer or fixed or priors or bounds:
             raise InputError(f"The method {method!r} takes no optimizer, fixed, priors or bounds.")
         else:
@@ -106,51 +106,28 @@ def _check_options(model: Model, options: Mapping[str, Any]) -> None:
         raise InputError(f"fit has no option {name!r} for this model. {suggest(name, known)}")
 
 
-def fit_prepared(
-    model: Model,
-    data: Any,
-    *,
-    optimizer: optax.GradientTransformation | None = None,
-    fixed: Sequence[str] | str = (),
-    priors: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-    starts: int | None = None,
-    restarts: int = 0,
-    max_steps: int = 1000,
-    tolerance: float | None = None,
-    standard_errors: bool | None = None,
+def _fit_by_gradient(
+    objective: Objective, search: Search, starts: int, runs: int, standard_errors: bool
 ) -> FitResult:
-    """`fit`, for the results of `Model.prepare`."""
-    if restarts < 0 or max_steps < 1 or (starts is not None and starts < 1):
-        raise InputError("starts and max_steps must be at least 1, and restarts at least 0.")
-    space = SearchSpace.of(model, model.units(data), fixed, bounds)
+    space = objective.space
     if space.size == 0:
-        evidence = log_evidence(model, data)
+        model, evidence = space.model, log_evidence(space.model, objective.data)
         nothing = Uncertainty(space, np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool))
-        status = np.asarray(Status.CONVERGED)
-        posterior = model.posterior_given(data)
+        posterior, status = model.posterior_given(objective.data), np.asarray(Status.CONVERGED)
         return FitResult(model, posterior, evidence, evidence[None], status, 0 * status, nothing)
 
-    objective = Objective(space, data, _priors_by_slot(space, priors or {}))
-    tolerance = model.tolerance if tolerance is None else tolerance
-    # Nothing is differentiated through the loop.
-    search = Search(stop_gradient(objective), optimizer, max_steps, tolerance)
-    count = max(starts or model.starts or min(4 + 2 * space.size, 16), restarts + 1)
-    state = search.best_run(stop_gradient(space.starts(count)), restarts + 1)
+    state = search.best_run(stop_gradient(space.starts(max(starts, runs))), runs)
     objective, search, state = _further_rounds(objective, search, state)
     data, position = objective.data, as_real(state.best.position)
     if under_transform():
         position = implicit_optimum(objective, position)
-    if standard_errors is None:
-        standard_errors = space.size <= MOST_STANDARD_ERRORS
+
     remarks, uncertainty = _diagnosed(search, state.best, standard_errors)
     model = space.build(position)
     evidence, warning = _evidence(search, model, data, state.best), None
     if not under_transform():
-        warning, remarks = (
-            model.convergence_warning(data),
-            (*remarks, *model.remarks(data, evidence)),
-        )
+        warning = model.convergence_warning(data)
+        remarks = (*filter(None, [warning]), *remarks, *model.remarks(data, evidence))
     posterior = model.posterior_after_fit(data, uncertainty)
     intervals = {} if uncertainty is None else uncertainty.intervals()
     result = FitResult(
@@ -161,7 +138,7 @@ def fit_prepared(
         status=np.asarray(Status.UNSETTLED) if warning else state.status,
         steps=state.steps,
         uncertainty=uncertainty,
-        remarks=(warning, *remarks) if warning else remarks,
+        remarks=remarks,
     )
     if not under_transform() and (remarks or not result.converged):
         warn(result.message)

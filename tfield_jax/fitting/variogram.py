@@ -10,11 +10,11 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core import inputs, progress
-from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.errors import InputError, check_choice, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.parameters import require_positive
 from tfield_jax.core.precision import require_host
-from tfield_jax.core.trends import Trend, check_trend
+from tfield_jax.core.trends import DEGREES, Trend
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.fitting.variogram_models import Variogram
 from tfield_jax.numerics.arrays import Data
@@ -109,7 +109,7 @@ def _checked(
 def _detrended(
     values: np.ndarray, trend: str, coordinates: np.ndarray, covariates: np.ndarray
 ) -> np.ndarray:
-    check_trend(trend)
+    check_choice(trend, DEGREES, "trend")
     values = values - np.nanmean(values)  # changes no difference, and keeps their squares exact
     kind = "constant" if trend == "zero" else trend
     basis = Trend.of(kind, coordinates, covariates).basis(coordinates, covariates)
@@ -158,10 +158,8 @@ class _Classes:
         totals = np.zeros((3, 1 if self.azimuths is None else len(self.azimuths), count))
         seen, filled = np.isfinite(values).astype(float), np.nan_to_num(values)
         # Σ(a − b)² over the years that both sites have is one product of these two stacks.
-        left, right = (
-            np.vstack([filled**2, seen, filled]),
-            np.vstack([seen, filled**2, -2 * filled]),
-        )
+        left = np.vstack([filled**2, seen, filled])
+        right = np.vstack([seen, filled**2, -2 * filled])
         for rows, columns in _nearby_tiles(points, self.cutoff * (1 + _ROUNDING)):
             distance = cdist(points[rows], points[columns])
             index = (distance / self.width - _ROUNDING).astype(np.intp)

@@ -13,6 +13,7 @@ import numpy as np
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, listing
 from tfield_jax.core.posterior import Posterior
+from tfield_jax.core.precision import require_host
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
@@ -87,6 +88,7 @@ def predict_grid(
         >>> tj.predict_grid(tj.krige(x, y), (5, 4))["median"].shape
         (4, 5)
     """
+    require_host("predict_grid", "Inside them, call predict at the cells' centres.")
     posterior = Posterior.require(posterior, "predict_grid")
     schema, place = posterior.schema, Coordinates.of(posterior.schema)
     if grid is None or isinstance(grid, int | np.integer | tuple | list):

@@ -14,7 +14,7 @@ import numpy as np
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.io import migration, records
 from tfield_jax.io.output import PathLike, atomic
 from tfield_jax.io.source import ZIP_MAGIC, locate, open_zip, reading
@@ -34,6 +34,7 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
     Example:
         >>> tj.save(tj.krige(x, y).labelled(value="zinc", units="mg/kg"), "zinc.tfield")
     """
+    require_host("save", "Return the posterior from them, and save it there.")
     if not isinstance(posterior, Posterior):
         raise InputError(
             f"save takes one posterior, not a {type(posterior).__name__}. Pass what krige or "

@@ -12,6 +12,9 @@ import numpy as np
 
 from tfield_jax.core import registry
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.model import Model
+from tfield_jax.core.module import Module
+from tfield_jax.core.posterior import Posterior
 
 ARRAY_KINDS = "biufUM"
 _OWN = "user."
@@ -93,13 +96,8 @@ def _record_of(value: Any) -> dict[str, Any]:
 def _name_of(cls: type) -> str:
     if name := registry.name_in(registry.SAVED, cls):
         return name
-    from tfield_jax.distributions.transforms import Transform
-    from tfield_jax.kernels import Kernel
-    from tfield_jax.models.knots.families import Family
-
-    if issubclass(cls, Kernel | Transform | Family) and not cls.__module__.startswith(
-        "tfield_jax."
-    ):
+    part = issubclass(cls, Module) and not issubclass(cls, Model | Posterior)
+    if part and not cls.__module__.startswith("tfield_jax."):
         return _OWN + cls.__name__
     raise InputError(
         f"A {cls.__name__} cannot be saved: a model file holds numbers, text, kernels, transforms, "

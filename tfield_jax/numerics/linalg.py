@@ -43,9 +43,8 @@ def distances(
     rounding = (16 * precision.eps) ** 2 * jnp.sum(a**2, axis=1, keepdims=True)
     floor = jax.lax.stop_gradient(rounding) + precision.tiny**0.35  # keeps derivatives finite
     equal = squares <= floor
-    return jnp.where(equal, 0, jnp.sqrt(jnp.where(equal, floor, squares))), jnp.where(
-        equal, squares, 0
-    )
+    apart = jnp.where(equal, 0, jnp.sqrt(jnp.where(equal, floor, squares)))
+    return apart, jnp.where(equal, squares, 0)
 
 
 @jax.custom_jvp

@@ -142,15 +142,8 @@ def _mark_sites(
     if values is None:
         axes.scatter(east, north, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
     else:
-        axes.scatter(
-            east,
-            north,
-            s=size,
-            c=values,
-            edgecolors="white",
-            linewidths=max(size / 35, 0.25),
-            **paint,
-        )
+        edge = max(size / 35, 0.25)
+        axes.scatter(east, north, s=size, c=values, edgecolors="white", linewidths=edge, **paint)
 
 
 def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:

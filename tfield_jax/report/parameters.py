@@ -27,11 +27,8 @@ def fit_section(posterior: Posterior, told: Description) -> Section:
 
 def _rows(posterior: Posterior, told: Description) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
-    schema, parameters, meanings = (
-        posterior.schema,
-        posterior.parameters,
-        {**_MEANINGS, **told.meanings},
-    )
+    schema, parameters = posterior.schema, posterior.parameters
+    meanings = {**_MEANINGS, **told.meanings}
     length = "km" if schema.lonlat else "of coordinates"
     units = {"length_scale": length, "azimuth": "degrees", **told.units}
     for name, estimate in parameters.items():

@@ -1,7 +1,8 @@
 """Row-wise work in batches of a few fixed sizes: bounded memory, and few compilations."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -28,6 +29,26 @@ def batch_size(rows: int, width: int) -> int:
 def map_batches(function: Callable[..., Any], *arrays: Any, width: int) -> Any:
     """Apply a compiled `function` to batches of the arrays' rows, and join its outputs."""
     return _map(function, arrays, batch_size(_row_count(arrays), width))
+
+
+def in_chunks(function: Callable[..., Any], *arrays: Any, size: int, width: int = 1) -> Any:
+    """`map_batches` for NumPy's work, which needs no padding: the host takes `size` rows a time."""
+    if under_transform():
+        return map_batches(function, *arrays, width=width)
+    starts = range(0, max(_row_count(arrays), 1), size)
+    return by_parts(((slice(start, start + size), function) for start in starts), arrays)
+
+
+def by_parts(parts: Iterable[tuple[Any, Callable[..., Any]]], arrays: Any) -> Any:
+    """Apply each function to its own rows of the arrays, and put the answers in those rows."""
+    count, joined = _row_count(arrays), None
+    for rows, function in parts:
+        answers = function(*jax.tree.map(operator.itemgetter(rows), arrays))
+        if joined is None:
+            joined = jax.tree.map(lambda out: np.empty((count, *out.shape[1:]), order="F"), answers)
+        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(answers), strict=True):
+            whole[rows] = part
+    return joined
 
 
 def map_on_devices(function: Callable[..., Any], shared: Any, *arrays: Any, width: int) -> Any:

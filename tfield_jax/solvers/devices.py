@@ -49,11 +49,6 @@ def join_processes(coordinator: str, processes: int, rank: int) -> None:
     )
 
 
-def is_first_process() -> bool:
-    """Whether this is the process that should write the results."""
-    return jax.process_index() == 0
-
-
 def require_same_everywhere(*arrays: Array) -> None:
     """Processes pool their shares of one job, so different inputs would mix up the answers."""
     if jax.process_count() == 1 or under_transform():

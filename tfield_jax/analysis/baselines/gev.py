@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.spatial import KDTree
 
-from tfield_jax.core.errors import InputError, suggest
+from tfield_jax.core.errors import InputError, check_choice
 
 SHORTEST_RECORD = 4
 # Below −1 the likelihood is unbounded; from 1 up the law has no mean, and so no L-moments.
@@ -77,8 +77,7 @@ def site_gev(values: ArrayLike, *, method: Literal["l-moments", "likelihood"] = 
     Example:
         >>> levels = tj.analysis.baselines.site_gev(rain).return_level(100)
     """
-    if method not in (methods := ("l-moments", "likelihood")):
-        raise InputError(f"Unknown GEV method {method!r}. {suggest(method, methods)}")
+    check_choice(method, ("l-moments", "likelihood"), "GEV method")
     table = _as_table(values)
     moments = _from_l_moments(*_l_moments(table))
     if method == "l-moments":

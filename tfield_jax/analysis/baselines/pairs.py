@@ -31,10 +31,8 @@ class PairLaw:
 
     def matching(self, rank_correlation: ArrayLike) -> np.ndarray:
         """The λ at which Spearman's correlation, 12·∫(1 + ℓ(t, 1 − t))⁻² dt − 3, is as given."""
-        extremal, share = (
-            np.linspace(2 - 1e-9, 1 + 1e-9, 200),
-            (np.arange(200)[:, None] + 0.5) / 200,
-        )
+        extremal = np.linspace(2 - 1e-9, 1 + 1e-9, 200)
+        share = (np.arange(200)[:, None] + 0.5) / 200
         exponent = self.exponent(share, 1 - share, self.dependence(extremal))
         correlations = 12 * np.mean((1 + exponent) ** -2, axis=0) - 3
         return self.dependence(np.interp(np.asarray(rank_correlation), correlations, extremal))

@@ -23,6 +23,8 @@ from tfield_jax.core.inputs import checked_count
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import under_transform
+from tfield_jax.solvers.batching import in_chunks
 
 _FEWEST_FAILURES = 3  # sampled inputs that must fail for a share to count as resolved
 _CHUNK = 2**18  # inputs predicted at once
@@ -112,8 +114,10 @@ def failure_risk(
     random = np.random.default_rng([seed, 1])
     if len(population.weights) > population.replicates:  # drawn from laws, not the user's rows
         _, heaviest = max(posterior.members(), key=lambda pair: pair[0])
-        population = population.thinned(_in_chunks(heaviest, population, limit, latent), random)
-    chances = _in_chunks(posterior, population, limit, latent)
+        population = population.thinned(
+            _chances(heaviest, population.values, limit, latent), random
+        )
+    chances = _chances(posterior, population.values, limit, latent)
 
     doubtful = Doubtful.pick(population.weights, chances, joint_points, random)
     candidates = population.values[doubtful.rows]
@@ -138,15 +142,11 @@ def _checked_samples(samples: int) -> int:
 def _chances(
     posterior: AnyFieldPosterior, values: Array, limit: FailureRegion, latent: bool
 ) -> Array:
-    x, covariates = split(posterior, values)
-    return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
+    def chances(part: Array) -> Array:
+        x, covariates = split(posterior, part)
+        return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
 
-
-def _in_chunks(
-    posterior: AnyFieldPosterior, population: Population, limit: FailureRegion, latent: bool
-) -> Array:
-    chunks = np.array_split(population.values, -(-len(population.values) // _CHUNK))
-    return np.concatenate([_chances(posterior, chunk, limit, latent) for chunk in chunks])
+    return chances(values) if under_transform() else in_chunks(chances, values, size=_CHUNK)
 
 
 def _summarised(

@@ -6,7 +6,7 @@ import numpy as np
 
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.core.distribution import checked_probability
-from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.errors import InputError, check_choice, listing, note
 from tfield_jax.core.holdout import Holdout, random_folds, spatial_blocks
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
@@ -67,8 +67,7 @@ def validate(
 
 
 def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, str]:
-    if scheme not in SCHEMES:
-        raise InputError(f"There is no scheme {scheme!r}. {suggest(str(scheme), SCHEMES)}")
+    check_choice(scheme, SCHEMES, "scheme")
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise InputError(f"folds must be a whole number from 2 up, not {folds!r}.")
     if scheme == "years":

@@ -125,6 +125,5 @@ def _grid_mapping(grid: Grid) -> tuple[dict[str, str], dict[str, str]]:
     crs = parse_crs(grid.crs)
     if crs.is_geographic:
         return {"grid_mapping_name": "latitude_longitude", "crs_wkt": crs.to_wkt()}, {}
-    return {"crs_wkt": crs.to_wkt()}, {
-        "units": {"metre": "m"}.get(crs.linear_units, crs.linear_units)
-    }
+    unit = {"metre": "m"}.get(crs.linear_units, crs.linear_units)
+    return {"crs_wkt": crs.to_wkt()}, {"units": unit}

@@ -108,9 +108,8 @@ def _check(model: Field, columns: Columns, coordinate_names: inputs.Names) -> No
     inputs.warn_of_missing_codes(columns["y"].ravel(), "y")
     suspect = (columns["error_variances"] < 0).any(axis=1)
     if model.transform is not None:
-        suspect |= np.isinf(model.transform.anchored(columns["y"]).forward(columns["y"])).any(
-            axis=1
-        )
+        transformed = model.transform.anchored(columns["y"]).forward(columns["y"])
+        suspect |= np.isinf(transformed).any(axis=1)
     if suspect.any():
         _explain(model, columns, int(np.argmax(suspect)))
 

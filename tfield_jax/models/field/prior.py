@@ -13,10 +13,10 @@ from jax.scipy.linalg import cho_solve
 from jax.scipy.special import gammaln
 
 from tfield_jax.core import limits
-from tfield_jax.core.errors import InputError
+from tfield_jax.core.errors import InputError, check_choice
 from tfield_jax.core.model import Model, P
 from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
-from tfield_jax.core.trends import check_trend
+from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
 from tfield_jax.models.field.kriging import Kriging, Regression
@@ -88,7 +88,7 @@ class FieldPrior(Model[P]):
         if self.nugget is None or self.nugget.ndim:
             raise InputError("nugget is one number; give a value per row as error_variances.")
         require_positive("nugget", self.nugget, or_zero=True)
-        check_trend(self.trend)
+        check_choice(self.trend, DEGREES, "trend")
         if self.neighbours is not None and not (
             isinstance(self.neighbours, numbers.Integral) and self.neighbours > 0
         ):

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core import limits
-from tfield_jax.core.errors import InputError, note, suggest
+from tfield_jax.core.errors import InputError, check_choice, note
 from tfield_jax.core.precision import require_host
 from tfield_jax.core.progress import task
 from tfield_jax.distributions.joint import mixture_draws
@@ -26,8 +26,7 @@ _BATCH_NUMBERS = 2**24
 
 def choose_method(method: Method, kernel: Kernel, targets: int) -> Method:
     """ "exact" or "spectral", or an error if the one asked for cannot serve."""
-    if method not in get_args(Method):
-        raise InputError(f"There is no method {method!r}. {suggest(str(method), get_args(Method))}")
+    check_choice(method, get_args(Method), "method")
     if method == "spectral":
         require_host("Spectral simulation", "Inside them, use method='exact'.")
         if not kernel.has_spectrum:

@@ -63,10 +63,8 @@ class Draws(eqx.Module):
         moves = normals(key, (batches, each, len(root)), _Stream.COEFFICIENTS)
 
         def paths(batch: tuple[Array, Array]) -> Array:
-            moves, noise = (
-                batch[0],
-                normals(key, (slices, each, size + 1), _Stream.STATES, batch[1]),
-            )
+            moves, label = batch
+            noise = normals(key, (slices, each, size + 1), _Stream.STATES, label)
             shift = states.shift[..., :1] + states.shift[..., 1:] @ moves.T
             runs = laplace.with_scales(states, effects.scales.at_scores(noise[..., 0].T).T)
             return chain.draw(runs._replace(shift=shift.mT[..., None]), noise[..., 1:, None])

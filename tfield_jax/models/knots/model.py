@@ -104,6 +104,5 @@ class KnotField(KnotPrior[KnotPosterior]):
         model, survey, samples, _ = self.read(x, None, time, covariates, offset, trials)
         zeros = np.zeros(len(survey.design.terms))
         model = model.resolved(survey, zeros if self.coefficients is None else self.coefficients)
-        return Draws.from_prior(model, survey, key, draws).sampler(latent=latent, link=link)(
-            samples
-        )
+        drawn = Draws.from_prior(model, survey, key, draws)
+        return drawn.sampler(latent=latent, link=link)(samples)

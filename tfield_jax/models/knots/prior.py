@@ -10,7 +10,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Float
 
 from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core.errors import InputError, check_choice, listing, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.model import Model, P
 from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
@@ -97,9 +97,7 @@ class KnotPrior(Model[P]):
             self.time_effect = "walk"
 
     def __check_init__(self) -> None:
-        if self.knot_method not in placement.METHODS:
-            remedy = suggest(str(self.knot_method), placement.METHODS)
-            raise InputError(f"There is no knot method {self.knot_method!r}. {remedy}")
+        check_choice(self.knot_method, placement.METHODS, "knot method")
         if self.time_effect not in (None, "walk"):
             raise InputError(f"The only time effect is 'walk', not {self.time_effect!r}.")
         require_positive("scale", self.scale)
@@ -275,10 +273,8 @@ class KnotPrior(Model[P]):
         blocks = Blocks.of(samples.time, times)
         if not is_concrete(missing):
             samples = samples.filled(xp.nanmean(samples.x, axis=0), times[0])
-            values, (blocks, times) = (
-                xp.where(missing, np.nan, values),
-                blocks.without(missing, times),
-            )
+            values = xp.where(missing, np.nan, values)
+            blocks, times = blocks.without(missing, times)
             if isinstance(self.knots, int):
                 values = warned_if(missing.any(), _KNOTS_SAW_GAPS, values)
         frame = self._frame(samples.x, ~missing)

@@ -186,10 +186,8 @@ class Survey(eqx.Module):
             note("No offset was given for the targets, so it is 0: one unit of effort.")
         source = x if covariates is None and inputs.column_names(x) else covariates
         table = formulas.as_columns(source, points.shape[0], self.design.columns)
-        design, time = (
-            self.design.matrix(table, points.shape[0]),
-            times[0] if time is None else time,
-        )
+        design = self.design.matrix(table, points.shape[0])
+        time = times[0] if time is None else time
         targets = Samples.of(family, points, time, design, offset, trials)
         # Rounded as the fitted times were, a time that was seen is still known for one.
         return targets._replace(time=xp.asarray(targets.time, times.dtype))

@@ -61,10 +61,7 @@ class GapSampler:
             row_scale, correlation = np.kron(prior.correlation, upper.T @ upper), np.ones((1, 1))
             upper = linalg.cholesky(prior.year_covariance())
         else:
-            row_scale, correlation = (
-                np.asarray(prior.year_covariance()),
-                np.asarray(prior.correlation),
-            )
+            row_scale, correlation = map(np.asarray, (prior.year_covariance(), prior.correlation))
             patterns = [np.ones(responses), *(np.eye(responses) if responses > 1 else [])]
             directions = [np.outer(z, pattern) for z in prior.design.T for pattern in patterns]
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))

@@ -11,12 +11,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.models.wishart.chunks import in_chunks
 from tfield_jax.models.wishart.matrix_t import MatrixT, Record
 from tfield_jax.models.wishart.tails import variance_factor
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import as_real, under_transform, xp
 from tfield_jax.numerics.cholesky import cholesky, invert_lower
+from tfield_jax.solvers.batching import in_chunks
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import project
 
@@ -115,7 +115,8 @@ class Records(eqx.Module):
             whole = 1 if kernel.stationary else kernel.diagonal(chunk)
             return law(as_real(kriged), whole + nugget, unexplained + nugget)
 
-        return in_chunks(at, points, len(whitened))
+        # Tiles need large chunks to pay.
+        return in_chunks(at, points, size=max(2**24 // len(whitened), 1024), width=len(whitened))
 
 
 @final

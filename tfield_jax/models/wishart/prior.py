@@ -11,7 +11,7 @@ import numpy as np
 from equinox.internal import unvmap_any
 
 from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError, listing, suggest
+from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.model import Model, P
 from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
@@ -106,10 +106,7 @@ class WishartPrior(Model[P]):
         require_positive("df", self._df)
         if self.scale is not None:
             require_positive("scale", self.scale)
-        if self.trend_kind not in TRENDS:
-            raise InputError(
-                f"There is no trend {self.trend!r}. {suggest(str(self.trend), TRENDS)}"
-            )
+        check_choice(self.trend_kind, TRENDS, "trend")
         if self.year_df is not None and not self.year_df > 4:
             raise InputError(f"year_df must be above 4, but is {self.year_df}.")
 

@@ -133,17 +133,8 @@ def simulate_years(
     # The draws take the completed records in turn, from one chosen at random.
     used = min(stored, draws)
     each, column = -(-draws // used), (draws, 1, 1)
-    first, mixing, noise, spread, storms, shifts, errors = _normals(
-        key,
-        0,
-        (),
-        (used, each, years),
-        (draws, *shape),
-        column,
-        column,
-        column,
-        (draws, shape[0], 1),
-    )
+    shapes = (), (used, each, years), (draws, *shape), column, column, column, (draws, shape[0], 1)
+    first, mixing, noise, spread, storms, shifts, errors = _normals(key, 0, *shapes)
     chosen = (xp.floor(special.ndtr(first) * stored).astype(int) + np.arange(used)) % stored
     turn = np.arange(draws) % used
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 
 from tfield_jax.core.errors import InputError
-from tfield_jax.models.wishart.chunks import in_chunks
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import as_real, xp
+from tfield_jax.solvers.batching import in_chunks
 
 
 @final
@@ -55,11 +55,10 @@ class ThinPlateSpline(eqx.Module):
         return cls(origin, extent, knots, plane, root * bumps, as_real(effective_df))
 
     def __call__(self, points: Array) -> Array:
-        scaled = (points - self.origin) / self.extent
-        bends = in_chunks(
-            lambda part: _radial(part, self.knots) @ self.bumps, scaled, 4 * len(self.knots)
-        )
-        return self.plane[0] + scaled @ self.plane[1:] + bends
+        def values(part: Array) -> Array:
+            return self.plane[0] + part @ self.plane[1:] + _radial(part, self.knots) @ self.bumps
+
+        return in_chunks(values, (points - self.origin) / self.extent, size=1024)
 
 
 def _radial(a: Array, b: Array) -> Array:
