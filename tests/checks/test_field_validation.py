@@ -101,7 +101,7 @@ def test_bad_options_are_refused(posterior, options, message):
 
 
 def test_bad_arguments_are_refused(data, posterior):
-    with pytest.raises(tj.InputError, match="takes a posterior"):
+    with pytest.raises(tj.InputError, match="needs a posterior"):
         tj.validate(FIELD)
     with pytest.raises(tj.InputError, match="not both"):
         tj.validate(posterior, *data, scheme="blocks")

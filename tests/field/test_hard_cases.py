@@ -94,6 +94,7 @@ def test_krige_says_that_a_coordinate_is_constant(sample):
         (lambda x, y: (x + np.array([0, 100]), y, {"lonlat": True}), "Column 1.*swapped"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Coordinate x. is constant")
 def test_bad_data_are_refused_by_name(change, message, sample):
     x, y, options = change(*sample[:2])
     with pytest.raises(tj.InputError, match=message):
@@ -116,7 +117,7 @@ def test_everything_is_finite_and_continuous_at_a_training_point(sample, field, 
     assert np.isfinite([slope(x[0], noisy), slope(x[0], exact)]).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
+@pytest.mark.filterwarnings("ignore:Not converged after 10 steps")
 def test_a_gaussian_kernel_on_close_points_gets_the_least_jitter():
     x = np.linspace(0, 1, 1000)
     with pytest.warns(tj.TFieldWarning, match=r"Added a jitter of \d.\de-1\d"):

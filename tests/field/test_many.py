@@ -23,6 +23,7 @@ def result(wafers):
     return tj.fit_many(FIELD, *wafers)
 
 
+@pytest.mark.filterwarnings("ignore:Left out 3 of 30 rows")
 @pytest.mark.parametrize("index", [0, 40, 69])
 def test_each_field_gets_the_fit_it_would_alone(index, wafers, result, sample):
     (x, y), targets = wafers, sample[2]

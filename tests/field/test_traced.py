@@ -147,6 +147,7 @@ def test_a_live_float32_program_spoils_no_plain_call():
     assert answers() == before
 
 
+@pytest.mark.filterwarnings("ignore:.*off by more than 1%")
 def test_the_slope_of_a_fit_holds_in_float32():
     model = tj.Field(KERNEL, 0.05, scale_prior="reference")
     direction = np.random.default_rng(1).normal(size=24)

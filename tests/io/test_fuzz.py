@@ -1,6 +1,7 @@
 """Whatever the bytes, a reader gives a table or an `InputError`; and what is written is read."""
 
 import gzip
+import warnings
 from contextlib import suppress
 from datetime import date
 
@@ -10,11 +11,10 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from tfield_jax import InputError, io
+from tfield_jax import InputError, TFieldWarning, io
 from tfield_jax.io.tables import dates, numerals
 
-# A damaged file may rightly get any warning. These tests ask only that nothing crashes.
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore:Use `@` matmul:PendingDeprecationWarning")
 
 TEXTS = {
     "points": "Title\n\nname;x;y;v\nZürich;1,5;2;3\nBern;4;5;NA\nChur;7;8;1.022,5\n",
@@ -36,14 +36,17 @@ def folder(tmp_path_factory):
 
 
 def read_in_every_way(path, content):
+    """It may be read, refused or warned of, so long as the package says which in its own words."""
     path.write_bytes(content)
-    with suppress(InputError):
+    with suppress(InputError), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
         table = io.read_table(path)
         for name in table.columns[:4]:
             for typed in (table.times, table.dates, table.missing):
                 with suppress(InputError):
                     assert len(typed(name)) == len(table)
         io.read_maxima(table, daily=io.Daily(completeness=0))
+    assert {each.category for each in said} <= {TFieldWarning}
 
 
 @pytest.mark.parametrize("kind", TEXTS)

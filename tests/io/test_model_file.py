@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import tfield_jax as tj
+from tfield_jax.core import registry
 from tfield_jax.io import model_file, records
 
 MODELS = Path(__file__).parents[1] / "release" / "models"
@@ -48,7 +49,7 @@ def through_json(value, **options):
         *map(tj.kernels.named, [*tj.kernels.BY_NAME, "exponential+gaussian*wave"]),
         tj.kernels.Matern32([3.0, 1.0], azimuth=30.0),
         *(getattr(tj.transforms, name)() for name in ("Log", "BoxCox", "SinhArcsinh")),
-        *(tj.KnotField(tj.kernels.Gaussian(), family=name) for name in tj.families.BY_NAME),
+        *(tj.KnotField(tj.kernels.Gaussian(), family=name) for name in registry.FAMILIES),
         tj.Field("matern", scale_prior=(4, 2.5), lonlat=True),
         {"$class": "text", 3: (np.inf, [None, "ü"])},
     ],

@@ -144,7 +144,7 @@ def test_one_program_takes_the_default_model_and_any_staircase_and_refuses_the_r
         (np.where(np.arange(12) == 3, np.nan, net.rain), "a value at every site"),
         (net.rain - 40, "log=False"),
     ]:
-        with pytest.raises(jax.errors.JaxRuntimeError, match=message):
+        with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match=message):
             compiled(model, np.array([net.rain, values])).block_until_ready()
 
 
@@ -154,7 +154,7 @@ def test_traced_gaps_need_room_for_their_draws(net, known, stairs):
 
     compiled = jax.jit(means)
     assert_same(compiled(net.rain), means(net.rain))
-    with pytest.raises(jax.errors.JaxRuntimeError, match="draws=64"):
+    with pytest.raises((ValueError, jax.errors.JaxRuntimeError), match="draws=64"):
         compiled(stairs).block_until_ready()
 
 

@@ -35,7 +35,7 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
         >>> tj.save(tj.krige(x, y).labelled(value="zinc", units="mg/kg"), "zinc.tfield")
     """
     require_host("save", "Return the posterior from them, and save it there.")
-    if not isinstance(posterior, Posterior):
+    if not (isinstance(posterior, Posterior) and posterior.is_single):
         raise InputError(
             f"save takes one posterior, not a {type(posterior).__name__}. Pass what krige or "
             "condition gives, a fit's .posterior, or batch[i] from fit_many."

@@ -164,7 +164,7 @@ class Compound(Distribution):
         shape = common_shape(argument=np.shape(arguments[0]) if given else (), targets=self.shape)
 
         def flat(part: Array, *components: int) -> Array:
-            part = xp.moveaxis(part, 0, -1) if components else part
+            part = xp.moveaxis(part, 0, -1) if components and part.ndim else part
             return xp.broadcast_to(part, shape + components).reshape(math.prod(shape), *components)
 
         link, count = self.link, len(self.link.weights)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tfield_jax.numerics import log_f
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import map_rows, special, stop_gradient, xp
+from tfield_jax.numerics.backend import as_real, map_rows, special, stop_gradient, xp
 
 # The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
 _STEPS = np.arange(-9, 11.1, 0.25)
@@ -64,8 +64,8 @@ def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
 def _weighted_nodes(df: Array, centre: Array, resolved: Array) -> tuple[Array, Array]:
     """Nodes in log w, and the log of their weights times the unnormalised prior density."""
     width = xp.sqrt(2 / (df + resolved))
-    log_w = centre + width * xp.asarray(_NODES)
-    return log_w, xp.log(width) + xp.asarray(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
+    log_w = centre + width * as_real(_NODES)
+    return log_w, xp.log(width) + as_real(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
 
 
 def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
