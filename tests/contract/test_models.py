@@ -36,15 +36,31 @@ def test_the_likelihood_and_its_slopes_in_parameters_sites_and_values(problem, t
         assert np.sum(slopes[which][0] * direction) == pytest.approx(difference, rel=30 * tolerance)
 
 
+def test_the_likelihood_has_a_slope_in_each_argument_alone(problem, x64):
+    """The others then have no tangent at all, which a custom rule must allow for."""
+
+    def evidence(parameters, x, y):
+        return problem.make(parameters).log_marginal_likelihood(x, y, *problem.more)
+
+    point = problem.start, problem.x, problem.y
+    for which, argument in enumerate(point):
+        assert jax.eval_shape(jax.grad(evidence, which), *point).shape == argument.shape
+
+
 def test_conditioning_is_traceable_in_the_parameters(problem, targets, tolerance):
-    def chance(parameters):
-        posterior = problem.make(parameters).condition(problem.x, problem.y, *problem.more)
+    """The program's posterior answers plain calls too, whatever its precision."""
+
+    def chance_by(posterior):
         return posterior.predict(targets, *problem.when).sf(np.nanmedian(problem.y)).sum()
 
-    value, slopes = jax.jit(jax.value_and_grad(chance))(problem.start)
+    def chance(parameters):
+        posterior = problem.make(parameters).condition(problem.x, problem.y, *problem.more)
+        return chance_by(posterior), posterior
+
+    (value, posterior), slopes = jax.jit(jax.value_and_grad(chance, has_aux=True))(problem.start)
     step = 1e-4 * problem.start * directions(problem.start)[0]
-    assert value == pytest.approx(chance(problem.start), rel=tolerance)
-    difference = (chance(problem.start + step) - chance(problem.start - step)) / 2
+    assert_allclose([value, chance_by(posterior)], chance(problem.start)[0], tolerance)
+    difference = (chance(problem.start + step)[0] - chance(problem.start - step)[0]) / 2
     assert slopes @ step == pytest.approx(difference, rel=max(30 * tolerance, 1e-3))
 
 

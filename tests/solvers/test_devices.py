@@ -47,6 +47,14 @@ if __name__ == "__main__":
     assert jax.device_count() == int(devices)
     np.save(output, answers())
 """
+IMPATIENT = """
+import runpy
+
+from tfield_jax.solvers import devices
+
+devices.SECONDS_OF_SILENCE = 8
+runpy.run_module("tfield_jax", run_name="__main__")
+"""
 
 
 @pytest.fixture(scope="module")
@@ -120,7 +128,7 @@ def test_two_processes_give_the_one_device_answer(one_device, model, start, addr
 
 def test_a_death_ends_the_other_process_and_leaves_no_output(model, start, address, tmp_path):
     output, targets = tmp_path / "map.csv", ["--grid", "3000x3000", "--tolerance", 0]
-    command = ["-m", "tfield_jax", "predict", model, *targets, "-o", output]
+    command = ["-c", IMPATIENT, "predict", model, *targets, "-o", output]
     writer, other = (start(*command, *cluster(address, rank)) for rank in range(2))
     while not any(tmp_path.iterdir()) and writer.poll() is None:
         time.sleep(0.1)

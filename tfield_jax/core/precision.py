@@ -80,7 +80,15 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 def _own(argument: Any) -> Any:
     """Dicts are left alone, as a pytree's round trip would sort their columns."""
+    double = jax.config.jax_enable_x64 if under_transform() else _float64.get()
+    if double and isinstance(argument, eqx.Module):
+        argument = jax.tree.map(_widened, argument)
     return unshared(argument) if isinstance(argument, np.ndarray | eqx.Module) else argument
+
+
+def _widened(leaf: Any) -> Any:
+    """A float32 program's posterior may meet float64 targets, and LAPACK takes one type alone."""
+    return to_host(leaf).astype(float) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
 def _writable(result: Any) -> Any:

@@ -94,7 +94,6 @@ class WishartPrior(Model[P]):
     basis: Basis | None = eqx.field(default=None, repr=False)
 
     starts: ClassVar[int] = 6
-    tolerance: ClassVar[float] = 1e-7
 
     def __check_init__(self) -> None:
         for name in ("nugget", "df", "mean_ratio"):

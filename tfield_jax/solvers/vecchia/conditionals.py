@@ -106,6 +106,8 @@ def _reduce_jvp(
     _, (d_logs, d_whitened) = eqx.filter_jvp(
         lambda system: _over_sets(change, system, sets, rows, solved), primals, tangents
     )
+    if d_logs is None:  # only Z varies
+        d_logs = jnp.zeros_like(rows[:, -1])
     d_whitened += d_logs[:, None] * whitened / 2
     half_d_gram = whitened.T @ (weights[:, None] * d_whitened)
     changes = weights @ d_logs, half_d_gram + half_d_gram.T, jnp.zeros((), rows.dtype)
