@@ -8,6 +8,7 @@ from typing import Any, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.errors import InputError
@@ -80,7 +81,7 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 def _own(argument: Any) -> Any:
     """Dicts are left alone, as a pytree's round trip would sort their columns."""
-    double = jax.config.jax_enable_x64 if under_transform() else _float64.get()
+    double = jnp.result_type(float) == np.float64 if under_transform() else _float64.get()
     if double and isinstance(argument, eqx.Module):
         argument = jax.tree.map(_widened, argument)
     return unshared(argument) if isinstance(argument, np.ndarray | eqx.Module) else argument

@@ -60,9 +60,9 @@ def variogram(
     require_host("variogram", "Inside them, learn the kernel with fit.")
     points, values, covariates = _checked(x, y, covariates, lonlat, as_transform(transform))
     frame = Frame.around(points, lonlat=lonlat)
-    points = frame.embed(points)
+    points = np.asarray(frame.embed(points))
     if not anomalies:
-        values = _detrended(values, trend, frame.horizontal(points), covariates)
+        values = _detrended(values, trend, np.asarray(frame.horizontal(points)), covariates)
     elif len(values) > 1:
         values = values - np.nanmean(values, axis=0)
     else:
@@ -103,7 +103,7 @@ def _checked(
         raise InputError("A variogram needs values at two or more different places.")
     if np.nanmin(values) == np.nanmax(values):
         warn(f"{name} is constant, so its variogram is zero.")
-    return points[kept], values[:, kept], covariates[kept]
+    return np.asarray(points[kept]), values[:, kept], covariates[kept]
 
 
 def _detrended(

@@ -22,11 +22,11 @@ class Iteration(NamedTuple):
     result: Any
     residual: Array
     stride: Array
-    count: Array
+    steps: Array
 
     @property
     def error(self) -> Array:
-        return (abs(self.residual) / (1 + abs(self.state))).max()
+        return (xp.abs(self.residual) / (1 + xp.abs(self.state))).max()
 
     @property
     def tolerance(self) -> float:
@@ -47,15 +47,15 @@ def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Ite
     step = jax.jit(step) if traced else step  # traced once, for its shapes and for the loop
 
     def unfinished(search: Iteration) -> Array:
-        moving = (search.count < MOST_STEPS) & (search.error > search.tolerance)
-        return (search.count == 0) | moving
+        moving = (search.steps < MOST_STEPS) & (search.error > search.tolerance)
+        return (search.steps == 0) | moving
 
     def advance(search: Iteration) -> Iteration:
         proposed, result = step(search.state)
         residual, last = proposed - search.state, search.residual
         stride = _next_stride(*stop_gradient((search.stride, residual, last)))
         return Iteration(
-            search.state + stride * residual, result, residual, stride, search.count + 1
+            search.state + stride * residual, result, residual, stride, search.steps + 1
         )
 
     search = Iteration(start, None, xp.zeros_like(start), xp.ones((), start.dtype), xp.int32(0))
@@ -70,7 +70,7 @@ def _next_stride(stride: Array, residual: Array, last: Array) -> Array:
     change = last - residual
     squared = change @ change
     aitken = stride * (last @ change) / xp.where(squared > 0, squared, 1)
-    longest = xp.where(abs(residual).max() < 0.03, 8, 1)
+    longest = xp.where(xp.abs(residual).max() < 0.03, 8, 1)
     return xp.where(aitken > 0, xp.clip(aitken, 0.1, longest), 1)
 
 
@@ -91,7 +91,9 @@ def result_at_fixed_point(
         return search.result, search.settled.astype(start.dtype)
 
     def invert(linear: Callable[[Array], Array], target: Array) -> Array:
-        size = jnp.maximum(abs(target).max(), jnp.finfo(target.dtype).tiny)  # tolerances are for 1
+        size = jnp.maximum(
+            xp.abs(target).max(), jnp.finfo(target.dtype).tiny
+        )  # tolerances are for 1
         return size * solve(lambda state: linear(state) - target / size, 0 * target)[0]
 
     state, settled = jax.lax.custom_root(

@@ -67,7 +67,7 @@ def _quantiles(a: Array, b: Array, scores: Array) -> Array:
         return log_cdf - goal, jnp.exp(log_density - log_cdf)
 
     reach = (scores**2 + 4) * (1 + sd)
-    start = -3 * jnp.log1p(abs(scores) * sd / 3) / sd  # Wilson and Hilferty's, for the light tail
+    start = -3 * jnp.log1p(jnp.abs(scores) * sd / 3) / sd  # Wilson and Hilferty's light tail
     return side * find_root(excess, -reach, reach, start=start) / _curvature(a, b) ** 0.5
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import under_transform, xp
 
 ValueAndSlope = Callable[..., tuple[Array, Array]]
@@ -25,10 +25,10 @@ class _Search(NamedTuple):
 
 def find_root(
     function: ValueAndSlope,
-    lower: Array,
-    upper: Array,
+    lower: Scalar,
+    upper: Scalar,
     *,
-    start: Array | None = None,
+    start: Scalar | None = None,
     args: tuple[Array, ...] = (),
     stand_in: ValueAndSlope | None = None,
 ) -> Array:
@@ -42,8 +42,8 @@ def find_root(
     A `stand_in` is a faster function with the same values. It finds the root, but gives no slopes.
     """
     start = (lower + upper) / 2 if start is None else xp.clip(start, lower, upper)
-    start, lower, upper = xp.broadcast_arrays(start, lower, upper)
-    search = _Search(start, lower, upper, xp.full_like(start, np.inf), ~(upper > lower))
+    point, low, high = xp.broadcast_arrays(start, lower, upper)
+    search = _Search(point, low, high, xp.full_like(point, np.inf), ~(high > low))
     if not under_transform():
         with np.errstate(all="ignore"):
             return _solve_on_host(stand_in or function, search, args)

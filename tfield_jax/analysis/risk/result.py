@@ -6,7 +6,7 @@ from typing import final
 import numpy as np
 
 from tfield_jax.core.distribution import checked_probability
-from tfield_jax.numerics.arrays import ArrayLike
+from tfield_jax.numerics.arrays import Array, ArrayLike
 
 
 @final
@@ -35,17 +35,17 @@ class FailureRisk:
     upper: float
     level: float
     resolved: bool
-    draws: np.ndarray
+    draws: Array
     pointwise_lower: float
     pointwise_upper: float
-    pointwise_draws: np.ndarray
+    pointwise_draws: Array
     errors: dict[str, float]
     samples: int
     names: tuple[str, ...]
-    inputs: np.ndarray
-    weights: np.ndarray
-    chances: np.ndarray
-    runs: np.ndarray
+    inputs: Array
+    weights: Array
+    chances: Array
+    runs: Array
 
     def quantile(self, probability: ArrayLike, *, pointwise: bool = False) -> np.ndarray:
         """Quantiles from the joint draws, or of the pointwise bound."""

@@ -27,11 +27,11 @@ class FieldHoldout(Holdout):
     def closed_form(self) -> bool:
         return self.leave_one_out is not None
 
-    def places(self) -> Array:
-        points = self.data.points
+    def places(self) -> np.ndarray:
+        points = np.asarray(self.data.points)
         return points.reshape(len(points), -1)
 
-    def cross_validate(self, fold: Array) -> Cases:
+    def cross_validate(self, fold: np.ndarray) -> Cases:
         if self.leave_one_out and len(np.unique(fold)) == len(fold):
             return Cases.of(self.leave_one_out(), self.data.y, self.level)
         return Cases.joined(fold_by_fold(fold, self._without))
@@ -58,7 +58,7 @@ class FieldHoldout(Holdout):
                 "fitted row. If they are the same measurements, the scores flatter the model."
             )
 
-    def _without(self, rows: Array) -> tuple[Array, Cases]:
+    def _without(self, rows: np.ndarray) -> tuple[np.ndarray, Cases]:
         data = self.data
         rest = self.posterior.without(rows)
         prediction = rest.predict(data.x[rows], covariates=data.covariates[rows])

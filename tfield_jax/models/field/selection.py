@@ -51,7 +51,7 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
         lambda family, positions: np.asarray(
             _log_targets(objective, np.array(family, np.int32), positions)
         ),
-        objective.precision**-0.5,
+        np.power(objective.precision, -0.5),
         _family_count(objective),
         wanted=WANTED_SAMPLE_SIZE,
         most_draws=MOST_DRAWS,

@@ -45,7 +45,7 @@ class Dynamics(NamedTuple):
 
     def variance_at(self, time: Array) -> Array:
         """The field's variance where every w is 1."""
-        return self.field(abs(self.steps(time)) + 1)[1]
+        return self.field(xp.abs(self.steps(time)) + 1)[1]
 
     def across(self, gaps: Array, walked: Array) -> tuple[Array, Array]:
         """Decay and variance of the whole state, where the walk takes `walked` steps."""

@@ -82,12 +82,12 @@ def maps_section(
     def draw() -> "Figure":
         from tfield_jax.report.maps import Layer, remoteness
 
-        cells = grid[remoteness(grid, survey.samples.x, posterior.model.lonlat) == 0]
+        cells = grid[remoteness(grid, np.asarray(posterior.x), posterior.model.lonlat) == 0]
         ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
         targets = (
             Samples(cells, t * ones, np.outer(ones, design), offset * ones, ones) for t in times
         )
-        medians = [posterior.predict_at(each, latent=True).median for each in targets]
+        medians = np.array([posterior.predict_at(each, latent=True).median for each in targets])
         low, high = np.quantile(medians, [0.005, 0.995])
         shared: dict[str, Any] = {"limits": (low, high), "log": family.link_name == "log"}
         name = f"chance of {label}" if family.has_trials else f"expected {label}"
@@ -107,7 +107,7 @@ def maps_section(
 def residuals_section(
     posterior: KnotPosterior, residuals: np.ndarray, coords: Sequence[str]
 ) -> Section:
-    samples = posterior.survey.samples
+    x, slices = np.asarray(posterior.x), posterior.survey.samples.time
 
     def quantile_plot() -> "Figure":
         from tfield_jax.report.style import BLUE, MUTED, new_figure
@@ -124,9 +124,9 @@ def residuals_section(
         from tfield_jax.report.style import DIVERGING
 
         panels = [
-            (samples.x[rows], Layer(f"{time:g}", residuals[rows], "residual", DIVERGING, (-3, 3)))
+            (x[rows], Layer(f"{time:g}", residuals[rows], "residual", DIVERGING, (-3, 3)))
             for time in posterior.times[-_MOST_PANELS:]
-            for rows in [samples.time == time]
+            for rows in [slices == time]
         ]
         return _panels(panels, posterior, coords)
 

@@ -268,7 +268,7 @@ def _categorical(column: Any, name: str, categories: tuple[str, ...]) -> Any:
     labels = _labels(column)
     codes = pd.Index(categories, dtype=object).get_indexer(labels)
     if (unseen := np.flatnonzero((codes < 0) & (labels != ""))).size:
-        label = labels[unseen[0]]
+        label = str(labels[unseen[0]])
         raise InputError(
             f"Column {name!r} holds {label!r} in {row_name(unseen[0])}, a category that the model "
             f"was not fitted to. {suggest(label, categories)}"

@@ -2,6 +2,8 @@
 
 from typing import final
 
+import numpy as np
+
 from tfield_jax.core import inputs
 from tfield_jax.core.holdout import Holdout, fold_by_fold
 from tfield_jax.core.posterior import Posterior
@@ -18,13 +20,13 @@ class KnotHoldout(Holdout):
     def discrete(self) -> bool:
         return self.posterior.model.family.is_discrete
 
-    def places(self) -> Array:
+    def places(self) -> np.ndarray:
         return self.posterior.survey.points
 
-    def cross_validate(self, fold: Array) -> Cases:
+    def cross_validate(self, fold: np.ndarray) -> Cases:
         survey = self.posterior.survey
 
-        def hold_out(rows: Array) -> tuple[Array, Cases]:
+        def hold_out(rows: np.ndarray) -> tuple[np.ndarray, Cases]:
             rest = self.posterior.without(rows)
             return rows, self._scored(rest, survey.samples.select(rows), survey.y[rows])
 

@@ -274,9 +274,9 @@ class KnotPosterior(Posterior[Samples]):
         model, samples = record["model"], Samples(**record["samples"])
         frame = Frame.around(samples.x, lonlat=model.lonlat)
         times = record.get("times", np.unique(samples.time))
-        rows = samples, record["y"], RawColumns.of(record.get("columns", {}))
+        columns, names = RawColumns.of(record.get("columns", {})), Names(record["coordinates"])
         layout = frame, frame.embed(model.knots), Blocks.of(samples.time, times), times
-        survey = Survey(*rows, *layout, Design(**record["design"]), Names(record["coordinates"]))
+        survey = Survey(samples, record["y"], columns, *layout, Design(**record["design"]), names)
         return cls.of(model, survey, record["coefficient_covariance"])
 
     def _link(self, targets: Samples) -> StudentTMixture:

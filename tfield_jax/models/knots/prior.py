@@ -209,7 +209,7 @@ class KnotPrior(Model[P]):
         link = terms.known + terms.effect(states)
         if walks:
             total += norm.logpdf(changes[1:, -1], scale=terms.spread[1:, -1]).sum()
-        if corrects:
+        if terms.lost_variance is not None:
             total += norm.logpdf(jnp.asarray(row_effects)).sum()
             link += safe_sqrt(terms.lost_variance) * jnp.asarray(row_effects)[data.blocks.rows]
         return total + terms.log_likelihood(link)
@@ -257,7 +257,7 @@ class KnotPrior(Model[P]):
         if self.lonlat:
             check_lonlat(sites, names)
         self.kernel.check(sites.shape[1], lonlat=self.lonlat)
-        values = zeros = np.zeros(len(sites))
+        zeros = values = xp.zeros(len(sites))
         rows = Samples.of(self.family, sites, 0 if time is None else time, zeros, offset, trials)
         if y is not None:
             what, values = inputs.label(y, "y"), inputs.as_vector(y, "y", len(sites))
@@ -269,14 +269,14 @@ class KnotPrior(Model[P]):
         samples, values = rows.select(kept), values[kept]
 
         knots = placement.resolve(self.knots, self.knot_method, samples.x, names, self.lonlat)
-        times, missing = np.unique(samples.time), inputs.incomplete_rows(*samples, values)
+        times, missing = xp.unique(samples.time), inputs.incomplete_rows(*samples, values)
         blocks = Blocks.of(samples.time, times)
         if not is_concrete(missing):
             samples = samples.filled(xp.nanmean(samples.x, axis=0), times[0])
             values = xp.where(missing, np.nan, values)
             blocks, times = blocks.without(missing, times)
             if isinstance(self.knots, int):
-                values = warned_if(missing.any(), _KNOTS_SAW_GAPS, values)
+                values = warned_if(xp.any(missing), _KNOTS_SAW_GAPS, values)
         frame = self._frame(samples.x, ~missing)
         series = {"time": inputs.series_name(time), "trials": inputs.series_name(trials)}
         named = Names(names, tuple((role, name) for role, name in series.items() if name))

@@ -53,7 +53,7 @@ def first_coefficients(family: Family, survey: Survey, rows: Array) -> Array:
         return (search[3] < _MOST_STEPS - 1) & (abs(held[3] @ search[2]).max() > tolerance)
 
     held, zero = stop_gradient(data), np.zeros(basis.shape[1])
-    search = family.start(y, data[1]), zero, zero + 1, np.int32(0)
+    search: _Search = family.start(y, data[1]), zero, zero + 1, np.zeros((), np.int32)
     # Going on from least squares on its logs would let one extreme slice set a gamma's mean.
     if not family.is_discrete:
         return to_terms @ advance(search, data)[1]

@@ -61,7 +61,7 @@ def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
     )
 
 
-def _weighted_nodes(df: Array, centre: Array, resolved: Array) -> tuple[Array, Array]:
+def _weighted_nodes(df: Array, centre: Scalar, resolved: Scalar) -> tuple[Array, Array]:
     """Nodes in log w, and the log of their weights times the unnormalised prior density."""
     width = xp.sqrt(2 / (df + resolved))
     log_w = centre + width * as_real(_NODES)

@@ -48,7 +48,10 @@ class Samples(NamedTuple):
                 f"{inputs.label(trials, 'trials')} is {counts[row]:g} in {row_name(row)}, but "
                 "trials are whole numbers from 0."
             )
-        if family.link_function and (row := _first(abs(shift) > _LARGEST_LOG_OFFSET)) is not None:
+        if (
+            family.link_function
+            and (row := _first(xp.abs(shift) > _LARGEST_LOG_OFFSET)) is not None
+        ):
             raise InputError(
                 f"{inputs.label(offset, 'The offset')} is {shift[row]:g} in {row_name(row)}, but "
                 f"an offset is on the {family.link_name} scale. For effort, give its log; on the "
@@ -164,7 +167,7 @@ class Survey(eqx.Module):
         if not is_concrete(self.samples.design):
             return self
         needed = dataclasses.replace(self, y=np.ones(len(self.y))).orthogonal_terms()[1].any(axis=1)
-        terms = tuple(term for term, keep in zip(self.design.terms, needed, strict=True) if keep)
+        terms = tuple(self.design.terms[column] for column in np.flatnonzero(needed))
         samples = self.samples._replace(design=self.samples.design[:, needed])
         design = dataclasses.replace(self.design, terms=terms)
         return dataclasses.replace(self, samples=samples, design=design)

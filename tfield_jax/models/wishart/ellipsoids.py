@@ -57,7 +57,7 @@ class Anomalies:
         """Each value's law given that year's values in the other folds of sites."""
         loc, scale, df = np.full((3, *self.values.shape), np.nan)
         for years, columns, precision, pulls, total in self._patterns():
-            for removed in members_of(fold[self.site[columns]]):
+            for removed in members_of(np.take(fold, self.site[columns])):
                 conditional = np.linalg.inv(precision[np.ix_(removed, removed)])
                 errors = pulls[:, removed] @ conditional
                 rest = total - np.sum(errors * pulls[:, removed], axis=1, keepdims=True)

@@ -25,10 +25,10 @@ class WishartHoldout(Holdout):
     closed_form: ClassVar[bool] = True
     unit: ClassVar[str] = "site"
 
-    def places(self) -> Array:
+    def places(self) -> np.ndarray:
         return self.posterior.points
 
-    def cross_validate(self, fold: Array) -> Cases:
+    def cross_validate(self, fold: np.ndarray) -> Cases:
         network = self.posterior.network
         t = anomalies_of(self.posterior, network).held_out(fold)
         mean = self.posterior.model.prior(network).mean
@@ -78,7 +78,7 @@ class Forecast:
                         parts[:, rows[:, None], columns, response] = found[:, None]
         return cls(posterior, network, StudentT(*parts))
 
-    def cases(self, level: float) -> tuple[Array, Cases]:
+    def cases(self, level: float) -> tuple[np.ndarray, Cases]:
         """The year of each value that there is, and its scores: by year, site and response."""
         values, parts = self.network.values, []
         for response in range(values.shape[-1]):

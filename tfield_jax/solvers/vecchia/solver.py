@@ -84,7 +84,8 @@ class Vecchia(Solver):
         return dataclasses.replace(self, layout=layout, weights=weights)
 
     def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
-        system = System(kernel, *map(jnp.asarray, (points, noise, columns)), self.one_device)
+        points, noise, columns = map(jnp.asarray, (points, noise, columns))
+        system = System(kernel, points, noise, columns, self.one_device)
         return conditionals.reduce(system, sets=self.sets, weights=self.weights)
 
     @eqx.filter_jit
