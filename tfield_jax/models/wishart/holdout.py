@@ -86,7 +86,8 @@ class Forecast:
             transform = self.posterior.transform_of(response)
             law = self.law[seen] if transform is None else Transformed(self.law[seen], transform)
             parts.append((np.flatnonzero(seen), Cases.of(law, values[seen], level)))
-        return self.network.years[np.nonzero(np.isfinite(values))[0]], Cases.joined(parts)
+        years = np.asarray(self.network.years)[np.nonzero(np.isfinite(values))[0]]
+        return years, Cases.joined(parts)
 
     def at(self, standard: Array, response: int) -> Array:
         """(years, sites): loc + scale·standard, in the data's units."""
