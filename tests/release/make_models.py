@@ -1,4 +1,4 @@
-"""Make the saved models that every later release must load, and record their answers.
+"""Save models in today's format, for every later release to load, and record their answers.
 
     python -m tests.release.make_models
 
@@ -15,9 +15,11 @@ import numpy as np
 import pandas as pd
 
 import tfield_jax as tj
-from tests.release.common import DATA, MODELS, answer, namespace, tfield, write
+from tests.release.common import DATA, FOLDER, answer, namespace, tfield, write
 from tfield_jax import kernels, transforms
+from tfield_jax.io.model_file import VERSION
 
+MODELS = FOLDER / "models" / f"version{VERSION}"
 SITES, YEARS = 6, np.arange(2001, 2013)
 PREDICT = "tfield predict {model} --at {new} --exceed 30"
 
@@ -378,6 +380,7 @@ def record(name, questions):
 
 
 def make():
+    MODELS.mkdir(exist_ok=True)
     for name, build, questions in (*fields(), *wisharts(), *knot_fields()):
         if not (MODELS / f"{name}.tfield").exists():
             tj.save(build(), MODELS / f"{name}.tfield")

@@ -1,5 +1,6 @@
 """Every released model file loads, and answers as it did in its release."""
 
+import json
 import re
 import zipfile
 
@@ -10,6 +11,7 @@ import pytest
 import tfield_jax as tj
 from tests.release.common import MODELS, answer, namespace, read, tfield
 from tfield_jax import io
+from tfield_jax.io.model_file import VERSION
 
 FORMAT_1 = """
     kernels.Exponential kernels.Gaussian kernels.Matern kernels.Matern32 kernels.Matern52
@@ -21,6 +23,7 @@ FORMAT_1 = """
 """
 TARGETS = MODELS.parent / "targets.csv"
 NAMES = sorted(path.stem for path in MODELS.glob("*.json"))
+EVERY_VERSION = sorted(path.with_suffix(".tfield") for path in MODELS.parent.glob("*/*.json"))
 
 
 @pytest.fixture(autouse=True)
@@ -47,21 +50,31 @@ def check(model, answers):
         assert_same(answer(question, model, names), expected, question)
 
 
-def answers_of(name, *, seeded):
+def answers_of(model, *, seeded):
     """Draws stand apart: a release promises their law, and not the order in which a key is used."""
-    answers = read(MODELS / f"{name}.json").items()
+    answers = read(model.with_suffix(".json")).items()
     return {ask: said for ask, said in answers if bool(re.search(r"\bkey\b|seed", ask)) == seeded}
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_model_answers_as_it_did(name):
-    check(MODELS / f"{name}.tfield", answers_of(name, seeded=False))
+@pytest.mark.parametrize("model", EVERY_VERSION, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_a_model_answers_as_it_did(model):
+    check(model, answers_of(model, seeded=False))
+
+
+def test_every_format_version_has_files():
+    versions = set()
+    for model in EVERY_VERSION:
+        with zipfile.ZipFile(model) as archive:
+            versions.add(json.loads(archive.read("model.json"))["version"])
+    assert versions == set(range(1, VERSION + 1))
 
 
 @pytest.mark.parametrize("name", ["field-fitted", "wishart-fitted", "knots-fitted"])
 def test_the_draws_of_a_release_could_be_drawn_today(name):
     model = MODELS / f"{name}.tfield"
-    drawn = {ask: said for ask, said in answers_of(name, seeded=True).items() if "simulate(" in ask}
+    drawn = {
+        ask: said for ask, said in answers_of(model, seeded=True).items() if "simulate(" in ask
+    }
     assert drawn
     for question, then in drawn.items():
         more = question.replace("draws=2", "draws=2000")
@@ -73,9 +86,10 @@ def test_the_draws_of_a_release_could_be_drawn_today(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_model_answers_as_it_did_when_saved_again(name, tmp_path):
-    posterior, metadata = io.load_with_metadata(MODELS / f"{name}.tfield")
+    model = MODELS / f"{name}.tfield"
+    posterior, metadata = io.load_with_metadata(model)
     tj.save(posterior, tmp_path / "again", metadata)
-    check(tmp_path / "again", dict(list(answers_of(name, seeded=False).items())[:2]))
+    check(tmp_path / "again", dict(list(answers_of(model, seeded=False).items())[:2]))
 
 
 @pytest.mark.parametrize("name", ["field", "averaged", "neighbours", "wishart", "knots"])
