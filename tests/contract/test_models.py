@@ -76,6 +76,22 @@ def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
     )
 
 
+def test_second_derivatives_and_fits_can_be_taken_in_reverse(problem):
+    """Both would fail while tracing if a loop that runs until it settles were in the way."""
+
+    def evidence(parameter):
+        model = problem.make(parameter * problem.start)
+        return model.log_marginal_likelihood(problem.x, problem.y, *problem.more)
+
+    def fitted(y):
+        options = {"starts": 1, "standard_errors": False}
+        result = tj.fit(problem.make(problem.start), problem.x, y, *problem.more, **options)
+        return result.parameters["length_scale"].sum()
+
+    assert jax.eval_shape(jax.grad(jax.grad(evidence)), 1.0).shape == ()
+    assert jax.eval_shape(jax.grad(fitted), problem.y).shape == problem.y.shape
+
+
 def test_any_free_parameters_give_a_valid_model(problem):
     model, data = problem.make(problem.start), (problem.x, problem.y, *problem.more)
     free, rebuild = tj.unconstrain(model, *data, fixed="length_scale")

@@ -144,8 +144,9 @@ def test_fixed_point_has_first_and_second_derivatives(x64):
 
         return at_fixed_point(step, square, jnp.ones(3))
 
-    found = jax.jit(lambda a: (root(a), jax.grad(root)(a), jax.hessian(root)(a)))(4.0)
-    np.testing.assert_allclose(found, [2, 1 / 4, -1 / 32], rtol=1e-4)
+    slope = jax.grad(root)
+    found = jax.jit(lambda a: (root(a), slope(a), jax.hessian(root)(a), jax.grad(slope)(a)))(4.0)
+    np.testing.assert_allclose(found, [2, 1 / 4, -1 / 32, -1 / 32], rtol=1e-4)
 
 
 def test_fixed_point_ends_an_oscillation():

@@ -139,20 +139,24 @@ def implicit_optimum(objective: Objective, position: Array) -> Array:
 def _implicit_optimum_jvp(
     primals: tuple[Objective, Array], tangents: tuple[Objective, Array]
 ) -> tuple[Array, Array]:
-    objective, position = primals
+    (objective, position), change = primals, tangents[0]
+    moves = jax.tree.map(lambda _, tangent: tangent is not None, objective, change)
+    moving, fixed = eqx.partition(objective, moves)
+    slopes = jax.grad(lambda at, moving: eqx.combine(moving, fixed)(at), (0, 1))
 
-    def newton(at: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        hessian, gradient = jax.jacfwd(lambda at: (jax.grad(objective)(at),) * 2, has_aux=True)(at)
+    def newton(at: Array, _: None) -> tuple[Array, tuple[Array, Array, Objective]]:
+        # The Hessian and the mixed derivative come from one pass, which halves what is compiled.
+        both = jax.jacfwd(lambda at: (slopes(at, moving),) * 2, has_aux=True)
+        (hessian, mixed), (gradient, _) = both(at)
         inverse = jnp.linalg.pinv(hessian, hermitian=True)
-        return at - jnp.clip(inverse @ gradient, -0.2, 0.2), (at, inverse)
+        return at - jnp.clip(inverse @ gradient, -0.2, 0.2), (at, inverse, mixed)
 
     # Float32 hides the last of the climb in the loss's rounding, and leaves noise in its slopes.
     # Newton's steps finish the climb and then wander in that noise, which shows and averages it.
     single = position.dtype == np.float32
     steps = jax.lax.scan(newton, position, length=_NOISY_STEPS + 1 if single else 1)[1]
-    tops, inverses = (each[-_NOISY_STEPS:] for each in steps)
-    top, inverse = tops.mean(axis=0), inverses.mean(axis=0)
-    noise = inverses.std(axis=0).max() / jnp.abs(inverse).max()
+    top, inverse, mixed = jax.tree.map(lambda each: each[-_NOISY_STEPS:].mean(axis=0), steps)
+    noise = steps[1][-_NOISY_STEPS:].std(axis=0).max() / jnp.abs(inverse).max()
     inverse = checked_rounding(inverse, noise / np.finfo(np.float32).eps)
-    _, change = eqx.filter_jvp(lambda loss: jax.grad(loss)(top), (objective,), tangents[:1])
-    return top, -inverse @ change
+    pulls = jax.tree.map(lambda by, slope: jnp.tensordot(by, slope, by.ndim), change, mixed)
+    return top, -inverse @ sum(jax.tree.leaves(pulls), jnp.zeros_like(top))

@@ -106,21 +106,29 @@ def result_at_fixed_point(
     return step(state)[1], settled > 0
 
 
+Step = Callable[[Any, Array], tuple[Array, Array]]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def at_fixed_point(
-    step: Callable[[Any, Array], tuple[Array, Array]], inputs: Any, start: Array
-) -> Array:
+def at_fixed_point(step: Step, inputs: Any, start: Array) -> Array:
     """The value v where `s, v = step(inputs, s)`. The start must not matter.
 
-    Its gradient is ∂v/∂inputs + λ·∂s/∂inputs, where λ = ∂v/∂s + λ·∂s/∂s is a fixed point too. So
-    no iteration is stored; and being a JVP rule, this leaves `jax.hessian` working.
+    This is `result_at_fixed_point` for a scalar, with a first derivative that compiles less.
     """
     return fixed_point(functools.partial(step, inputs), start).result
 
 
 @at_fixed_point.defjvp
-def _at_fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    (moving, fixed), start = eqx.partition(primals[0], eqx.is_inexact_array), primals[1]
+def _at_fixed_point_jvp(step: Step, primals: Any, tangents: Any) -> Any:
+    value, gradient = _with_gradient(step, *primals)
+    change = eqx.filter(tangents[0], eqx.is_inexact_array)
+    return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_gradient(step: Step, inputs: Any, start: Array) -> tuple[Array, Any]:
+    """The gradient is ∂v/∂inputs + λ·∂s/∂inputs, where λ = ∂v/∂s + λ·∂s/∂s is a fixed point too."""
+    moving, fixed = eqx.partition(inputs, eqx.is_inexact_array)
 
     def linearised(state: Array) -> tuple[Array, Any]:
         """Keeping the last step's pull-back saves compiling the step a second time."""
@@ -128,8 +136,18 @@ def _at_fixed_point_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -
         return state, (value, pull)
 
     value, pull = fixed_point(linearised, start).result
-    gradient = fixed_point(
+    return value, fixed_point(
         lambda adjoint: pull((adjoint, jnp.ones_like(value))), jnp.zeros_like(start)
     ).result
+
+
+@_with_gradient.defjvp
+def _with_gradient_jvp(step: Step, primals: Any, tangents: Any) -> Any:
+    """Loops cannot be reversed, so higher derivatives go by the implicit function theorem."""
+    (moving, fixed), start = eqx.partition(primals[0], eqx.is_inexact_array), primals[1]
+
+    def value(moving: Any) -> Array:
+        return result_at_fixed_point(functools.partial(step, eqx.combine(moving, fixed)), start)[0]
+
     change = eqx.filter(tangents[0], eqx.is_inexact_array)
-    return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
+    return jax.jvp(jax.value_and_grad(value), (moving,), (change,))
