@@ -62,7 +62,8 @@ def test_latent_intervals_are_narrower_and_a_dash_is_standard_output(tfield, mod
 
 def test_chunks_and_batches_do_not_change_the_answer(tfield, model, mapped, monkeypatch):
     monkeypatch.setattr("tfield_jax.io.grids.grid.CHUNK_CELLS", 200)
-    monkeypatch.setattr("tfield_jax.io.grid_prediction._FIRST_BATCH", 30)
+    monkeypatch.setattr("tfield_jax.io.grid_prediction._FEW", 30)
+    monkeypatch.setattr("tfield_jax.io.grid_prediction._ALWAYS_FIT", 30)
     monkeypatch.setattr("tfield_jax.io.grid_prediction._MOST_NUMBERS_AT_ONCE", 2 * 32 * 70)
     assert (
         tfield("predict", model, "--grid 30x20 --exceed 500 -o a.csv --json").json["targets"] == 600

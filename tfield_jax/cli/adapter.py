@@ -99,7 +99,7 @@ class Adapter(abc.ABC, Generic[P]):
 
     def _predictor(self, spread: options.Spread, arguments: Arguments, **asked: Any) -> Predictor:
         predict = _on_tables(partial(self.posterior.predict, **asked), arguments)
-        return partial(io.grid_prediction.prediction_columns, predict, **vars(spread))
+        return io.grid_prediction.column_predictor(predict, **vars(spread))
 
     def _sampler(
         self,

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd")
-_FIRST_BATCH, _MOST_NUMBERS_AT_ONCE = 2**17, 2**23
+_FEW, _ALWAYS_FIT, _MOST_NUMBERS_AT_ONCE = 2**10, 2**17, 2**23
 
 
 def distribution_columns(
@@ -44,21 +44,28 @@ def distribution_columns(
     return {name: np.asarray(column) for name, column in columns.items()}
 
 
-def prediction_columns(
-    predict: Callable[[Table], Distribution], table: Table, level: float, exceed: float | None
-) -> dict[str, np.ndarray]:
-    """`distribution_columns` at any number of targets, in bounded memory.
+def column_predictor(
+    predict: Callable[[Table], Distribution], level: float, exceed: float | None
+) -> Callable[[Table], dict[str, np.ndarray]]:
+    """`distribution_columns` as a function of any number of targets, in bounded memory.
 
-    A mixture holds numbers for each member at each target, so each batch's size sets the next's.
+    A mixture holds numbers for each member at each target, so a few targets show how many fit.
     """
-    start, batch, parts = 0, _FIRST_BATCH, list[dict[str, np.ndarray]]()
-    while start < len(table) or not parts:
-        rows = table.select(np.arange(start, min(start + batch, len(table))))
-        parts.append(distribution_columns(distribution := predict(rows), level, exceed))
-        held = sum(np.size(leaf) for leaf in jax.tree.leaves(distribution))
-        start, batch = start + batch, max(batch * _MOST_NUMBERS_AT_ONCE // max(held, 1), 1)
-    names = [name for name in parts[0] if all(name in part for part in parts)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in names}
+    fitting: int | None = None
+
+    def columns(table: Table) -> dict[str, np.ndarray]:
+        nonlocal fitting
+        start, parts = 0, list[dict[str, np.ndarray]]()
+        while start < len(table) or not parts:
+            batch = fitting or (_ALWAYS_FIT if len(table) <= _ALWAYS_FIT else _FEW)
+            rows = table.select(np.arange(start, min(start + batch, len(table))))
+            parts.append(distribution_columns(distribution := predict(rows), level, exceed))
+            held = sum(np.size(leaf) for leaf in jax.tree.leaves(distribution))
+            start, fitting = start + batch, len(rows) * _MOST_NUMBERS_AT_ONCE // max(held, 1)
+        names = [name for name in parts[0] if all(name in part for part in parts)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in names}
+
+    return columns
 
 
 def predict_grid(
@@ -112,8 +119,7 @@ def predict_grid(
         return posterior.predict(rows.matrix(place.names), **given, **options)
 
     units = dict.fromkeys(IN_DATA_UNITS, None if options.get("link") else schema.units)
-    found = cells.evaluate(lambda chunk: prediction_columns(predict, chunk, level, exceed), units)
-    return found.assign_attrs(level=level)
+    return cells.evaluate(column_predictor(predict, level, exceed), units).assign_attrs(level=level)
 
 
 def _given_grid(grid: Any) -> Grid:

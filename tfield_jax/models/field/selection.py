@@ -188,9 +188,10 @@ def _choosing(objective: Objective, family: Array, anisotropic: bool = True) -> 
 
 def _fields(objective: Objective, positions: Any, families: Any) -> list[Field]:
     """The fields at these draws, with ordinary kernels."""
+    space = to_host(objective.space)
 
     def field(position: Array, family: int) -> Field:
-        model = objective.space.build(np.asarray(position, float))
+        model = space.build(np.asarray(position, float))
         if not isinstance(model.kernel, Candidates):
             return model
         return dataclasses.replace(model, kernel=model.kernel.resolved(family))

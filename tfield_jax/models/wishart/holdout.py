@@ -102,11 +102,11 @@ def joined_cases(forecasts: list[Forecast], level: float) -> Cases:
 
 def positions_in(posterior: WishartPredictor, network: Network) -> Array:
     """Each site's position among the gauged ones, or −1. Names decide between sites at a place."""
-    gauged = posterior.network
-    points, tolerance = posterior.model.points(network.x), 1e-9 * np.abs(posterior.points).max()
+    gauged, known = posterior.network, posterior.points
+    points, tolerance = posterior.model.points(network.x), 1e-9 * np.abs(known).max()
     positions = np.full(len(points), -1)
     for site, (point, name) in enumerate(zip(points, network.site_names, strict=True)):
-        here = np.flatnonzero(np.abs(posterior.points - point).max(axis=1) <= tolerance)
+        here = np.flatnonzero(np.abs(known - point).max(axis=1) <= tolerance)
         if len(here):
             positions[site] = max(here, key=lambda other: gauged.site_names[other] == name)
     return positions

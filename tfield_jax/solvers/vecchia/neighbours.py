@@ -170,7 +170,9 @@ def _cells(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, n
 def _first_new(candidates: np.ndarray, taken: np.ndarray, count: int) -> np.ndarray:
     """In each row, the first `count` candidates that are not yet taken."""
     offsets = (max(candidates.max(initial=0), taken.max(initial=0)) + 2) * np.arange(len(taken))
-    new = ~np.isin(candidates + offsets[:, None], taken + offsets[:, None], kind="sort")
+    keys = candidates + offsets[:, None]
+    known = np.append(np.sort(taken, axis=1) + offsets[:, None], np.iinfo(keys.dtype).max)
+    new = known[np.searchsorted(known, keys)] != keys
     first = np.argsort(~new, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(new, candidates, ABSENT), first, axis=1)
 
