@@ -59,6 +59,7 @@ def thinned(table):
 
 @pytest.mark.usefixtures("coarse_maps")
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow
 def test_a_small_form_of_a_config_runs(tfield, clone, request, monkeypatch, name):
     """It has all its steps and keys, but fewer rows, cells and draws."""
     for file in needed_by(name):

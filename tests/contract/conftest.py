@@ -104,7 +104,7 @@ def targets():
     return np.array([[0.3, 0.6], [0.75, 0.2], [0.5, 0.9]])
 
 
-@pytest.fixture(params=[True, False], ids=["x64", "float32"])
+@pytest.fixture(params=[pytest.param(True, marks=pytest.mark.slow), False], ids=["x64", "float32"])
 def tolerance(request):
     """Sets the user's precision, and gives the relative error that it allows."""
     with jax.enable_x64(request.param):

@@ -130,6 +130,7 @@ def test_copies_and_saved_files_predict_the_same(result, tmp_path):
     np.testing.assert_allclose(np.array(printed.split(), dtype=float), expected, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_beetles_have_the_published_tails(shared):
     data = pd.read_csv(shared / "data/pine_beetle/beetle.csv").query("cover > 0")
     model = tj.KnotField(family="lognormal", knots=20, ar1=True, time_effect="walk")
@@ -140,6 +141,7 @@ def test_beetles_have_the_published_tails(shared):
     assert intervals["autocorrelation"][0] > 0.9
 
 
+@pytest.mark.slow
 def test_a_sharp_length_scale_does_not_stop_the_search_before_df_has_moved():
     x = np.tile(np.random.default_rng(0).uniform(0, 10, (50, 2)), (25, 1))
     time = np.repeat(np.arange(25), 50)

@@ -43,6 +43,7 @@ def assert_close(found, expected, tolerance):
 
 
 @pytest.mark.filterwarnings("ignore:Left out .* rows with a missing value")
+@pytest.mark.slow
 def test_conditioning_on_traced_rows_with_gaps_has_the_plain_values_and_slopes(x64):
     """The gaps empty the first slice, and the one that a target then asks for."""
     y = np.where(np.isin(TIME, [0, 2]), np.nan, posterior_of("gamma").survey.y)
@@ -86,6 +87,7 @@ def test_a_default_model_passes_into_jit_and_warns_of_what_it_cannot_refuse():
         float(evidence(dataclasses.replace(model, kernel=tj.kernels.Gaussian(100.0)), y))
 
 
+@pytest.mark.slow
 def test_a_posterior_passes_into_jit_with_traced_times_and_gives_the_same_draws(x64):
     def answers(posterior, targets, time):
         law = posterior.predict(targets, time)

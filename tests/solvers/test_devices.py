@@ -111,6 +111,7 @@ def cluster(address, rank):
     return ["--coordinator", address, "--processes", 2, "--rank", rank]
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_answer(one_device, model, start, address, tmp_path):
     """Each runs the command, which joins them, and then goes on in Python."""
     command = ["predict", model, "--grid", "16x15", "-o"]
@@ -126,6 +127,7 @@ def test_two_processes_give_the_one_device_answer(one_device, model, start, addr
         np.testing.assert_allclose(np.load(path), one_device, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_death_ends_the_other_process_and_leaves_no_output(model, start, address, tmp_path):
     output, targets = tmp_path / "map.csv", ["--grid", "3000x3000", "--tolerance", 0]
     command = ["-c", IMPATIENT, "predict", model, *targets, "-o", output]

@@ -17,6 +17,7 @@ Y = np.linalg.cholesky(TWO_SCALES.matrix(X, X) + 1e-3 * np.eye(len(X))) @ RANDOM
 TRAIN, TEST = slice(1200), slice(1200, None)
 
 
+@pytest.mark.slow
 def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, caplog, tmp_path):
     for name, value in {"DENSE_UP_TO": 1000, "SEARCH_TERMS": 1000, "SEARCH_NEIGHBOURS": 12}.items():
         monkeypatch.setattr(approximate_search, name, value)

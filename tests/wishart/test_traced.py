@@ -59,6 +59,7 @@ def ragged(net):
     return model.posterior_after_fit(network, None)
 
 
+@pytest.mark.slow
 def test_everything_at_once_in_parameters_sites_values_and_targets(net, stairs):
     """The default transform, lon/lat, minima, a trend, both covariates, responses and gaps."""
     storms = np.exp(np.sin(YEARS))[:, None]
@@ -116,6 +117,7 @@ def test_a_posterior_exports_for_cuda_and_stays_on_the_device(net, ragged):
     assert_same(found, ragged.predict(net.new).interval())
 
 
+@pytest.mark.slow
 def test_parameter_draws_are_pushed_through_vmap_to_a_map_in_float32(net, stairs):
     grid = np.random.default_rng(0).uniform(0, 100, (500, 2))
 
@@ -158,6 +160,7 @@ def test_traced_gaps_need_room_for_their_draws(net, known, stairs):
         compiled(stairs).block_until_ready()
 
 
+@pytest.mark.slow
 def test_a_fit_through_gaps_has_the_plain_fits_value_and_slope(net, known, stairs):
     def scale(values):
         fixed = ["kernel", "nugget", "mean_ratio", "df"]
