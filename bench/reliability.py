@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 import tfield_jax as tj
+from bench.adaptive import PLAIN
 from bench.harness import Table
 from bench.reliability_problems import PROBLEMS, Problem
 from tfield_jax.analysis import FailureRisk
@@ -14,15 +16,19 @@ ADDED_RUNS = 10
 EFFORT = {"samples": 2**16, "joint_points": 256, "draws": 1000}
 
 
-def assess(problem: Problem, x: np.ndarray, seed: int, runs: int = 0) -> FailureRisk:
+def assess(
+    problem: Problem, x: np.ndarray, seed: int, runs: int = 0, **options: Any
+) -> FailureRisk:
     with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
-        posterior = tj.krige(x, problem.at(x))
-        return tj.failure_risk(posterior, problem.laws, below=0, runs=runs, seed=seed, **EFFORT)
+        posterior = tj.krige(x, problem.at(x), **options)
+        return tj.failure_risk(
+            posterior, problem.laws, **problem.limit, runs=runs, seed=seed, **EFFORT
+        )
 
 
 def study(problem: Problem, designs: int, extended: int) -> np.ndarray:
-    """Intervals, (3, designs, 2): at first, after proposed runs, and after random runs."""
-    intervals = np.full((3, designs, 2), np.nan)
+    """Intervals, (4, designs, 2): at first, after proposed or random runs, and of a plain field."""
+    intervals = np.full((4, designs, 2), np.nan)
     for seed in range(designs):
         random = np.random.default_rng(seed)
         x = problem.design(problem.runs, random)
@@ -31,6 +37,8 @@ def study(problem: Problem, designs: int, extended: int) -> np.ndarray:
             for added in (risks[0].runs, problem.design(ADDED_RUNS, random)):
                 risks.append(assess(problem, np.vstack([x, added]), seed))
         intervals[: len(risks), seed] = [(risk.lower, risk.upper) for risk in risks]
+        plain = assess(problem, x, seed, **PLAIN)
+        intervals[3, seed] = plain.lower, plain.upper
     return intervals
 
 
@@ -38,23 +46,33 @@ def run(quick: bool) -> Iterator[Table]:
     designs, extended = (2, 1) if quick else (100, 20)
     coverage, narrowing = [], []
     for problem in PROBLEMS[:1] if quick else PROBLEMS:
-        truth, intervals = problem.truth(), study(problem, designs, extended)
+        extend = problem.above is None
+        truth, intervals = problem.truth(), study(problem, designs, extended * extend)
         lower, upper = intervals[..., 0], intervals[..., 1]
         held, widths = (lower <= truth) & (truth <= upper), upper - lower
         size = [len(problem.laws), problem.runs]
-        shares = [f"{np.mean(case):.0%}" for case in (held[0], upper[0] < truth)]
-        coverage.append([problem.name, *size, truth, *shares, np.median(widths[0]) / truth])
-        factors = widths[0, :extended] / widths[1:, :extended]
+        cells = [
+            f"{held[i].mean():.0%}, {np.mean(upper[i] < truth):.0%}, "
+            f"{np.median(widths[i]) / truth:.3g}"
+            for i in (0, 3)
+        ]
+        coverage.append([problem.name.replace("*", "\\*"), *size, truth, *cells])
+        if not extend:
+            continue
+        factors = widths[0, :extended] / widths[1:3, :extended]
         proposed, random = np.exp(np.log(factors).mean(axis=1))
-        after = [f"{share:.0%}" for share in held[1:, :extended].mean(axis=1)]
+        after = [f"{share:.0%}" for share in held[1:3, :extended].mean(axis=1)]
         narrowing.append([problem.name, proposed, random, proposed / random, *after])
     yield Table(
         "Coverage of a failure risk's 90% interval",
         f"{designs} random Latin hypercubes for each function, fitted by `tj.krige` with its "
         "defaults. `failure_risk` uses {samples:,} sampled inputs, {joint_points} joint points and "
         "{draws:,} draws, a quarter of its defaults. The truth is from two million Sobol points of "
-        "the function itself.".format(**EFFORT),
-        ["function", "inputs", "runs", "true risk", "holds", "too low", "median width / truth"],
+        "the function itself. A cell gives how often the interval holds, how often it is too "
+        "low, and its median width over the true risk. The plain field has `transform=None, "
+        "local_scale=False`. The last seven functions are skewed; those with a star played no part "
+        "in tuning the default.".format(**EFFORT),
+        ["function", "inputs", "runs", "true risk", "default", "plain field"],
         coverage,
     )
     yield Table(

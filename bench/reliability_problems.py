@@ -1,4 +1,7 @@
-"""Test functions of structural reliability. Each fails where its response is below 0."""
+"""Test functions of structural reliability.
+
+The margins fail below 0, and the stresses above a limit.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +19,11 @@ class Problem:
     response: Callable[..., np.ndarray]
     laws: Sequence[Law]
     runs: int
+    above: float | None = None
+
+    @property
+    def limit(self) -> dict[str, float]:
+        return {"below": 0.0} if self.above is None else {"above": self.above}
 
     def inputs(self, normal: np.ndarray) -> np.ndarray:
         return np.column_stack(
@@ -33,7 +41,8 @@ class Problem:
     def truth(self) -> float:
         """The failure probability, from two million Sobol points of the function itself."""
         uniform = qmc.Sobol(len(self.laws), rng=0).random_base2(21).clip(1e-12)
-        return float(np.mean(self.at(self.inputs(special.ndtri(uniform))) < 0))
+        values = self.at(self.inputs(special.ndtri(uniform)))
+        return float(np.mean(values < 0 if self.above is None else values > self.above))
 
 
 def ishigami(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -68,6 +77,10 @@ def oscillator(
     return 3 * yield_point - np.abs(swing)
 
 
+def _uniform(*ranges: tuple[float, float]) -> list[Law]:
+    return [Uniform(*ends) for ends in ranges]
+
+
 _OSCILLATOR = [(1, 0.05), (1, 0.1), (0.1, 0.01), (0.5, 0.05), (1, 0.2), (1, 0.2)]
 
 PROBLEMS = [
@@ -78,4 +91,57 @@ PROBLEMS = [
         "short column", short_column, [Normal(500, 100), Normal(2000, 400), Lognormal(5, 0.5)], 15
     ),
     Problem("oscillator", oscillator, [Normal(*pair) for pair in _OSCILLATOR], 40),
+]
+
+# Skewed responses, with a limit that about 3% pass. Those with a star played no part in tuning.
+PROBLEMS += [
+    Problem(
+        "cantilever",
+        lambda load, width, depth: load / (width * depth**3),
+        _uniform((1, 2), (0.6, 1.2), (0.6, 1.2)),
+        25,
+        8.21,
+    ),
+    Problem(
+        "shaft",
+        lambda bending, torque, d: np.hypot(bending, 0.87 * torque) / d**3,
+        _uniform((1, 3), (0.5, 2), (0.6, 1.3)),
+        25,
+        10.5,
+    ),
+    Problem(
+        "resonance",
+        lambda w, damping, f: f / np.hypot(1 - w**2, 2 * damping * w),
+        _uniform((0.3, 0.9), (0.05, 0.3), (1, 1.5)),
+        25,
+        3.92,
+    ),
+    Problem(
+        "crack",
+        lambda s, a, w: s * np.sqrt(np.pi * a / np.cos(np.pi * a / w / 2)),
+        _uniform((1, 1.5), (0.1, 0.7), (0.9, 1.2)),
+        25,
+        2.74,
+    ),
+    Problem(
+        "cylinder*",
+        lambda p, inner, wall: p * ((inner + wall) ** 2 + inner**2) / (wall * (2 * inner + wall)),
+        _uniform((1, 2), (1, 1.5), (0.15, 0.6)),
+        25,
+        13.5,
+    ),
+    Problem(
+        "spring*",
+        lambda f, coil, wire, turns: f * coil**3 * turns / wire**4,
+        _uniform((1, 1.5), (0.8, 1.2), (0.8, 1.2), (5, 8)),
+        25,
+        25.0,
+    ),
+    Problem(
+        "notch*",
+        lambda s, depth, radius: s * (1 + 2 * np.sqrt(depth / radius)),
+        _uniform((1, 1.4), (0.5, 2), (0.1, 1)),
+        25,
+        9.18,
+    ),
 ]

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.distributions.joint import with_scales
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.field.krige import krige
+from tfield_jax.models.field.limits import Floor
 from tfield_jax.numerics.arrays import Array
 
 try:
@@ -31,7 +33,9 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Args:
         kernel: None chooses one. Otherwise a name, such as "matern52", or a `tfield_jax` kernel.
         nugget: The noise variance as a share of the field's. None learns it.
-        trend, lonlat, average: As for `krige`.
+        trend, lonlat, average, floor, ceiling, local_scale: As for `krige`.
+        warp: Choose a warp if y is skewed. False is `krige`'s `transform=None`; to scikit-learn,
+            an attribute of that name would mark a transformer.
         latent: Describe the field itself, and not a new measurement with its noise.
         random_state: Seeds the averaging over the kernel's parameters.
 
@@ -54,6 +58,10 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         average: bool | None = None,
         latent: bool = False,
         random_state: Any = 0,
+        warp: bool = True,
+        floor: Floor = "auto",
+        ceiling: float | None = None,
+        local_scale: bool = True,
     ) -> None:
         self.kernel = kernel
         self.nugget = nugget
@@ -62,6 +70,10 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.average = average
         self.latent = latent
         self.random_state = random_state
+        self.warp = warp
+        self.floor = floor
+        self.ceiling = ceiling
+        self.local_scale = local_scale
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit one field to each column of y."""
@@ -74,8 +86,18 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         X, y = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
-        shared = ("kernel", "nugget", "trend", "lonlat", "average")
+        shared = (
+            "kernel",
+            "nugget",
+            "trend",
+            "lonlat",
+            "average",
+            "floor",
+            "ceiling",
+            "local_scale",
+        )
         options = {name: getattr(self, name) for name in shared}
+        options["transform"] = "auto" if self.warp else None
         seed = _seed(self.random_state)
         fitted = [krige(X, column, seed=seed, **options) for column in y.reshape(len(X), -1).T]
         kernels = [posterior.model.kernel for posterior in fitted]
@@ -132,7 +154,10 @@ def _centre(prediction: Any) -> np.ndarray:
 
 
 def _covariance(posterior: AnyFieldPosterior, x: np.ndarray, latent: bool) -> np.ndarray:
-    """Σ w·(C·df/(df − 2) + dd′) over the members, where d is a member's mean less the whole's."""
+    """Σ w·(C·df/(df − 2) + dd′) over the members, where d is a member's mean less the whole's.
+
+    Under a warp or a floor that gives the correlations, and the marginals give the variances.
+    """
     within, means, weights = np.zeros((len(x), len(x))), [], []
     for weight, member in posterior.members():
         joint = member.kriging.joint(member.joint_targets(x, None), latent)
@@ -142,4 +167,7 @@ def _covariance(posterior: AnyFieldPosterior, x: np.ndarray, latent: bool) -> np
         means.append(joint.loc)
         weights.append(float(weight))
     deviations = np.array(means) - np.average(means, axis=0, weights=weights)
-    return within + (deviations.T * weights) @ deviations
+    covariance = within + (deviations.T * weights) @ deviations
+    if posterior.clipped_transform is None:
+        return covariance
+    return np.asarray(with_scales(covariance, posterior.predict(x, latent=latent).sd))

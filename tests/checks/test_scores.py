@@ -6,7 +6,7 @@ from scipy import stats
 
 import tfield_jax as tj
 from tfield_jax.analysis.validation import Validation
-from tfield_jax.analysis.validation.result import judge_coverage
+from tfield_jax.analysis.validation.verdict import judge_coverage
 from tfield_jax.core.holdout import random_folds, spatial_blocks
 from tfield_jax.core.scores import Cases, interval_score, pinball
 from tfield_jax.distributions import StudentT, StudentTMixture

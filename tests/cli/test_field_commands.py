@@ -118,3 +118,28 @@ def test_the_demo_beats_a_flat_map_and_its_intervals_hold(tfield, tmp_path):
     assert scores["rmse"] < 100  # a flat map errs by 162 m
     assert 0.9 < scores["coverage"] < 0.99
     assert (tmp_path / "tfield-demo" / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_detection_limits_errors_and_bounds_reach_the_fit(tfield, survey):
+    data = pd.read_csv(survey)
+    below = data.zinc < 300
+    cells = np.where(below, np.resize(["<300", "ND<300", "nd (< 300)"], 40), data.zinc.astype(str))
+    data.assign(zinc=cells, sd=8).to_csv("lab.csv", index=False)
+    flags = "--value zinc --error-sd sd --floor 100 --ceiling 900 --no-local-scale --transform none"
+    notes = " ".join(tfield("fit lab.csv", flags, "--json -o m.tfield").json["notes"])
+    assert f"{below.sum()} of the 40 values are taken to lie below their limit" in notes
+    options = {"error_sd": 8, "floor": 100, "ceiling": 900, "local_scale": False, "transform": None}
+    expected = tj.krige(data[["x", "y"]], data.zinc.clip(300), censored=below, **options)
+    loaded = tj.load("m.tfield")
+    np.testing.assert_allclose(
+        loaded.predict(data).median, expected.predict(data).median, rtol=1e-6
+    )
+    assert tfield("validate m.tfield --against lab.csv --json").json["rmse"] < 15
+
+
+def test_a_limit_that_is_not_stated_is_asked_for(tfield, survey):
+    data = pd.read_csv(survey).astype({"zinc": str})
+    data.loc[3, "zinc"] = "ND"
+    data.to_csv("lab.csv", index=False)
+    assert tfield("fit lab.csv --value zinc").refuses("row 5", "as in <0.5")

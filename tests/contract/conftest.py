@@ -10,6 +10,7 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax import kernels
+from tfield_jax.models.field.local_scale import Smoothing
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.random((24, 2))
@@ -61,6 +62,15 @@ def knots(p):
     return tj.KnotField(kernels.Gaussian(p[0]), family="poisson", knots=KNOTS, df=p[1], scale=p[2])
 
 
+def adaptive():
+    """With all that `krige` can lay over a field, whether or not these data call for it."""
+    rain = np.where(np.arange(24) == 3, 1e7, np.maximum(np.exp(1.5 * Y) - 1, 0))
+    with pytest.warns(tj.TFieldWarning, match="row 3"):
+        posterior = tj.krige(X, rain, average=False)
+    choices = posterior.adaptation.choices
+    return posterior.adapted(choices._replace(smoothing=Smoothing(4, 2, 6, 0.9), shared_error=0.5))
+
+
 PROBLEMS = {
     "field": field(),
     "neighbours": field(neighbours=5),
@@ -70,6 +80,7 @@ PROBLEMS = {
 POSTERIORS = {
     **{name: problem.conditioned for name, problem in PROBLEMS.items()},
     "averaged": lambda: tj.krige(X, np.exp(Y), transform="log"),
+    "adaptive": adaptive,
     "bounded": lambda: tj.bounded(tj.Field("matern32").condition(X, Y), scale=(0, 20)),
     "many": lambda: (
         tj.fit_many(PROBLEMS["field"].make(np.array([0.3, 0.3, 0.1])), X, [Y, Y**2]).posterior

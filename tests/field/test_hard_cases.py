@@ -22,7 +22,7 @@ def interval(posterior, targets, **options):
 def test_the_nugget_explains_two_values_at_one_place(sample):
     x, y, _ = sample
     x = np.vstack([x[:-2], x[:2]])
-    y = np.concatenate([y[:-2], [y[0], y[1] + 2]])
+    y = np.concatenate([y[:-2], [y[0] + 0.1, y[1] + 2]])
     lower, upper = interval(tj.krige(x, y), x[1])
     assert lower < y[1] < y[-1] < upper
 

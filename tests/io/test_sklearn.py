@@ -19,6 +19,7 @@ QUICK = {"kernel": Fixed(), "nugget": 0.05}
 
 
 @parametrize_with_checks([StudentTProcessRegressor(**QUICK)])
+@pytest.mark.filterwarnings("ignore:Exact copies")
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

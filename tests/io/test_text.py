@@ -197,7 +197,7 @@ def test_a_short_row_is_padded_with_a_warning(read):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.replace("640", "<0.2"), "row 4, column 'zinc': '<0.2' is not a number"),
+        (CLEAN.replace("640", "<0.2"), "row 4, column 'zinc': '<0.2' is a detection limit"),
         (CLEAN.replace("640", "6_40"), "row 4, column 'zinc': '6_40' is not a number"),
         (CLEAN.replace("1022.25", "about 3"), "row 2, column 'zinc'"),
         (CLEAN.replace("640", "inf"), "row 4, column 'zinc': the value is infinite"),

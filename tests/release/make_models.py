@@ -18,6 +18,7 @@ import tfield_jax as tj
 from tests.release.common import DATA, FOLDER, answer, namespace, tfield, write
 from tfield_jax import kernels, transforms
 from tfield_jax.io.model_file import VERSION
+from tfield_jax.models.field.local_scale import Smoothing
 
 MODELS = FOLDER / "models" / f"version{VERSION}"
 SITES, YEARS = 6, np.arange(2001, 2013)
@@ -86,6 +87,13 @@ def thorough(x="xy"):
         f"posterior.predict({x}).sample(key, (2,))",
         f"tj.simulate(posterior, key, {x}, draws=2)",
     ]
+
+
+def locally(posterior):
+    """With a local scale, which so few rows would not call for."""
+    return posterior.adapted(
+        posterior.adaptation.choices._replace(smoothing=Smoothing(4, 2, 6, 0.9))
+    )
 
 
 def fields():
@@ -169,6 +177,25 @@ def fields():
             error_variances=points.variance,
         ),
         field("new", "", weights, evidence=False),
+    )
+    skewed = np.exp(y / 8)
+    adapted = [*marginals("posterior.predict(new)", "30.0"), "posterior.predict(new).sd", PREDICT]
+    yield (
+        "adaptive-warp-and-wild-value",
+        lambda: locally(tj.krige(frame, skewed.where(y.index != 3, 1e9), kernel="matern32")),
+        [*adapted, "posterior.leave_one_out().median", "posterior.parameters"],
+    )
+    yield (
+        "adaptive-censored",
+        lambda: tj.krige(
+            frame,
+            skewed.clip(skewed.quantile(0.3), skewed.quantile(0.9)),
+            censored=skewed <= skewed.quantile(0.3),
+            error_sd=skewed / 10,
+            ceiling=skewed.quantile(0.9),
+            kernel="matern32",
+        ),
+        [*adapted, "posterior.parameters"],
     )
     free = tj.Field(kernels.Matern32(40.0))
     asks = [*marginals("posterior.predict(xy)"), "posterior.predict_joint(xy).log_prob(new.value)"]

@@ -32,6 +32,7 @@ def test_marginals_and_joint_tails_match_the_closed_form(posterior, method):
 
 
 @both_methods
+@pytest.mark.filterwarnings("ignore:The target .* lies far outside")
 def test_each_field_has_one_scale(posterior, method):
     """Far from the data and from each other, a draw's variance is its σ² alone."""
     far = np.column_stack([np.arange(256.0) * 5 + 5, np.zeros(256)])

@@ -140,6 +140,7 @@ ODD_TARGETS = {
 
 
 @pytest.mark.parametrize("case", ODD_TARGETS)
+@pytest.mark.filterwarnings("ignore:The target .* lies far outside")
 def test_odd_sets_of_targets(exact_posterior, case):
     assert worst_error(exact_posterior, ODD_TARGETS[case]) < 1e-3
 

@@ -92,6 +92,7 @@ def test_joint_predictions_keep_the_marginals_and_find_the_correlations(holed):
     assert np.abs(near - exact).max() < 0.05 * exact.max()
 
 
+@pytest.mark.filterwarnings("ignore:The target .* lies far outside")
 def test_an_answer_does_not_depend_on_the_other_targets(holed, x64):
     sparse, _, targets = holed
     together = sparse.predict(np.vstack([targets, 0.5 + 0.01 * targets, [[1e9, 1e9]]]))

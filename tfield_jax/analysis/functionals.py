@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import spatial
 
+from tfield_jax.analysis import drawn_sums
 from tfield_jax.analysis.risk.limit import FailureRegion
 from tfield_jax.core import inputs
 from tfield_jax.core.distribution import checked_probability
@@ -23,12 +24,13 @@ from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, segment_sum, xp
+from tfield_jax.numerics.backend import is_concrete, segment_sum, under_transform, xp
 from tfield_jax.numerics.linalg import safe_sqrt
-from tfield_jax.solvers.batching import map_batches
+from tfield_jax.solvers.batching import in_chunks, map_batches
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 _AREA_POINTS = 4096  # the most whose joint covariance an area's mean takes
+_DRAWN_AREA_POINTS = 1024  # the same, where that covariance must be factorised too
 
 
 @precise
@@ -40,10 +42,13 @@ def linear_functional(
     covariates: Any = None,
     latent: bool = True,
 ) -> Distribution:
-    """The distribution of Σ weightsᵢ·Y(xᵢ), in closed form.
+    """The distribution of Σ weightsᵢ·Y(xᵢ), in the data's units.
+
+    It is in closed form, unless `krige` chose a warp or a firm floor. Then its mean is exact, and
+    its shape comes from joint draws, as for `area_mean` and `block_mean`.
 
     Args:
-        posterior: A field's, with no transform.
+        posterior: A field's, with no transform that you named yourself.
         x, covariates: The points, as `predict` takes them.
         weights: One for each point. A matrix gives one sum for each of its rows.
         latent: Sum the field itself, without the noise of new measurements.
@@ -55,7 +60,7 @@ def linear_functional(
         >>> difference = tj.analysis.linear_functional(tj.krige(x, y), x[:2], [1, -1])
     """
     posterior = AnyFieldPosterior.require(posterior, "linear_functional")
-    if posterior.transform is not None:
+    if posterior.transform is not None and not drawn_sums.needs_draws(posterior):
         raise InputError(
             "A weighted sum of a transformed field has no closed form in the data's units. Apply "
             "the weights to draws from simulate, or fit the transformed values themselves."
@@ -65,6 +70,11 @@ def linear_functional(
         raise InputError(
             f"weights has shape {weights.shape}, but x has {len(targets.points)} rows."
         )
+
+    if drawn_sums.needs_draws(posterior):
+        quantiles = drawn_sums.sum_quantiles(posterior, targets, weights, latent)
+        mean = weights @ posterior.predict_at(targets, latent=latent).mean
+        return drawn_sums.tabulated(posterior, quantiles, mean, is_average=False)
 
     def functional(member: Kriging) -> tuple[Array, Array]:
         joint = member.joint(targets, latent)
@@ -81,8 +91,8 @@ def area_mean(
 ) -> Distribution:
     """The distribution of the field's mean over cells centred at `x`, of equal or given `areas`.
 
-    Under a transform it is the mean on the model's scale, transformed back: for a logarithm, the
-    geometric mean.
+    It is the arithmetic mean. Only under a transform that you named yourself is it the mean on the
+    model's scale, transformed back: for a logarithm, the geometric mean.
 
     Args:
         posterior: A field's.
@@ -98,7 +108,13 @@ def area_mean(
     posterior = AnyFieldPosterior.require(posterior, "area_mean")
     cells, areas = _cells(posterior, x, covariates, areas)
     weights = areas / areas.sum()
-    groups, shares = _grouped(cells, weights)
+    if drawn_sums.needs_draws(posterior):
+        quantiles = drawn_sums.sum_quantiles(
+            posterior, *_grouped(cells, weights, _DRAWN_AREA_POINTS), True
+        )
+        exact = weights @ _means(posterior, cells)
+        return drawn_sums.tabulated(posterior, quantiles, exact, is_average=True)
+    groups, shares = _grouped(cells, weights, _AREA_POINTS)
 
     def mean(member: Kriging) -> tuple[Array, Array]:
         with shown_by(None):
@@ -136,7 +152,11 @@ def block_mean(
     )
     points = (centres[:, None] + offsets).reshape(-1, centres.shape[1])
     targets = posterior.targets(points, covariates=xp.repeat(covariates, len(offsets), axis=0))
-    blocks = FieldTargets(*(p.reshape(len(centres), len(offsets), *p.shape[1:]) for p in targets))
+    blocks = jax.tree.map(lambda p: p.reshape(len(centres), len(offsets), *p.shape[1:]), targets)
+    if drawn_sums.needs_draws(posterior):
+        exact = _means(posterior, targets).reshape(len(centres), len(offsets)).mean(axis=1)
+        quantiles = drawn_sums.block_quantiles(posterior, blocks)
+        return drawn_sums.tabulated(posterior, quantiles, exact, is_average=True)
 
     def means(member: Kriging) -> tuple[Array, Array]:
         return map_batches(
@@ -223,7 +243,8 @@ def area_above(
 def _cells(
     posterior: AnyFieldPosterior, x: Any, covariates: Any, areas: Any
 ) -> tuple[FieldTargets, Array]:
-    points, _, incomplete = cells = posterior.targets(x, covariates=covariates)
+    cells = posterior.targets(x, covariates=covariates)
+    points, incomplete = cells.points, cells.incomplete
     if len(points) == 0 or (is_concrete(incomplete) and incomplete.any()):
         fault = f"lacks a value in {row_name(incomplete.argmax())}" if len(points) else "is empty"
         raise InputError(f"x {fault}. An area needs at least one cell, and every cell complete.")
@@ -236,21 +257,26 @@ def _cells(
     return cells, areas
 
 
-def _grouped(cells: FieldTargets, weights: Array) -> tuple[FieldTargets, Array]:
+def _means(posterior: AnyFieldPosterior, targets: FieldTargets) -> Array:
+    def means(part: FieldTargets) -> Array:
+        return posterior.predict_at(part, latent=True).mean
+
+    return means(targets) if under_transform() else in_chunks(means, targets, size=2**14)
+
+
+def _grouped(cells: FieldTargets, weights: Array, most: int) -> tuple[FieldTargets, Array]:
     """The cells with their weights; or for a large area, the middles of compact groups of them."""
-    if len(weights) <= _AREA_POINTS:
+    if len(weights) <= most:
         return cells, weights
     if not is_concrete(cells.points):
-        raise InputError(f"Over {_AREA_POINTS:,} cells are grouped on the host: close over them.")
-    note(
-        f"The mean's location is from all {len(weights):,} cells, its scale from {_AREA_POINTS:,}."
-    )
+        raise InputError(f"Over {most:,} cells are grouped on the host: close over them.")
+    note(f"The mean's location is from all {len(weights):,} cells, its scale from {most:,}.")
     order = spatial.KDTree(cells.points.reshape(len(weights), -1), leafsize=1).indices
-    members = np.array_split(order, _AREA_POINTS)
-    group = np.repeat(np.arange(_AREA_POINTS), list(map(len, members)))[np.argsort(order)]
-    shares = segment_sum(weights, group, _AREA_POINTS)
+    members = np.array_split(order, most)
+    group = np.repeat(np.arange(most), list(map(len, members)))[np.argsort(order)]
+    shares = segment_sum(weights, group, most)
     # Each group's own mean basis keeps the trend's uncertainty exact.
-    basis = segment_sum(weights[:, None] * cells.basis, group, _AREA_POINTS) / shares[:, None]
+    basis = segment_sum(weights[:, None] * cells.basis, group, most) / shares[:, None]
     middles = np.array([each[len(each) // 2] for each in members])
     return cells.select(middles)._replace(basis=basis), shares
 

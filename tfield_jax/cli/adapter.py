@@ -119,12 +119,17 @@ class Adapter(abc.ABC, Generic[P]):
     def validation(self, trial: Trial, folds: int) -> "tj.analysis.Validation":
         if trial.against is None:
             return trial.run(self.posterior, folds)
-        schema, roles = self.schema, dict(self.schema.roles).values()
-        table = with_rasters(read_table(trial.against), schema, trial.rasters)
-        table = table.complete([*schema.coordinates, *schema.covariates, schema.value, *roles])
-        where, values = self.arguments(table), table.frame([schema.value])[schema.value]
+        schema = self.schema
+        table, where = self.test_set(with_rasters(read_table(trial.against), schema, trial.rasters))
+        values = table.frame([schema.value])[schema.value]
         with rows_labelled(table.rows):
             return trial.run(self.posterior, folds, where.pop("x"), values, **where)
+
+    def test_set(self, table: "io.Table") -> tuple["io.Table", dict[str, Any]]:
+        """The rows that can be scored, and all that `validate` takes but their values."""
+        schema, roles = self.schema, dict(self.schema.roles).values()
+        table = table.complete([*schema.coordinates, *schema.covariates, schema.value, *roles])
+        return table, self.arguments(table)
 
     def verdict(self) -> Summary:
         """As much validation as a report should hold."""

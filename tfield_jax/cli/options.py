@@ -70,7 +70,12 @@ Rasters = Annotated[
 ]
 
 Kernel = Annotated[str | None, choice(KERNELS, "{}. A field's is chosen by the evidence.")]
-Transform = Annotated[str | None, choice([*TRANSFORMS, "none"], "Model a transform: {}.")]
+Transform = Annotated[
+    str | None,
+    choice(
+        [*TRANSFORMS, "none"], "Model a transform: {}. A fit chooses its own by default (auto)."
+    ),
+]
 Trend = Annotated[
     str | None, flag("NAME", "The mean: zero, constant, linear, quadratic or (wishart) spline.")
 ]

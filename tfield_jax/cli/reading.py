@@ -22,6 +22,8 @@ Lonlat = Annotated[
 ]
 Covariates = Annotated[str | None, flag("A,B", "Columns that explain the mean.")]
 
+BELOW_LIMIT = "(below its limit)"
+
 _options: ContextVar[dict[str, Any]] = ContextVar("read options")
 _flag = partial(flag, rich_help_panel="Reading files")
 
@@ -103,9 +105,17 @@ class TableFlags:
         return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=self.crs or place.crs)
 
     def read(
-        self, data: Path, covariates: Sequence[str], others: Sequence[str] = ()
+        self,
+        data: Path,
+        covariates: Sequence[str],
+        others: Sequence[str] = (),
+        *,
+        limits: bool = False,
     ) -> tuple["io.Table", Schema]:
-        """The rows that have all of these columns, and the schema. The rest are counted."""
+        """The rows that have all of these columns, and the schema. The rest are counted.
+
+        With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`.
+        """
         table, others = read_table(data).one_layer(), [*covariates, *others]
         schema = self.schema(table)
         coords = schema.coordinates
@@ -115,6 +125,7 @@ class TableFlags:
         table = with_rasters(table, schema, self.rasters)
         if value in map(table.find, covariates):
             raise InputError(f"{value!r} cannot explain itself. Leave it out of the covariates.")
+        table = table.split_limits(value, BELOW_LIMIT) if limits else table
         table = table.complete([*coords, value, *others, *named_rasters(self.rasters)])
         if len(x := table.matrix(coords)) > 1 and (x == x[0]).all():
             raise InputError(

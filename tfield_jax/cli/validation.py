@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from tfield_jax.analysis.validation import Validation
     from tfield_jax.core.posterior import Posterior
 
-_SCHEMES = "What to hold out: leave-one-out, k-fold, blocks (spatial) or (wishart) years."
+_SCHEMES = (
+    "What to hold out: leave-one-out, k-fold, blocks (spatial), gaps (as wide as the map's) or "
+    "(wishart) years."
+)
 Folds = Annotated[int, flag("N", "The number of folds or blocks.", min=2)]
 
 

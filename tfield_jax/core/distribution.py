@@ -134,6 +134,28 @@ class Distribution(Module):
         """The standard deviation, where a mean exists."""
         raise AttributeError(f"A {type(self).__name__} prediction has no sd: use its interval.")
 
+    @property
+    def moments(self) -> tuple[Array, Array]:
+        """`mean` and `sd` together, which may cost less than one after the other."""
+        return self.mean, self.sd
+
+    @precise
+    def mass(self, value: ArrayLike) -> Array:
+        """P(Y = value): the chance of a zero, or of another floor or ceiling, or of a count.
+
+        Args:
+            value: One number, or an array that broadcasts against the targets.
+
+        Returns:
+            A probability for each target. It is 0 wherever the distribution is continuous.
+
+        Example:
+            >>> chance_of_zero = tj.krige(x, np.maximum(y, 0)).predict(x[:3]).mass(0)
+        """
+        if getattr(self, "discrete", False):
+            return self.cdf(value) - self.cdf(as_real(value) - 1)
+        return xp.zeros(common_shape(value=np.shape(value), targets=self.shape))
+
     @precise
     def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """The central interval that holds Y with probability `level`.

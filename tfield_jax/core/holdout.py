@@ -34,6 +34,10 @@ class Holdout(abc.ABC):
     def discrete(self) -> bool:
         return False
 
+    def map_cells(self) -> np.ndarray | None:
+        """Points spread over the area that a map would fill, like `places`; None if it has none."""
+        return None
+
     @abc.abstractmethod
     def places(self) -> np.ndarray:
         """Embedded coordinates: a row for each unit that can be held out."""

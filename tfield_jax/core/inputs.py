@@ -15,19 +15,6 @@ from tfield_jax.numerics.backend import is_concrete, unshared, xp
 
 Names = tuple[str, ...] | None
 
-SUSPECT_CODES = (
-    -99.0,
-    -99.9,
-    -99.99,
-    -999.0,
-    -999.9,
-    -999.99,
-    -999.9999,
-    -9999.0,
-    -99999.0,
-    9999.0,
-)
-
 
 def column_names(table: Any) -> Names:
     """The column names of a data frame or dict, or None for an array."""
@@ -163,20 +150,6 @@ def complete_rows(*arrays: Array) -> Array:
         rows = listing([row_name(row) for row in np.flatnonzero(incomplete)])
         warn(f"Left out {incomplete.sum()} of {len(incomplete)} rows with a missing value: {rows}.")
     return np.flatnonzero(~incomplete)
-
-
-def warn_of_missing_codes(values: Array, what: str) -> None:
-    """Warn of a value that looks like a code for "missing" and lies far from all the others."""
-    values = values[~np.isnan(values)]
-    suspect = np.isin(values, SUSPECT_CODES) | (np.abs(values) >= 1e30)
-    others = values[~suspect]
-    if suspect.any() and others.size:
-        gap = np.maximum(others.min() - values, values - others.max())
-        for code in np.unique(values[suspect & (gap > np.std(others) / 4)]):
-            warn(
-                f"{what} holds {code:g} in {np.sum(values == code)} rows, which looks like a code "
-                "for a missing value. It was used as a number; if it is a code, mark it as missing."
-            )
 
 
 def default_names(names: Names, prefix: str, count: int) -> Sequence[str]:

@@ -83,6 +83,7 @@ MODELS = {
 SAVED = {
     "kernels.Sum": "kernels.base:Sum",
     "kernels.Product": "kernels.base:Product",
+    "transforms.Warp": "distributions.warp:Warp",
     "Frame": "core.geometry:Frame",
     "Trend": "core.trends:Trend",
     **{

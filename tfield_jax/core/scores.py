@@ -1,7 +1,7 @@
 """How well predictive distributions met the values that they were not shown."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self, final
 
 import numpy as np
@@ -16,7 +16,8 @@ from tfield_jax.numerics.arrays import Array
 class Cases:
     """Held-out values, each beside its prediction and scores. All are in the data's units.
 
-    `pit` is the predictive cdf at the observed value: uniform when the model is right.
+    `pit` is the predictive cdf at the observed value: uniform when the model is right. `place`
+    holds each value's coordinates, or no columns if they are not known.
     """
 
     observed: np.ndarray
@@ -26,14 +27,17 @@ class Cases:
     pit: np.ndarray
     log_density: np.ndarray
     crps: np.ndarray
+    place: np.ndarray = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.place is None:
+            object.__setattr__(self, "place", np.zeros((len(self.observed), 0)))
 
     @classmethod
     def of(cls, prediction: Distribution, observed: Array, level: float, seed: int = 0) -> Self:
-        """A count's PIT is drawn from within the cdf's step, which keeps it uniform."""
+        """Where the cdf takes a step, as at a count or a zero, the PIT is drawn from within it."""
         pit = prediction.cdf(observed)
-        if getattr(prediction, "discrete", False):
-            step = pit - prediction.cdf(observed - 1)
-            pit = pit - step * np.random.default_rng(seed).uniform(size=np.shape(pit))
+        pit = pit - prediction.mass(observed) * np.random.default_rng(seed).uniform(size=pit.shape)
         columns = (
             observed,
             prediction.median,
@@ -50,6 +54,9 @@ class Cases:
         order = np.argsort(np.concatenate([rows for rows, _ in parts]), kind="stable")
         columns = ([getattr(cases, field.name) for _, cases in parts] for field in fields(cls))
         return cls(*(np.concatenate(column)[order] for column in columns))
+
+    def at(self, place: Array) -> Self:
+        return replace(self, place=np.reshape(place, (len(self.observed), -1)))
 
     @property
     def covered(self) -> np.ndarray:

@@ -14,18 +14,19 @@ from tfield_jax.core.distribution import Distribution, JointDistribution, as_sha
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.multivariate import MultivariateT
-from tfield_jax.distributions.transformed import Transformed
+from tfield_jax.distributions.student import StudentT
 from tfield_jax.distributions.transforms import Transform
+from tfield_jax.distributions.warped import Warped, transformed
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, map_rows, row_of, special, stack, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 
 
-@final
 class JointMixture(JointDistribution):
     """The law of a vector Y, where T(Y) follows a weighted mixture of multivariate t's.
 
-    As for `MultivariateT`, `log_prob`, `cdf`, `sf` and `sample` are joint.
+    As for `MultivariateT`, `log_prob`, `cdf`, `sf` and `sample` are joint. `log_prob` takes a
+    value at a floor or a ceiling as exact.
     """
 
     weights: Float[Array, " components"]
@@ -59,8 +60,7 @@ class JointMixture(JointDistribution):
         """Each entry alone."""
         t = self.stacked
         scale = safe_sqrt(xp.diagonal(t.scale_matrix, axis1=1, axis2=2))
-        mixture = StudentTMixture(self.weights, t.df, t.loc, scale)
-        return mixture if self.transform is None else Transformed(mixture, self.transform)
+        return transformed(StudentTMixture(self.weights, t.df, t.loc, scale), self.transform)
 
     @precise
     def log_prob(self, value: ArrayLike) -> Array:
@@ -75,12 +75,12 @@ class JointMixture(JointDistribution):
     @precise
     def cdf(self, value: ArrayLike, **options: Any) -> Array:
         """P(every entry ≤ value)."""
-        return self._average(lambda t: t.cdf(self._forward(value), **options))
+        return self._average(lambda t: t.cdf(self._threshold(value), **options))
 
     @precise
     def sf(self, value: ArrayLike, **options: Any) -> Array:
         """P(every entry > value)."""
-        return self._average(lambda t: t.sf(self._forward(value), **options))
+        return self._average(lambda t: t.sf(self._threshold(value), **options))
 
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
@@ -93,8 +93,72 @@ class JointMixture(JointDistribution):
     def _forward(self, value: ArrayLike) -> Array:
         return as_real(value) if self.transform is None else self.transform.forward(as_real(value))
 
+    def _threshold(self, value: ArrayLike) -> Array:
+        value = as_real(value)
+        return value if self.transform is None else self.transform.threshold(value)
+
     def _average(self, chance: Callable[[MultivariateT], Array]) -> Array:
         return xp.tensordot(self.weights, map_rows(chance, self.stacked), axes=1)
+
+
+@final
+class WarpedMultivariateT(JointMixture):
+    """One multivariate t under a warp or a floor, with all that a `MultivariateT` offers.
+
+    `loc`, `scale_matrix`, `covariance` and `linear` join each entry's own figures, in the data's
+    units, by the correlations of the warped values. The rest is exact.
+    """
+
+    transform: Transform
+
+    @classmethod
+    def of(cls, t: MultivariateT, transform: Transform) -> "WarpedMultivariateT":
+        return cls(np.ones(1), stack([t]), transform)
+
+    @property
+    @precise
+    def marginals(self) -> Warped:
+        return Warped(self._t.marginals, self.transform)
+
+    @property
+    def df(self) -> Array:
+        return self._t.df
+
+    @property
+    def loc(self) -> Array:
+        return self.marginals.loc
+
+    @property
+    def scale_matrix(self) -> Array:
+        return with_scales(self._t.scale_matrix, self.marginals.scale)
+
+    @property
+    def covariance(self) -> Array:
+        return with_scales(self._t.scale_matrix, self.marginals.sd)
+
+    def __getitem__(self, index: Any) -> "WarpedMultivariateT | Warped":
+        t = self._t[index]
+        return Warped(t, self.transform) if isinstance(t, StudentT) else self.of(t, self.transform)
+
+    def linear(self, weights: ArrayLike) -> MultivariateT | StudentT:
+        """The t with the mean of `weights @ Y`, and its variance under `covariance`."""
+        shrinkage = xp.where(self.df > 2, 1 - 2 / self.df, 1)
+        return MultivariateT(self.df, self.mean, self.covariance * shrinkage).linear(weights)
+
+    def conditional(self, index: Any, values: ArrayLike) -> "WarpedMultivariateT":
+        """The other entries, given that those at `index` equal `values`."""
+        return self.of(self._t.conditional(index, self._forward(values)), self.transform)
+
+    @property
+    def _t(self) -> MultivariateT:
+        return row_of(self.stacked, 0)
+
+
+def with_scales(matrix: Float[Array, "entries entries"], scales: Array) -> Array:
+    """The matrix with the same correlations, and these square roots on its diagonal."""
+    own = safe_sqrt(xp.diagonal(matrix))
+    factors = scales / xp.where(own > 0, own, 1)
+    return matrix * xp.outer(factors, factors)
 
 
 @eqx.filter_jit

@@ -39,6 +39,9 @@ class Masked(Distribution):
     def crps(self, value: ArrayLike) -> Array:
         return self._kept(self.base.crps(self._kept(value, self.base.median)), 0)
 
+    def mass(self, value: ArrayLike) -> Array:
+        return self._kept(self.base.mass(value))
+
     def cdf(self, value: ArrayLike) -> Array:
         return self._kept(self.base.cdf(value))
 

@@ -79,6 +79,12 @@ class StudentTMixture(Distribution):
         return StudentTMixture(weights, df, pick(loc), pick(scale))
 
     @property
+    def components(self) -> tuple[Array, StudentT]:
+        """The weights and the t's, with the components on axis 0 and the targets after it."""
+        weights, *parameters = self._aligned()
+        return weights, StudentT(*parameters)
+
+    @property
     @precise
     def mean(self) -> Array:
         """The weighted mean of the components' means; NaN where df ≤ 1."""

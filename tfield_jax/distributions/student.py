@@ -59,6 +59,12 @@ class StudentT(Distribution):
         return StudentT(df, pick(self.loc), pick(self.scale))
 
     @property
+    def components(self) -> tuple[Array, "StudentT"]:
+        """As a mixture of one: the weight, and this t with a leading axis."""
+        loc, scale = (xp.broadcast_to(part, self.shape)[None] for part in (self.loc, self.scale))
+        return np.ones((1,) * loc.ndim), StudentT(self.df, loc, scale)
+
+    @property
     @precise
     def median(self) -> Array:
         return xp.broadcast_to(self.loc, self.shape)

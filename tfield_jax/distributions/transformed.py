@@ -1,6 +1,6 @@
 """A distribution that holds for a transform of the data, read in the data's units."""
 
-from typing import Any, final
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,18 +8,18 @@ from tfield_jax.core.distribution import Distribution, describe
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
-from tfield_jax.numerics.backend import as_real, xp
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.quadrature import gauss_legendre, integrate
 
 _CRPS_TAIL = 1e-3
 
 
-@final
 class Transformed(Distribution):
     """The law of Y, where `transform.forward(Y)` follows `base`.
 
     Quantiles and probabilities carry over exactly. There is no `mean` or `sd`: a log-t variable
-    has neither. Use `median` and `interval`.
+    has neither. Use `median` and `interval`. At a floor or a ceiling, `log_prob` is the log of the
+    probability that lies there.
     """
 
     base: Distribution
@@ -32,8 +32,8 @@ class Transformed(Distribution):
     def shape(self) -> tuple[int, ...]:
         return self.base.shape
 
-    def __getitem__(self, index: Any) -> "Transformed":
-        return Transformed(self.base[index], self.transform)
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(self.base[index], self.transform.at(index))
 
     @property
     @precise
@@ -44,17 +44,36 @@ class Transformed(Distribution):
     def log_prob(self, value: ArrayLike) -> Array:
         value = as_real(value)
         outside = xp.isinf(self.transform.forward(value))
-        value = xp.where(outside, self.transform.inverse(as_real(0.0)), value)
-        density = self.base.log_prob(self.transform.forward(value))
-        return xp.where(outside, -np.inf, density + self.transform.log_derivative(value))
+        inside = xp.where(outside, self.transform.inverse(as_real(0.0)), value)
+        density = self.base.log_prob(self.transform.forward(inside))
+        density = xp.where(outside, -np.inf, density + self.transform.log_derivative(inside))
+        if not self._is_clipped:
+            return density
+        floor, ceiling = self.transform.limits
+        mass = xp.maximum(self.mass(value), xp.finfo(density.dtype).tiny)
+        return xp.where(~outside & ((value == floor) | (value == ceiling)), xp.log(mass), density)
+
+    @precise
+    def mass(self, value: ArrayLike) -> Array:
+        if not self._is_clipped:
+            return super().mass(value)
+        value, (floor, ceiling) = as_real(value), self.transform.limits
+        z = self.transform.forward(value)
+        return (value == floor) * self.base.cdf(z) + (value == ceiling) * self.base.sf(z)
 
     @precise
     def cdf(self, value: ArrayLike) -> Array:
-        return self.base.cdf(self.transform.forward(as_real(value)))
+        return self.base.cdf(self.transform.threshold(as_real(value)))
 
     @precise
     def sf(self, value: ArrayLike) -> Array:
-        return self.base.sf(self.transform.forward(as_real(value)))
+        return self.base.sf(self.transform.threshold(as_real(value)))
+
+    @property
+    def _is_clipped(self) -> bool:
+        return not is_concrete(self.transform.limits) or any(
+            np.isfinite(limit).any() for limit in self.transform.limits
+        )
 
     @precise
     def quantile(self, probability: ArrayLike) -> Array:

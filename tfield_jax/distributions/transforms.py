@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -30,6 +30,9 @@ class Transform(Module):
         >>> posterior = tj.krige(x, np.exp(y), transform=tj.transforms.Log())
     """
 
+    # Whether a t that is transformed back keeps its mean and sd.
+    keeps_moments: ClassVar[bool] = False
+
     @abc.abstractmethod
     def forward(self, y: Array) -> Array:
         """T(y). A value below the domain goes to −∞."""
@@ -41,6 +44,23 @@ class Transform(Module):
     @abc.abstractmethod
     def log_derivative(self, y: Array) -> Array:
         """log T′(y): the Jacobian that makes densities of different transforms comparable."""
+
+    def log_jacobian(self, y: Array) -> Array:
+        """`log_derivative`, as a fit's likelihood takes it."""
+        return self.log_derivative(y)
+
+    @property
+    def limits(self) -> tuple[Scalar, Scalar]:
+        """The floor and the ceiling, which have a probability of their own where finite."""
+        return -np.inf, np.inf
+
+    def threshold(self, y: Array) -> Array:
+        """The z for which Y ≤ y means Z ≤ z. It is T(y), but nothing passes a ceiling."""
+        return xp.where(y >= self.limits[1], np.inf, self.forward(y))
+
+    def at(self, index: Any) -> Self:
+        """This transform at some of the targets, if it differs between them."""
+        return self
 
     def check(self, values: Array, name: str = "y") -> None:
         """Raise `InputError` for the first value outside the domain. NaN is not one."""
@@ -104,6 +124,8 @@ class BoxCox(PositiveTransform):
     Args:
         power: 1 leaves the shape of the values alone, and lower powers mend a skew to the right.
         reference: By default the data's geometric mean, which frees the power from y's units.
+        largest: A negative power has a bounded range, beyond which quantiles would be infinite. It
+            goes on as a straight line above this value. A `Field` takes its largest datum.
 
     Example:
         >>> field = tj.Field("matern32", transform=tj.transforms.BoxCox(0.3))
@@ -120,13 +142,38 @@ class BoxCox(PositiveTransform):
     )
     _: dataclasses.KW_ONLY
     reference: OptionalReal = converted(_optional_real, default=None)
+    largest: OptionalReal = converted(_optional_real, default=None)
 
     def anchored(self, values: Array) -> "BoxCox":
         if self.reference is not None:
             return self
-        return BoxCox(self.power, reference=xp.exp(xp.nanmean(_log(values))))
+        return dataclasses.replace(self, reference=xp.exp(xp.nanmean(_log(values))))
 
     def forward(self, y: Array) -> Array:
+        if self.largest is None:
+            return self._curved(y)
+        straight = (self.power < 0) & (y > self.largest)
+        beyond = xp.where(straight, y - self.largest, 0) * self._last_slope
+        return self._curved(xp.where(straight, self.largest, y)) + beyond
+
+    def inverse(self, z: Array) -> Array:
+        if self.largest is None:
+            return self._uncurved(z)
+        last = self._curved(self.largest)
+        straight = (self.power < 0) & (z > last)
+        beyond = xp.where(straight, z - last, 0) / self._last_slope
+        return self._uncurved(xp.where(straight, last, z)) + beyond
+
+    def log_derivative(self, y: Array) -> Array:
+        if self.largest is not None:
+            y = xp.where((self.power < 0) & (y > self.largest), self.largest, y)
+        return (self.power - 1) * _log(y / self._reference) - _log(self._reference)
+
+    @property
+    def _last_slope(self) -> Array:
+        return xp.exp(self.log_derivative(as_real(self.largest)))
+
+    def _curved(self, y: Array) -> Array:
         logs = _log(xp.where(y <= 0, 1.0, y) / self._reference)
         with np.errstate(invalid="ignore"):
             exponent = xp.where(self.power == 0, xp.nan_to_num(logs), logs) * self.power
@@ -136,7 +183,7 @@ class BoxCox(PositiveTransform):
         z = xp.where(small, series, xp.expm1(exponent) / xp.where(small, 1, self.power))
         return xp.where(y <= 0, -np.inf, z)
 
-    def inverse(self, z: Array) -> Array:
+    def _uncurved(self, z: Array) -> Array:
         with np.errstate(invalid="ignore"):
             step = xp.where(self.power == 0, xp.nan_to_num(z), z) * self.power
         small, beyond = xp.abs(step) < 1e-4, step <= -1
@@ -145,9 +192,6 @@ class BoxCox(PositiveTransform):
         exact = xp.log1p(xp.where(beyond, 0, step)) / xp.where(small, 1, self.power)
         y = self._reference * _exp(xp.where(small, series, exact))
         return xp.where(beyond, xp.where(self.power > 0, 0, np.inf), y)
-
-    def log_derivative(self, y: Array) -> Array:
-        return (self.power - 1) * _log(y / self._reference) - _log(self._reference)
 
     @property
     def _reference(self) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from tfield_jax.core import inputs, progress
+from tfield_jax.core import inputs, progress, suspects
 from tfield_jax.core.errors import InputError, check_choice, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.parameters import require_positive
@@ -93,7 +93,7 @@ def _checked(
     values = inputs.as_numbers(y, name)
     if values.ndim != 2 or values.shape[1] != len(points):
         values = inputs.as_vector(values, name, len(points))
-    inputs.warn_of_missing_codes(values, name)
+    suspects.warn_of_missing_codes(values, name)
     if transform is not None:
         transform.check(values, name)
         values = transform.anchored(values).forward(values)

@@ -35,9 +35,8 @@ def distribution_columns(
     lower, upper = distribution.interval(level)
     columns = {"median": distribution.median, "lower": lower, "upper": upper}
     located = np.isfinite(columns["median"])
-    for name in ("mean", "sd"):
-        moment = getattr(distribution, name, None)
-        if moment is not None and np.isfinite(moment[located]).all():
+    for name, moment in zip(("mean", "sd"), getattr(distribution, "moments", ()), strict=False):
+        if np.isfinite(moment[located]).all():
             columns[name] = moment
     if exceed is not None:
         columns["exceedance"] = distribution.sf(exceed)

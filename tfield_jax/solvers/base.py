@@ -4,7 +4,8 @@ import abc
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-from jaxtyping import Float, Shaped
+import numpy as np
+from jaxtyping import Float, Int, Shaped
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -37,6 +38,10 @@ class Factor(eqx.Module):
     @abc.abstractmethod
     def inverse_parts(self) -> tuple[Array, Array]:
         """R⁻¹Z and the diagonal of R⁻¹, from which leaving one out follows."""
+
+    @abc.abstractmethod
+    def inverse_at(self, columns: Int[np.ndarray, "rows few"]) -> Float[np.ndarray, "rows few"]:
+        """A few entries of each row of R⁻¹, on the host."""
 
     @abc.abstractmethod
     def applied_to(self, columns: Float[Array, "rows columns"]) -> Self:

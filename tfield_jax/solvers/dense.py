@@ -7,7 +7,9 @@ from typing import Any, Self, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
+from scipy.linalg.lapack import dpotri
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -47,6 +49,10 @@ class DenseFactor(CholeskyFactor):
     def inverse_parts(self) -> tuple[Array, Array]:
         inverse = _inverse(self.upper)
         return inverse @ self.whitened, jnp.sum(inverse**2, axis=1)
+
+    def inverse_at(self, columns: np.ndarray) -> np.ndarray:
+        triangle, rows = dpotri(self.upper)[0], np.arange(len(columns))[:, None]
+        return triangle[np.minimum(rows, columns), np.maximum(rows, columns)]
 
     @eqx.filter_jit
     def applied_to(self, columns: Array) -> Self:

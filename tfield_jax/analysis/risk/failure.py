@@ -22,6 +22,7 @@ from tfield_jax.core.errors import note, warn
 from tfield_jax.core.inputs import checked_count
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import under_transform
 from tfield_jax.solvers.batching import in_chunks
@@ -122,7 +123,7 @@ def failure_risk(
     doubtful = Doubtful.pick(population.weights, chances, joint_points, random)
     candidates = population.values[doubtful.rows]
     mass = population.weights[doubtful.rows] * doubtful.stands_for
-    targets = posterior.data.locate(*split(posterior, candidates))
+    targets = _targets(posterior, candidates)
     fields = posterior.draw_batches(jax.random.key(seed), draws, targets, latent)
     batches = [doubtful.tally(population, chances, limit.fails(batch)) for batch in fields]
     tallies = Tallies(*random.permutation(np.vstack(batches)).T)
@@ -139,12 +140,16 @@ def _checked_samples(samples: int) -> int:
     return samples
 
 
+def _targets(posterior: AnyFieldPosterior, values: Array) -> FieldTargets:
+    """The tails of the inputs' laws may lie far from the data, and are no slip."""
+    return posterior.adaptation.located(posterior.data.locate(*split(posterior, values)))
+
+
 def _chances(
     posterior: AnyFieldPosterior, values: Array, limit: FailureRegion, latent: bool
 ) -> Array:
     def chances(part: Array) -> Array:
-        x, covariates = split(posterior, part)
-        return limit.chance(posterior.predict(x, covariates=covariates, latent=latent))
+        return limit.chance(posterior.predict_at(_targets(posterior, part), latent=latent))
 
     return chances(values) if under_transform() else in_chunks(chances, values, size=_CHUNK)
 

@@ -57,4 +57,11 @@ def _threshold(posterior: AnyFieldPosterior, value: Any, name: str) -> Array:
     value = as_real(value)
     if value.ndim or (is_concrete(value) and np.isnan(value)):
         raise InputError(f"{name} must be one number, not {value}.")
-    return value if posterior.transform is None else posterior.transform.forward(value)
+    limits = posterior.adaptation.limits
+    # A limit of safety at or below a floor that was only guessed shows that the guess was wrong.
+    transform = posterior.clipped_transform if limits.are_firm else posterior.transform
+    if transform is None:
+        return value
+    if name != "below":
+        return transform.threshold(value)
+    return xp.where(limits.are_firm & (value <= limits.floor), -np.inf, transform.forward(value))

@@ -62,7 +62,7 @@ class _Plan:
         joint = member.kriging.joint(targets, latent=True)
         covariance, influence = joint.scale_matrix, mass * limit.sensitivity(joint.marginals)
         rounding = 100 * np.finfo(covariance.dtype).eps
-        noise = float(member.scale**2 * (member.model.nugget + rounding))
+        noise = float(member.scale**2 * (member.kriging.noise + rounding))
         learnt = np.zeros((0, len(mass)))
         return cls(covariance, learnt, covariance @ influence, covariance.diagonal() + noise, noise)
 

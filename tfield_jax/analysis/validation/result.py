@@ -4,11 +4,9 @@ from dataclasses import dataclass
 from typing import Any, final
 
 import numpy as np
-from scipy import special
 
+from tfield_jax.analysis.validation.verdict import Check, checks, verdict
 from tfield_jax.core.scores import Cases, interval_score
-
-_SIGNIFICANCE = 0.05
 
 
 @final
@@ -61,22 +59,26 @@ class Validation:
 
     @property
     def verdict(self) -> str:
-        """A sentence such as "95% intervals covered 81%: too narrow"."""
-        hits = self.cases.covered
-        if self.discrete:
-            hits = np.abs(self.cases.pit - 0.5) <= self.level / 2
-        judgement = judge_coverage(int(hits.sum()), self.count, self.level)
-        digits = 0 if round(100 * self.level, 8).is_integer() and self.level < 0.98 else 1
-        return (
-            f"{100 * self.level:g}% intervals covered {self.coverage:.{digits}%}: {judgement}"
-            + (" (intervals for counts cover more than their level)" if self.discrete else "")
-        )
+        """A sentence such as "95% intervals covered 81%: too narrow".
+
+        It says "about right" only if other levels, each third of the predictions and each quarter
+        of the map hold too.
+        """
+        return verdict(self.cases, self.level, self.discrete)
+
+    @property
+    def checks(self) -> list[Check]:
+        """All that the verdict weighs."""
+        return checks(self.cases, self.level)
 
     def summary(self) -> dict[str, Any]:
         """Everything but the cases, as plain values."""
         names = ("scheme", "description", "count", "level", *SCORES, "verdict")
         values = {name: getattr(self, name) for name in names}
-        return values | {"pit_histogram": self.pit_histogram().tolist()}
+        return values | {
+            "pit_histogram": self.pit_histogram().tolist(),
+            "checks": [check._asdict() for check in self.checks],
+        }
 
     def __repr__(self) -> str:
         scores = [f"  {title:<15}{getattr(self, name):.4g}" for name, title in SCORES.items()]
@@ -90,21 +92,3 @@ SCORES = {
     "interval_score": "interval score",
     "coverage": "coverage",
 }
-
-
-def judge_coverage(covered: int, count: int, level: float) -> str:
-    """A fault must be both large enough to matter and beyond binomial chance.
-
-    What matters is two points at 95%, and less at higher levels. Held-out errors are correlated,
-    so with thousands of them the binomial test alone would condemn nearly every model.
-    """
-    excess = covered / count - level
-    if abs(excess) <= min(0.03, 0.4 * (1 - level)):
-        return "about right"
-    if excess < 0:
-        fault, chance = "too narrow", special.bdtr(covered, count, level)
-    else:
-        fault, chance = "too wide", special.bdtrc(covered - 1, count, level)
-    if 2 * chance < _SIGNIFICANCE:
-        return fault
-    return f"about right, as far as {count:,} values can tell"

@@ -7,12 +7,13 @@ import numpy as np
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, check_choice, listing, note
+from tfield_jax.core.gaps import are_clustered, gap_folds
 from tfield_jax.core.holdout import Holdout, random_folds, spatial_blocks
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
 from tfield_jax.core.scores import Cases
 
-SCHEMES = ("leave-one-out", "k-fold", "blocks", "years")
+SCHEMES = ("leave-one-out", "k-fold", "blocks", "gaps", "years")
 
 
 def validate(
@@ -34,7 +35,8 @@ def validate(
         test, options: A test set, given as `fit` takes data. Without one, `scheme` applies.
         scheme: "leave-one-out" (the default where it has a closed form), "k-fold" at random,
             "blocks" of neighbours, which tests filling large gaps, or for a `WishartField`,
-            "years".
+            "years". "gaps" holds rows out as far from the others as a map's cells lie from the
+            data; it is a field's default for data on lines, in drill holes or in clusters.
         folds: The number of folds or blocks.
         level: The probability of the intervals that are judged.
         seed: Of the random folds.
@@ -60,10 +62,21 @@ def validate(
         return Validation("test", description, level, cases, holdout.discrete)
     if options:
         raise InputError(f"Without a test set there is no use for: {listing(options)}.")
-    scheme = scheme or ("leave-one-out" if holdout.closed_form else "k-fold")
+    scheme = scheme or _default_scheme(holdout)
     cases, held_out = _cross_validate(holdout, scheme, folds)
     description = f"{held_out}, with the parameters as fitted to all the data."
     return Validation(scheme, description, level, cases, holdout.discrete)
+
+
+def _default_scheme(holdout: Holdout) -> str:
+    cells = holdout.map_cells()
+    if cells is None or not are_clustered(holdout.places(), cells):
+        return "leave-one-out" if holdout.closed_form else "k-fold"
+    note(
+        "The data lie on lines, in holes or in clusters, where leaving one row out would flatter "
+        "the map. So rows are held out in groups, as far from the rest as the map's cells are."
+    )
+    return "gaps"
 
 
 def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, str]:
@@ -84,6 +97,16 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
     elif scheme == "k-fold":
         fold = random_folds(len(places), folds, holdout.seed)
         held_out = f"{units} in {folds} random folds, each predicted from the others"
+    elif scheme == "gaps":
+        if (cells := holdout.map_cells()) is None:
+            raise InputError(
+                "The gaps scheme is for a field in up to three coordinates. Use blocks."
+            )
+        fold, of_cells, of_held_out = gap_folds(places, cells, folds)
+        held_out = (
+            f"{units} held out in groups, on average {of_held_out:.3g} from the nearest other row, "
+            f"as the map's cells lie {of_cells:.3g} from the data"
+        )
     else:
         fold = spatial_blocks(places, folds)
         held_out = f"{units} in {folds} spatial blocks, each predicted from the others"

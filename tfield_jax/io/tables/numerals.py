@@ -21,6 +21,7 @@ _PART = r"(\d{1,3}(?:[.,]\d+)?) ?"
 _ANGLE = re.compile(rf"(-?){_PART}° ?(?:{_PART}' ?)?(?:{_PART}(?:\"|'') ?)?([NSEW]?)")
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 _QUANTITY = re.compile(r"[<>≤≥~$€£] ?-?[\d.,]+|-?[\d.,]+ [a-zµ°/²³]{1,5}|-?\d+[.,]\d+[^\d.,]{1,6}")
+_BELOW_LIMIT = re.compile(r"(?i:n\.?d\.?|bdl|lod|loq)? ?\(?(?:<=|<|≤|＜) ?([^()]+)\)?")
 _OTHER_MARK = {".": ",", ",": "."}
 _LONGEST = 400
 
@@ -69,7 +70,22 @@ def implied_decimal(column: Collection[str]) -> set[str]:
 
 def is_quantity(text: str) -> bool:
     """Whether `text` is meant as a number, even if "<0.2" or "12 mm" cannot be read as one."""
-    return is_number(text) or bool(_QUANTITY.fullmatch(text))
+    return is_number(detection_limit(text) or text) or bool(_QUANTITY.fullmatch(text))
+
+
+def detection_limit(text: str) -> str | None:
+    """The limit in a laboratory's "<0.5", "ND<1" or "ND (<1)"; None for any other cell."""
+    match = _BELOW_LIMIT.fullmatch(text)
+    return match[1] if match and is_number(match[1]) else None
+
+
+def limit_fault(text: str) -> str | None:
+    """Why a detection limit cannot be read as a number. To drop such rows would bias a map."""
+    if detection_limit(text):
+        return "is a detection limit, which only a field's values can be. Give a number here."
+    if text.casefold().replace(".", "") in ("nd", "bdl", "<dl", "<lod", "<loq", "trace"):
+        return "lies below a limit that it does not state. Write that limit in, as in <0.5."
+    return None
 
 
 def parse_number(text: str, decimal: str | None) -> float:

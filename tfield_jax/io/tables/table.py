@@ -118,6 +118,19 @@ class Table:
         )
         return replace(self.select((steps == steps.iloc[0]).to_numpy()), layering=None)
 
+    def split_limits(self, name: str, flags: str) -> "Table":
+        """This table with each "<0.5" in a column as 0.5, and a column `flags` that marks those."""
+        column, below = self.find(name), np.zeros(len(self), bool)
+        if pd.api.types.is_numeric_dtype(self.cells[column]):
+            return self.with_columns({flags: below})
+        codes, cells = pd.factorize(self.text(name))
+        limits = [None if self._is_missing(t) else numerals.detection_limit(t) for t in cells]
+        if not any(limits):
+            return self.with_columns({flags: below})
+        plain = np.array([limit or text for limit, text in zip(limits, cells, strict=True)], object)
+        below = np.array([limit is not None for limit in limits])[codes]
+        return self.with_columns({column: plain[codes], flags: below})
+
     def complete(self, names: Sequence[str]) -> "Table":
         """The rows that have all of `names`. The others are counted in a warning."""
         gaps, lacking = np.zeros(len(self), dtype=bool), []
@@ -314,6 +327,8 @@ class Table:
                 parsed.append(parse(text))
             except ValueError as error:
                 fault = faults[isinstance(error, numerals.AmbiguousError)]
+                if dtype is float:
+                    fault = numerals.limit_fault(text) or fault
                 place = self.where(int(np.argmax(codes == code)), name)
                 raise InputError(f"{place}: {text[:60]!r} {fault}") from None
         return np.array(parsed, dtype=dtype)[codes]

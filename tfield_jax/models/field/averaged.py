@@ -16,6 +16,7 @@ from tfield_jax.core.progress import shown_by, task
 from tfield_jax.distributions import StudentT, StudentTMixture
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.kernels.standard import interchangeable, ordinary
+from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.kriging import Kriging, marginals_of_each
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
@@ -60,18 +61,26 @@ class AveragedPosterior(AnyFieldPosterior):
     @property
     def typical(self) -> FieldPosterior:
         """The posterior at the most probable parameters, for point estimates alone."""
-        return FieldPosterior(self.model, self.data, self.kriging, schema=self.schema)
+        return self._member(self.model, self.kriging)
 
     @property
     def components(self) -> tuple[FieldPosterior, ...]:
         forms = [_ordinary(row_of(self.stacked, index)) for index in range(len(self.weights))]
-        models = (
-            dataclasses.replace(self.model, kernel=f.factor.kernel, nugget=f.nugget) for f in forms
+        return tuple(self._member(self._model_of(form), form) for form in forms)
+
+    def _model_of(self, form: Kriging) -> FieldPrior[FieldPosterior]:
+        kernel, scale = form.factor.kernel, None if self.model.scale is None else form.scale
+        return dataclasses.replace(self.model, kernel=kernel, nugget=form.nugget, scale=scale)
+
+    def _member(self, model: FieldPrior[FieldPosterior], form: Kriging) -> FieldPosterior:
+        return FieldPosterior(
+            model, self.data, form, schema=self.schema, adaptation=self.adaptation
         )
-        return tuple(
-            FieldPosterior(model, self.data, form, schema=self.schema)
-            for model, form in zip(models, forms, strict=True)
-        )
+
+    def adapted(self, choices: Choices) -> Self:
+        adapted = super().adapted(choices)
+        tails = stack([adapted.kriging.tails] * len(self.weights))
+        return dataclasses.replace(adapted, stacked=dataclasses.replace(self.stacked, tails=tails))
 
     def members(self) -> list[tuple[Scalar, FieldPosterior]]:
         return list(zip(self.weights, self.components, strict=True))
@@ -94,13 +103,14 @@ class AveragedPosterior(AnyFieldPosterior):
     def _joint(self, targets: FieldTargets, latent: bool) -> JointMixture:
         limits.JOINT_MIXTURE_TARGETS.check(len(targets.points), "x")
         each = self._each(lambda member: member.joint(targets, latent))
-        return JointMixture(self.weights, each, self.transform)
+        return JointMixture(self.weights, each, self.clipped_transform)
 
     def _left_out(self) -> StudentTMixture:
         """The weights leave the row out too: p(θ | y₋ᵢ) ∝ p(θ | y)/p(yᵢ | y₋ᵢ, θ)^tempering."""
-        values, df = self.transformed_y, self.df - 1
-        each = self._each(lambda member: member.left_out(values))
+        values, each = self.model.values(self.data), self._each(self._member_left_out)
+        df = each.df[0]
         surprise = -self.tempering * StudentT(df, each.loc, each.scale).log_prob(values)
+        surprise = xp.where(self.data.measured, surprise, 0)
         weights = self.weights[:, None] * xp.exp(surprise - surprise.max(axis=0))
         return StudentTMixture(weights, df, each.loc, each.scale)
 

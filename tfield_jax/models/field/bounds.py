@@ -10,11 +10,13 @@ import equinox as eqx
 from tfield_jax.core import limits
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution
-from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.inputs import as_key, checked_count
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
+from tfield_jax.distributions.warp import Warp
+from tfield_jax.models.field.adaptation import Limits
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.models.field.posterior import FieldPosterior
@@ -57,6 +59,7 @@ def bounded(
             "Bounds need a Field's posterior with fixed kernel parameters: field.condition(x, y), "
             f"fit(...).posterior, or krige(x, y, average=False); not {type(posterior).__name__}."
         )
+    posterior = _plain(posterior)
     model = posterior.model
     if posterior.data.mask is not None and not (
         is_concrete(posterior) and posterior.data.mask.all()
@@ -209,6 +212,24 @@ class BoundedPosterior(Posterior[FieldTargets]):
     def from_own_record(cls, record: dict[str, Any]) -> Self:
         field = FieldPosterior.from_record(record)
         return cls.of(field, tuple(record["mean"]), tuple(record["scale"]))
+
+
+def _plain(posterior: FieldPosterior) -> FieldPosterior:
+    """Without what `krige` adapted: bounds in the data's units need one mean and one scale."""
+    model, data, adaptation = posterior.model, posterior.data, posterior.adaptation
+    warped = isinstance(model.transform, Warp)
+    if not (warped or data.readings or adaptation.smoothing or adaptation.limits != Limits()):
+        if model.scale is not None:
+            raise InputError("Bounds need a Field whose scale is left open. Leave out scale.")
+        return posterior
+    if (readings := data.readings) and (
+        readings.error_sd.any() or (data.y[readings.side < 0] > adaptation.limits.floor).any()
+    ):
+        raise InputError("Bounds cannot be combined with censored values or with error_sd.")
+    model = dataclasses.replace(model, transform=None if warped else model.transform, scale=None)
+    note(said := "Bounds hold for a plain field: one with no warp, floor or local scale.")
+    plain = model.posterior_given(dataclasses.replace(data, readings=None))
+    return plain.noting(said).labelled(**vars(posterior.schema))
 
 
 def _checked(name: str, bounds: Any, widest: Bounds) -> Bounds:

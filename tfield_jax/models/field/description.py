@@ -6,6 +6,7 @@ from tfield_jax.core.description import Description, TextTable, number, span
 from tfield_jax.core.errors import listing
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import StudentT
+from tfield_jax.distributions.warp import Warp
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.prior import FieldPrior
 
@@ -22,6 +23,7 @@ def describe_field(
 ) -> Description:
     """For a posterior of so many `members`, of which `model` is the most probable."""
     transform = None if model.transform is None else type(model.transform).__name__
+    form = ", warped" if transform == "Warp" else f", {transform} transform" * bool(transform)
     y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[model.trend]
     if covariates := schema.covariates:
         each = "each of " * (len(covariates) > 1)
@@ -30,7 +32,12 @@ def describe_field(
         f"A Student-t field over {listing(schema.coordinates, 20)}, from {len(y):,} values of "
         f"{schema.value} between {number(y.min())} and {number(y.max())}. Its mean {mean}."
     )
-    if transform:
+    if isinstance(model.transform, Warp):
+        fitted += (
+            " It holds for a warp of the values, which keeps their units near the median; "
+            "predictions are in the data's units."
+        )
+    elif transform:
         fitted += (
             f" It holds for the {transform.lower()} transform; predictions are transformed back."
         )
@@ -45,8 +52,7 @@ def describe_field(
     table = TextTable(["term of the mean", "coefficient", "95% interval"], rows)
     return Description(
         headline=f"Student-t field on {len(y):,} points: {type(model.kernel).__name__} kernel, "
-        f"{model.trend} trend{f', {transform} transform' if transform else ''}"
-        f"{', lengths in km' if model.lonlat else ''}",
+        f"{model.trend} trend{form}{', lengths in km' if model.lonlat else ''}",
         story=[fitted, choice],
         facts={
             "rows": len(y),

@@ -6,13 +6,17 @@ from typing import Any, final
 
 import numpy as np
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, suspects
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.gaps import cells_among
 from tfield_jax.core.holdout import Holdout, fold_by_fold
 from tfield_jax.core.scores import Cases
+from tfield_jax.distributions import Transformed
+from tfield_jax.distributions.clipped import Clipped
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.readings import below_limits
 from tfield_jax.numerics.arrays import Array
 
 
@@ -27,27 +31,45 @@ class FieldHoldout(Holdout):
     def closed_form(self) -> bool:
         return self.leave_one_out is not None
 
+    def map_cells(self) -> np.ndarray | None:
+        frame, readings = self.data.frame, self.data.readings
+        if frame is None or self.data.x.shape[1] > 3:
+            return None
+        points = self.places() if readings is None else self.places()[~readings.stray]
+        if not frame.lonlat:
+            return cells_among(points)
+        degrees = np.array(frame.restore(points))
+        degrees[:, 0] = frame.origin[0] + (degrees[:, 0] - frame.origin[0] + 180) % 360 - 180
+        return np.asarray(frame.embed(cells_among(degrees)))
+
     def places(self) -> np.ndarray:
         points = np.asarray(self.data.points)
         return points.reshape(len(points), -1)
 
     def cross_validate(self, fold: np.ndarray) -> Cases:
         if self.leave_one_out and len(np.unique(fold)) == len(fold):
-            return Cases.of(self.leave_one_out(), self.data.y, self.level)
+            return self._scored(self.leave_one_out(), np.arange(len(fold)))
         return Cases.joined(fold_by_fold(fold, self._without))
 
-    def test(self, *data: Any, covariates: Any = None, **unknown: Any) -> Cases:
+    def test(
+        self, *data: Any, covariates: Any = None, censored: Any = None, **unknown: Any
+    ) -> Cases:
         if len(data) != 2 or unknown:
-            raise InputError("A field's test set is x and y, with covariates= if it has any.")
+            raise InputError(
+                "A field's test set is x and y, with covariates= and censored= if it has any."
+            )
         x, y = data
         prediction = self.posterior.predict(x, covariates=covariates)
         name, observed = inputs.label(y, "y"), inputs.as_vector(y, "y", prediction.shape[0])
-        inputs.warn_of_missing_codes(observed, name)
+        suspects.warn_of_missing_codes(observed, name)
         if self.transform is not None:
             self.transform.check(observed, name)
         rows = inputs.complete_rows(observed, prediction.median)
         self._warn_of_fitted_rows(self.data.locate(x, covariates)[0], observed)
-        return Cases.of(prediction[rows], observed[rows], self.level)
+        prediction, below = prediction[rows], below_limits(censored, observed)[rows]
+        prediction = up_to_limits(prediction, observed[rows], below)
+        place = inputs.as_targets(x, self.data.x, self.data.coordinate_names)[rows]
+        return Cases.of(prediction, observed[rows], self.level, self.seed).at(place)
 
     def _warn_of_fitted_rows(self, points: Array, observed: Array) -> None:
         fitted = set(map(tuple, np.column_stack([self.places(), self.data.y]).tolist()))
@@ -62,4 +84,24 @@ class FieldHoldout(Holdout):
         data = self.data
         rest = self.posterior.without(rows)
         prediction = rest.predict(data.x[rows], covariates=data.covariates[rows])
-        return rows, Cases.of(prediction, data.y[rows], self.level)
+        return rows, self._scored(prediction, rows)
+
+    def _scored(self, prediction: Distribution, rows: np.ndarray) -> Cases:
+        readings, values = self.data.readings, self.data.y[rows]
+        if readings is not None:
+            prediction = up_to_limits(prediction, values, readings.side[rows] < 0)
+        return Cases.of(prediction, values, self.level, self.seed + int(rows[0])).at(
+            self.data.x[rows]
+        )
+
+
+def up_to_limits(prediction: Distribution, values: Array, below: Array) -> Distribution:
+    """The prediction of what a laboratory reports: the limit, wherever the value is `below` it."""
+    if not below.any():
+        return prediction
+    base, transform = prediction, None
+    if isinstance(prediction, Transformed):
+        base, transform = prediction.base, prediction.transform
+    floor, ceiling = (-np.inf, np.inf) if transform is None else transform.limits
+    inner = transform.inner if isinstance(transform, Clipped) else transform
+    return Transformed(base, Clipped(inner, np.where(below, values, floor), np.asarray(ceiling)))

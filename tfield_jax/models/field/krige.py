@@ -5,21 +5,28 @@ import dataclasses
 import numpy as np
 
 from tfield_jax.core import inputs, limits
-from tfield_jax.core.errors import InputError, note
-from tfield_jax.core.parameters import find_parameters
+from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
-from tfield_jax.models.field import approximate_search, selection
-from tfield_jax.models.field.averaged import AveragedPosterior
+from tfield_jax.models.field import approximate_search, tuning
+from tfield_jax.models.field.adaptation import Choices, Limits
+from tfield_jax.models.field.adaptive import adaptive_posterior
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.limits import (
+    Floor,
+    limit_notes,
+    limits_of,
+    readings_of,
+    warn_of_absolute_variances,
+)
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
-from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
+from tfield_jax.models.field.posterior import AnyFieldPosterior
+from tfield_jax.models.field.preparation import observe
+from tfield_jax.models.field.search import FieldSearch
 from tfield_jax.numerics.arrays import Data
-
-AVERAGE_UP_TO = 300  # rows; beyond this the parameters' uncertainty hardly moves an interval
 
 
 @precise
@@ -33,22 +40,36 @@ def krige(
     trend: str = "constant",
     covariates: Data = None,
     error_variances: Data = None,
-    transform: Transform | str | None = None,
+    error_sd: Data = None,
+    censored: Data = None,
+    transform: Transform | str | None = "auto",
+    floor: Floor = "auto",
+    ceiling: float | None = None,
+    local_scale: bool = True,
     scale_prior: str | tuple[float, float] = "flat",
     average: bool | None = None,
     neighbours: int | None = None,
     seed: int = 0,
 ) -> AnyFieldPosterior:
-    """Choose a kernel, fit it, and account for what stays uncertain about it.
+    """Fit a field that follows the data's skew, zeros and roughness, with intervals that hold.
 
     The arguments not listed here are those of `Field`. `notes` on the result say what was chosen.
 
     Args:
         x: Inputs of shape (n, d) or (n,): an array, or a pandas or Polars frame.
-        y: One value for each row. Rows with a NaN are left out.
+        y: One value for each row. Rows with a NaN are left out, and exact copies count once. A
+            wild value is kept to its own place, and a warning names its row.
         kernel: None weighs the exponential, Matérn 3/2, Matérn 5/2 and Gaussian kernels, with
             anisotropy. A name fixes the family. A `Kernel` fixes the form, but not its values.
         nugget: None learns it; a number fixes it.
+        error_sd: Known measurement errors, in the data's units: one number, or one for each row.
+        censored: True where y is a detection limit, and the value lies below it.
+        transform: "auto" chooses a warp if the data are skewed. None takes them as they are.
+        floor: Nothing is predicted below it, and it has a chance of its own. "auto" takes 0 if no
+            value is negative; unless `transform` is "auto", only if several are 0. None lifts it.
+        ceiling: The same from above.
+        local_scale: Let the intervals follow the size and the tails of the errors nearby, where
+            the data show that these vary. False keeps one scale.
         average: Average over the kernel's parameters, or use their mode. By default, average up
             to 300 rows.
         neighbours: None takes the exact solver up to 6,000 rows, and 30 neighbours beyond.
@@ -62,55 +83,84 @@ def krige(
         >>> chance_above_one = posterior.predict([[0.2, 0.7]]).sf(1.0)
     """
     require_host("krige", "Inside them, use fit, or pass in the posterior that krige returned.")
-    rows = len(inputs.as_table(x, "x"))
+    rows, what = len(inputs.as_table(x, "x")), inputs.label(y, "y")
     if average:
         limits.AVERAGED_ROWS.check(rows, "x")
-    if neighbours is None:
-        neighbours = approximate_search.neighbours_for(rows)
+    if error_sd is not None and error_variances is not None:
+        raise InputError(
+            "Give error_sd, in the data's units, or relative error_variances: not both."
+        )
+    warp = isinstance(transform, str) and transform.lower() == "auto"
     field = Field(
         FAMILIES[0] if kernel is None else as_kernel(kernel),
         0.01 if nugget is None else nugget,
         trend=trend,
-        transform=as_transform(transform),
+        transform=None if warp else as_transform(transform),
         scale_prior=scale_prior,
         lonlat=lonlat,
-        neighbours=neighbours,
+        neighbours=approximate_search.neighbours_for(rows) if neighbours is None else neighbours,
     )
-    field, data = field.prepare(x, y, covariates=covariates, error_variances=error_variances)
+    values = inputs.as_vector(y, "y", rows)
+    bounds = limits_of(values, floor, ceiling, warp, what)
+    readings = readings_of(values, bounds, censored, error_sd)
+    if bounds.are_firm and set(values[~np.isnan(values)]) == {bounds.floor}:
+        posterior = _all_at_the_floor(field, bounds.floor, x, y, covariates)
+    else:
+        data = observe(field, x, y, covariates, error_variances, readings)
+        assert data.readings is not None
+        _check(field, data, what)
+        field, fixed = _open_field(field.anchored(data), data, kernel, nugget)
+        average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
+        warp = warp and np.ptp(data.y) > 0
+        search = FieldSearch(field, fixed, average, warp, bounds.floor, seed)
+        posterior = adaptive_posterior(search, data, bounds, local_scale, what)
+        best = float(posterior.mixture[1].regression.log_evidence.max())
+        notes = (
+            *approximate_search.solver_notes(field, data),
+            *posterior.notes,
+            *limit_notes(bounds, data.y, data.readings),
+            *posterior.model.remarks(posterior.data, best),
+        )
+        posterior = dataclasses.replace(posterior, notes=notes)
+    for sentence in posterior.notes:
+        note(sentence)
+    return posterior.labelled(value=inputs.series_name(y))
+
+
+def _check(field: Field, data: Observations, what: str) -> None:
     if field.kernel.stationary and np.ptp(data.points, axis=0).max() == 0:
         raise InputError(
             f"All {len(data.y)} rows lie at one place, so they say nothing of any other. "
             "Check the coordinates."
         )
-    fixed = [] if nugget is None else ["nugget"]
-    if not isinstance(kernel, Kernel) and isinstance(field.kernel, Radial):
-        families = FAMILIES if kernel is None else [field.kernel]
-        candidates = Candidates.for_extent(families, data.extent, lonlat=lonlat)
-        field, fixed = dataclasses.replace(field, kernel=candidates), [*fixed, "length_scale"]
-    if average is None:
-        average = len(data.y) <= AVERAGE_UP_TO
-    posterior = _posterior(field, data, fixed, average, seed)
-    best = float(posterior.mixture[1].regression.log_evidence.max())
-    remarks = posterior.model.remarks(posterior.data, best)
-    notes = (*approximate_search.solver_notes(field, data), *posterior.notes, *remarks)
-    posterior = dataclasses.replace(posterior, notes=notes).labelled(value=inputs.series_name(y))
-    for sentence in posterior.notes:
-        note(sentence)
-    return posterior
+    if not data.measured.any():
+        raise InputError(
+            f"{what} holds only limits, and no measured value, so it says nothing of how the field "
+            "varies. Report that every sample lies beyond its limit."
+        )
+    warn_of_absolute_variances(data.error_variances)
 
 
-def _posterior(
-    field: Field, data: Observations, fixed: list[str], average: bool, seed: int
-) -> FieldPosterior | AveragedPosterior:
-    objective = selection.objective_for(field, data, fixed)
-    if objective.space.size == 0:
-        return field.posterior_given(data)
-    if not average and approximate_search.applies(field, data):
-        return approximate_search.at_mode(field, data, fixed)
-    if not average:
-        return selection.at_mode(objective)
-    if find_parameters(field.transform):
-        # Members can only be mixed on one scale, so the transform is held at its mode.
-        field = dataclasses.replace(field, transform=selection.at_mode(objective).transform)
-        objective = selection.objective_for(field, data, [*fixed, "transform"])
-    return selection.averaged(objective, seed)
+def _open_field(
+    field: Field, data: Observations, kernel: Kernel | str | None, nugget: float | None
+) -> tuple[Field, tuple[str, ...]]:
+    """The field with every kernel that the user leaves open, and the parameters to hold."""
+    fixed = () if nugget is None else ("nugget",)
+    if isinstance(kernel, Kernel) or not isinstance(field.kernel, Radial):
+        return field, fixed
+    families = FAMILIES if kernel is None else [field.kernel]
+    candidates = Candidates.for_extent(families, data.extent, lonlat=field.lonlat)
+    return dataclasses.replace(field, kernel=candidates), (*fixed, "length_scale")
+
+
+def _all_at_the_floor(
+    field: Field, floor: float, x: Data, y: Data, covariates: Data
+) -> AnyFieldPosterior:
+    """A dry day. The field is a mere frame here, since the limits leave only one answer."""
+    frame = dataclasses.replace(field, scale_prior=(4.0, 1.0), nugget=1.0)
+    posterior = frame.condition(x, y, covariates=covariates)
+    warn(
+        message := f"{inputs.label(y, 'y')} is {floor:g} in every row, so that is the prediction "
+        "everywhere. The data cannot say how likely anything more is between the sites."
+    )
+    return posterior.adapted(Choices(Limits(floor, floor))).noting(message)

@@ -11,9 +11,9 @@ from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions import MultivariateT, StudentT
 from tfield_jax.kernels import Kernel
-from tfield_jax.models.field.observations import FieldTargets
-from tfield_jax.numerics.arrays import Array, Key
-from tfield_jax.numerics.backend import xp
+from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.numerics.arrays import Array, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor
@@ -33,25 +33,59 @@ class Regression(NamedTuple):
     log_evidence: Float[Array, ""]
 
 
+class KnownNoise(NamedTuple):
+    """Error variances beside the nugget, as shares of σ²."""
+
+    rows: Float[Array, " rows"] | float
+    typical: Float[Array, ""]  # a new measurement's
+
+
+class Tails(NamedTuple):
+    """How errors depart from the closed form's.
+
+    Attributes:
+        df: In place of the regression's.
+        span: The median and the end of the values' long tail. Between them an error grows in
+            that all points share, up to `shared` times each one's own.
+    """
+
+    df: Float[Array, ""]
+    span: Float[Array, " 2"]
+    shared: Float[Array, ""]
+
+    def shared_at(self, loc: Array) -> Array:
+        return self.shared * xp.clip((loc - self.span[0]) / (self.span[1] - self.span[0]), 0, 1)
+
+
 @final
 class Kriging(Module):
     """Any set of new points is multivariate t, with scale matrix (S/df)·C:
 
     loc(x) = h′β̂ + k′R⁻¹(y − Hβ̂),  C(x, x′) = k(x, x′) − k′R⁻¹k′ + u′G⁻¹u′,  u = h − H′R⁻¹k.
+
+    `tails`, and the targets' `spread` and `bump`, change that t as `adapted` says.
     """
 
     factor: Factor
     regression: Regression
     nugget: Float[Array, ""]
+    known: KnownNoise | None = None
+    tails: Tails | None = None
 
     @property
     def df(self) -> Float[Array, ""]:
-        return self.regression.df
+        """Of predictions."""
+        return self.regression.df if self.tails is None else self.tails.df
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        """A new measurement's error variance, as a share of σ²."""
+        return self.nugget if self.known is None else self.nugget + self.known.typical
 
     @property
     def scale(self) -> Float[Array, ""]:
         """The estimate √(S/df) of σ."""
-        return safe_sqrt(self.regression.squares / self.df)
+        return safe_sqrt(self.regression.squares / self.regression.df)
 
     def with_kernel(self, kernel: Kernel) -> Self:
         """The same, with its kernel in another form."""
@@ -59,7 +93,7 @@ class Kriging(Module):
 
     def marginals(self, targets: FieldTargets, latent: bool, tolerance: float) -> Marginals:
         """At any number of targets, by the factor's fastest path."""
-        projection = project(self.factor, targets.points, tolerance, 0 if latent else self.nugget)
+        projection = project(self.factor, targets.points, tolerance, 0 if latent else self.noise)
         return self.marginals_from(projection, targets, latent)
 
     def marginals_from(
@@ -68,8 +102,27 @@ class Kriging(Module):
         """Given what `Factor.project` found."""
         loc, unexplained = self.mean_from(projection[0], targets.basis)
         of_trend = ((unexplained @ self.regression.covariance) * unexplained).sum(axis=1)
-        scale = self.scale * safe_sqrt(projection[1] + of_trend + (0 if latent else self.nugget))
+        scale = self.scale * safe_sqrt(projection[1] + of_trend + (0 if latent else self.noise))
+        loc, scale = self.adapted_marginals(loc, scale, targets)
         return targets.blanked(loc), targets.blanked(scale)
+
+    def adapted(
+        self, loc: Array, scale: Array, targets: FieldTargets
+    ) -> tuple[Array, Scalar, list[Array]]:
+        """The location, a factor for each target's error, and errors that all targets share."""
+        spread, shared = 1.0 if targets.spread is None else targets.spread, []
+        if self.tails is not None:
+            shared.append(spread * scale * self.tails.shared_at(loc))
+        if targets.bump is not None:  # a wild value may be real, or a slip
+            loc = loc + targets.bump
+            shared.append(targets.bump / 2)
+        return loc, spread, shared
+
+    def adapted_marginals(self, loc: Array, scale: Array, targets: FieldTargets) -> Marginals:
+        loc, spread, shared = self.adapted(loc, scale, targets)
+        if not shared:
+            return loc, spread * scale
+        return loc, safe_sqrt((spread * scale) ** 2 + sum(error**2 for error in shared))
 
     def mean_from(self, projected: Array, basis: Array) -> tuple[Array, Array]:
         """loc and u, given k′R⁻¹[H, residuals] and h."""
@@ -85,26 +138,50 @@ class Kriging(Module):
         loc, unexplained = self.mean_from(projected, targets.basis)
         covariance += unexplained @ self.regression.covariance @ unexplained.T
         # The first term lifts a variance that rounding has left just below zero.
-        extra = jnp.maximum(-jnp.diagonal(covariance), 0) + (0 if latent else self.nugget)
+        extra = jnp.maximum(-jnp.diagonal(covariance), 0) + (0 if latent else self.noise)
+        matrix = self.scale**2 * (covariance + jnp.diag(extra))
+        loc, spread, shared = self.adapted(loc, safe_sqrt(jnp.diagonal(matrix)), targets)
+        matrix *= xp.outer(spread, spread)
+        for error in shared:
+            matrix += xp.outer(error, error)
         used = ~targets.incomplete[:, None] & ~targets.incomplete
-        return MultivariateT(self.df, loc, used * self.scale**2 * (covariance + jnp.diag(extra)))
+        return MultivariateT(self.df, loc, used * matrix)
 
     def draws(self, key: Key, count: int, targets: FieldTargets, latent: bool) -> Array:
         return self.joint(targets, latent).sample(key, count)
 
-    def left_out(self, values: Float[Array, " rows"]) -> StudentT:
-        """Residual (Py)ᵢ/Pᵢᵢ, C = 1/Pᵢᵢ, S − (Py)ᵢ²/Pᵢᵢ and df − 1."""
+    def left_out(self, values: Float[Array, " rows"], data: Observations) -> StudentT:
+        """Residual (Py)ᵢ/Pᵢᵢ, C = 1/Pᵢᵢ, S − (Py)ᵢ²/Pᵢᵢ and df − 1; not `adapted`."""
+        _, weighted, precision = self.precision_parts()
+        df, variance = self.regression.df - 1, 1 / precision
+        squares = self.regression.squares - weighted**2 / precision
+        if self.known is not None and data.readings is not None:  # σ is a parameter, and stays
+            squares, variance = (
+                df * self.scale**2,
+                variance - data.readings.variance / self.scale**2,
+            )
+        loc, scale = values - weighted / precision, safe_sqrt(squares / df * variance)
+        if data.readings is not None and (
+            not is_concrete(data.readings) or data.readings.wild.any()
+        ):
+            plain = dataclasses.replace(self, tails=None).marginals(data.as_targets, True, 0.0)
+            own = self.nugget * data.error_variances + (self.known.rows if self.known else 0)
+            loc = xp.where(data.readings.wild, plain[0], loc)
+            scale = xp.where(
+                data.readings.wild, safe_sqrt(plain[1] ** 2 + own * self.scale**2), scale
+            )
+        return StudentT(df, loc, scale)
+
+    def precision_parts(self) -> tuple[Array, Array, Array]:
+        """R⁻¹H, Py, and the diagonal of P = R⁻¹ − R⁻¹HG⁻¹H′R⁻¹."""
         fitted = self.regression
         solved, inverse_diagonal = _inverse_parts(self.factor)
         basis = solved[:, :-1]
-        weighted = solved[:, -1] - basis @ fitted.correction
         precision = inverse_diagonal - ((basis @ fitted.covariance) * basis).sum(axis=1)
         # A row that alone determines a coefficient has precision 0: nothing else predicts it.
         # A row with no value has next to none, which float32 could not differentiate through.
         precision = xp.maximum(precision, 1e-12 * xp.maximum(inverse_diagonal, 1e3))
-        squares = fitted.squares - weighted**2 / precision
-        scale = safe_sqrt(squares / (self.df - 1) / precision)
-        return StudentT(self.df - 1, values - weighted / precision, scale)
+        return basis, solved[:, -1] - basis @ fitted.correction, precision
 
 
 def marginals_of_each(

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, suspects
 from tfield_jax.core.errors import InputError, listing, warn
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.precision import precise, require_host
@@ -105,7 +105,7 @@ def _check(model: Field, columns: Columns, coordinate_names: inputs.Names) -> No
     """The checks on values that a compiled fit has to skip."""
     if model.lonlat:
         check_lonlat(columns["x"].reshape(columns["y"].size, -1), coordinate_names)
-    inputs.warn_of_missing_codes(columns["y"].ravel(), "y")
+    suspects.warn_of_missing_codes(columns["y"], "y")
     suspect = (columns["error_variances"] < 0).any(axis=1)
     if model.transform is not None:
         transformed = model.transform.anchored(columns["y"]).forward(columns["y"])

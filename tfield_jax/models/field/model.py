@@ -7,6 +7,7 @@ import numpy as np
 
 from tfield_jax.core.errors import InputError, warn
 from tfield_jax.core.precision import checked_rounding, precise
+from tfield_jax.distributions.transforms import BoxCox
 from tfield_jax.kernels.standard import interchangeable
 from tfield_jax.models.field.kriging import Kriging, Regression
 from tfield_jax.models.field.observations import Observations
@@ -35,6 +36,8 @@ class Field(FieldPrior[FieldPosterior]):
         transform: The model holds for T(y): "log", "boxcox" or a `Transform`.
         scale_prior: "flat" in σ, "reference" (1/σ, whose optimum is REML's), or `(df, scale)` for
             the conjugate prior σ² ~ df·scale²/χ²(df), which makes this the Student-t process.
+        scale: σ itself, as a parameter like the others. None integrates it out, which is better
+            with few data; `krige` sets it only for known errors and censored values.
         lonlat: x is longitude and latitude in degrees, and distances are chords in km.
         neighbours: Use the nearest-neighbour (Vecchia) solver, with this many neighbours.
 
@@ -47,20 +50,32 @@ class Field(FieldPrior[FieldPosterior]):
         self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
     ) -> tuple[Self, Observations]:
         data = observe(self, x, y, covariates, error_variances)
+        return self.anchored(data), data
+
+    def anchored(self, data: Observations) -> Self:
+        """This field, with what its transform takes from the data filled in."""
         if self.transform is None:
-            return self, data
+            return self
         values = data.y if data.mask is None else xp.where(data.mask, data.y, np.nan)
-        return dataclasses.replace(self, transform=self.transform.anchored(values)), data
+        transform = self.transform.anchored(values)
+        if isinstance(transform, BoxCox) and transform is not self.transform:
+            transform = dataclasses.replace(transform, largest=xp.nanmax(values))
+        return dataclasses.replace(self, transform=transform)
 
     def checked_evidence(self, data: Observations) -> Scalar:
         return checked_rounding(*self.evidence_and_rounding(data), self._rounding_bound(data))
 
-    @precise
-    def posterior_given(self, data: Observations) -> FieldPosterior:
-        data, model = data.suited_to(self.kernel), self
+    def kriging_given(self, data: Observations) -> Kriging:
+        """`closed_form`, by a program that small fields with standard kernels share."""
+        model = self
         if len(data.y) <= _SMALL and not (self.neighbours or under_transform()):
             model = dataclasses.replace(self, kernel=interchangeable(self.kernel))
-        kriging = to_host(model.closed_form(data)).with_kernel(self.kernel)
+        return to_host(model.closed_form(data)).with_kernel(self.kernel)
+
+    @precise
+    def posterior_given(self, data: Observations) -> FieldPosterior:
+        data = data.suited_to(self.kernel)
+        kriging = self.kriging_given(data)
         notes = _checked(kriging) if is_concrete(kriging) else ()
         if kriging.factor.gram.dtype == np.float32:
             rounding = kriging.factor.amplification, self._rounding_bound(data)

@@ -5,28 +5,37 @@ import math
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, suspects
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.schema import Schema
 from tfield_jax.core.trends import Trend
 from tfield_jax.kernels import Kernel
+from tfield_jax.models.field.readings import Readings
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, take, xp
 from tfield_jax.solvers.base import Solver
 
 
 class FieldTargets(NamedTuple):
-    """New inputs as the algebra needs them. An `incomplete` one is a stand-in, with no answer."""
+    """New inputs as the algebra needs them. An `incomplete` one is a stand-in, with no answer.
+
+    Attributes:
+        spread: The local scale over the stationary one, if they differ.
+        bump: What wild values add to the location, if there are any.
+    """
 
     points: Shaped[Array, "targets ..."]
     basis: Float[Array, "targets terms"]
     incomplete: Bool[Array, " targets"]
+    spread: Float[Array, " targets"] | None = None
+    bump: Float[Array, " targets"] | None = None
 
     def select(self, rows: Any) -> "FieldTargets":
-        return FieldTargets(*(part[rows] for part in self))
+        return jax.tree.map(lambda part: part[rows], self)
 
     def blanked(self, answers: Float[Array, "*draws targets"]) -> Float[Array, "*draws targets"]:
         if is_concrete(self.incomplete) and not self.incomplete.any():
@@ -42,6 +51,7 @@ class Observations(eqx.Module):
         points: What the kernel sees.
         basis: The trend's basis H.
         mask: For traced data, whose rows with a NaN cannot be dropped, which rows hold a value.
+        readings: None if every row is an ordinary measurement.
     """
 
     x: Shaped[Array, "rows ..."]
@@ -57,10 +67,29 @@ class Observations(eqx.Module):
     coordinate_names: inputs.Names = eqx.field(static=True)
     covariate_names: inputs.Names = eqx.field(static=True)
     term_names: tuple[str, ...] = eqx.field(static=True)
+    readings: Readings | None = None
 
     @property
     def observed(self) -> Bool[Array, " rows"]:
         return np.ones(self.y.shape, bool) if self.mask is None else self.mask
+
+    @property
+    def counted(self) -> Bool[Array, " rows"]:
+        """The rows that shape the field."""
+        return self.observed if self.readings is None else self.observed & ~self.readings.wild
+
+    @property
+    def measured(self) -> Bool[Array, " rows"]:
+        """Those of them whose value is not just a limit."""
+        return self.counted if self.readings is None else self.counted & ~self.readings.censored
+
+    @property
+    def as_targets(self) -> FieldTargets:
+        return FieldTargets(self.points, self.basis, np.zeros(self.y.shape, bool))
+
+    def with_readings(self, **changes: Array) -> "Observations":
+        readings = self.readings or Readings.plain(len(self.y))
+        return dataclasses.replace(self, readings=dataclasses.replace(readings, **changes))
 
     def schema(self, lonlat: bool) -> Schema:
         covariates = self.term_names[len(self.term_names) - self.covariates.shape[-1] :]
@@ -68,7 +97,8 @@ class Observations(eqx.Module):
 
     def record(self, rows: Any = slice(None)) -> dict[str, Any]:
         """The user's own columns, from which all else can be laid out again."""
-        return {
+        readings = {} if self.readings is None else {"readings": vars(self.readings.select(rows))}
+        return readings | {
             "x": self.x[rows],
             "y": np.where(self.observed, self.y, np.nan)[rows],
             "covariates": self.covariates[rows],
@@ -77,13 +107,18 @@ class Observations(eqx.Module):
             "covariate_names": list(self.covariate_names or ()),
         }
 
-    def locate(self, x: Data, covariates: Data = None) -> FieldTargets:
+    def locate(self, x: Data, covariates: Data = None, *, wary: bool = False) -> FieldTargets:
+        """With `wary`, a warning names the targets that look like slips."""
         targets = inputs.as_targets(x, self.x, self.coordinate_names)
         covariates = inputs.covariates_at(
             x, covariates, targets.shape[0], self.covariates.shape[1], self.covariate_names
         )
         if self.frame is not None and self.frame.lonlat:
             check_lonlat(targets, self.coordinate_names)
+        if wary and self.frame and is_concrete(targets, covariates, self.x, self.covariates):
+            names = self.term_names[len(self.term_names) - covariates.shape[1] :]
+            suspects.warn_of_coded_columns(covariates, names, beside=self.covariates)
+            suspects.warn_of_stray_targets(targets, self.x, self.frame.lonlat)
         incomplete = inputs.incomplete_rows(targets, covariates)
         if not is_concrete(incomplete) or incomplete.any():
             targets = xp.where(incomplete, self.x[:1].T, targets.T).T
@@ -102,9 +137,8 @@ class Observations(eqx.Module):
         """The range of the data along each coordinate."""
         if self.points.ndim != 2:
             return np.ones(())
-        points = xp.where(
-            self.observed[:, None], self.points, take(self.points, self.observed.argmax())
-        )
+        used = self.observed if self.readings is None else self.observed & ~self.readings.stray
+        points = xp.where(used[:, None], self.points, take(self.points, used.argmax()))
         return (self.frame or Frame(np.zeros(()))).extent(points)
 
 

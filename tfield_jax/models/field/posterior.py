@@ -1,9 +1,11 @@
 """A field given its data: closed-form t predictions."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, Self, final
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -15,10 +17,12 @@ from tfield_jax.core.errors import InputError, row_name
 from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import checked_rounding, precise, require_host
-from tfield_jax.distributions import MultivariateT, StudentT, Transformed
-from tfield_jax.distributions.joint import JointMixture
+from tfield_jax.distributions import MultivariateT, StudentT
+from tfield_jax.distributions.joint import JointMixture, WarpedMultivariateT
 from tfield_jax.distributions.masked import Masked
 from tfield_jax.distributions.transforms import Transform
+from tfield_jax.distributions.warped import transformed
+from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.description import describe_field
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.kriging import Kriging, Regression
@@ -39,11 +43,13 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     Attributes:
         model: The field, at the fitted or the most probable parameters.
         kriging: The closed form at those.
+        adaptation: What `krige` laid over it.
     """
 
     model: "FieldPrior[FieldPosterior]"
     data: Observations
     kriging: Kriging
+    adaptation: Adaptation = eqx.field(kw_only=True, default_factory=Adaptation)
 
     @abc.abstractmethod
     def members(self) -> list[tuple[Scalar, "FieldPosterior"]]:
@@ -103,6 +109,18 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         return self.model.transform
 
     @property
+    def clipped_transform(self) -> Transform | None:
+        """The whole way to the data's units: the `transform`, and any floor and ceiling."""
+        return self.adaptation.limits.around(self.transform)
+
+    def adapted(self, choices: Choices) -> Self:
+        """This closed form, with `krige`'s choices laid over it."""
+        adaptation = Adaptation.of(choices, self.model, self.data, self.kriging)
+        tails = adaptation.tails(self.transform, self.kriging.regression.df)
+        kriging = dataclasses.replace(self.kriging, tails=tails)
+        return dataclasses.replace(self, kriging=kriging, adaptation=adaptation)
+
+    @property
     def df(self) -> Float[Array, ""]:
         return self.kriging.df
 
@@ -127,11 +145,11 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         to_terms, fitted = self.data.trend.to_terms(), self.kriging.regression
         variance = ((to_terms @ fitted.covariance) * to_terms).sum(axis=1)
         loc = to_terms @ (fitted.least_squares + fitted.correction)
-        return StudentT(self.df, loc, self.scale * safe_sqrt(variance))
+        return StudentT(fitted.df, loc, self.scale * safe_sqrt(variance))
 
     @precise
     def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
-        return self.data.locate(x, covariates)
+        return self.adaptation.located(self.data.locate(x, covariates, wary=True))
 
     @precise
     def predict_at(
@@ -211,9 +229,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
             batches = list(self.draw_batches(key, draws, targets, latent, method))
             # Batches may come member by member; shuffled, any of the draws are a fair sample.
             fields = batches[0] if len(batches) == 1 else _shuffled(key, batches)
-            return targets.blanked(
-                fields if self.transform is None else self.transform.inverse(fields)
-            )
+            transform = self.clipped_transform
+            return targets.blanked(fields if transform is None else transform.inverse(fields))
 
         return sample
 
@@ -227,9 +244,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         if choose_method(method, self.model.kernel, count) == "exact":
             return exact_draws(members, weights, key, draws, targets, latent)
         forms = [member.kriging for _, member in self.members()]
-        return spectral_draws(
-            forms, weights, self.data, self.transformed_y, key, draws, targets, latent
-        )
+        values = self.model.values(self.data)
+        return spectral_draws(forms, weights, self.data, values, key, draws, targets, latent)
 
     @precise
     def simulate(
@@ -275,7 +291,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
             >>> posterior = tj.krige(x, y)
             >>> score = posterior.leave_one_out().log_prob(posterior.y).sum()
         """
-        if is_concrete(self.df) and self.df <= 1:
+        if is_concrete(self.df) and self.kriging.regression.df <= 1:
             raise InputError(f"Leaving one out needs more than {len(self.y)} rows for this model.")
         each = self.in_data_units(self._left_out())
         return each if self.data.mask is None else Masked(each, self.data.mask)
@@ -284,7 +300,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     def without(self, rows: Any) -> Self:
         require_host("without", "Inside them, condition on values with NaN in those rows.")
         record = self.data.record(np.delete(np.arange(len(self.y)), rows))
-        return self._given(self.model.prepare_record(record)[1]).labelled(**vars(self.schema))
+        rest = self._given(self.model.prepare_record(record)[1])
+        return rest.adapted(self.adaptation.choices).labelled(**vars(self.schema))
 
     def holdout(self, level: float, seed: int) -> FieldHoldout:
         return FieldHoldout(self, level, seed, self.data, self.transform, self.leave_one_out)
@@ -294,14 +311,27 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         return describe_field(self.model, self.data, self.schema, self.coefficients, members)
 
     def own_record(self) -> dict[str, Any]:
-        return {"model": self.model, "data": self.data.record()}
+        choices = self.adaptation.choices
+        record = {"model": self.model, "data": self.data.record()}
+        return record if choices == Choices() else record | {"choices": choices.record()}
 
-    @property
-    def transformed_y(self) -> Float[Array, " rows"]:
-        return self.y if self.transform is None else self.transform.forward(self.y)
+    @classmethod
+    @precise
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        posterior = super().from_record(record)
+        if "choices" not in record:
+            return posterior
+        return posterior.adapted(Choices.from_record(record["choices"]))
 
     def in_data_units(self, distribution: Any) -> Any:
-        return distribution if self.transform is None else Transformed(distribution, self.transform)
+        return transformed(distribution, self.clipped_transform)
+
+    def _member_left_out(self, member: Kriging) -> StudentT:
+        t = member.left_out(self.model.values(self.data), self.data)
+        rows = self.data.as_targets._replace(spread=self.adaptation.spreads_left_out)
+        return StudentT(
+            xp.minimum(t.df, member.df), *member.adapted_marginals(t.loc, t.scale, rows)
+        )
 
     def _warn_of_rounding(self) -> None:
         """A posterior that was sound in float64 may not be in the user's float32."""
@@ -337,11 +367,15 @@ class FieldPosterior(AnyFieldPosterior):
         return self.mixed(lambda kriging: kriging.marginals(targets, latent, tolerance))
 
     def _joint(self, targets: FieldTargets, latent: bool) -> MultivariateT | JointMixture:
-        t = self.kriging.joint(targets, latent)
-        return t if self.transform is None else JointMixture(np.ones(1), [t], self.transform)
+        t, transform = self.kriging.joint(targets, latent), self.clipped_transform
+        if transform is None:
+            return t
+        if transform.keeps_moments:
+            return WarpedMultivariateT.of(t, transform)
+        return JointMixture(np.ones(1), [t], transform)
 
     def _left_out(self) -> StudentT:
-        return self.kriging.left_out(self.transformed_y)
+        return self._member_left_out(self.kriging)
 
     def _given(self, data: Observations) -> "FieldPosterior":
         return self.model.posterior_given(data)

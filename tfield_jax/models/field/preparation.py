@@ -1,22 +1,33 @@
 """From the user's data to `Observations`: checks, warnings, and the rows that cannot count."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, suspects
 from tfield_jax.core.errors import InputError, row_name, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend, term_names
 from tfield_jax.models.field.observations import Observations, coordinates_of
 from tfield_jax.models.field.prior import FieldPrior
+from tfield_jax.models.field.readings import Readings
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete
 
 
 def observe(
-    field: FieldPrior, x: Data, y: Data, covariates: Data, error_variances: Data
+    field: FieldPrior,
+    x: Data,
+    y: Data,
+    covariates: Data,
+    error_variances: Data,
+    readings: Readings | None = None,
 ) -> Observations:
-    """Check the user's data against the model, and drop the rows that cannot count."""
+    """Check the user's data against the model, and drop the rows that cannot count.
+
+    Data that come with `readings` are `krige`'s, for which exact copies of a row count once.
+    """
     names = inputs.column_names(x), inputs.covariate_names(covariates)
     what = inputs.label(y, "y")
     x = inputs.as_table(x, "x", keep_integers=not (field.kernel.stationary or field.lonlat))
@@ -33,9 +44,15 @@ def observe(
         raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
     field.kernel.check(x.shape[1], lonlat=field.lonlat)
     if is_concrete(columns):
+        covariate_names = inputs.default_names(names[1], "covariate", columns[2].shape[1])
+        suspects.warn_of_coded_columns(columns[2], covariate_names)
+        stray = field.kernel.stationary and suspects.warn_of_stray_sites(x, field.lonlat)
         rows = _usable_rows(field, *columns, what=what)
+        if readings is not None:
+            rows = _distinct_rows(rows, *columns, readings.side, readings.error_sd)
+            readings = dataclasses.replace(readings, stray=readings.stray | stray).select(rows)
         columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
-    data = _laid_out(field, *columns, *names)
+    data = dataclasses.replace(_laid_out(field, *columns, *names), readings=readings)
     if field.kernel.stationary and not field.lonlat and is_concrete(data.x):
         _warn_of_constant_axes(data)
     if is_concrete(data.y, data.basis, field.transform):
@@ -51,7 +68,7 @@ def _usable_rows(
             f"The error variance is {weights[negative[0]]:g} in {row_name(negative[0])}, but "
             "cannot be negative. Give squared standard errors, relative to a new measurement's."
         )
-    inputs.warn_of_missing_codes(y, what)
+    suspects.warn_of_missing_codes(y, what)
     if field.transform is not None:
         field.transform.check(y, what)
     rows = inputs.complete_rows(x, y, covariates, weights)
@@ -59,6 +76,19 @@ def _usable_rows(
         return rows
     exact = rows[field.nugget * weights[rows] == 0]
     return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
+
+
+def _distinct_rows(rows: Array, *columns: Array) -> Array:
+    """Those of the `rows` that are no exact copy of an earlier one, as a table join can make."""
+    table = np.column_stack([column.reshape(len(column), -1) for column in columns])[rows] + 0.0
+    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    earlier = rows[first[group.ravel()]]
+    if (copies := rows[rows != earlier]).size:
+        warn(
+            f"Exact copies of a row count once, so {suspects.rows_named(copies)} went unused; "
+            f"{row_name(copies[0])} repeats {row_name(earlier[rows != earlier][0])}."
+        )
+    return rows[rows == earlier]
 
 
 def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:

@@ -3,26 +3,28 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve
 from jax.scipy.special import gammaln
 
 from tfield_jax.core import limits
-from tfield_jax.core.errors import InputError, check_choice
+from tfield_jax.core.errors import InputError, TFieldWarning, check_choice
 from tfield_jax.core.model import Model, P
 from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
 from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
-from tfield_jax.models.field.kriging import Kriging, Regression
+from tfield_jax.models.field.kriging import KnownNoise, Kriging, Regression
 from tfield_jax.models.field.observations import Observations
-from tfield_jax.numerics.arrays import Array, Converted, Real, Scalar
-from tfield_jax.numerics.backend import as_real
+from tfield_jax.numerics.arrays import Array, Converted, OptionalReal, Real, Scalar
+from tfield_jax.numerics.backend import as_real, xp
 from tfield_jax.numerics.linalg import log_determinant
 from tfield_jax.solvers.base import Solver
 from tfield_jax.solvers.dense import Dense
@@ -56,6 +58,7 @@ class _Inputs(NamedTuple):
     noise: Array
     columns: Array  # [H, residuals]
     least_squares: Array
+    known: Scalar  # the part of the noise that is not the nugget's
 
 
 class FieldPrior(Model[P]):
@@ -81,6 +84,9 @@ class FieldPrior(Model[P]):
     scale_prior: Converted[str | tuple[Scalar, Scalar], str | tuple[Array, Array]] = converted(
         _as_scale_prior, default="flat"
     )
+    scale: OptionalReal = parameter(
+        Domain(log=True, starts=(0.05, 50), limits=(1e-6, 1e6), unit="value"), default=None
+    )
     lonlat: bool = eqx.field(default=False, static=True)
     neighbours: int | None = eqx.field(default=None, static=True)
 
@@ -88,6 +94,8 @@ class FieldPrior(Model[P]):
         if self.nugget is None or self.nugget.ndim:
             raise InputError("nugget is one number; give a value per row as error_variances.")
         require_positive("nugget", self.nugget, or_zero=True)
+        if self.scale is not None:
+            require_positive("scale", self.scale)
         check_choice(self.trend, DEGREES, "trend")
         if self.neighbours is not None and not (
             isinstance(self.neighbours, numbers.Integral) and self.neighbours > 0
@@ -100,12 +108,15 @@ class FieldPrior(Model[P]):
         def named(table: Array, names: Sequence[str]) -> Any:
             return dict(zip(names, table.T, strict=True)) if names else table
 
-        return self.prepare(
-            named(record["x"], record["coordinate_names"]),
-            record["y"],
-            covariates=named(record["covariates"], record["covariate_names"]),
-            error_variances=record["error_variances"],
-        )
+        # What was odd in the data was said at the fit, with the user's own row numbers.
+        with warnings.catch_warnings(action="ignore", category=TFieldWarning):
+            model, data = self.prepare(
+                named(record["x"], record["coordinate_names"]),
+                record["y"],
+                covariates=named(record["covariates"], record["covariate_names"]),
+                error_variances=record["error_variances"],
+            )
+        return model, data.with_readings(**record["readings"]) if "readings" in record else data
 
     def solver_for(self, points: Array, observed: Array | None) -> Solver:
         if self.neighbours is not None:
@@ -122,7 +133,15 @@ class FieldPrior(Model[P]):
 
     def units(self, data: Observations) -> dict[str, Array]:
         typical = data.error_variances.mean()
-        return {"length": data.extent, "nugget": 1 / (typical + (typical == 0))}
+        units = {"length": data.extent, "nugget": 1 / (typical + (typical == 0))}
+        if self.scale is None:
+            return units
+        return units | {"value": _spread(self.values(data), data)}
+
+    def values(self, data: Observations) -> Array:
+        """What the algebra sees: the transformed values, with stand-ins for censored ones."""
+        values = data.y if self.transform is None else self.transform.forward(data.y)
+        return values if data.readings is None else values + data.readings.offset
 
     @property
     def prior_parameters(self) -> tuple[Scalar, Scalar]:
@@ -131,6 +150,13 @@ class FieldPrior(Model[P]):
             return IMPROPER_PRIOR_DF[self.scale_prior], 0.0
         df, scale = self.scale_prior
         return df, df * scale**2
+
+    def log_prior(self, data: Observations) -> Scalar:
+        """A conjugate prior on a scale that is not integrated out, as a density of log σ."""
+        if self.scale is None or isinstance(self.scale_prior, str):
+            return 0.0
+        df, squares = self.prior_parameters
+        return -df * xp.log(self.scale) - squares / self.scale**2 / 2
 
     def log_evidence(self, data: Observations) -> Array:
         return self.evidence_and_rounding(data)[0]
@@ -148,12 +174,15 @@ class FieldPrior(Model[P]):
     def closed_form(self, data: Observations) -> Kriging:
         system = self._system(data)
         factor = data.solver.factorise(self.kernel, data.points, system.noise, system.columns)
-        return Kriging(
-            factor, self._regression(data, system, factor.log_det, factor.gram), self.nugget
-        )
+        regression = self._regression(data, system, factor.log_det, factor.gram)
+        if data.readings is None or self.scale is None:
+            return Kriging(factor, regression, self.nugget)
+        errors = jnp.where(data.measured, self._known_variance(data), np.nan)
+        known = KnownNoise(system.known, jnp.nan_to_num(jnp.nanmedian(errors)) / self.scale**2)
+        return Kriging(factor, regression, self.nugget, known)
 
     def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
-        if evidence - float(_evidence_of_noise(self, data)) > CLEAR_PATTERN:
+        if self.scale is not None or evidence - _evidence_of_noise(self, data) > CLEAR_PATTERN:
             return ()
         return (
             "The data look like noise, with no clear spatial pattern: they fit about as well with "
@@ -161,16 +190,21 @@ class FieldPrior(Model[P]):
         )
 
     def _system(self, data: Observations) -> _Inputs:
-        values: Array = jnp.asarray(data.y)
-        if self.transform is not None:
-            values = self.transform.forward(values)
+        values, counted = jnp.asarray(self.values(data)), data.counted
         # This changes no result, but keeps y′Py from being a difference of large terms.
-        least_squares = jax.lax.stop_gradient(
-            data.observed * values @ data.basis / data.observed.sum()
-        )
+        least_squares = jax.lax.stop_gradient(counted * values @ data.basis / counted.sum())
         columns = jnp.column_stack([data.basis, values - data.basis @ least_squares])
-        noise = jnp.where(data.observed, self.nugget * jnp.asarray(data.error_variances), IGNORED)
-        return _Inputs(noise, columns * data.observed[:, None], least_squares)
+        known: Scalar = 0.0
+        if data.readings is not None and self.scale is not None:
+            known = (self._known_variance(data) + data.readings.variance) / self.scale**2
+        noise = jnp.where(counted, self.nugget * jnp.asarray(data.error_variances) + known, IGNORED)
+        return _Inputs(noise, columns * counted[:, None], least_squares, known)
+
+    def _known_variance(self, data: Observations) -> Array:
+        """Of the measurement errors that the user gave, on the model's scale."""
+        assert data.readings is not None
+        log_slopes = 0.0 if self.transform is None else self.transform.log_derivative(data.y)
+        return (data.readings.error_sd * jnp.exp(log_slopes)) ** 2
 
     def _regression(
         self, data: Observations, system: _Inputs, log_det: Array, gram: Array
@@ -180,26 +214,36 @@ class FieldPrior(Model[P]):
         log p(y) = −(n − q)/2·log 2π − ½log|R| − ½log|G| + log Γ(df/2) − (df/2)·log(S/2) + c.
         """
         prior_df, prior_squares = self.prior_parameters
-        free = jnp.sum(data.observed) - jnp.sum(~data.trend.redundant)
+        free = jnp.sum(data.counted) - jnp.sum(~data.trend.redundant)
         cholesky = jnp.linalg.cholesky(gram[:-1, :-1] + jnp.diag(data.trend.redundant))
         unit = jnp.eye(data.trend.size)
         covariance = cho_solve((cholesky, True), unit) if data.trend.size else unit
         correction = covariance @ gram[:-1, -1]
         squares = prior_squares + gram[-1, -1] - gram[:-1, -1] @ correction
         df = jnp.asarray(free + prior_df, dtype=gram.dtype)
-        log_det -= jnp.sum(~data.observed) * math.log(IGNORED)
+        log_det -= jnp.sum(~data.counted) * math.log(IGNORED)
         evidence = (
             -(free * math.log(2 * math.pi) + log_det + log_determinant(cholesky)) / 2
             + data.trend.log_volume
-            + _log_gamma_integral(df, squares)
         )
-        if isinstance(self.scale_prior, str):
-            evidence -= math.log(2)
+        if self.scale is not None:
+            evidence -= free * jnp.log(self.scale) + (squares - prior_squares) / self.scale**2 / 2
+            squares = df * self.scale**2
+        elif isinstance(self.scale_prior, str):
+            evidence += _log_gamma_integral(df, squares) - math.log(2)
         else:
+            evidence += _log_gamma_integral(df, squares)
             evidence -= _log_gamma_integral(prior_df, prior_squares)
         if self.transform is not None:
-            evidence += jnp.sum(self.transform.log_derivative(data.y), where=data.observed)
+            evidence += jnp.sum(self.transform.log_jacobian(data.y), where=data.measured)
         return Regression(system.least_squares, correction, covariance, squares, df, evidence)
+
+
+def _spread(values: Array, data: Observations) -> Array:
+    """A size for the values that skew hardly moves: their interquartile range, if they have one."""
+    lower, upper = xp.nanquantile(xp.where(data.measured, values, np.nan), np.array([0.25, 0.75]))
+    spread = xp.where(upper > lower, upper - lower, xp.std(values, where=data.counted))
+    return spread + (spread == 0)
 
 
 def _log_gamma_integral(df: Scalar, squares: Scalar) -> Array:
@@ -211,5 +255,6 @@ def _evidence_of_noise(field: FieldPrior, data: Observations) -> Array:
     """The log evidence with no field at all, at the scale of a nugget of 1."""
     system = field._system(data)
     variances = jnp.where(data.error_variances > 0, data.error_variances, 1)
+    variances = jnp.where(data.counted, variances, IGNORED)
     gram = system.columns.T @ (system.columns / variances[:, None])
     return field._regression(data, system, jnp.log(variances).sum(), gram).log_evidence

@@ -1,7 +1,6 @@
 """The kernel's posterior under unit-free priors: averaged over, or at its mode."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.fitting.importance import Sample, importance_sample
 from tfield_jax.fitting.loop import State, Status
 from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.models.field import tuning
 from tfield_jax.models.field.averaged import AveragedPosterior
 from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.model import Field
@@ -24,40 +24,41 @@ from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.numerics.arrays import Array, Intervals
 from tfield_jax.numerics.backend import to_host
 
-MEMBERS = 32
 WANTED_SAMPLE_SIZE = 150
+ROUGH_SAMPLE_SIZE = 50  # enough for a mean and an sd
 POOR_SAMPLE_SIZE = 50
 MOST_DRAWS = 30_000
-PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
 MODE_TOLERANCE = 1e-3
-# No real field follows one of our kernels, and the full likelihood is then too sure of the best.
-TEMPERING = 0.5
-# From rough to smooth. Too smooth a kernel makes intervals too narrow; too rough only widens them.
-FAMILY_ODDS = (8, 4, 2, 0.1)
-EXACT_SHARE = 0.2  # the prior chance that the data come from a simulator with no noise
-EXACT_SHIFT = 15  # how much lower the log nugget then lies
 
 
 def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Objective:
     """Minus the log posterior, under a t prior that spans each parameter's plausible range."""
     space = SearchSpace.of(field, field.units(data), fixed)
-    sd = np.where(space.spread > 0, PRIOR_SD * space.spread, 1.0)
+    sd = np.where(space.spread > 0, tuning.PRIOR_SD * space.spread, 1.0)
     return Objective(space, data, {}, sd**-2)
 
 
-def averaged(objective: Objective, seed: int) -> AveragedPosterior:
-    """The mixture of closed-form posteriors over the parameters and the kernel's family."""
-    sample = importance_sample(
-        lambda family, positions: np.asarray(
-            _log_targets(objective, np.array(family, np.int32), positions)
-        ),
-        np.power(objective.precision, -0.5),
-        _family_count(objective),
-        wanted=WANTED_SAMPLE_SIZE,
-        most_draws=MOST_DRAWS,
-        seed=seed,
-    )
-    members = sample.thinned(MEMBERS)
+def typical_field(
+    field: Field, data: Observations, fixed: Sequence[str], seed: int
+) -> tuple[Field, Intervals]:
+    """From a rough sample: the transform at its mean, and the likeliest family at its median."""
+    objective = objective_for(field, data, fixed)
+    sample = _sample(objective, tuning.WARP_TEMPERING, ROUGH_SAMPLE_SIZE, seed)
+    transform = to_host(objective.space).build(sample.mean).transform
+    typical = dataclasses.replace(_typical(objective, sample), transform=transform)
+    return typical, _intervals(objective, sample)
+
+
+def averaged(
+    field: Field, data: Observations, fixed: Sequence[str], tempering: float, seed: int
+) -> AveragedPosterior:
+    """The mixture of closed-form posteriors over the parameters and the kernel's family.
+
+    Members can only be mixed on one scale, so the transform is held as it stands.
+    """
+    objective = objective_for(*_on_model_scale(field, data), fixed)
+    sample = _sample(objective, tempering, WANTED_SAMPLE_SIZE, seed)
+    members = sample.thinned(tuning.MEMBERS)
     notes = [
         f"Averaged over the kernel's parameters: {len(members.weights)} members stand for an "
         f"effective sample size of {sample.effective_size:.0f}."
@@ -72,34 +73,62 @@ def averaged(objective: Objective, seed: int) -> AveragedPosterior:
         names = [type(family).__name__ for family in objective.space.model.kernel.families]
         ranked = [f"{names[index]} {shares[index]:.0%}" for index in np.argsort(-shares)]
         notes.append(f"Kernels by probability: {', '.join(ranked)}.")
-    favourite = shares.argmax()
-    within = sample.weights * (sample.choices == favourite)
-    median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
+    fields = [_typical(objective, sample), *_fields(objective, members.positions, members.choices)]
+    typical, *models = (dataclasses.replace(each, transform=field.transform) for each in fields)
     posterior = AveragedPosterior.of(
-        members.weights,
-        _fields(objective, members.positions, members.choices),
-        _fields(objective, [median], [favourite])[0],
-        objective.data,
-        sample.effective_size,
-        TEMPERING,
+        members.weights, models, typical, data, sample.effective_size, tempering
     )
     return dataclasses.replace(posterior, intervals=_intervals(objective, sample)).noting(*notes)
 
 
+def _on_model_scale(field: Field, data: Observations) -> tuple[Field, Observations]:
+    """The same problem with its transform applied beforehand, so that all share one program."""
+    if field.transform is None:
+        return field, data
+    if data.readings is not None:
+        slopes = np.exp(field.transform.log_derivative(data.y))
+        data = data.with_readings(error_sd=data.readings.error_sd * slopes)
+    data = dataclasses.replace(data, y=field.transform.forward(data.y))
+    return dataclasses.replace(field, transform=None), data
+
+
+def _sample(objective: Objective, tempering: float, size: int, seed: int) -> Sample:
+    def log_target(family: int, positions: Array) -> np.ndarray:
+        choice, power = np.array(family, np.int32), np.asarray(tempering)
+        return np.asarray(_log_targets(objective, choice, power, positions))
+
+    prior_sd, families = np.power(objective.precision, -0.5), _family_count(objective)
+    return importance_sample(
+        log_target, prior_sd, families, wanted=size, most_draws=MOST_DRAWS, seed=seed
+    )
+
+
+def _typical(objective: Objective, sample: Sample) -> Field:
+    """The likeliest family, at its median."""
+    favourite = np.bincount(sample.choices, sample.weights).argmax()
+    within = sample.weights * (sample.choices == favourite)
+    median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
+    return _fields(objective, [median], [favourite])[0]
+
+
 @eqx.filter_jit
-def _log_targets(objective: Objective, family: Array, positions: Array) -> Array:
+def _log_targets(objective: Objective, family: Array, tempering: Array, positions: Array) -> Array:
     chosen, shift = _choosing(objective, family), np.zeros(objective.space.size)
     for slot in objective.space.slots:
-        shift[slot.span] = EXACT_SHIFT * (slot.name == "nugget")
+        shift[slot.span] = tuning.EXACT_SHIFT * (slot.name == "nugget")
+
+    exact: Any = tuning.EXACT_SHARE
+    if (readings := objective.data.readings) is not None:
+        exact = jnp.where(readings.error_sd.any(), tuning.EXACT_SHARE_WITH_KNOWN_ERRORS, exact)
 
     def log_target(position: Array) -> Array:
         log_prior = jnp.logaddexp(
-            math.log(1 - EXACT_SHARE) + chosen.log_prior(position),
-            math.log(EXACT_SHARE) + chosen.log_prior(position + shift),
+            jnp.log(1 - exact) + chosen.log_prior(position),
+            jnp.log(exact) + chosen.log_prior(position + shift),
         )
-        return TEMPERING * chosen.space.build(position).log_evidence(chosen.data) + log_prior
+        return tempering * chosen.space.build(position).log_evidence(chosen.data) + log_prior
 
-    return jax.lax.map(log_target, positions) + jnp.log(jnp.array(FAMILY_ODDS))[family]
+    return jax.lax.map(log_target, positions) + jnp.log(jnp.array(tuning.FAMILY_ODDS))[family]
 
 
 class _Mode(NamedTuple):

@@ -4,8 +4,9 @@ A sum of random waves is a draw of the field without data. Kriging its misfit to
 adding that to it, makes it a draw given the data (Matheron's rule).
 """
 
+import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.solvers.batching import map_batches
-from tfield_jax.solvers.projection import project
+from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
 
 WAVES = 1024
 SHARING = 16  # draws that share one set of frequencies, each with its own amplitudes
@@ -42,19 +43,41 @@ def spectral_draws(
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     counts = random.multinomial(draws, np.asarray(weights, float) / np.sum(weights, dtype=float))
     used = np.flatnonzero(~targets.incomplete) if targets.incomplete.any() else slice(None)
-    points, basis, _ = targets.select(used)
+    known = targets.select(used)
+    points, basis = known.points, known.basis
     width = SHARING * (4 if 4 * SHARING * len(points) <= _MOST_NUMBERS else 1)
     with task("Simulating", draws) as advance:
         for member, count in zip(members, counts, strict=True):
+            adapt = _adapter(member, known, latent) if count else None
             for size in np.diff(np.r_[0:count:width, count]):
                 scales = member.scale * np.sqrt(member.df / random.chisquare(member.df, size))
                 batch = np.zeros((size, len(targets.points)))
                 with shown_by(None):
                     batch[:, used] = _fields(member, data, values, points, basis, scales, random)
-                if not latent and member.nugget > 0:
-                    batch += scales[:, None] * member.nugget**0.5 * random.normal(size=batch.shape)
+                if not latent and member.noise > 0:
+                    batch += scales[:, None] * member.noise**0.5 * random.normal(size=batch.shape)
+                if adapt is not None:
+                    batch[:, used] = adapt(batch[:, used], scales / member.scale, random)
                 yield batch
                 advance(size)
+
+
+def _adapter(
+    member: Kriging, targets: FieldTargets, latent: bool
+) -> Callable[[Array, Array, np.random.Generator], Array] | None:
+    """From draws of the closed form and their relative scales, to draws of the adapted one."""
+    if member.tails is None and targets.bump is None:
+        return None
+    plain = dataclasses.replace(member, tails=None)
+    with shown_by(None):
+        loc, scale = plain.marginals(FieldTargets(*targets[:3]), latent, DEFAULT_TOLERANCE)
+    moved, spread, shared = member.adapted(loc, scale, targets)
+
+    def adapt(fields: Array, scales: Array, random: np.random.Generator) -> Array:
+        amounts = scales[:, None] * random.standard_normal((len(scales), len(shared)))
+        return moved + spread * (fields - loc) + amounts @ np.array(shared)
+
+    return adapt
 
 
 def _fields(
@@ -75,7 +98,8 @@ def _fields(
         for first in range(0, len(scales), SHARING)
     ]
     field, trend = np.hstack(groups) * scales, member.regression.least_squares
-    errors = np.sqrt(member.nugget * data.error_variances + member.factor.jitter)[:, None] * scales
+    noise = member.nugget * data.error_variances + (member.known.rows if member.known else 0)
+    errors = np.sqrt(noise + member.factor.jitter)[:, None] * scales
     measured = field[:count] + errors * random.standard_normal(errors.shape)
     misfit = (values - data.basis @ trend)[:, None] - measured
     return (field[count:] + _kriged(member, data, misfit, points, basis)).T + basis @ trend
@@ -125,7 +149,7 @@ def _kriged(
     terms, count = basis.shape[1], values.shape[1]
     padding = next(size for size in (4, SHARING, 4 * SHARING) if size >= count) - count
     columns = np.hstack([data.basis, np.pad(values, ((0, 0), (0, padding)))])
-    factor = member.factor.applied_to(columns * data.observed[:, None])
+    factor = member.factor.applied_to(columns * data.counted[:, None])
     projected = project(factor, points)[0]
     coefficients = member.regression.covariance @ np.asarray(factor.gram)[:terms, terms:]
     return (projected[:, terms:] + (basis - projected[:, :terms]) @ coefficients)[:, :count]

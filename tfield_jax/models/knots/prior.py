@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, suspects
 from tfield_jax.core.errors import InputError, check_choice, listing, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.model import Model, P
@@ -262,7 +262,7 @@ class KnotPrior(Model[P]):
         if y is not None:
             what, values = inputs.label(y, "y"), inputs.as_vector(y, "y", len(sites))
             if is_concrete(values):
-                inputs.warn_of_missing_codes(values, what)
+                suspects.warn_of_missing_codes(values, what)
             values = self.family.checked(values, rows.trials, what)
         design, matrix, columns, kept = read_design(self.formula, covariates, *rows, values)
         rows = rows._replace(time=rows.time + zeros, design=matrix)

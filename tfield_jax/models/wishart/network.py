@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tfield_jax.core import inputs, limits
+from tfield_jax.core import inputs, limits, suspects
 from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
@@ -128,7 +128,7 @@ class Network(eqx.Module):
         if not seen.any(axis=(0, 1)).all():
             raise InputError("values holds nothing but gaps, for at least one response.")
         if is_concrete(self.values):
-            inputs.warn_of_missing_codes(self.values.ravel(), "values")
+            suspects.warn_of_missing_codes(self.values, "values")
         sites = np.asarray(seen.any(axis=(0, 2)))
         if not sites.all():
             empty = listing(np.array(self.site_names)[~sites])

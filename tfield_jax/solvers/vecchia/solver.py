@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
+from scipy import sparse
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, ArrayLike, Scalar
@@ -17,7 +18,7 @@ from tfield_jax.numerics.backend import is_concrete, under_transform
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Reduction, Solver, amplification
-from tfield_jax.solvers.batching import map_on_devices
+from tfield_jax.solvers.batching import in_chunks, map_on_devices
 from tfield_jax.solvers.metric import rough_metric_of
 from tfield_jax.solvers.vecchia import conditionals
 from tfield_jax.solvers.vecchia.conditionals import System
@@ -162,6 +163,18 @@ class VecchiaFactor(Factor):
         whitened = conditionals.whiten(self.system, sets, rows)
         solved = jnp.zeros_like(self.columns).at[sets].add(rows[..., None] * whitened[:, None])
         return solved, jnp.zeros_like(self.noise).at[sets].add(rows**2)
+
+    def inverse_at(self, columns: np.ndarray) -> np.ndarray:
+        sets, count = np.asarray(self.solver.sets), len(self.points)
+        starts = np.arange(0, sets.size + 1, sets.shape[1])
+        root = sparse.csr_array((np.ravel(self.rows), sets.ravel() % count, starts), (count, count))
+        transposed = root.T.tocsr()
+
+        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            inverse = transposed[rows] @ root
+            return inverse[np.arange(len(rows))[:, None], columns].toarray()
+
+        return in_chunks(entries, np.arange(count), columns, size=2**14)
 
     @eqx.filter_jit
     def applied_to(self, columns: Array) -> Self:

@@ -1,7 +1,7 @@
 """Fitting a `Field` to a table, and its own flags."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self, final
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, final
 
 import tfield_jax as tj
 from tfield_jax.cli import options
@@ -9,7 +9,7 @@ from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import TableFlags, measurements
+from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags, measurements
 from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
@@ -17,6 +17,20 @@ if TYPE_CHECKING:
 
 ErrorVariances = Annotated[
     str | None, flag("COLUMN", "Each row's error variance, relative to a new measurement's.")
+]
+ErrorSd = Annotated[
+    str | None, flag("COLUMN|NUMBER", "Known measurement errors, in the values' units.")
+]
+Censored = Annotated[
+    str | None,
+    flag("COLUMN", "1 or true where the value is a detection limit. Cells like <0.5 need no flag."),
+]
+Floor = Annotated[
+    str, flag("NUMBER", "Predict nothing below this. auto: 0, if no value is negative; or none.")
+]
+Ceiling = Annotated[float | None, flag("NUMBER", "Predict nothing above this.")]
+LocalScale = Annotated[
+    bool, flag("--local-scale/--no-local-scale", "Let intervals follow the errors nearby.")
 ]
 ScalePrior = Annotated[str, flag("NAME", "The prior on the scale: flat, or reference (1/σ).")]
 Average = Annotated[
@@ -41,12 +55,20 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         transform: options.Transform = None,
         trend: options.Trend = "constant",
         error_variances: ErrorVariances = None,
+        error_sd: ErrorSd = None,
+        censored: Censored = None,
+        floor: Floor = "auto",
+        ceiling: Ceiling = None,
+        local_scale: LocalScale = True,
         scale_prior: ScalePrior = "flat",
         average: Average = None,
         neighbours: Neighbours = None,
         seed: options.Seed = 0,
     ) -> Self:
-        table, schema = layout.read(data, layout.explaining, [*filter(None, [error_variances])])
+        one_error = _number(error_sd)
+        columns = [error_variances, censored, error_sd if one_error is None else None]
+        table, schema = layout.read(data, layout.explaining, [*filter(None, columns)], limits=True)
+        below = table.numbers(BELOW_LIMIT)
         for name in layout.explaining:
             if table.kind(name) == "text":
                 raise InputError(
@@ -59,7 +81,12 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
                 lonlat=schema.lonlat,
                 kernel=kernel,
                 nugget=nugget,
-                transform=None if transform == "none" else transform,
+                transform=transform or "auto",
+                error_sd=table.numbers(error_sd) if error_sd and one_error is None else one_error,
+                censored=np.maximum(below, table.numbers(censored)) if censored else below,
+                floor=_floor(floor),
+                ceiling=ceiling,
+                local_scale=local_scale,
                 trend=trend or "constant",
                 covariates=layout.numeric_covariates(table),
                 error_variances=table.numbers(error_variances) if error_variances else None,
@@ -89,13 +116,32 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
             if positive and (columns["lower"] < 0).any():
                 note(
                     "Some intervals reach below zero, though all the data are positive. "
-                    "If zero is a floor, fit with --transform log or boxcox."
+                    "If zero is a floor, fit with --floor 0."
                 )
             return columns
 
         return checked
 
+    def test_set(self, table: "io.Table") -> tuple["io.Table", dict[str, Any]]:
+        table, where = super().test_set(table.split_limits(self.schema.value, BELOW_LIMIT))
+        return table, where | {"censored": table.numbers(BELOW_LIMIT)}
+
     def sampler(
         self, request: Simulation, *, latent: options.Latent = False, method: Method = "auto"
     ) -> Sampler:
         return self._sampler(request, self.arguments, latent=latent, method=method)
+
+
+def _number(text: str | None) -> float | None:
+    try:
+        return float(text or "")
+    except ValueError:
+        return None
+
+
+def _floor(text: str) -> float | Literal["auto"] | None:
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    if (floor := _number(text)) is None:
+        raise InputError(f"--floor takes a number, auto or none, not {text!r}.")
+    return floor
