@@ -40,6 +40,7 @@ def test_known_errors_and_a_known_scale_give_the_gaussian_likelihood(survey):
     assert evidence == pytest.approx(oracle.logpdf(survey.field), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_zeros_get_a_chance_of_their_own(survey):
     def rain(field, noise):
         return np.maximum(2 * field + 1 + 0.3 * noise, 0) ** 1.5
@@ -55,6 +56,7 @@ def test_zeros_get_a_chance_of_their_own(survey):
     assert "about right" in tj.validate(posterior).verdict
 
 
+@pytest.mark.slow
 def test_a_detection_limit_does_not_bias_the_clean_ground(survey):
     values = np.exp(1.5 * survey.field + 0.3 * survey.noise)
     limit, truth = np.quantile(values, 1 / 3), np.exp(1.5 * survey.new_field)

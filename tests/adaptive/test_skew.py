@@ -50,6 +50,7 @@ def test_the_warp_does_not_depend_on_units_or_direction(survey, skewed, factor, 
     assert np.abs(gaps).max() < (0.2 if factor < 0 else 1e-4)
 
 
+@pytest.mark.slow
 def test_draws_and_sums_agree_with_the_marginals(survey, skewed):
     new = survey.new[:16]
     draws, law = (

@@ -100,7 +100,11 @@ def case_named(name):
     return Case(name, POSTERIORS[name](), PROBLEMS[name].when if name in PROBLEMS else ())
 
 
-@pytest.fixture(params=POSTERIORS)
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "adaptive")) for name in POSTERIORS
+    ]
+)
 def case(request):
     return case_named(request.param)
 

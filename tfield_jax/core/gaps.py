@@ -1,7 +1,6 @@
 """Folds that lie as far from the other data as a map's cells do.
 
 On lines, in drill holes or in clusters every row has a close neighbour, and most cells have none.
-Matching the two distances is the idea of Milà and others (2022) and Linnenbrink and others (2024).
 """
 
 from typing import NamedTuple

@@ -89,10 +89,7 @@ def applies(field: Field, data: Observations) -> bool:
 def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPosterior:
     """As `selection.at_mode`. Where the family is open, large data may get a sum of three."""
     # A first fit tells which points are near each other.
-    data, rough = _laid_out(field, data)
-    objective = _objective(field, data, rough, fixed)
-    pilot = Search(objective, None, 200, 10 * TOLERANCE).best_run(objective.space.starts(4), 1)
-    field = objective.space.build(np.asarray(pilot.best.position, float))
+    field = rough_mode(field, data, fixed, starts=4)
     data, rough = _laid_out(field, data)
 
     choice = selection.choose(_objective(field, data, rough, fixed), TOLERANCE)
@@ -101,6 +98,23 @@ def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPost
         choice = _better(choice, selection.choose(nested, TOLERANCE))
     notes = (*choice.notes, _search_note(rough, data))
     return choice._replace(notes=notes).posterior_given(data)
+
+
+def rough_mode(field: Field, data: Observations, fixed: Sequence[str], starts: int) -> Field:
+    """After one loose climb, in the first family. One start is the field's own values."""
+    if applies(field, data):
+        objective = _objective(field, *_laid_out(field, data), fixed)
+    else:
+        objective = selection.objective_for(field, data, fixed)
+    search = Search(objective, None, 200, 10 * TOLERANCE)
+    top = search.best_run(objective.space.starts(starts), 1).best.position
+    return objective.space.build(np.asarray(top, float))
+
+
+def resolved(field: Field) -> Field:
+    """With an ordinary kernel, of the first family if that is still open."""
+    kernel = field.kernel.resolved(0) if isinstance(field.kernel, Candidates) else field.kernel
+    return dataclasses.replace(field, kernel=kernel)
 
 
 def solver_notes(field: Field, data: Observations) -> list[str]:
@@ -114,7 +128,7 @@ def solver_notes(field: Field, data: Observations) -> list[str]:
 
 def _laid_out(field: Field, data: Observations) -> tuple[Observations, Vecchia]:
     """The data as suits the field's kernel, and the solver that the search uses."""
-    kernel = field.kernel.resolved(0) if isinstance(field.kernel, Candidates) else field.kernel
+    kernel = resolved(field).kernel
     data = data.suited_to(kernel)
     if isinstance(data.solver, Vecchia):
         solver = data.solver.thinned(SEARCH_NEIGHBOURS)

@@ -58,13 +58,24 @@ class FieldSearch:
 
     def _censored(self, field: Field, data: Observations) -> AnyFieldPosterior:
         """The parameters and the stand-ins depend on each other, so they are fitted in turn."""
+        if not self.average:
+            return self._censored_at_mode(field, data)
         for _ in range(tuning.ROUNDS):
             typical, intervals = self._typical(field, data)
-            data = censoring.with_stand_ins(typical, data.suited_to(typical.kernel))
-        if not self.average:
-            return self._at_mode(field, data)
+            data = censoring.with_stand_ins(typical, data)
         field = dataclasses.replace(field, transform=typical.transform)
         return self._averaged(field, data, intervals)
+
+    def _censored_at_mode(self, field: Field, data: Observations) -> FieldPosterior:
+        """Each round climbs on from the last. Only the final one weighs all the families."""
+        for round in range(tuning.ROUNDS):
+            field = approximate_search.rough_mode(field, data, self.fixed, 1 if round else 4)
+            data = censoring.with_stand_ins(approximate_search.resolved(field), data, sweeps=3)
+        best = self._at_mode(field, data)
+        assert isinstance(best.model, Field)
+        data = censoring.with_stand_ins(best.model, best.data, sweeps=3)
+        posterior = best.model.posterior_given(data)
+        return dataclasses.replace(posterior, intervals=best.intervals, notes=best.notes)
 
     def _typical(self, field: Field, data: Observations) -> tuple[Field, Intervals]:
         if self.average and (self.warp or not find_parameters(field.transform)):

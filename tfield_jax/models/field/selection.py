@@ -181,9 +181,10 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
     if isinstance(kernel, Candidates) and kernel.axes is None:
         isotropic = climb(best.family, best.state.best.position[None], anisotropic=False)
         gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
-        verdict = "Kept" if gain > price else "Left out"
         notes.append(
-            f"{verdict} anisotropy: it gains {gain:.1f} in log evidence; BIC asks {price:.1f}."
+            "One direction stood out, so the correlation reaches further along it."
+            if gain > price
+            else "No direction stood out, so the correlation is the same in all directions."
         )
         best = best if gain > price else isotropic
     if best.state.status != Status.CONVERGED:

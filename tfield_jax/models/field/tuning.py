@@ -23,7 +23,7 @@ LEAST_SKEW = 0.2  # a smaller one is not worth a warp, however many rows show it
 FIRMNESS = 3.0  # of a noisy field's long tail
 # A simulator's runs pin the warp down, so it is trusted further beyond them. But a smooth kernel
 # underrates a steep corner of the inputs, at all points of that corner alike.
-EXACT_NUGGET = 1e-3  # below which data count as exact
+EXACT_NUGGET = 1e-4  # below which data count as exact
 REACH = 0.7
 SHARED_ERROR = 1.6  # at the end of the long tail, as a multiple of a point's own error
 FEW_RUNS = 12  # for each input; with more, corners are explored and the shared error fades
