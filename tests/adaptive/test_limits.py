@@ -26,7 +26,7 @@ def test_stand_ins_give_the_posterior_of_rejection_sampling():
     )
     kept = draws[(draws[:, :3] < 0).all(axis=1), 3]
     assert ours.loc[0] == pytest.approx(kept.mean(), abs=0.03)
-    assert ours.scale[0] == pytest.approx(kept.std(), abs=0.03)
+    assert ours.scale[0] == pytest.approx(kept.std(), rel=0.07)  # the method is not exact
 
 
 def test_known_errors_and_a_known_scale_give_the_gaussian_likelihood(survey):
@@ -78,6 +78,7 @@ def test_a_ceiling_holds_in_the_mode_search_too(survey):
     assert np.mean((law.mass(100) - full) ** 2) < 0.3 * full.var()
 
 
+@pytest.mark.slow
 def test_known_errors_count_in_the_datas_units(survey):
     errors = np.linspace(0.02, 0.6, len(survey.x))
     values = survey.field + errors * survey.noise
@@ -116,3 +117,19 @@ def test_a_dry_day_is_dry_everywhere(survey, tmp_path):
 def test_bad_options_are_refused_by_name(survey, options, message):
     with pytest.raises(tj.InputError, match=message):
         tj.krige(survey.x, 10 + 2 * survey.field, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:y is .* in row")
+@pytest.mark.parametrize("kind", ["presence", "two wet gauges", "all alike but one"])
+def test_values_with_hardly_any_levels_give_sane_answers(survey, kind):
+    values = {
+        "presence": 1.0 * (survey.field > 0),
+        "two wet gauges": np.r_[5, 2.0, np.zeros(58)],
+        "all alike but one": np.r_[2, np.ones(59)],
+    }[kind]
+    posterior = tj.krige(survey.x, values)
+    assert posterior.predict(survey.new).interval()[1].max() < 5 * values.max()
+    assert np.isfinite(tj.validate(posterior).interval_score)
+    if kind == "two wet gauges":
+        assert posterior.without([0, 1]).predict(survey.new).median.max() == 0

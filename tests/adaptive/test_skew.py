@@ -106,6 +106,7 @@ def test_the_estimator_follows_skew_too(survey, skewed):
     assert StudentTProcessRegressor(warp=False).fit(survey.x, skewed.y).posterior_.transform is None
 
 
+@pytest.mark.slow
 def test_a_guessed_floor_hides_no_risk(survey):
     """Every run of a safety margin was positive, which does not mean that all parts are safe."""
     posterior = tj.krige(survey.x, survey.field - survey.field.min() + 0.01 + 0.1 * survey.noise**2)

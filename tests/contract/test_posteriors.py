@@ -21,6 +21,7 @@ def answers(posterior, x, when, value):
     return [*law.interval(0.8), law.sf(value), law.log_prob(value)]
 
 
+@pytest.mark.slow
 def test_the_cases_cover_every_class_of_posterior(request):
     def leaves(cls):
         return {leaf for sub in cls.__subclasses__() for leaf in leaves(sub)} or {cls}

@@ -83,6 +83,12 @@ def test_a_floor_holds_what_would_lie_below_it():
     assert np.all(law.log_prob(-1) == -np.inf)
 
 
+def test_moments_that_do_not_exist_are_not_made_up():
+    floored = Clipped(None, np.asarray(0.0), np.asarray(np.inf))
+    assert np.isnan(Warped(StudentT(1, [1.0]), floored).mean)
+    assert np.isinf(Warped(StudentT(2, [1.0]), floored).sd)
+
+
 def test_a_negative_box_cox_power_has_finite_bounds(sample_of_sources):
     x, y = sample_of_sources
     field = tj.Field(tj.kernels.Matern32(0.1), transform=tj.transforms.BoxCox(-0.8))

@@ -11,6 +11,7 @@ from tfield_jax.fitting.importance import importance_sample
 from tfield_jax.models.field import selection
 
 
+@pytest.mark.slow
 def test_quantiles_agree_with_mcmc(sample, x64):
     """The posterior is written out here from the documented priors, and NUTS samples it."""
     x, y, targets = sample[0][:15], sample[1][:15], sample[2]
@@ -59,6 +60,7 @@ def test_the_sampler_finds_two_peaks_and_weighs_the_choices():
         assert draws.mean[1] == pytest.approx(np.euler_gamma, abs=0.12)
 
 
+@pytest.mark.slow
 def test_intervals_hold_with_fifteen_points():
     rng, covered = np.random.default_rng(0), []
     for _ in range(20):

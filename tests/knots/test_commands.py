@@ -86,6 +86,7 @@ def test_validate_scores_a_test_set_and_writes_residuals(tfield, fitted):
     assert pd.read_csv("residuals.csv").residual.std() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 def test_the_report_has_maps_extremes_and_residuals(tfield, fitted):
     tfield("report model -o page.html")
     page = Path("page.html").read_text(encoding="utf-8")

@@ -82,6 +82,7 @@ def test_everything_at_once_in_parameters_sites_values_and_targets(net, stairs):
     assert_traces(answers, np.array([30.0, 90.0]), net.x / 100 + 50, values, net.new / 100 + 50)
 
 
+@pytest.mark.slow
 def test_draws_and_joint_laws_are_smooth_in_the_parameters(net, known):
     def answers(p, new):
         model = known(df=p[0], scale=p[1], mean=p[2], transform="log", year_df=9.0)

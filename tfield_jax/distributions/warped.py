@@ -2,6 +2,8 @@
 
 from typing import Any, final
 
+import numpy as np
+
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
 from tfield_jax.distributions.student import StudentT
@@ -75,7 +77,11 @@ class Warped(Transformed):
         shifts, squares = self._moments_about(centres, t)
         mean = (weights * (centres + shifts)).sum(axis=0)
         variance = (weights * (squares + (centres - mean) * (centres - mean + 2 * shifts))).sum(0)
-        return xp.clip(mean, *self.transform.limits), safe_sqrt(variance)
+        floor, ceiling = self.transform.limits
+        # Unless limits confine it, a t with so few degrees of freedom has no such moments.
+        df = xp.where(xp.isfinite(ceiling - floor), np.inf, xp.min(t.df))
+        mean, sd = xp.clip(mean, floor, ceiling), safe_sqrt(variance)
+        return xp.where(df > 1, mean, np.nan), sd + xp.where(df > 2, 0, np.inf)
 
     def _moments_about(self, centres: Array, t: StudentT) -> Array:
         """Each component's first two: a limit's share exactly, and the rest by quadrature.

@@ -111,7 +111,7 @@ def krige(
         _check(field, data, what)
         field, fixed = _open_field(field.anchored(data), data, kernel, nugget)
         average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
-        warp = warp and np.ptp(data.y) > 0
+        warp = warp and len(np.unique(data.y[data.measured])) >= tuning.FEWEST_LEVELS
         search = FieldSearch(field, fixed, average, warp, bounds.floor, seed)
         posterior = adaptive_posterior(search, data, bounds, local_scale, what)
         best = float(posterior.mixture[1].regression.log_evidence.max())

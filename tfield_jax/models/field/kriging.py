@@ -154,7 +154,9 @@ class Kriging(Module):
         """Residual (Py)ᵢ/Pᵢᵢ, C = 1/Pᵢᵢ, S − (Py)ᵢ²/Pᵢᵢ and df − 1; not `adapted`."""
         _, weighted, precision = self.precision_parts()
         df, variance = self.regression.df - 1, 1 / precision
-        squares = self.regression.squares - weighted**2 / precision
+        # Where all the other values are equal, rounding would leave no scale at all.
+        squares = self.regression.squares
+        squares = xp.maximum(squares - weighted**2 / precision, 1e-14 * squares)
         if self.known is not None and data.readings is not None:  # σ is a parameter, and stays
             squares, variance = (
                 df * self.scale**2,

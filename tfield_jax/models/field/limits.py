@@ -42,8 +42,13 @@ def _limit(value: object, name: str) -> float:
 
 def readings_of(values: Array, limits: Limits, censored: Data, error_sd: Data) -> Readings:
     """A value at a firm limit is censored there: the field itself lies beyond it."""
-    below = below_limits(censored, values) | ((values == limits.floor) & (not limits.guessed))
-    side = np.where(below, -1, values == limits.ceiling).astype(np.int32)
+    side = (values == limits.ceiling) * 1 - ((values == limits.floor) & (not limits.guessed))
+    inside = values[(side == 0) & ~np.isnan(values)]
+    if (
+        len(inside) > 2 and np.ptp(inside) == 0
+    ):  # as for presence: a constant would fit them exactly
+        side *= 0
+    side = np.where(below_limits(censored, values), -1, side).astype(np.int32)
     return dataclasses.replace(
         Readings.plain(len(values)), side=side, error_sd=known_errors(error_sd, values)
     )

@@ -189,7 +189,7 @@ def _warn_of_constant_axes(data: Observations) -> None:
 
 def _require_variation(field: FieldPrior, data: Observations, what: str) -> None:
     """Without residuals the scale's posterior is improper, unless its prior is conjugate."""
-    if not isinstance(field.scale_prior, str):
+    if not isinstance(field.scale_prior, str) or field.scale is not None:
         return
     values = data.y if field.transform is None else field.transform.forward(data.y)
     residuals = values - data.basis @ (data.basis.T @ values) / len(values)

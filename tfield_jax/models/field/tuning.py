@@ -19,6 +19,7 @@ EXACT_SHIFT = 15  # how much lower the log nugget then lies
 WARP_TEMPERING = 0.7  # while the warp is chosen
 WARPED_TEMPERING = 0.6  # after that: a warped field is nearer to the truth than a plain one
 SKEW_EVIDENCE = 0.4  # a warp is kept if its skew lies this many widths of its 95% interval from 0
+FEWEST_LEVELS = 5  # distinct values; fewer show no shape
 LEAST_SKEW = 0.2  # a smaller one is not worth a warp, however many rows show it
 FIRMNESS = 3.0  # of a noisy field's long tail
 # A simulator's runs pin the warp down, so it is trusted further beyond them. But a smooth kernel
