@@ -10,8 +10,8 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.distributions.joint import with_scales
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.floors import Floor
 from tfield_jax.models.field.krige import krige
-from tfield_jax.models.field.limits import Floor
 from tfield_jax.numerics.arrays import Array
 
 try:

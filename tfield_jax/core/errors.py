@@ -78,6 +78,11 @@ def row_name(index: Any) -> str:
     return f"row {labels[index] if labels is not None and index < len(labels) else index}"
 
 
+def rows_named(indices: Any) -> str:
+    """A few rows by name, and the count of the rest."""
+    return listing([*map(row_name, indices[:5]), *indices[5:]])
+
+
 @contextmanager
 def rows_labelled(labels: Any) -> Iterator[None]:
     """Make messages inside this block name rows by these labels, such as a file's line numbers."""

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from tfield_jax.core.errors import InputError, listing, row_name, suggest, warn
+from tfield_jax.core.errors import InputError, listing, row_name, rows_named, suggest, warn
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import is_concrete, unshared, xp
 
@@ -147,7 +147,7 @@ def complete_rows(*arrays: Array) -> Array:
     """The positions of rows with no NaN. A warning counts the others."""
     incomplete = incomplete_rows(*arrays)
     if incomplete.any():
-        rows = listing([row_name(row) for row in np.flatnonzero(incomplete)])
+        rows = rows_named(np.flatnonzero(incomplete))
         warn(f"Left out {incomplete.sum()} of {len(incomplete)} rows with a missing value: {rows}.")
     return np.flatnonzero(~incomplete)
 

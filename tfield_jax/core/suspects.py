@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tfield_jax.core.errors import listing, row_name, warn
+from tfield_jax.core.errors import rows_named, warn
 from tfield_jax.core.geometry import Frame
 from tfield_jax.numerics.arrays import Array
 
@@ -13,11 +13,6 @@ STRAY_GAP = 5  # a site is stray if it lies this many ranges of the others away 
 FAR_TARGET = 10  # the same for a target, which may be meant to extrapolate
 _FEWEST_SITES = 8
 _STRAY_SHARE = 0.05
-
-
-def rows_named(rows: Array) -> str:
-    """ "row 3, row 8 and 2 more"."""
-    return listing([*map(row_name, rows[:5]), *rows[5:]])
 
 
 def warn_of_missing_codes(values: Array, what: str, *, beside: Array | None = None) -> None:

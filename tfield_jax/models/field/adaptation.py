@@ -1,6 +1,5 @@
 """What `krige` lays over the closed form: limits, a local scale, heavier tails and bumps."""
 
-import math
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -8,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.distributions.clipped import Clipped
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.distributions.warp import Warp
+from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.kriging import Kriging, Tails
 from tfield_jax.models.field.local_scale import LocalScale, Residuals, Smoothing
 from tfield_jax.models.field.observations import FieldTargets, Observations
@@ -20,33 +19,13 @@ from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import as_real
 
 
-class Limits(NamedTuple):
-    """A floor and a ceiling, which are infinite where there is none.
-
-    Attributes:
-        guessed: The floor rests only on the data being positive.
-    """
-
-    floor: float = -math.inf
-    ceiling: float = math.inf
-    guessed: bool = False
-
-    @property
-    def are_firm(self) -> bool:
-        return math.isfinite(self.ceiling) or (math.isfinite(self.floor) and not self.guessed)
-
-    def around(self, transform: Transform | None) -> Transform | None:
-        if not (self.are_firm or self.guessed):
-            return transform
-        return Clipped(transform, np.asarray(self.floor), np.asarray(self.ceiling))
-
-
 class Choices(NamedTuple):
     """All that was decided. With the data and the closed form, the rest follows from it."""
 
     limits: Limits = Limits()
     smoothing: Smoothing | None = None
     shared_error: float = 0.0
+    widening: float = 1.0
 
     def record(self) -> dict[str, Any]:
         smoothing = self.smoothing and self.smoothing._asdict()
@@ -55,7 +34,9 @@ class Choices(NamedTuple):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         smoothing = record["smoothing"] and Smoothing(**record["smoothing"])
-        return cls(Limits(**record["limits"]), smoothing, record["shared_error"])
+        return cls(
+            Limits(**record["limits"]), smoothing, record["shared_error"], record["widening"]
+        )
 
 
 @final
@@ -69,36 +50,48 @@ class Adaptation(eqx.Module):
     limits: Limits = eqx.field(static=True, default=Limits())
     smoothing: Smoothing | None = None
     shared_error: Float[Array, ""] | None = None
+    widening: Float[Array, ""] | None = None
     local_scale: LocalScale | None = None
     spreads_left_out: Float[Array, " rows"] | None = None
     bumps: Bumps | None = None
 
     @classmethod
-    def of(cls, choices: Choices, model: FieldPrior, data: Observations, kriging: Kriging) -> Self:
+    def of(
+        cls,
+        choices: Choices,
+        model: FieldPrior,
+        data: Observations,
+        kriging: Kriging,
+        residuals: Residuals | None,
+    ) -> Self:
         smoothing, scale, spreads, bumps = choices.smoothing, None, None, None
         if smoothing is not None:
-            residuals = Residuals.of(kriging, data)
+            residuals = residuals or Residuals.of(kriging, data)
             scale = residuals.smoothed(smoothing)
             spreads = residuals.spreads_left_out(scale, data.points)
             smoothing = jax.tree.map(as_real, smoothing)
         if data.readings is not None and data.readings.wild.any():
             bumps = Bumps.of(kriging, model.values(data), data)
         shared = np.asarray(choices.shared_error) if choices.shared_error else None
-        return cls(choices.limits, smoothing, shared, scale, spreads, bumps)
+        widening = None if choices.widening == 1 else np.asarray(choices.widening)
+        return cls(choices.limits, smoothing, shared, widening, scale, spreads, bumps)
 
     @property
     def choices(self) -> Choices:
         smoothing = self.smoothing and jax.tree.map(float, self.smoothing)
-        return Choices(self.limits, smoothing, float(self.shared_error or 0))
+        return Choices(
+            self.limits, smoothing, float(self.shared_error or 0), float(self.widening or 1)
+        )
 
     def tails(self, transform: Transform | None, df: Array) -> Tails | None:
-        if self.smoothing is None and self.shared_error is None:
+        if self.smoothing is None and self.shared_error is None and self.widening is None:
             return None
         if self.smoothing is not None:
             df = as_real(np.minimum(df, self.smoothing.df))
+        widening = np.ones(()) if self.widening is None else self.widening
         if self.shared_error is None or not isinstance(transform, Warp):
-            return Tails(df, np.arange(2.0), np.zeros(()))
-        return Tails(df, transform.long_tail, self.shared_error)
+            return Tails(df, widening, np.arange(2.0), np.zeros(()))
+        return Tails(df, widening, transform.long_tail, self.shared_error)
 
     def located(self, targets: FieldTargets) -> FieldTargets:
         """The same targets, with what differs from place to place."""

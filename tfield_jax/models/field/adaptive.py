@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 
 from tfield_jax.core.description import number
-from tfield_jax.core.errors import row_name, warn
-from tfield_jax.core.suspects import rows_named
+from tfield_jax.core.errors import row_name, rows_named, warn
 from tfield_jax.distributions.warp import Warp
 from tfield_jax.models.field import tuning
-from tfield_jax.models.field.adaptation import Choices, Limits
+from tfield_jax.models.field.adaptation import Choices
+from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.local_scale import Residuals, Smoothing, choose_smoothing
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior
@@ -33,11 +33,13 @@ def adaptive_posterior(
     trusting = not spatial or search.field.nugget == 0 or not most_wild(data)
     posterior = search.posterior(data) if trusting else _despite_wild_values(search, data)
     posterior, shared_error = _with_tails(posterior)
-    smoothing = None
+    smoothing = residuals = None
     if local_scale and spatial and posterior.data.measured.sum() >= _FEWEST_RESIDUALS:
         residuals = Residuals.of(posterior.kriging, posterior.data)
         smoothing = choose_smoothing(residuals, data.points, float(posterior.df))
-    posterior = posterior.adapted(Choices(limits, smoothing, shared_error))
+    doubt = min(tuning.WARP_ROWS / len(data.y), 1) ** 2
+    widening = 1 + doubt if isinstance(posterior.transform, Warp) else 1.0
+    posterior = posterior.adapted(Choices(limits, smoothing, shared_error, widening), residuals)
     notes = [
         *([_warp_note(posterior, shared_error)] if search.warp else []),
         *([_scale_note(smoothing)] if local_scale and spatial else []),
@@ -121,18 +123,15 @@ def _warn_of_wild_values(posterior: AnyFieldPosterior, positions: Array, what: s
     if bumps is None:
         return []
     wild, worst = np.flatnonzero(~data.counted), np.abs(bumps.heights).argmax()
-    expected = posterior.kriging.marginals(data.as_targets.select(wild), True, 0.0)[0][worst]
+    expected = posterior.model.values(data)[wild[worst]] - bumps.heights[worst]
     if (transform := posterior.clipped_transform) is not None:
         expected = transform.inverse(expected)
     others = np.delete(positions[wild], worst)
+    more = f"; as wild {'are' if len(others) > 1 else 'is'} {rows_named(others)}"
     warn(
         message := f"{what} is {data.y[wild[worst]]:g} in {row_name(positions[wild[worst]])}, "
-        f"where the other rows suggest about {_rounded(expected, 3)}"
-        + (
-            f"; as wild {'are' if len(others) > 1 else 'is'} {rows_named(others)}"
-            * bool(others.size)
-        )
-        + ". Such a value is kept to its own place: it shows as a local bump with a wide interval, "
+        f"where the other rows suggest about {_rounded(expected, 3)}{more * bool(others.size)}. "
+        "Such a value is kept to its own place: it shows as a local bump with a wide interval, "
         "and has no say in the rest of the map. If it is a mistake, correct it."
     )
     return [message]

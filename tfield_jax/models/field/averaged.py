@@ -18,6 +18,7 @@ from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.kernels.standard import interchangeable, ordinary
 from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.kriging import Kriging, marginals_of_each
+from tfield_jax.models.field.local_scale import Residuals
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
 from tfield_jax.models.field.prior import FieldPrior
@@ -77,8 +78,8 @@ class AveragedPosterior(AnyFieldPosterior):
             model, self.data, form, schema=self.schema, adaptation=self.adaptation
         )
 
-    def adapted(self, choices: Choices) -> Self:
-        adapted = super().adapted(choices)
+    def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
+        adapted = super().adapted(choices, residuals)
         tails = stack([adapted.kriging.tails] * len(self.weights))
         return dataclasses.replace(adapted, stacked=dataclasses.replace(self.stacked, tails=tails))
 

@@ -16,7 +16,7 @@ from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
 from tfield_jax.distributions.warp import Warp
-from tfield_jax.models.field.adaptation import Limits
+from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.models.field.posterior import FieldPosterior

@@ -17,7 +17,7 @@ _LEAST_SHRINKAGE = 1e-3  # keeps a stand-in's variance within what float32 can t
 def first_stand_ins(field: Field, data: Observations) -> Observations:
     """A little beyond each limit, before anything is known of the field."""
     assert data.readings is not None
-    spread, side = field.units(data)["value"], data.readings.side
+    spread, side = field.spread(data), data.readings.side
     return data.with_readings(offset=0.5 * side * spread, variance=0.25 * side**2 * spread**2)
 
 

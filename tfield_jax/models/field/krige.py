@@ -11,20 +11,15 @@ from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
 from tfield_jax.models.field import approximate_search, tuning
-from tfield_jax.models.field.adaptation import Choices, Limits
+from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.adaptive import adaptive_posterior
 from tfield_jax.models.field.candidates import Candidates
-from tfield_jax.models.field.limits import (
-    Floor,
-    limit_notes,
-    limits_of,
-    readings_of,
-    warn_of_absolute_variances,
-)
+from tfield_jax.models.field.floors import Floor, Limits, limits_of
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.models.field.preparation import observe
+from tfield_jax.models.field.readings import Readings, warn_of_absolute_variances
 from tfield_jax.models.field.search import FieldSearch
 from tfield_jax.numerics.arrays import Data
 
@@ -102,7 +97,7 @@ def krige(
     )
     values = inputs.as_vector(y, "y", rows)
     bounds = limits_of(values, floor, ceiling, warp, what)
-    readings = readings_of(values, bounds, censored, error_sd)
+    readings = Readings.of(values, bounds.sides(values), censored, error_sd)
     if bounds.are_firm and set(values[~np.isnan(values)]) == {bounds.floor}:
         posterior = _all_at_the_floor(field, bounds.floor, x, y, covariates)
     else:
@@ -118,7 +113,8 @@ def krige(
         notes = (
             *approximate_search.solver_notes(field, data),
             *posterior.notes,
-            *limit_notes(bounds, data.y, data.readings),
+            *bounds.notes(data.y),
+            *data.readings.notes(data.y > bounds.floor),
             *posterior.model.remarks(posterior.data, best),
         )
         posterior = dataclasses.replace(posterior, notes=notes)

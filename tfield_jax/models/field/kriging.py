@@ -5,6 +5,7 @@ from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core.module import Module
@@ -45,11 +46,13 @@ class Tails(NamedTuple):
 
     Attributes:
         df: In place of the regression's.
+        widening: A factor on every error.
         span: The median and the end of the values' long tail. Between them an error grows in
             that all points share, up to `shared` times each one's own.
     """
 
     df: Float[Array, ""]
+    widening: Float[Array, ""]
     span: Float[Array, " 2"]
     shared: Float[Array, ""]
 
@@ -87,6 +90,10 @@ class Kriging(Module):
         """The estimate √(S/df) of σ."""
         return safe_sqrt(self.regression.squares / self.regression.df)
 
+    def noise_at(self, data: Observations) -> Float[Array, " rows"]:
+        """Each row's own error variance, as a share of σ²."""
+        return self.nugget * data.error_variances + (self.known.rows if self.known else 0)
+
     def with_kernel(self, kernel: Kernel) -> Self:
         """The same, with its kernel in another form."""
         return dataclasses.replace(self, factor=dataclasses.replace(self.factor, kernel=kernel))
@@ -112,6 +119,7 @@ class Kriging(Module):
         """The location, a factor for each target's error, and errors that all targets share."""
         spread, shared = 1.0 if targets.spread is None else targets.spread, []
         if self.tails is not None:
+            spread = spread * self.tails.widening
             shared.append(spread * scale * self.tails.shared_at(loc))
         if targets.bump is not None:  # a wild value may be real, or a slip
             loc = loc + targets.bump
@@ -163,16 +171,18 @@ class Kriging(Module):
                 variance - data.readings.variance / self.scale**2,
             )
         loc, scale = values - weighted / precision, safe_sqrt(squares / df * variance)
-        if data.readings is not None and (
-            not is_concrete(data.readings) or data.readings.wild.any()
-        ):
-            plain = dataclasses.replace(self, tails=None).marginals(data.as_targets, True, 0.0)
-            own = self.nugget * data.error_variances + (self.known.rows if self.known else 0)
-            loc = xp.where(data.readings.wild, plain[0], loc)
-            scale = xp.where(
-                data.readings.wild, safe_sqrt(plain[1] ** 2 + own * self.scale**2), scale
-            )
-        return StudentT(df, loc, scale)
+        wild = np.zeros(1, bool) if data.readings is None else data.readings.wild
+        if is_concrete(wild) and not wild.any():
+            return StudentT(df, loc, scale)
+        return StudentT(df, *xp.where(wild, self._at_wild_rows(data, wild), xp.stack([loc, scale])))
+
+    def _at_wild_rows(self, data: Observations, wild: Array) -> Float[Array, "2 rows"]:
+        """They had no say, so they are predicted as new points are. The host skips the others."""
+        wanted = wild if is_concrete(wild) else np.ones(wild.shape, bool)
+        plain, slot = dataclasses.replace(self, tails=None), np.cumsum(wanted) - 1
+        loc, scale = plain.marginals(data.as_targets.select(np.flatnonzero(wanted)), True, 0.0)
+        variance = scale[slot] ** 2 + self.noise_at(data) * self.scale**2
+        return xp.stack([loc[slot], safe_sqrt(variance)])
 
     def precision_parts(self) -> tuple[Array, Array, Array]:
         """R⁻¹H, Py, and the diagonal of P = R⁻¹ − R⁻¹HG⁻¹H′R⁻¹."""

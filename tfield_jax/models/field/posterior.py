@@ -26,6 +26,7 @@ from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.description import describe_field
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.kriging import Kriging, Regression
+from tfield_jax.models.field.local_scale import Residuals
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.simulation import Method, choose_method, exact_draws
@@ -113,9 +114,9 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         """The whole way to the data's units: the `transform`, and any floor and ceiling."""
         return self.adaptation.limits.around(self.transform)
 
-    def adapted(self, choices: Choices) -> Self:
-        """This closed form, with `krige`'s choices laid over it."""
-        adaptation = Adaptation.of(choices, self.model, self.data, self.kriging)
+    def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
+        """This closed form with `krige`'s choices laid over it, given its `residuals` if known."""
+        adaptation = Adaptation.of(choices, self.model, self.data, self.kriging, residuals)
         tails = adaptation.tails(self.transform, self.kriging.regression.df)
         kriging = dataclasses.replace(self.kriging, tails=tails)
         return dataclasses.replace(self, kriging=kriging, adaptation=adaptation)

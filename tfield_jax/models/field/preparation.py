@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core import inputs, suspects
-from tfield_jax.core.errors import InputError, row_name, warn
+from tfield_jax.core.errors import InputError, row_name, rows_named, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend, term_names
 from tfield_jax.models.field.observations import Observations, coordinates_of
@@ -80,12 +80,11 @@ def _usable_rows(
 
 def _distinct_rows(rows: Array, *columns: Array) -> Array:
     """Those of the `rows` that are no exact copy of an earlier one, as a table join can make."""
-    table = np.column_stack([column.reshape(len(column), -1) for column in columns])[rows] + 0.0
-    _, first, group = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    earlier = rows[first[group.ravel()]]
+    table = np.column_stack([column.reshape(len(column), -1) for column in columns])
+    earlier = rows[_first_alike(table[rows])]
     if (copies := rows[rows != earlier]).size:
         warn(
-            f"Exact copies of a row count once, so {suspects.rows_named(copies)} went unused; "
+            f"Exact copies of a row count once, so {rows_named(copies)} went unused; "
             f"{row_name(copies[0])} repeats {row_name(earlier[rows != earlier][0])}."
         )
     return rows[rows == earlier]
@@ -95,9 +94,8 @@ def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
     """The error-free rows that repeat an earlier one. Two values at one place are refused."""
     places = x[exact].reshape(len(exact), -1)
     if lonlat:
-        places = Frame.around(places, lonlat=True).embed(places).round(8) + 0.0
-    _, first, group = np.unique(places, axis=0, return_index=True, return_inverse=True)
-    earlier = exact[first[group.ravel()]]
+        places = Frame.around(places, lonlat=True).embed(places).round(8)
+    earlier = exact[_first_alike(places)]
     if (clashes := np.flatnonzero(y[exact] != y[earlier])).size:
         a, b = earlier[clashes[0]], exact[clashes[0]]
         raise InputError(
@@ -111,6 +109,12 @@ def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
             "With no nugget they count once."
         )
     return repeats
+
+
+def _first_alike(table: Array) -> Array:
+    """For each row, the position of the first that equals it. Adding 0 makes −0 equal 0."""
+    _, first, group = np.unique(table + 0, axis=0, return_index=True, return_inverse=True)
+    return first[group.ravel()]
 
 
 def _laid_out(

@@ -136,12 +136,26 @@ class FieldPrior(Model[P]):
         units = {"length": data.extent, "nugget": 1 / (typical + (typical == 0))}
         if self.scale is None:
             return units
-        return units | {"value": _spread(self.values(data), data)}
+        return units | {"value": self.spread(data)}
+
+    def spread(self, data: Observations) -> Array:
+        """A size for the values that skew hardly moves: their interquartile range, if not 0."""
+        values = self.values(data)
+        measured = xp.where(data.measured, values, np.nan)
+        lower, upper = xp.nanquantile(measured, np.array([0.25, 0.75]))
+        spread = xp.where(upper > lower, upper - lower, xp.std(values, where=data.counted))
+        return spread + (spread == 0)
 
     def values(self, data: Observations) -> Array:
         """What the algebra sees: the transformed values, with stand-ins for censored ones."""
         values = data.y if self.transform is None else self.transform.forward(data.y)
         return values if data.readings is None else values + data.readings.offset
+
+    def error_sd(self, data: Observations) -> Array:
+        """The measurement errors that the user gave, on the model's scale."""
+        assert data.readings is not None
+        log_slopes = 0.0 if self.transform is None else self.transform.log_derivative(data.y)
+        return data.readings.error_sd * xp.exp(log_slopes)
 
     @property
     def prior_parameters(self) -> tuple[Scalar, Scalar]:
@@ -177,7 +191,7 @@ class FieldPrior(Model[P]):
         regression = self._regression(data, system, factor.log_det, factor.gram)
         if data.readings is None or self.scale is None:
             return Kriging(factor, regression, self.nugget)
-        errors = jnp.where(data.measured, self._known_variance(data), np.nan)
+        errors = jnp.where(data.measured, self.error_sd(data) ** 2, np.nan)
         known = KnownNoise(system.known, jnp.nan_to_num(jnp.nanmedian(errors)) / self.scale**2)
         return Kriging(factor, regression, self.nugget, known)
 
@@ -196,15 +210,9 @@ class FieldPrior(Model[P]):
         columns = jnp.column_stack([data.basis, values - data.basis @ least_squares])
         known: Scalar = 0.0
         if data.readings is not None and self.scale is not None:
-            known = (self._known_variance(data) + data.readings.variance) / self.scale**2
+            known = (self.error_sd(data) ** 2 + data.readings.variance) / self.scale**2
         noise = jnp.where(counted, self.nugget * jnp.asarray(data.error_variances) + known, IGNORED)
         return _Inputs(noise, columns * counted[:, None], least_squares, known)
-
-    def _known_variance(self, data: Observations) -> Array:
-        """Of the measurement errors that the user gave, on the model's scale."""
-        assert data.readings is not None
-        log_slopes = 0.0 if self.transform is None else self.transform.log_derivative(data.y)
-        return (data.readings.error_sd * jnp.exp(log_slopes)) ** 2
 
     def _regression(
         self, data: Observations, system: _Inputs, log_det: Array, gram: Array
@@ -237,13 +245,6 @@ class FieldPrior(Model[P]):
         if self.transform is not None:
             evidence += jnp.sum(self.transform.log_jacobian(data.y), where=data.measured)
         return Regression(system.least_squares, correction, covariance, squares, df, evidence)
-
-
-def _spread(values: Array, data: Observations) -> Array:
-    """A size for the values that skew hardly moves: their interquartile range, if they have one."""
-    lower, upper = xp.nanquantile(xp.where(data.measured, values, np.nan), np.array([0.25, 0.75]))
-    spread = xp.where(upper > lower, upper - lower, xp.std(values, where=data.counted))
-    return spread + (spread == 0)
 
 
 def _log_gamma_integral(df: Scalar, squares: Scalar) -> Array:

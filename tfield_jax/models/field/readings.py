@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.errors import InputError, row_name, warn
 from tfield_jax.numerics.arrays import Array, Data
 
 
@@ -41,6 +41,13 @@ class Readings(eqx.Module):
         side, position = np.zeros(rows, np.int32), np.arange(rows, dtype=np.int32)
         return cls(side, error_sd, offset, variance, wild, stray, position)
 
+    @classmethod
+    def of(cls, values: Array, sides: Array, censored: Data, error_sd: Data) -> Self:
+        """From the user's arguments, and the `sides` that a floor and a ceiling give."""
+        side = np.where(below_limits(censored, values), -1, sides).astype(np.int32)
+        errors = _known_errors(error_sd, values)
+        return dataclasses.replace(cls.plain(len(values)), side=side, error_sd=errors)
+
     @property
     def censored(self) -> Bool[Array, " rows"]:
         return self.side != 0
@@ -49,6 +56,14 @@ class Readings(eqx.Module):
     def need_scale(self) -> bool:
         """Whether some variances are absolute, so that σ cannot be integrated out."""
         return bool(self.censored.any() or self.error_sd.any())
+
+    def notes(self, above_floor: Bool[Array, " rows"]) -> list[str]:
+        count, rows = np.sum((self.side < 0) & above_floor), len(self.side)
+        limits = f"{count:,} of the {rows:,} values are taken to lie below their limit."
+        errors = (
+            "The known errors add to the nugget. A new measurement is taken to have the median one."
+        )
+        return [limits] * bool(count) + [errors] * bool(self.error_sd.any())
 
     def select(self, rows: Any) -> Self:
         return dataclasses.replace(self, **{name: part[rows] for name, part in vars(self).items()})
@@ -63,7 +78,17 @@ def below_limits(censored: Data, values: Array) -> Bool[Array, " rows"]:
     return flags == 1
 
 
-def known_errors(error_sd: Data, values: Array) -> Float[Array, " rows"]:
+def warn_of_absolute_variances(variances: Array) -> None:
+    """Relative variances lie around 1, which is a new measurement's."""
+    if variances.max() > 0 and not variances.min() / 2 <= 1 <= 2 * variances.max():
+        warn(
+            f"The error variances run from {variances.min():.3g} to {variances.max():.3g}, but are "
+            "relative to a new measurement's, which counts as 1. For errors in the data's units, "
+            "give their standard deviations as error_sd (--error-sd)."
+        )
+
+
+def _known_errors(error_sd: Data, values: Array) -> Float[Array, " rows"]:
     """The user's `error_sd`, checked."""
     errors = inputs.as_numbers(0.0 if error_sd is None else error_sd, "error_sd")
     errors = inputs.as_vector(

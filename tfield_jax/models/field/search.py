@@ -39,8 +39,7 @@ class FieldSearch:
         if self.warp:
             field = dataclasses.replace(field, transform=self._no_warp(data))
         if readings is not None and readings.need_scale:
-            field = dataclasses.replace(field, scale=1.0)
-            field = dataclasses.replace(field, scale=field.units(data)["value"])
+            field = dataclasses.replace(field, scale=field.spread(data))
         if readings is not None and readings.censored.any():
             return self._censored(field, censoring.first_stand_ins(field, data))
         if not self.average:
@@ -78,7 +77,7 @@ class FieldSearch:
         return dataclasses.replace(posterior, intervals=best.intervals, notes=best.notes)
 
     def _typical(self, field: Field, data: Observations) -> tuple[Field, Intervals]:
-        if self.average and (self.warp or not find_parameters(field.transform)):
+        if self.warp or not find_parameters(field.transform):
             return selection.typical_field(field, data, self.fixed, self.seed)
         posterior = self._at_mode(field, data)
         assert isinstance(posterior.model, Field)

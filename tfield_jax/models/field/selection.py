@@ -86,8 +86,7 @@ def _on_model_scale(field: Field, data: Observations) -> tuple[Field, Observatio
     if field.transform is None:
         return field, data
     if data.readings is not None:
-        slopes = np.exp(field.transform.log_derivative(data.y))
-        data = data.with_readings(error_sd=data.readings.error_sd * slopes)
+        data = data.with_readings(error_sd=field.error_sd(data))
     data = dataclasses.replace(data, y=field.transform.forward(data.y))
     return dataclasses.replace(field, transform=None), data
 

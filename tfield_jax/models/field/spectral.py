@@ -98,8 +98,7 @@ def _fields(
         for first in range(0, len(scales), SHARING)
     ]
     field, trend = np.hstack(groups) * scales, member.regression.least_squares
-    noise = member.nugget * data.error_variances + (member.known.rows if member.known else 0)
-    errors = np.sqrt(noise + member.factor.jitter)[:, None] * scales
+    errors = np.sqrt(member.noise_at(data) + member.factor.jitter)[:, None] * scales
     measured = field[:count] + errors * random.standard_normal(errors.shape)
     misfit = (values - data.basis @ trend)[:, None] - measured
     return (field[count:] + _kriged(member, data, misfit, points, basis)).T + basis @ trend

@@ -20,7 +20,8 @@ WARP_TEMPERING = 0.7  # while the warp is chosen
 WARPED_TEMPERING = 0.6  # after that: a warped field is nearer to the truth than a plain one
 SKEW_EVIDENCE = 0.4  # a warp is kept if its skew lies this many widths of its 95% interval from 0
 FEWEST_LEVELS = 5  # distinct values; fewer show no shape
-LEAST_SKEW = 0.2  # a smaller one is not worth a warp, however many rows show it
+LEAST_SKEW = 0.5  # a smaller one is not worth a warp, however many rows show it
+WARP_ROWS = 7.5  # a warp fitted to n rows widens the errors by a share (this/n)², for its own error
 FIRMNESS = 3.0  # of a noisy field's long tail
 # A simulator's runs pin the warp down, so it is trusted further beyond them. But a smooth kernel
 # underrates a steep corner of the inputs, at all points of that corner alike.
@@ -43,6 +44,7 @@ HEAVY_PRICE = 2.0  # the same for heavier tails alone
 # Wild values
 WILD_GAP = 1.0  # a value is suspect if its log lies this many ranges beyond the others' logs
 WILD_RESIDUAL = 6.0  # in robust standard errors; half the log of the number of rows is added
+WILD_ROWS = 52  # (this/n)² is added too, since few rows hide how heavy a tail is
 WILD_SIZE = 1.0  # the least residual that matters, in standard deviations of the values
 WILD_SUSPICION = 0.5  # this share of both is enough to fit few data again without a row
 WILD_SHARE = 0.03  # of the rows; more are a pattern

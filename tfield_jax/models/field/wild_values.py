@@ -48,7 +48,8 @@ def wild_values(left_out: StudentT, values: Array, data: Observations, bar: floa
     if data.readings is not None:
         errors = np.where(data.readings.censored, np.nan, errors)
     sizes = errors / np.maximum(left_out.scale, np.finfo(float).tiny ** 0.5)
-    least = bar * (tuning.WILD_RESIDUAL + np.log(len(values)) / 2)
+    doubt = np.log(len(values)) / 2 + (tuning.WILD_ROWS / len(values)) ** 2
+    least = bar * (tuning.WILD_RESIDUAL + doubt)
     usual = max(np.nanmedian(sizes) / _MEDIAN_SIZE, 1e-3)
     material = errors > bar * tuning.WILD_SIZE * np.std(values, where=data.measured)
     rows = np.flatnonzero(material & (sizes > least * usual))
@@ -80,13 +81,13 @@ class Bumps(eqx.Module):
         points, wild = data.points @ metric, ~data.counted
         radii = spatial.KDTree(points[~wild]).query(points[wild])[0]
         heights = values[wild] - kriging.marginals(data.as_targets.select(wild), True, 0.0)[0]
-        # A trusted row at the very place leaves no room for a bump.
-        return cls(metric, points[wild], np.where(radii > 0, radii, 1), heights * (radii > 0))
+        return cls(metric, points[wild], radii, heights)
 
     def at(self, points: Float[Array, "targets axes"]) -> Float[Array, " targets"]:
         def bumps(points: Array) -> Array:
             squares = (((points @ self.metric)[:, None] - self.centres) ** 2).sum(axis=-1)
-            shapes = xp.maximum(1 - squares / self.radii**2, 0) ** 2
+            room = self.radii > 0  # a trusted row at the very place leaves none
+            shapes = room * xp.maximum(1 - squares / xp.where(room, self.radii, 1) ** 2, 0) ** 2
             return shapes @ self.heights / xp.maximum(shapes.sum(axis=1), 1)
 
         return in_chunks(bumps, points, size=2**14, width=self.centres.size)
