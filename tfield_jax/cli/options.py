@@ -96,7 +96,7 @@ Latent = Annotated[
     bool, flag("--latent", "The field itself, without the noise of a new measurement.")
 ]
 Tolerance = Annotated[
-    float,
+    float | None,
     flag("NUMBER", "The error allowed for speed, as a share of the spread. 0 is exact.", min=0),
 ]
 Year = Annotated[float | None, flag("NUMBER", "The year that the answer is for.", callback=_finite)]
@@ -126,3 +126,8 @@ def numbers(text: str, flag: str) -> list[float]:
         return [float(item) for item in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between, not {text!r}.") from None
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """Those that the user set. The library has the defaults of the others."""
+    return {name: value for name, value in flags.items() if value is not None}

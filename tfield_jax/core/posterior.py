@@ -159,6 +159,11 @@ class Posterior(Module, Generic[Targets]):
         )
 
     @property
+    def map_tolerance(self) -> float | None:
+        """By default, the error allowed in interpolating a grid; None if every cell is computed."""
+        return None
+
+    @property
     def kind(self) -> str:
         """The model's name on the command line: "field", "wishart" or "knots"."""
         return registry.model_of(type(self))

@@ -1,5 +1,6 @@
 """A model's free parameters as one unconstrained vector, and the uncertainty in that vector."""
 
+import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
@@ -26,7 +27,7 @@ class Slot(NamedTuple):
 
     @property
     def span(self) -> slice:
-        return slice(self.start, self.start + int(np.prod(self.shape)))
+        return slice(self.start, self.start + math.prod(self.shape))
 
 
 class SearchSpace(eqx.Module):
@@ -106,7 +107,9 @@ class SearchSpace(eqx.Module):
         }
 
     def named(self, vector: Array) -> dict[str, Array]:
-        """A vector cut into the parameters' shapes."""
+        """A vector cut into the parameters' shapes. In a stack of vectors, a number is a column."""
+        if vector.ndim > 1:
+            return {slot.name: vector[:, slot.span] for slot in self.slots}
         return {slot.name: vector[slot.span].reshape(slot.shape) for slot in self.slots}
 
     def build(self, position: Array) -> Any:

@@ -20,6 +20,7 @@ from tfield_jax.core.distribution import (
 )
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.precision import precise
+from tfield_jax.core.threads import map_in_threads
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
@@ -28,7 +29,7 @@ from tfield_jax.numerics.quadrature import integrate
 from tfield_jax.numerics.roots import find_root
 
 # Components × targets worked at once on the host: few enough to stay in the processor's cache.
-_BLOCK = 2**15
+_BLOCK = 2**16
 # From this many components × targets, tabulating a shared df's cdf repays its cost.
 _TABULATE_FROM = 2**13
 
@@ -146,13 +147,17 @@ class StudentTMixture(Distribution):
             for part in parts
         ]
         result, width = np.empty(size), max(_BLOCK // len(self.weights), 1)
-        with np.errstate(all="ignore"), jax.core.eval_context():
-            for start in range(0, size, width):
-                block = slice(start, start + width)
-                weights, df, loc, scale, argument = (
-                    part if part.shape[1] == 1 else part[:, block] for part in parts
-                )
+
+        def fill(start: int) -> None:
+            block = slice(start, start + width)
+            weights, df, loc, scale, argument = (
+                part if part.shape[1] == 1 else part[:, block] for part in parts
+            )
+            with np.errstate(all="ignore"):
                 result[block] = rule(weights, StudentT(df, loc, scale), argument[0])
+
+        with jax.core.eval_context():
+            list(map_in_threads(fill, range(0, size, width)))
         return result.reshape(shape)
 
 

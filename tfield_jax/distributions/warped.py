@@ -1,17 +1,20 @@
 """A t, or a mixture of t's, under a transform whose tails leave it a mean and an sd."""
 
+import math
 from typing import Any, final
 
 import numpy as np
 
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.mixture import StudentTMixture
+from tfield_jax.distributions.moment_table import FEWEST_TABULATED, tabulated_moments
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.distributions.transformed import Transformed
 from tfield_jax.distributions.transforms import Transform
+from tfield_jax.distributions.warp import Warp
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real, xp
+from tfield_jax.numerics.backend import as_real, under_transform, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.numerics.quadrature import gauss_legendre, integrate
 
@@ -55,8 +58,7 @@ class Warped(Transformed):
     @precise
     def scale(self) -> Array:
         """It ignores a floor and a ceiling, beyond which it would be 0."""
-        free: Any = getattr(self.transform, "inner", self.transform)
-        t = self.base
+        free, t = self._free, self.base
         if free is None:
             return t.scale
         return (free.inverse(t.loc + t.scale) - free.inverse(t.loc - t.scale)) / 2
@@ -73,21 +75,30 @@ class Warped(Transformed):
     @precise
     def moments(self) -> tuple[Array, Array]:
         weights, t = self.base.components
-        centres = self.transform.inverse(t.loc)
-        shifts, squares = self._moments_about(centres, t)
-        mean = (weights * (centres + shifts)).sum(axis=0)
-        variance = (weights * (squares + (centres - mean) * (centres - mean + 2 * shifts))).sum(0)
+        uniform = isinstance(self._free, Warp | None) and np.size(t.df) == 1
+        if uniform and not under_transform() and math.prod(t.shape) >= FEWEST_TABULATED:
+            means, variances = tabulated_moments(self._moments_of, t)
+        else:
+            means, variances = self._moments_of(t)
+        mean = (weights * means).sum(axis=0)
+        variance = (weights * (variances + (means - mean) ** 2)).sum(axis=0)
         floor, ceiling = self.transform.limits
         # Unless limits confine it, a t with so few degrees of freedom has no such moments.
         df = xp.where(xp.isfinite(ceiling - floor), np.inf, xp.min(t.df))
         mean, sd = xp.clip(mean, floor, ceiling), safe_sqrt(variance)
         return xp.where(df > 1, mean, np.nan), sd + xp.where(df > 2, 0, np.inf)
 
-    def _moments_about(self, centres: Array, t: StudentT) -> Array:
-        """Each component's first two: a limit's share exactly, and the rest by quadrature.
+    @property
+    def _free(self) -> Any:
+        """The transform without its limits."""
+        return getattr(self.transform, "inner", self.transform)
+
+    def _moments_of(self, t: StudentT) -> tuple[Array, Array]:
+        """Each t's mean and variance: a limit's share exactly, and the rest by quadrature.
 
         The nodes are spread over asinh(t), which suits a normal's tails and a Cauchy's.
         """
+        centres = self.transform.inverse(t.loc)
         last = -student.quantile(t.df, as_real(_TAIL))
         scale = xp.where(t.scale > 0, t.scale, 1)
         ends, heaped, chance_inside = [], 0.0, 1.0
@@ -109,4 +120,5 @@ class Warped(Transformed):
             return xp.stack([weight, weight * distance, weight * distance**2])
 
         sums = integrate(weighted_powers, *gauss_legendre(_NODES))
-        return heaped + chance_inside * sums[1:] / sums[0]
+        shifts, squares = heaped + chance_inside * sums[1:] / sums[0]
+        return centres + shifts, squares - shifts**2

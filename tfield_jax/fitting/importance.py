@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg, optimize, special
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core.progress import task
@@ -14,6 +14,7 @@ BATCH = 64
 CENTRES = 24
 TAIL_DF = 8
 SHRINKAGE = 0.6  # centres move towards the mean, so that with their spread they match the target's
+_RIDGE = 1e-4
 LOCATED = 15  # the effective sample size at which a choice's peak counts as found
 
 
@@ -45,31 +46,32 @@ class Sample:
             np.searchsorted(np.cumsum(self.weights[order]), (np.arange(count) + 0.5) / count)
         ]
 
-    def thinned(self, count: int) -> "Sample":
-        """At most `count` draws, reweighted to average smooth functions as the whole sample does.
+    def pooled(self, count: int) -> "Sample":
+        """The distinct draws among `count` resampled ones, in the order of their choices."""
+        rows, copies = np.unique(self.resampled(count), return_counts=True)
+        order = np.argsort(self.choices[rows], kind="stable")
+        return self._only(rows[order], copies[order])
 
-        This is greedy kernel quadrature. It has a fraction of the error of resampling, and every
-        draw that is kept costs a factorisation and a pass over each map.
+    def thinned(self, features: np.ndarray, count: int) -> "Sample":
+        """At most `count` draws, reweighted so that their `features`, a row each, keep their mean.
+
+        The draws leave one by one: any that least squares gives a negative weight, and otherwise
+        the one whose loss the others best make up for.
         """
-        pool, copies = np.unique(self.resampled(512), return_counts=True)
-        whitened = linalg.solve_triangular(
-            np.linalg.cholesky(self.covariance), self.positions[pool].T, lower=True
-        )
-        features = np.vstack([whitened, self.choices[pool]]).T
-        gram = np.exp(-cdist(features, features, "sqeuclidean") / (2 * features.shape[1]))
-        target = gram @ copies / copies.sum()
-        kept, weights = np.zeros(0, int), np.zeros(0)
-        for _ in range(2 * count):
-            shortfall = target - gram[:, kept] @ weights
-            if len(kept) == count or shortfall.max() < 1e-6:
-                break
-            kept = np.append(kept, shortfall.argmax())
-            root = np.linalg.cholesky(gram[np.ix_(kept, kept)] + 1e-9 * np.eye(len(kept)))
-            weights = optimize.nnls(
-                root.T, linalg.solve_triangular(root, target[kept], lower=True)
-            )[0]
-            kept, weights = kept[weights > 0], weights[weights > 0]
-        return Sample(self.positions[pool[kept]], self.choices[pool[kept]], weights / weights.sum())
+        if len(self.weights) <= count:
+            return self
+        centred = features - self.weights @ features
+        gram = centred @ centred.T
+        gram += _RIDGE * (np.trace(gram) / len(gram) + 1e-12) * np.eye(len(gram))
+        inverse, kept = np.linalg.inv(gram), np.ones(len(gram), bool)
+        while (weights := inverse.sum(axis=1)[kept]).min() <= 0 or kept.sum() > count:
+            losses = weights * np.abs(weights) / np.diag(inverse)[kept]
+            kept[leaving := np.flatnonzero(kept)[losses.argmin()]] = False
+            inverse -= np.outer(inverse[leaving], inverse[leaving] / inverse[leaving, leaving])
+        return self._only(kept, weights)
+
+    def _only(self, rows: np.ndarray, weights: np.ndarray) -> "Sample":
+        return Sample(self.positions[rows], self.choices[rows], weights / weights.sum())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,11 +43,15 @@ class Objective(eqx.Module):
         return -self.space.build(position).log_evidence(self.data) - self.log_prior(position)
 
     def log_prior(self, position: Array) -> Array:
-        total, values = self.space.build(position).log_prior(self.data), self.space.values(position)
+        total = self.space.build(position).log_prior(self.data)
         for name, prior in self.priors.items():
-            total += jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
-        squares = (self.precision * position**2).sum()
-        return total - (PRIOR_DF + len(position)) / 2 * xp.log1p(squares / PRIOR_DF)
+            total += jnp.sum(getattr(prior, "log_prob", prior)(self.space.values(position)[name]))
+        return total + self.log_t_prior(position)
+
+    def log_t_prior(self, position: Array) -> Array:
+        """Of one position, or of a stack."""
+        squares = (self.precision * position**2).sum(axis=-1)
+        return -(PRIOR_DF + position.shape[-1]) / 2 * xp.log1p(squares / PRIOR_DF)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,16 +5,19 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from tfield_jax.core.distribution import Distribution
-from tfield_jax.core.errors import InputError, listing
+from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
+from tfield_jax.core.progress import shown_by
 from tfield_jax.io.grids.grid import Grid
+from tfield_jax.io.grids.interpolation import Interpolation, Lattice
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
 from tfield_jax.io.tables.coordinates import Coordinates
@@ -23,6 +26,8 @@ from tfield_jax.io.targets import aligned
 
 if TYPE_CHECKING:
     import xarray
+
+ColumnPredictor = Callable[[Table], dict[str, np.ndarray]]
 
 IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd")
 _FEW, _ALWAYS_FIT, _MOST_NUMBERS_AT_ONCE = 2**10, 2**17, 2**23
@@ -45,7 +50,7 @@ def distribution_columns(
 
 def column_predictor(
     predict: Callable[[Table], Distribution], level: float, exceed: float | None
-) -> Callable[[Table], dict[str, np.ndarray]]:
+) -> ColumnPredictor:
     """`distribution_columns` as a function of any number of targets, in bounded memory.
 
     A mixture holds numbers for each member at each target, so a few targets show how many fit.
@@ -67,6 +72,51 @@ def column_predictor(
     return columns
 
 
+def interpolating(
+    columns: ColumnPredictor, posterior: Posterior, level: float, tolerance: float | None
+) -> ColumnPredictor:
+    """The same columns, within `tolerance` of the scale, from fewer targets if they form a grid."""
+    schema, usual = posterior.schema, posterior.map_tolerance
+    share = usual if tolerance is None else tolerance
+    if usual is None or not share or share < 0 or len(schema.coordinates) != 2:
+        return columns
+
+    def interpolated(table: Table) -> dict[str, np.ndarray]:
+        points, sites = table.matrix(schema.coordinates), np.array(posterior.x, float)
+        if (lattice := Lattice.of(points, len(sites))) is None:
+            return columns(table)
+        if schema.lonlat:
+            west = lattice.axes[1].mean() - 180
+            sites[:, 0] = (sites[:, 0] - west) % 360 + west
+        names: list[str] = []
+
+        def compute(rows: np.ndarray) -> np.ndarray:
+            with shown_by(None):
+                found = columns(table.select(rows))
+            names[:] = names or found
+            return np.array([found.get(name, np.full(len(rows), np.nan)) for name in names])
+
+        def allowed(layers: np.ndarray) -> np.ndarray:
+            return share * _scales(dict(zip(names, layers, strict=True)), level)
+
+        if (layers := Interpolation(lattice, compute, allowed, sites).layers()) is None:
+            note(f"Interpolation misses a tolerance of {share:g} here, so every cell is computed.")
+            return columns(table)
+        note(f"The map is interpolated where it is smooth, to {share:g} of the predictive scale.")
+        return dict(zip(names, layers, strict=True))
+
+    return interpolated
+
+
+def _scales(columns: dict[str, np.ndarray], level: float) -> np.ndarray:
+    """The predictive scale in each column's units. At a floor, an interval may have no width."""
+    width = (columns["upper"] - columns["lower"]) / (2 * NormalDist().inv_cdf((1 + level) / 2))
+    sd = columns.get("sd", width)
+    scale = np.where(width > 0, np.fmin(width, sd), np.fmax(sd, np.mean(width) / 100))
+    chance = np.full(scale.shape, NormalDist().pdf(0))
+    return np.array([scale if name in IN_DATA_UNITS else chance for name in columns])
+
+
 def predict_grid(
     posterior: Posterior,
     grid: Any = None,
@@ -86,6 +136,9 @@ def predict_grid(
         level: The probability between `lower` and `upper`.
         exceed: Adds `exceedance`, the probability of a value above this one.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
+            A large map of a field is interpolated where it is smooth, to within `tolerance` of
+            the predictive scale: 0.01 for an average over kernels, and otherwise 0.001. With
+            `tolerance=0` every cell is computed.
 
     Returns:
         A dataset on the grid's coordinates, with the `units` and `crs` of the posterior's schema.
@@ -118,7 +171,10 @@ def predict_grid(
         return posterior.predict(rows.matrix(place.names), **given, **options)
 
     units = dict.fromkeys(IN_DATA_UNITS, None if options.get("link") else schema.units)
-    return cells.evaluate(column_predictor(predict, level, exceed), units).assign_attrs(level=level)
+    columns = column_predictor(predict, level, exceed)
+    named = posterior.labelled(coordinates=place.names)
+    columns = interpolating(columns, named, level, options.get("tolerance"))
+    return cells.evaluate(columns, units).assign_attrs(level=level)
 
 
 def _given_grid(grid: Any) -> Grid:

@@ -52,6 +52,11 @@ class Kernel(Module):
         return False
 
     @property
+    def runs_on_host(self) -> bool:
+        """Whether `matrix` can work in NumPy alone, and so compile nothing for a new shape."""
+        return False
+
+    @property
     def is_isotropic(self) -> bool:
         """Whether `steepness` favours no direction, whatever the parameters."""
         return True
@@ -113,6 +118,9 @@ class Combination(Kernel):
     def matrix(self, rows: Array, columns: Array) -> Array:
         return self.combine(self.left.matrix(rows, columns), self.right.matrix(rows, columns))
 
+    def diagonal(self, points: Array) -> Array:
+        return self.combine(self.left.diagonal(points), self.right.diagonal(points))
+
     @property
     def name(self) -> str:
         return f"{self.left.name}{self.symbol}{self.right.name}"
@@ -124,6 +132,10 @@ class Combination(Kernel):
     @property
     def is_smooth(self) -> bool:
         return self.left.is_smooth and self.right.is_smooth
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.left.runs_on_host and self.right.runs_on_host
 
     @property
     def is_isotropic(self) -> bool:

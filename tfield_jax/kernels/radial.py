@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.parameters import Domain, parameter, require_positive
@@ -15,7 +16,7 @@ from tfield_jax.core.precision import precise
 from tfield_jax.kernels.base import Kernel
 from tfield_jax.kernels.spectra import Radii, Waves, isotropic_waves
 from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
-from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute, is_concrete, xp
 from tfield_jax.numerics.linalg import distances
 
 
@@ -49,14 +50,17 @@ class Radial(Kernel):
     azimuth: OptionalReal = parameter(Domain(starts=(0, 180)), default=None)
 
     highest_dimension: ClassVar[float] = math.inf
-    runs_on_host: ClassVar[bool] = True  # a profile that returns NumPy compiles nothing
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that changes the formula must not inherit what followed from the old one."""
         super().__init_subclass__(**options)
         for formula, general, derived in [
             ("profile", Radial, ("curvature", "radii")),
-            ("evaluate", Kernel, ("matrix", "diagonal", "is_smooth", "has_spectrum")),
+            (
+                "evaluate",
+                Kernel,
+                ("matrix", "diagonal", "is_smooth", "has_spectrum", "runs_on_host"),
+            ),
         ]:
             for name in set(derived) - set(vars(cls)) if formula in vars(cls) else ():
                 setattr(cls, name, vars(general)[name])
@@ -83,6 +87,13 @@ class Radial(Kernel):
     @property
     def is_smooth(self) -> bool:
         return True
+
+    @property
+    def runs_on_host(self) -> bool:
+        try:
+            return isinstance(self.profile(np.ones((1, 1))), np.ndarray)
+        except (AttributeError, TypeError):  # it uses what only a JAX array has
+            return False
 
     @property
     def is_isotropic(self) -> bool:
@@ -143,14 +154,22 @@ class Radial(Kernel):
 
     @precise
     def matrix(self, rows: Array, columns: Array) -> Array:
-        r, squares_at_zero = distances(*(self.scaled(_as_table(p)) for p in (rows, columns)))
+        if host_may_compute() and self.runs_on_host:
+            return self._matrix_on_host(*(self.scaled(_as_table(np, p)) for p in (rows, columns)))
+        r, squares_at_zero = distances(*(self.scaled(_as_table(jnp, p)) for p in (rows, columns)))
         return self.profile(r) - self.curvature / 2 * squares_at_zero
+
+    def _matrix_on_host(self, rows: Array, columns: Array) -> Array:
+        matrix, height = cdist(rows, columns), 1 + CACHED_NUMBERS // max(len(columns), 1)
+        for start in range(0, len(rows), height):
+            matrix[start : start + height] = self.profile(matrix[start : start + height])
+        return matrix
 
     @precise
     def diagonal(self, points: Array) -> Array:
-        return jnp.ones(np.shape(points)[0])
+        return (np if host_may_compute() else jnp).ones(np.shape(points)[0])
 
 
-def _as_table(points: Array) -> Array:
-    points = jnp.asarray(points)
+def _as_table(library: Any, points: Array) -> Array:
+    points = library.asarray(points)
     return points.reshape(points.shape[0], math.prod(points.shape[1:]))

@@ -19,6 +19,9 @@ from tfield_jax.numerics.arrays import Array
 
 T = TypeVar("T")
 
+CACHED_NUMBERS = 2**15  # in an array that NumPy passes over again and again
+_PLAIN = frozenset({np.ndarray, np.float64, float, int, bool})
+
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
 
@@ -28,10 +31,25 @@ def under_transform() -> bool:
     return bool(get_opaque_trace_state() != _UNTRANSFORMED)
 
 
+def alone_on_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def host_may_compute() -> bool:
+    """Whether NumPy may stand in for a program: outside transforms, in float64, on one CPU."""
+    return (
+        not under_transform()
+        and alone_on_cpu()
+        and jax.dtypes.canonicalize_dtype(float) == np.float64
+    )
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether the host can read every leaf: none is a tracer, or a size that export leaves open."""
     for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.core.Tracer) or is_symbolic_dim(leaf):
+        if type(leaf) not in _PLAIN and (
+            isinstance(leaf, jax.core.Tracer) or is_symbolic_dim(leaf)
+        ):
             return False
     return True
 

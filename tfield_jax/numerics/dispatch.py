@@ -20,15 +20,24 @@ T = TypeVar("T")
 _NORMALS_AT_ONCE = 4096
 
 
+def compiled_unless(on_host: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Compile a function, but for the calls whose arguments satisfy `on_host`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        compiled = eqx.filter_jit(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **options: P.kwargs) -> T:
+            return (function if on_host(*args, **options) else compiled)(*args, **options)
+
+        return call
+
+    return decorate
+
+
 def compiled_when_traced(function: Callable[P, T]) -> Callable[P, T]:
     """A plain call compiles nothing, and a bare `grad` or `vmap` compiles its loops only once."""
-    compiled = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **options: P.kwargs) -> T:
-        return (compiled if under_transform() else function)(*args, **options)
-
-    return call
+    return compiled_unless(lambda *_, **__: not under_transform())(function)
 
 
 def on_host_if_concrete(*trees: Any) -> AbstractContextManager[Any]:

@@ -5,11 +5,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Float
+from scipy.linalg import lapack
 
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import either, xp
+from tfield_jax.numerics.backend import either, while_loop, xp
 
 
 # The usual where(v == 0, 0, sqrt(where(v == 0, 1, v))) is not safe here: XLA may compute v twice,
@@ -69,8 +70,7 @@ def _squared_distances_jvp(
     return _squared_distances(a, b), moved_a @ still_b.T + still_a @ moved_b.T
 
 
-@jax.custom_jvp
-def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
+def least_jitter_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower factor of `matrix + jitter * I`, and that jitter: the smallest that works.
 
     JAX's Cholesky returns NaN on failure, and a pivot at rounding level is as bad. So the jitter
@@ -78,24 +78,38 @@ def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
     read. A matrix that 1% of its diagonal cannot mend is no covariance: its factor stays NaN.
     """
     size = matrix.shape[-1]
-    diagonal = jnp.diagonal(matrix)
-    level = jnp.min(diagonal, where=diagonal > 0, initial=jnp.max(diagonal, initial=0))
-    level = jnp.where(level > 0, level, jnp.finfo(matrix.dtype).tiny ** 0.5)
-    rounding = jnp.finfo(matrix.dtype).eps * size**0.5 * level
+    diagonal = xp.diagonal(matrix)
+    level = xp.min(diagonal, where=diagonal > 0, initial=xp.max(diagonal, initial=0))
+    level = xp.where(level > 0, level, np.finfo(matrix.dtype).tiny ** 0.5)
+    rounding = np.finfo(matrix.dtype).eps * size**0.5 * level
 
-    def failed(state: tuple[jax.Array, jax.Array]) -> Array:
+    def failed(state: tuple[Array, Array]) -> Array:
         factor, jitter = state
-        return ~jnp.all(jnp.diagonal(factor) ** 2 > 4 * rounding) & (jitter < 0.01 * level)
+        return ~xp.all(xp.diagonal(factor) ** 2 > 4 * rounding) & (jitter < 0.01 * level)
 
-    def retry(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        jitter = 10 * jnp.maximum(state[1], rounding)
-        return _cholesky(matrix + jitter * jnp.eye(size, dtype=matrix.dtype)), jitter
+    def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        jitter = 10 * xp.maximum(state[1], rounding)
+        return _cholesky(matrix + xp.diag(jitter + 0 * diagonal)), jitter
 
-    return jax.lax.while_loop(failed, retry, (_cholesky(matrix), jnp.zeros_like(level)))
+    return while_loop(failed, retry, (_cholesky(matrix), xp.zeros_like(level)))
 
 
-def _cholesky(matrix: Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
+def _cholesky_on_host(matrix: np.ndarray) -> np.ndarray:
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return factor + np.nan if failed else factor
+
+
+def _traced_cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+_cholesky = either(_cholesky_on_host, _traced_cholesky)
+
+
+@jax.custom_jvp
+def jittered_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """`least_jitter_cholesky` as a program, with a derivative."""
+    return jax.jit(least_jitter_cholesky)(matrix)
 
 
 @jittered_cholesky.defjvp
@@ -113,3 +127,20 @@ def _jittered_cholesky_jvp(
 def log_determinant(cholesky: Array) -> Array:
     """log|A| from the Cholesky factor of A."""
     return 2 * xp.sum(xp.log(xp.diagonal(cholesky, axis1=-2, axis2=-1)), axis=-1)
+
+
+def _traced_inverse_and_log_det(matrix: Array) -> tuple[Array, Array]:
+    cholesky, unit = jnp.linalg.cholesky(matrix), jnp.eye(len(matrix))
+    return cho_solve((cholesky, True), unit) if matrix.size else unit, log_determinant(cholesky)
+
+
+def _inverse_and_log_det_on_host(matrices: Array) -> tuple[Array, Array]:
+    with np.errstate(invalid="ignore"):
+        sign, log_det = np.linalg.slogdet(matrices)
+    sound = (sign > 0) & np.isfinite(log_det)
+    inverse = np.linalg.inv(np.where(sound[..., None, None], matrices, np.eye(matrices.shape[-1])))
+    return inverse, np.where(sound, log_det, np.nan)
+
+
+# Of a small positive definite matrix, or on the host a stack. Any other has a log|A| of NaN.
+inverse_and_log_det = either(_inverse_and_log_det_on_host, _traced_inverse_and_log_det)

@@ -60,6 +60,11 @@ class Factor(eqx.Module):
     def has_shortcut(self, targets: Array, tolerance: float) -> bool:
         """Whether `project_many` has a faster way, on the host, than batches of `project`."""
 
+    @property
+    def runs_on_host(self) -> bool:
+        """Whether this call's work falls to NumPy and LAPACK, with nothing to compile."""
+        return False
+
     def readied(self, targets: int) -> Self:
         """This factor, with whatever is worth working out once for so many targets."""
         return self
@@ -95,6 +100,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Factor:
         """The factor to keep for prediction."""
+
+    def runs_on_host(self, kernel: Kernel, points: Array) -> bool:
+        """As `Factor.runs_on_host`."""
+        return False
 
     def suited_to(self, kernel: Kernel, points: Array) -> Self:
         """This solver, or a new one if it was laid out for a kernel of another shape."""

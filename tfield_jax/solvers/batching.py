@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.progress import task
+from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, under_transform, xp
 from tfield_jax.solvers import devices
@@ -39,11 +40,37 @@ def in_chunks(function: Callable[..., Any], *arrays: Any, size: int, width: int 
     return by_parts(((slice(start, start + size), function) for start in starts), arrays)
 
 
+def in_threads(function: Callable[..., Any], *arrays: Any, size: int) -> Any:
+    """`in_chunks` on the host, for work long enough to share among the cores."""
+    rows = _row_count(arrays)
+    if rows <= size:
+        return function(*arrays)
+    chunks = [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+    def work(chunk: slice) -> Any:
+        return function(*jax.tree.map(operator.itemgetter(chunk), arrays))
+
+    def answers() -> Iterator[tuple[slice, Any]]:
+        for chunk, answer in zip(chunks, map_in_threads(work, chunks), strict=True):
+            yield chunk, answer
+            advance(chunk.stop - chunk.start)
+
+    with one_blas_thread(), task("Predicting", rows) as advance:
+        return _joined(answers(), rows)
+
+
 def by_parts(parts: Iterable[tuple[Any, Callable[..., Any]]], arrays: Any) -> Any:
     """Apply each function to its own rows of the arrays, and put the answers in those rows."""
-    count, joined = _row_count(arrays), None
-    for rows, function in parts:
-        answers = function(*jax.tree.map(operator.itemgetter(rows), arrays))
+    answers = (
+        (rows, function(*jax.tree.map(operator.itemgetter(rows), arrays)))
+        for rows, function in parts
+    )
+    return _joined(answers, _row_count(arrays))
+
+
+def _joined(parts: Iterable[tuple[Any, Any]], count: int) -> Any:
+    joined = None
+    for rows, answers in parts:
         if joined is None:
             joined = jax.tree.map(lambda out: np.empty((count, *out.shape[1:]), order="F"), answers)
         for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(answers), strict=True):

@@ -4,20 +4,26 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg.lapack import dpotri
+from scipy.linalg import blas, lapack
 
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import is_concrete, under_transform, xp
-from tfield_jax.numerics.linalg import jittered_cholesky, log_determinant
+from tfield_jax.numerics.backend import (
+    CACHED_NUMBERS,
+    host_may_compute,
+    is_concrete,
+    under_transform,
+    xp,
+)
+from tfield_jax.numerics.dispatch import compiled_unless
+from tfield_jax.numerics.linalg import jittered_cholesky, least_jitter_cholesky, log_determinant
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import CholeskyFactor, Reduction, Solver, amplification
-from tfield_jax.solvers.batching import map_on_devices
+from tfield_jax.solvers.batching import in_threads, map_on_devices
 from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
@@ -25,6 +31,7 @@ from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 MOST_BANDS = 5
 THINNEST_BAND = 300
 _CACHED_ROWS = 512
+HOST_ROWS = 3000  # up to here, compiling would cost more than it saves
 
 
 @final
@@ -37,10 +44,18 @@ class DenseFactor(CholeskyFactor):
     def cholesky(self) -> Array:
         return self.upper.T
 
+    @property
+    def upper_inverse(self) -> Array:
+        return _inverse(self.upper)
+
+    @property
+    def runs_on_host(self) -> bool:
+        return _on_host(self.kernel, self.upper.shape[-1])
+
     def project(self, targets: Array) -> tuple[Array, Array]:
         weights = self._whitened_correlations(targets)
-        variance = self.kernel.diagonal(targets) - jnp.einsum("ij,ij->i", weights, weights)
-        return weights @ self.whitened, jnp.maximum(variance, 0)
+        variance = self.kernel.diagonal(targets) - xp.einsum("ij,ij->i", weights, weights)
+        return weights @ self.whitened, xp.maximum(variance, 0)
 
     def joint(self, targets: Array) -> tuple[Array, Array]:
         weights = self._whitened_correlations(targets)
@@ -48,13 +63,13 @@ class DenseFactor(CholeskyFactor):
 
     def inverse_parts(self) -> tuple[Array, Array]:
         inverse = _inverse(self.upper)
-        return inverse @ self.whitened, jnp.sum(inverse**2, axis=1)
+        return inverse @ self.whitened, xp.einsum("ij,ij->i", inverse, inverse)
 
     def inverse_at(self, columns: np.ndarray) -> np.ndarray:
-        triangle, rows = dpotri(self.upper)[0], np.arange(len(columns))[:, None]
+        triangle, rows = lapack.dpotri(self.upper)[0], np.arange(len(columns))[:, None]
         return triangle[np.minimum(rows, columns), np.maximum(rows, columns)]
 
-    @eqx.filter_jit
+    @compiled_unless(lambda factor, _: factor.runs_on_host)
     def applied_to(self, columns: Array) -> Self:
         whitened = _whiten(self.upper, columns)
         return dataclasses.replace(self, whitened=whitened, gram=whitened.T @ whitened)
@@ -70,7 +85,7 @@ class DenseFactor(CholeskyFactor):
             pays = size <= _CACHED_ROWS
         else:
             pays = size <= min(targets / 8, _CACHED_ROWS) if devices.on_cpu() else size <= targets
-        return dataclasses.replace(self, inverse=_inverse(self.upper)) if pays else self
+        return dataclasses.replace(self, inverse=self.upper_inverse) if pays else self
 
     def has_shortcut(self, targets: Array, tolerance: float) -> bool:
         return tolerance > 0 and not under_transform() and tiles_pay(self, targets)
@@ -78,6 +93,9 @@ class DenseFactor(CholeskyFactor):
     def project_many(self, targets: Array, tolerance: float, noise: Scalar) -> tuple[Array, Array]:
         def exact(targets: Array) -> tuple[Any, Any]:
             factor = self.readied(targets.shape[0])
+            if self.runs_on_host:
+                size = max(8 * CACHED_NUMBERS // len(self.points), 512)
+                return in_threads(factor.project, targets, size=size)
             return map_on_devices(DenseFactor.project, factor, targets, width=len(self.points))
 
         if self.has_shortcut(targets, tolerance):
@@ -98,13 +116,20 @@ class Dense(Solver):
     def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
         return _reduce(_bands(kernel, points), jnp.asarray(noise), jnp.asarray(columns))
 
-    @eqx.filter_jit
+    def runs_on_host(self, kernel: Kernel, points: Array) -> bool:
+        return _on_host(kernel, len(points))
+
+    @compiled_unless(lambda solver, kernel, points, *_: solver.runs_on_host(kernel, points))
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> DenseFactor:
         # Done once, so the quickest to compile is the quickest: one band.
         upper, jitter = _factorise([kernel.matrix(points, points)], noise)
         whitened = _whiten(upper, columns)
         gram = whitened.T @ whitened
         return DenseFactor(kernel, points, log_determinant(upper), gram, jitter, upper, whitened)
+
+
+def _on_host(kernel: Kernel, rows: int) -> bool:
+    return rows <= HOST_ROWS and host_may_compute() and kernel.runs_on_host
 
 
 def _band_rows(size: int) -> list[slice]:
@@ -117,21 +142,31 @@ def _bands(kernel: Kernel, points: Array) -> list[Array]:
 
 
 def _factorise(bands: list[Array], noise: Array) -> tuple[Array, Array]:
-    padded = [jnp.pad(band, ((0, 0), (len(noise) - band.shape[1], 0))) for band in bands]
-    lower, jitter = jittered_cholesky((jnp.concatenate(padded) + jnp.diag(noise)).T)
+    if host_may_compute() and len(bands) == 1:
+        lower, jitter = least_jitter_cholesky((bands[0] + np.diag(noise)).T)
+    else:
+        padded = [jnp.pad(band, ((0, 0), (len(noise) - band.shape[1], 0))) for band in bands]
+        lower, jitter = jittered_cholesky((jnp.concatenate(padded) + jnp.diag(noise)).T)
     return lower.T, jitter
 
 
 def _whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
     """U′⁻¹·columns, or U⁻¹·columns going back."""
+    if host_may_compute():
+        return blas.dtrsm(1.0, upper.T, columns, lower=True, trans_a=back)
     return jax.lax.linalg.triangular_solve(
         upper.mT, jnp.asarray(columns), left_side=True, lower=True, transpose_a=back
     )
 
 
-@jax.jit
+@compiled_unless(lambda _: host_may_compute())
 def _inverse(upper: Array) -> Array:
     """U⁻¹, for one factor or a stack."""
+    if host_may_compute():
+        each = [
+            lapack.dtrtri(one.T, lower=True)[0].T for one in upper.reshape(-1, *upper.shape[-2:])
+        ]
+        return np.reshape(each, upper.shape)
     identity = jnp.broadcast_to(jnp.eye(upper.shape[-1], dtype=upper.dtype), upper.shape)
     return _whiten(upper, identity).mT
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from tfield_jax.core.errors import InputError
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.solvers import devices
@@ -23,22 +21,19 @@ def project(
         tolerance: The error allowed in location and scale, as a share of the predictive scale.
         noise: What the caller will add to each variance, and so to that scale.
     """
-    _check(factor, targets, tolerance)
+    check_projection(factor, targets, tolerance)
     return factor.project_many(targets, tolerance, noise)
 
 
-def map_targets(
-    function: Callable[..., Any], shared: Any, factors: Factor, targets: Any, tolerance: float
-) -> Any:
+def map_targets(function: Callable[..., Any], shared: Any, factors: Factor, targets: Any) -> Any:
     """`function(shared, batch)` for batches of `targets` that a stack of `factors` projects."""
-    _check(factors, jax.tree.leaves(targets)[0], tolerance)
     members, rows = factors.points.shape[:2]
     return map_on_devices(
         function, shared, targets, width=rows * (1 if devices.on_cpu() else members)
     )
 
 
-def _check(factor: Factor, targets: Array, tolerance: float) -> None:
+def check_projection(factor: Factor, targets: Array, tolerance: float) -> None:
     if not tolerance >= 0:
         raise InputError(f"tolerance must be zero or positive, but is {tolerance}.")
     devices.require_same_everywhere(factor.points, factor.gram, targets)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -17,6 +17,7 @@ from tfield_jax.distributions import StudentT, StudentTMixture
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.kernels.standard import interchangeable, ordinary
 from tfield_jax.models.field.adaptation import Choices
+from tfield_jax.models.field.fused_members import can_fuse, fused_marginals
 from tfield_jax.models.field.kriging import Kriging, marginals_of_each
 from tfield_jax.models.field.local_scale import Residuals
 from tfield_jax.models.field.observations import FieldTargets, Observations
@@ -24,7 +25,9 @@ from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import map_rows, row_of, stack, xp
-from tfield_jax.solvers.projection import map_targets
+from tfield_jax.solvers.projection import check_projection, map_targets
+
+_FUSED_ROWS = 300  # beyond this, tiles for each member are faster
 
 
 @final
@@ -36,6 +39,8 @@ class AveragedPosterior(AnyFieldPosterior):
         effective_sample_size: Of the importance sample from which the members were chosen.
         tempering: The power of the likelihood in the weights.
     """
+
+    usual_tolerance: ClassVar[float] = 1e-2  # another seed moves the answers by several times this
 
     weights: Float[Array, " members"]
     stacked: Kriging
@@ -94,11 +99,17 @@ class AveragedPosterior(AnyFieldPosterior):
         return StudentTMixture(self.weights, self.df, *self._each(function))
 
     def _marginals(self, targets: FieldTargets, latent: bool, tolerance: float) -> StudentTMixture:
-        if self.kriging.factor.has_shortcut(targets.points, tolerance):
+        typical = self.kriging.factor
+        check_projection(typical, targets.points, tolerance)
+        tiled = typical.has_shortcut(targets.points, tolerance)
+        if can_fuse(self.kriging, targets) and not (tiled and len(self.y) > _FUSED_ROWS):
+            each = fused_marginals(self.stacked, targets, latent, tolerance)
+            return StudentTMixture(self.weights, self.df, *each)
+        if tiled or typical.runs_on_host:
             return self.mixed(lambda member: member.marginals(targets, latent, tolerance))
         factor = self.stacked.factor.readied(targets.points.shape[0])
         members = dataclasses.replace(self.stacked, factor=factor)
-        loc, scale = map_targets(marginals_of_each, (members, latent), factor, targets, tolerance)
+        loc, scale = map_targets(marginals_of_each, (members, latent), factor, targets)
         return StudentTMixture(self.weights, self.df, loc.T.copy(), scale.T.copy())
 
     def _joint(self, targets: FieldTargets, latent: bool) -> JointMixture:

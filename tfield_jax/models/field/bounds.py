@@ -201,7 +201,7 @@ class BoundedPosterior(Posterior[FieldTargets]):
     def _given_mean(self, targets: FieldTargets, tolerance: float) -> tuple[Array, Array, Array]:
         """Simple kriging: its mean base + slope·μ, and its variance at unit scale."""
         projected, variance = project(self.unbounded.factor, targets.points, tolerance)
-        loc, unexplained = self.unbounded.kriging.mean_from(projected, targets.basis)
+        loc, unexplained = self.unbounded.kriging.regression.mean_from(projected, targets.basis)
         slope = unexplained[:, 0] / targets.basis[:, 0]
         return loc - slope * self.unknowns.centre, slope, variance
 

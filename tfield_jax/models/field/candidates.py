@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from typing import Self, final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.kernels import Kernel, Radial
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.linalg import distances
 
 MAP_STRETCH = 1.5
+_ALONG_AXES, _ALONG_DIAGONALS = np.diag([1.0, -1, 0]), np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
 MAP_ASPECT = 10  # two axes whose extents differ by more than this are taken to differ in unit
 
 
@@ -54,30 +56,36 @@ class Candidates(Kernel):
         return self.matrix(a[None], b[None])[0, 0]
 
     def matrix(self, rows: Array, columns: Array) -> Array:
-        r, _ = distances(self._scaled(rows), self._scaled(columns))
+        r, _ = distances(*(each @ self.scaling(rows.shape[1]) for each in (rows, columns)))
         return jax.lax.switch(self.family, [lambda r, k=k: k.profile(r) for k in self.families], r)
 
-    def _scaled(self, points: Array) -> Array:
+    def scaling(self, axes: int) -> Float[Array, "*stack axes axes"]:
+        """Takes points to where the kernel is isotropic with length-scale 1."""
+        stretch, size = self.anisotropic * self.stretch, self.size[..., None]
+        if self.axes is not None:
+            lengths = self.axes * (xp.exp(stretch) if stretch.size else 1)
+            return np.eye(axes) / (size * lengths[..., None, :])
+        a, b = xp.moveaxis(stretch, -1, 0)[..., None, None] / MAP_STRETCH
+        half, flat = xp.sqrt(a**2 + b**2 + 1e-20) / 2, np.diag([1.0, 1.0, 0.0])[:axes, :axes]
+        shear = (
+            (a * _ALONG_AXES + b * _ALONG_DIAGONALS)[..., :axes, :axes] * xp.sinh(half) / (2 * half)
+        )
+        return (np.eye(axes) + (xp.cosh(half) - 1) * flat - shear) / size
+
+    def geometry(self) -> tuple[Array, Array | None]:
+        """The length-scales and the azimuth that concrete values, or a stack of them, stand for."""
         stretch = self.anisotropic * self.stretch
         if self.axes is not None:
-            return points / (self.size * self.axes * (jnp.exp(stretch) if stretch.size else 1))
-        a, b = stretch / MAP_STRETCH
-        half = jnp.sqrt(a**2 + b**2 + 1e-20) / 2
-        shear = jnp.array([[a, b], [b, -a]]) * jnp.sinh(half) / (2 * half)
-        horizontal = points[:, :2] @ (jnp.cosh(half) * jnp.eye(2) - shear)
-        return jnp.hstack([horizontal, points[:, 2:]]) / self.size
+            return np.squeeze(
+                self.size * self.axes * (np.exp(stretch) if stretch.size else 1)
+            ), None
+        if not self.anisotropic:
+            return np.squeeze(self.size), None
+        a, b = stretch.T / MAP_STRETCH
+        lengths = self.size * np.exp(np.multiply.outer(np.hypot(a, b), [0.5, -0.5]))
+        return lengths, (90 - np.degrees(np.arctan2(b, a)) / 2) % 180
 
     def resolved(self, family: int) -> Radial:
         """The ordinary kernel of a family that these concrete values stand for."""
-        stretch, azimuth = self.anisotropic * self.stretch, None
-        if self.axes is not None:
-            lengths: Array = np.squeeze(
-                self.size * self.axes * (np.exp(stretch) if stretch.size else 1)
-            )
-        elif self.anisotropic:
-            a, b = stretch / MAP_STRETCH
-            lengths = self.size * np.exp(np.hypot(a, b) * np.array([0.5, -0.5]))
-            azimuth = (90 - np.degrees(np.arctan2(b, a)) / 2) % 180
-        else:
-            lengths = self.size
+        lengths, azimuth = self.geometry()
         return dataclasses.replace(self.families[family], length_scale=lengths, azimuth=azimuth)

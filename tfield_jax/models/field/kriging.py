@@ -3,8 +3,6 @@
 import dataclasses
 from typing import NamedTuple, Self, final
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -15,6 +13,7 @@ from tfield_jax.kernels import Kernel
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.numerics.arrays import Array, Key, Scalar
 from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.dispatch import compiled_unless
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor
@@ -32,6 +31,17 @@ class Regression(NamedTuple):
     squares: Float[Array, ""]  # S
     df: Float[Array, ""]
     log_evidence: Float[Array, ""]
+
+    def mean_from(self, projected: Array, basis: Array) -> tuple[Array, Array]:
+        """loc and u, given k′R⁻¹[H, residuals] and h. A stack of regressions gives a row each."""
+        unexplained = basis - projected[..., :-1]
+        loc = self.least_squares @ basis.T + projected[..., -1]
+        return loc + (unexplained * self.correction[..., None, :]).sum(axis=-1), unexplained
+
+    def predicted(self, projected: Array, variance: Array, basis: Array) -> tuple[Array, Array]:
+        """loc and C(x, x), given what `Factor.project` found."""
+        loc, unexplained = self.mean_from(projected, basis)
+        return loc, variance + ((unexplained @ self.covariance) * unexplained).sum(axis=-1)
 
 
 class KnownNoise(NamedTuple):
@@ -57,7 +67,8 @@ class Tails(NamedTuple):
     shared: Float[Array, ""]
 
     def shared_at(self, loc: Array) -> Array:
-        return self.shared * xp.clip((loc - self.span[0]) / (self.span[1] - self.span[0]), 0, 1)
+        median, end = self.span[..., :1], self.span[..., 1:]
+        return self.shared[..., None] * xp.clip((loc - median) / (end - median), 0, 1)
 
 
 @final
@@ -106,10 +117,9 @@ class Kriging(Module):
     def marginals_from(
         self, projection: tuple[Array, Array], targets: FieldTargets, latent: bool
     ) -> Marginals:
-        """Given what `Factor.project` found."""
-        loc, unexplained = self.mean_from(projection[0], targets.basis)
-        of_trend = ((unexplained @ self.regression.covariance) * unexplained).sum(axis=1)
-        scale = self.scale * safe_sqrt(projection[1] + of_trend + (0 if latent else self.noise))
+        """Given what `Factor.project` found. A stack of closed forms gives a row each."""
+        loc, share = self.regression.predicted(*projection, targets.basis)
+        scale = self.scale[..., None] * safe_sqrt(share + (0 if latent else self.noise[..., None]))
         loc, scale = self.adapted_marginals(loc, scale, targets)
         return targets.blanked(loc), targets.blanked(scale)
 
@@ -119,7 +129,7 @@ class Kriging(Module):
         """The location, a factor for each target's error, and errors that all targets share."""
         spread, shared = 1.0 if targets.spread is None else targets.spread, []
         if self.tails is not None:
-            spread = spread * self.tails.widening
+            spread = spread * self.tails.widening[..., None]
             shared.append(spread * scale * self.tails.shared_at(loc))
         if targets.bump is not None:  # a wild value may be real, or a slip
             loc = loc + targets.bump
@@ -132,23 +142,17 @@ class Kriging(Module):
             return loc, spread * scale
         return loc, safe_sqrt((spread * scale) ** 2 + sum(error**2 for error in shared))
 
-    def mean_from(self, projected: Array, basis: Array) -> tuple[Array, Array]:
-        """loc and u, given k′R⁻¹[H, residuals] and h."""
-        fitted, unexplained = self.regression, basis - projected[:, :-1]
-        loc = basis @ fitted.least_squares + projected[:, -1] + unexplained @ fitted.correction
-        return loc, unexplained
-
     @precise
-    @eqx.filter_jit
+    @compiled_unless(lambda self, targets, latent: self.factor.runs_on_host)
     def joint(self, targets: FieldTargets, latent: bool) -> MultivariateT:
         """An incomplete target counts as known, so that it has no bearing on the others."""
         projected, covariance = self.factor.joint(targets.points)
-        loc, unexplained = self.mean_from(projected, targets.basis)
+        loc, unexplained = self.regression.mean_from(projected, targets.basis)
         covariance += unexplained @ self.regression.covariance @ unexplained.T
         # The first term lifts a variance that rounding has left just below zero.
-        extra = jnp.maximum(-jnp.diagonal(covariance), 0) + (0 if latent else self.noise)
-        matrix = self.scale**2 * (covariance + jnp.diag(extra))
-        loc, spread, shared = self.adapted(loc, safe_sqrt(jnp.diagonal(matrix)), targets)
+        extra = xp.maximum(-xp.diagonal(covariance), 0) + (0 if latent else self.noise)
+        matrix = self.scale**2 * (covariance + xp.diag(extra))
+        loc, spread, shared = self.adapted(loc, safe_sqrt(xp.diagonal(matrix)), targets)
         matrix *= xp.outer(spread, spread)
         for error in shared:
             matrix += xp.outer(error, error)
@@ -210,6 +214,6 @@ def marginals_of_each(
 
 
 @precise
-@eqx.filter_jit
+@compiled_unless(lambda factor: factor.runs_on_host)
 def _inverse_parts(factor: Factor) -> tuple[Array, Array]:
     return factor.inverse_parts()

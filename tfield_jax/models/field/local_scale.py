@@ -2,10 +2,10 @@
 
 import functools
 import itertools
+import operator
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy import spatial
@@ -16,11 +16,13 @@ from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.solvers.batching import map_batches
+from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute
+from tfield_jax.solvers.batching import in_threads, map_batches
 from tfield_jax.solvers.metric import metric_of
 
 MOST_CELLS = 2048  # beyond this many rows, neighbours are pooled
 MOST_JUDGES = 3000
+_HOST_PAIRS = 10**8  # of a target and a cell; for more, a program repays its compiling
 _AFFECTED = 24  # the neighbours whose residuals a row has a say in
 
 
@@ -60,16 +62,25 @@ class LocalScale(eqx.Module):
 
     @precise
     def at(self, points: Float[Array, "targets axes"]) -> Float[Array, " targets"]:
-        sums = map_batches(functools.partial(_sums, self), points, width=len(self.centres))
-        return self.level * _spread(sums, self.prior_rows)
+        return self.level * _spread(self.sums_at(points), self.prior_rows)
+
+    def sums_at(self, points: Float[Array, "targets axes"]) -> Float[Array, "targets 2"]:
+        """Σ wᵢ(x) and Σ wᵢ(x)·|zᵢ|."""
+        cells = len(self.centres)
+        if host_may_compute() and len(points) * cells <= _HOST_PAIRS:
+            size = 1 + 4 * CACHED_NUMBERS // cells
+            return in_threads(functools.partial(_sums, self), points, size=size)
+        return map_batches(functools.partial(_compiled_sums, self), points, width=cells)
 
 
-@eqx.filter_jit
 def _sums(scale: LocalScale, points: Array) -> Array:
     placed = points @ scale.metric
     steps = (placed[:, None, axis] - scale.centres[:, axis] for axis in range(placed.shape[1]))
-    squares = functools.reduce(jnp.add, (step**2 for step in steps))
-    return _weight(squares, scale.bandwidths) @ jnp.asarray(scale.totals)
+    squares = functools.reduce(operator.add, (step**2 for step in steps))
+    return _weight(squares, scale.bandwidths) @ scale.totals
+
+
+_compiled_sums = eqx.filter_jit(_sums)
 
 
 def _weight(squared_distance: Array, bandwidth: Array) -> Array:
@@ -143,7 +154,7 @@ class Residuals(NamedTuple):
     @precise
     def left_out(self, scale: LocalScale, points: Array, rows: np.ndarray) -> np.ndarray:
         """The sums at some rows, had each not been observed: no row may judge itself."""
-        sums = map_batches(functools.partial(_sums, scale), points[rows], width=len(self.centres))
+        sums = scale.sums_at(points[rows])
         if not scale.totals.any():
             return sums
 

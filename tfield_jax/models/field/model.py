@@ -66,9 +66,9 @@ class Field(FieldPrior[FieldPosterior]):
         return checked_rounding(*self.evidence_and_rounding(data), self._rounding_bound(data))
 
     def kriging_given(self, data: Observations) -> Kriging:
-        """`closed_form`, by a program that small fields with standard kernels share."""
-        model = self
-        if len(data.y) <= _SMALL and not (self.neighbours or under_transform()):
+        """`closed_form`. Small fields with standard kernels share one program, if they need any."""
+        model, compiles = self, not data.solver.runs_on_host(self.kernel, data.points)
+        if compiles and len(data.y) <= _SMALL and not (self.neighbours or under_transform()):
             model = dataclasses.replace(self, kernel=interchangeable(self.kernel))
         return to_host(model.closed_form(data)).with_kernel(self.kernel)
 

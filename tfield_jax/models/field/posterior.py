@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, Self, final
+from typing import Any, ClassVar, Self, final
 
 import equinox as eqx
 import jax
@@ -37,6 +37,8 @@ from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers.base import Factor
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
+_INTERPOLATED_ROWS = 600  # with more, tiles answer every cell sooner than some are answered twice
+
 
 class AnyFieldPosterior(Posterior[FieldTargets]):
     """What a field's posterior offers, whether its parameters are held fixed or averaged over.
@@ -46,6 +48,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         kriging: The closed form at those.
         adaptation: What `krige` laid over it.
     """
+
+    usual_tolerance: ClassVar[float] = DEFAULT_TOLERANCE
 
     model: "FieldPrior[FieldPosterior]"
     data: Observations
@@ -114,6 +118,12 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         """The whole way to the data's units: the `transform`, and any floor and ceiling."""
         return self.adaptation.limits.around(self.transform)
 
+    @property
+    def map_tolerance(self) -> float | None:
+        model = self.model
+        smooth = model.kernel.is_smooth and not model.neighbours and self.covariates is None
+        return self.usual_tolerance if smooth and len(self.y) <= _INTERPOLATED_ROWS else None
+
     def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
         """This closed form with `krige`'s choices laid over it, given its `residuals` if known."""
         adaptation = Adaptation.of(choices, self.model, self.data, self.kriging, residuals)
@@ -154,10 +164,11 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
     @precise
     def predict_at(
-        self, targets: FieldTargets, *, latent: bool = False, tolerance: float = DEFAULT_TOLERANCE
+        self, targets: FieldTargets, *, latent: bool = False, tolerance: float | None = None
     ) -> Distribution:
         if under_transform():
             self._warn_of_rounding()
+        tolerance = self.usual_tolerance if tolerance is None else tolerance
         return self.in_data_units(self._marginals(targets, latent, tolerance))
 
     @precise
@@ -167,7 +178,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         *,
         covariates: Data = None,
         latent: bool = False,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float | None = None,
     ) -> Distribution:
         """The distribution of a new measurement at each row of x, in the data's units.
 
@@ -176,8 +187,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
                 with a missing value gets NaN.
             covariates: Their values at x, if the model has any and x does not hold them.
             latent: Predict the field itself, without the nugget.
-            tolerance: The error allowed on large maps, as a share of the predictive scale.
-                0 forces the dense path.
+            tolerance: The error allowed on large maps, as a share of the predictive scale: by
+                default 0.01 for an average over kernels, and otherwise 0.001. 0 is exact.
 
         Returns:
             A distribution for each row, with `median`, `interval`, `sf` and more.

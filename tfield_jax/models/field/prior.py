@@ -9,10 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
-from jax.scipy.special import gammaln
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, TFieldWarning, check_choice
@@ -21,13 +18,15 @@ from tfield_jax.core.parameters import Domain, converted, parameter, require_pos
 from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
-from tfield_jax.models.field.kriging import KnownNoise, Kriging, Regression
-from tfield_jax.models.field.observations import Observations
+from tfield_jax.models.field.kriging import KnownNoise, Kriging, Marginals, Regression
+from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.numerics.arrays import Array, Converted, OptionalReal, Real, Scalar
-from tfield_jax.numerics.backend import as_real, xp
-from tfield_jax.numerics.linalg import log_determinant
+from tfield_jax.numerics.backend import as_real, special, stop_gradient, xp
+from tfield_jax.numerics.dispatch import compiled_unless
+from tfield_jax.numerics.linalg import inverse_and_log_det
 from tfield_jax.solvers.base import Solver
 from tfield_jax.solvers.dense import Dense
+from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.vecchia import Vecchia
 
 IMPROPER_PRIOR_DF = {"flat": -1.0, "reference": 0.0}
@@ -59,6 +58,10 @@ class _Inputs(NamedTuple):
     columns: Array  # [H, residuals]
     least_squares: Array
     known: Scalar  # the part of the noise that is not the nugget's
+
+
+def _on_host(field: "FieldPrior", data: Observations) -> bool:
+    return data.solver.runs_on_host(field.kernel, data.points)
 
 
 class FieldPrior(Model[P]):
@@ -184,16 +187,12 @@ class FieldPrior(Model[P]):
         )
         return self._regression(data, system, log_det, gram).log_evidence, rounding
 
-    @eqx.filter_jit
+    @compiled_unless(_on_host)
     def closed_form(self, data: Observations) -> Kriging:
         system = self._system(data)
         factor = data.solver.factorise(self.kernel, data.points, system.noise, system.columns)
         regression = self._regression(data, system, factor.log_det, factor.gram)
-        if data.readings is None or self.scale is None:
-            return Kriging(factor, regression, self.nugget)
-        errors = jnp.where(data.measured, self.error_sd(data) ** 2, np.nan)
-        known = KnownNoise(system.known, jnp.nan_to_num(jnp.nanmedian(errors)) / self.scale**2)
-        return Kriging(factor, regression, self.nugget, known)
+        return Kriging(factor, regression, self.nugget, self._known(data, system))
 
     def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
         if self.scale is not None or evidence - _evidence_of_noise(self, data) > CLEAR_PATTERN:
@@ -203,15 +202,44 @@ class FieldPrior(Model[P]):
             "the nugget at its upper limit, and predictions stay close to the trend.",
         )
 
+    def stacked_evidence(self, kernels: KernelStack, data: Observations) -> Array:
+        """`log_evidence` on the host, for a stack of fields in which each number is a column."""
+        system = self._system(data)
+        log_det, gram = kernels.reduce(data.points, system.noise, system.columns)
+        return self._regression(data, system, log_det, gram).log_evidence
+
+    def stacked_marginals(
+        self, kernels: KernelStack, data: Observations, targets: FieldTargets
+    ) -> tuple[Marginals, Marginals]:
+        """Likewise, at a few targets: of a new measurement, and of the field itself."""
+        system, own = self._system(data), data.trend.size + 1
+        log_det, gram = kernels.reduce(data.points, system.noise, system.columns, targets.points)
+        fitted = self._regression(data, system, log_det, gram[:, :own, :own])
+        explained = np.diagonal(gram, 0, 1, 2)[:, own:]
+        loc, share = fitted.predicted(
+            gram[:, own:, :own], np.maximum(1 - explained, 0), targets.basis
+        )
+        scale, known = np.sqrt(fitted.squares / fitted.df).reshape(-1, 1), self._known(data, system)
+        noise = self.nugget + (0 if known is None else known.typical)
+        return (loc, scale * np.sqrt(share + noise)), (loc, scale * np.sqrt(share))
+
+    def _known(self, data: Observations, system: _Inputs) -> KnownNoise | None:
+        if data.readings is None or self.scale is None:
+            return None
+        errors = xp.where(data.measured, self.error_sd(data) ** 2, np.nan)
+        return KnownNoise(system.known, xp.nan_to_num(xp.nanmedian(errors)) / self.scale**2)
+
     def _system(self, data: Observations) -> _Inputs:
-        values, counted = jnp.asarray(self.values(data)), data.counted
+        values, counted = self.values(data), data.counted
         # This changes no result, but keeps y′Py from being a difference of large terms.
-        least_squares = jax.lax.stop_gradient(counted * values @ data.basis / counted.sum())
-        columns = jnp.column_stack([data.basis, values - data.basis @ least_squares])
+        least_squares = stop_gradient(counted * values @ data.basis / counted.sum())
+        residuals = values - least_squares @ data.basis.T
+        basis = xp.broadcast_to(data.basis, (*residuals.shape, data.trend.size))
+        columns = xp.concatenate([basis, residuals[..., None]], axis=-1)
         known: Scalar = 0.0
         if data.readings is not None and self.scale is not None:
             known = (self.error_sd(data) ** 2 + data.readings.variance) / self.scale**2
-        noise = jnp.where(counted, self.nugget * jnp.asarray(data.error_variances) + known, IGNORED)
+        noise = xp.where(counted, self.nugget * data.error_variances + known, IGNORED)
         return _Inputs(noise, columns * counted[:, None], least_squares, known)
 
     def _regression(
@@ -222,40 +250,39 @@ class FieldPrior(Model[P]):
         log p(y) = −(n − q)/2·log 2π − ½log|R| − ½log|G| + log Γ(df/2) − (df/2)·log(S/2) + c.
         """
         prior_df, prior_squares = self.prior_parameters
-        free = jnp.sum(data.counted) - jnp.sum(~data.trend.redundant)
-        cholesky = jnp.linalg.cholesky(gram[:-1, :-1] + jnp.diag(data.trend.redundant))
-        unit = jnp.eye(data.trend.size)
-        covariance = cho_solve((cholesky, True), unit) if data.trend.size else unit
-        correction = covariance @ gram[:-1, -1]
-        squares = prior_squares + gram[-1, -1] - gram[:-1, -1] @ correction
-        df = jnp.asarray(free + prior_df, dtype=gram.dtype)
-        log_det -= jnp.sum(~data.counted) * math.log(IGNORED)
+        free = xp.sum(data.counted) - xp.sum(~data.trend.redundant)
+        of_trend, cross = gram[..., :-1, :-1] + xp.diag(data.trend.redundant), gram[..., :-1, -1]
+        covariance, trend_log_det = inverse_and_log_det(of_trend)
+        correction = (covariance @ cross[..., None])[..., 0]
+        squares = prior_squares + gram[..., -1, -1] - (cross * correction).sum(axis=-1)
+        df = xp.asarray(free + prior_df, dtype=gram.dtype)
+        log_det = log_det - xp.sum(~data.counted) * math.log(IGNORED)
         evidence = (
-            -(free * math.log(2 * math.pi) + log_det + log_determinant(cholesky)) / 2
-            + data.trend.log_volume
+            -(free * math.log(2 * math.pi) + log_det + trend_log_det) / 2 + data.trend.log_volume
         )
         if self.scale is not None:
-            evidence -= free * jnp.log(self.scale) + (squares - prior_squares) / self.scale**2 / 2
-            squares = df * self.scale**2
+            scale = xp.squeeze(self.scale)
+            evidence -= free * xp.log(scale) + (squares - prior_squares) / scale**2 / 2
+            squares = df * scale**2
         elif isinstance(self.scale_prior, str):
             evidence += _log_gamma_integral(df, squares) - math.log(2)
         else:
             evidence += _log_gamma_integral(df, squares)
             evidence -= _log_gamma_integral(prior_df, prior_squares)
         if self.transform is not None:
-            evidence += jnp.sum(self.transform.log_jacobian(data.y), where=data.measured)
+            evidence += xp.sum(self.transform.log_jacobian(data.y), axis=-1, where=data.measured)
         return Regression(system.least_squares, correction, covariance, squares, df, evidence)
 
 
 def _log_gamma_integral(df: Scalar, squares: Scalar) -> Array:
-    return gammaln(df / 2) - df / 2 * jnp.log(squares / 2)
+    return special.gammaln(df / 2) - df / 2 * xp.log(squares / 2)
 
 
-@eqx.filter_jit
+@compiled_unless(_on_host)
 def _evidence_of_noise(field: FieldPrior, data: Observations) -> Array:
     """The log evidence with no field at all, at the scale of a nugget of 1."""
     system = field._system(data)
-    variances = jnp.where(data.error_variances > 0, data.error_variances, 1)
-    variances = jnp.where(data.counted, variances, IGNORED)
+    variances = xp.where(data.error_variances > 0, data.error_variances, 1)
+    variances = xp.where(data.counted, variances, IGNORED)
     gram = system.columns.T @ (system.columns / variances[:, None])
-    return field._regression(data, system, jnp.log(variances).sum(), gram).log_evidence
+    return field._regression(data, system, xp.log(variances).sum(), gram).log_evidence

@@ -2,22 +2,22 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.errors import warn
-from tfield_jax.core.parameters import parameter_values, plain
+from tfield_jax.core.parameters import plain
 from tfield_jax.core.search_space import SearchSpace
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.fitting.importance import Sample, importance_sample
 from tfield_jax.fitting.loop import State, Status
 from tfield_jax.fitting.search import Objective, Search
 from tfield_jax.models.field import tuning
 from tfield_jax.models.field.averaged import AveragedPosterior
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.draws import choosing, family_count, fields_at, log_evidences
+from tfield_jax.models.field.members import members_of
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
@@ -38,6 +38,7 @@ def objective_for(field: Field, data: Observations, fixed: Sequence[str]) -> Obj
     return Objective(space, data, {}, sd**-2)
 
 
+@one_blas_thread()
 def typical_field(
     field: Field, data: Observations, fixed: Sequence[str], seed: int
 ) -> tuple[Field, Intervals]:
@@ -49,6 +50,7 @@ def typical_field(
     return typical, _intervals(objective, sample)
 
 
+@one_blas_thread()
 def averaged(
     field: Field, data: Observations, fixed: Sequence[str], tempering: float, seed: int
 ) -> AveragedPosterior:
@@ -58,7 +60,7 @@ def averaged(
     """
     objective = objective_for(*_on_model_scale(field, data), fixed)
     sample = _sample(objective, tempering, WANTED_SAMPLE_SIZE, seed)
-    members = sample.thinned(tuning.MEMBERS)
+    members = members_of(objective, sample)
     notes = [
         f"Averaged over the kernel's parameters: {len(members.weights)} members stand for an "
         f"effective sample size of {sample.effective_size:.0f}."
@@ -68,12 +70,15 @@ def averaged(
             f"The average over kernel parameters rests on an effective sample size of only "
             f"{sample.effective_size:.0f}, so intervals may be too narrow. Use fewer inputs."
         )
-    shares = np.bincount(sample.choices, sample.weights, _family_count(objective))
+    shares = np.bincount(sample.choices, sample.weights, family_count(objective))
     if len(shares) > 1:
         names = [type(family).__name__ for family in objective.space.model.kernel.families]
         ranked = [f"{names[index]} {shares[index]:.0%}" for index in np.argsort(-shares)]
         notes.append(f"Kernels by probability: {', '.join(ranked)}.")
-    fields = [_typical(objective, sample), *_fields(objective, members.positions, members.choices)]
+    fields = [
+        _typical(objective, sample),
+        *fields_at(objective, members.positions, members.choices),
+    ]
     typical, *models = (dataclasses.replace(each, transform=field.transform) for each in fields)
     posterior = AveragedPosterior.of(
         members.weights, models, typical, data, sample.effective_size, tempering
@@ -93,10 +98,10 @@ def _on_model_scale(field: Field, data: Observations) -> tuple[Field, Observatio
 
 def _sample(objective: Objective, tempering: float, size: int, seed: int) -> Sample:
     def log_target(family: int, positions: Array) -> np.ndarray:
-        choice, power = np.array(family, np.int32), np.asarray(tempering)
-        return np.asarray(_log_targets(objective, choice, power, positions))
+        evidence = log_evidences(objective, family, positions)
+        return tempering * evidence + _log_priors(objective, family, positions)
 
-    prior_sd, families = np.power(objective.precision, -0.5), _family_count(objective)
+    prior_sd, families = np.power(objective.precision, -0.5), family_count(objective)
     return importance_sample(
         log_target, prior_sd, families, wanted=size, most_draws=MOST_DRAWS, seed=seed
     )
@@ -107,27 +112,23 @@ def _typical(objective: Objective, sample: Sample) -> Field:
     favourite = np.bincount(sample.choices, sample.weights).argmax()
     within = sample.weights * (sample.choices == favourite)
     median = np.quantile(sample.positions, 0.5, axis=0, weights=within, method="inverted_cdf")
-    return _fields(objective, [median], [favourite])[0]
+    return fields_at(objective, [median], [favourite])[0]
 
 
-@eqx.filter_jit
-def _log_targets(objective: Objective, family: Array, tempering: Array, positions: Array) -> Array:
-    chosen, shift = _choosing(objective, family), np.zeros(objective.space.size)
+def _log_priors(objective: Objective, family: int, positions: Array) -> Array:
+    """With a second peak at a far lower nugget, for data from a simulator."""
+    shift, readings = np.zeros(objective.space.size), objective.data.readings
     for slot in objective.space.slots:
         shift[slot.span] = tuning.EXACT_SHIFT * (slot.name == "nugget")
-
-    exact: Any = tuning.EXACT_SHARE
-    if (readings := objective.data.readings) is not None:
-        exact = jnp.where(readings.error_sd.any(), tuning.EXACT_SHARE_WITH_KNOWN_ERRORS, exact)
-
-    def log_target(position: Array) -> Array:
-        log_prior = jnp.logaddexp(
-            jnp.log(1 - exact) + chosen.log_prior(position),
-            jnp.log(exact) + chosen.log_prior(position + shift),
-        )
-        return tempering * chosen.space.build(position).log_evidence(chosen.data) + log_prior
-
-    return jax.lax.map(log_target, positions) + jnp.log(jnp.array(tuning.FAMILY_ODDS))[family]
+    known_errors = readings is not None and readings.error_sd.any()
+    exact = tuning.EXACT_SHARE_WITH_KNOWN_ERRORS if known_errors else tuning.EXACT_SHARE
+    total = np.log(tuning.FAMILY_ODDS[family]) + np.logaddexp(
+        np.log(1 - exact) + objective.log_t_prior(positions),
+        np.log(exact) + objective.log_t_prior(positions + shift),
+    )
+    if objective.space.model.scale is None:
+        return total
+    return total + np.squeeze(objective.space.build(positions).log_prior(objective.data))
 
 
 class _Mode(NamedTuple):
@@ -163,11 +164,11 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
     """The best family at its mode, anisotropic if the evidence supports that."""
 
     def climb(family: int, starts: Array, anisotropic: bool = True) -> _Mode:
-        chosen = _choosing(objective, np.asarray(family, np.int32), anisotropic)
+        chosen = choosing(objective, np.asarray(family, np.int32), anisotropic)
         search = Search(chosen, None, 200, tolerance)
         return _Mode(search, search.best_run(starts, 1), family)
 
-    count, kernel = _family_count(objective), objective.space.model.kernel
+    count, kernel = family_count(objective), objective.space.model.kernel
     best = first = climb(min(1, count - 1), objective.space.starts(6))
     for step in (-1, 1):
         # Evidence has one peak in smoothness, so walk towards it and stop once it falls.
@@ -198,44 +199,19 @@ def _choice_at(mode: _Mode, notes: Sequence[str]) -> Choice:
     intervals = _intervals(
         objective, Sample(draws, np.full(200, mode.family), np.full(200, 1 / 200))
     )
-    [field] = _fields(objective, [optimum.position], [mode.family])
+    [field] = fields_at(objective, [optimum.position], [mode.family])
     return Choice(field, mode.loss, intervals, tuple(notes))
-
-
-def _family_count(objective: Objective) -> int:
-    kernel = objective.space.model.kernel
-    return len(kernel.families) if isinstance(kernel, Candidates) else 1
-
-
-def _choosing(objective: Objective, family: Array, anisotropic: bool = True) -> Objective:
-    kernel = objective.space.model.kernel
-    if not isinstance(kernel, Candidates):
-        return objective
-    chosen = dataclasses.replace(kernel, family=family, anisotropic=np.asarray(float(anisotropic)))
-    return eqx.tree_at(lambda objective: objective.space.model.kernel, objective, chosen)
-
-
-def _fields(objective: Objective, positions: Any, families: Any) -> list[Field]:
-    """The fields at these draws, with ordinary kernels."""
-    space = to_host(objective.space)
-
-    def field(position: Array, family: int) -> Field:
-        model = space.build(np.asarray(position, float))
-        if not isinstance(model.kernel, Candidates):
-            return model
-        return dataclasses.replace(model, kernel=model.kernel.resolved(family))
-
-    return [field(*draw) for draw in zip(positions, families, strict=True)]
 
 
 def _intervals(objective: Objective, sample: Sample) -> Intervals:
     """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
-    picked = sample.resampled(100)
-    fields = _fields(objective, sample.positions[picked], sample.choices[picked])
-    draws = [parameter_values(field) for field in fields]
-    ends = {
-        name: np.quantile([d[name] for d in draws], [0.025, 0.975], axis=0) for name in draws[0]
-    }
+    space, positions = to_host(objective.space), sample.positions[sample.resampled(100)]
+    values = space.values(positions)
+    draws = {slot.name: values[slot.name].reshape(-1, *slot.shape) for slot in space.slots}
+    if isinstance(kernel := space.build(positions).kernel, Candidates):
+        draws = {"length_scale": kernel.geometry()[0]} | draws
+        del draws["size"], draws["stretch"]
+    ends = {name: np.quantile(each, [0.025, 0.975], axis=0) for name, each in draws.items()}
     return {
         name: (plain(low), plain(high))
         for name, (low, high) in ends.items()

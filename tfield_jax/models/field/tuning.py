@@ -5,7 +5,7 @@ The priors of single parameters follow from their `Domain`: see `Candidates`, `W
 
 # Averaging over the kernel
 AVERAGE_UP_TO = 300  # rows; beyond this the parameters' uncertainty hardly moves an interval
-MEMBERS = 32
+MEMBERS = 12
 PRIOR_SD = 0.8  # as a share of half a parameter's plausible range
 # No real field follows one of our kernels, and the full likelihood is then too sure of the best.
 TEMPERING = 0.5

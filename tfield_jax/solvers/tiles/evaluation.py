@@ -10,7 +10,7 @@ import numpy as np
 from tfield_jax.core.progress import shown_by
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.solvers import devices
+from tfield_jax.numerics.backend import alone_on_cpu
 from tfield_jax.solvers.batching import map_on_devices
 from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import host_matrix
@@ -30,8 +30,7 @@ def evaluate(kernel: Kernel, leaves: Iterable[Region], points: np.ndarray) -> It
         for leaf in leaves
         for start in range(0, len(leaf.rows), BLOCK)
     )
-    alone = devices.on_cpu() and jax.device_count() == 1
-    return (_on_host if alone else _on_devices)(kernel, blocks, points)
+    return (_on_host if alone_on_cpu() else _on_devices)(kernel, blocks, points)
 
 
 def _on_host(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:

@@ -29,7 +29,7 @@ def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
         return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
     assert isinstance(kernel, Radial)
     scaling, profile = np.asarray(kernel.scaled(np.eye(dimension))), kernel.profile
-    if not kernel.runs_on_host or not isinstance(profile(np.ones(1)), np.ndarray):
+    if not kernel.runs_on_host:
         profile = functools.partial(_profile_in_batches, kernel)
     return lambda rows, columns: profile(_distances(rows, columns, scaling))
 

@@ -106,9 +106,11 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         *,
         spread: options.Spread,
         latent: options.Latent = False,
-        tolerance: options.Tolerance = 1e-3,
+        tolerance: options.Tolerance = None,
     ) -> Predictor:
-        predict = self._predictor(spread, self.arguments, latent=latent, tolerance=tolerance)
+        asked = options.given(tolerance=tolerance)
+        predict = self._predictor(spread, self.arguments, latent=latent, **asked)
+        predict = io.grid_prediction.interpolating(predict, self.posterior, spread.level, tolerance)
         positive = np.nanmin(self.observed) > 0
 
         def checked(table: "io.Table") -> Columns:
