@@ -54,7 +54,11 @@ def test_the_sampler_finds_two_peaks_and_weighs_the_choices():
         log_target, np.full(2, 2.0), 2, wanted=1000, most_draws=30_000, seed=0
     )
     assert sample.effective_size >= 1000
-    for draws in (sample, sample.thinned(32)):
+    pool = sample.pooled(512)
+    few = pool.thinned(np.column_stack([pool.choices, pool.positions > 0, pool.positions]), 8)
+    assert len(few.weights) <= 8
+    assert few.weights.min() > 0
+    for draws in (sample, few):
         assert draws.weights @ draws.choices == pytest.approx(0.75, abs=0.04)
         assert draws.weights @ (draws.positions[:, 0] > 0) == pytest.approx(0.5, abs=0.05)
         assert draws.mean[1] == pytest.approx(np.euler_gamma, abs=0.12)

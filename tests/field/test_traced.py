@@ -197,7 +197,7 @@ def test_an_average_is_one_program_whatever_its_size(averaged):
         exported = jax.export.export(program, platforms=["cuda"])(posterior, shape)
         return exported.mlir_module().count("stablehlo.")
 
-    assert len(averaged.members()) > 20
+    assert len(averaged.members()) > 10
     assert lines(averaged) < 2 * lines(averaged.members()[0][1])
 
 

@@ -1,7 +1,7 @@
 """A map's columns from a few of its cells, since predictions are smooth away from the data.
 
 A coarse lattice is computed, and its step is halved again and again by cubic interpolation. At each
-step, the cells beside a site are computed, and so are those where the last step missed.
+step, the cells beside a site are computed, and so are those where the coarser lattice is rough.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,11 @@ Nodes = tuple[np.ndarray, np.ndarray]  # the rows and the columns of a coarser l
 SAMPLE = 512  # interpolated cells that are checked
 _FEWEST_CELLS, _CELLS_PER_SITE = 2**15, 200  # below these, too few cells would be spared
 _COARSEST, _FEWEST_NODES = 32, 6
+_ROUNDING = 1e-9
 _BESIDE_SITE = 2  # steps
-# Halving the step cuts a smooth layer's error sixteenfold, so a step may miss by more at first.
-_STRICTNESS = (1 / 3, 3)
+# The error of interpolation, over that of predicting a node from its neighbours: 0.14 if the layer
+# is smooth, and about 0.5 at a kink. These leave a margin, for a first attempt and a second.
+_ERROR_SHARES = (1.0, 6.0)
 
 
 class Lattice(NamedTuple):
@@ -73,75 +75,85 @@ class Interpolation(NamedTuple):
         cells[self.lattice.targets.ravel()[present]] = np.flatnonzero(present)
         sample = np.random.default_rng(0).choice(len(cells), SAMPLE, replace=False)
         exact = self.compute(sample)
-        for strictness in _STRICTNESS:
-            layers = self._refined(len(exact), strictness).reshape(len(exact), -1).take(cells, 1)
-            if not self._misses(layers[:, sample], exact, 1).any():
+        for share in _ERROR_SHARES:
+            layers = self._refined(len(exact), share).reshape(len(exact), -1).take(cells, axis=1)
+            with np.errstate(invalid="ignore"):
+                close = np.abs(layers[:, sample] - exact) <= self.allowed(exact)
+            if np.all(close | (layers[:, sample] == exact)):
                 return layers
         return None
 
-    def _refined(self, count: int, strictness: float) -> Layers:
+    def _refined(self, count: int, share: float) -> Layers:
         lattice, step = self.lattice, _COARSEST
         while step * (_FEWEST_NODES - 1) > min(lattice.targets.shape):
             step //= 2
         nodes = lattice.nodes(step)
         values = np.full((count, *map(len, nodes)), np.nan)
-        known, missed = np.zeros(values.shape[1:], bool), np.zeros(values.shape[1:], bool)
+        known, rough = np.zeros((2, *values.shape[1:]), bool)
         low, high = np.full((count, 1, 1), np.inf), np.full((count, 1, 1), -np.inf)
         while True:
             targets = lattice.targets[np.ix_(*nodes)]
-            # An overshoot marks the kink at a floor, and NaN the edge of a hole.
-            strays = _widened(((values < low) | (values > high)).any(axis=0), 2)
-            strays |= ~np.isfinite(values).all(axis=0)
-            wanted = (missed | strays | self._beside_sites(nodes)) & ~known & (targets >= 0)
-            values[:, targets < 0], missed = np.nan, np.zeros_like(missed)
+            # An overshoot could cross a floor. NaN, beside a hole, counts as one too.
+            strays = ~((values >= low) & (values <= high)).all(axis=0)
+            wanted = (rough | strays | self._beside_sites(nodes)) & ~known & (targets >= 0)
             if wanted.any():
-                exact = self.compute(targets[wanted])
-                missed[wanted] = self._misses(values[:, wanted], exact, strictness)
-                values[:, wanted], known = exact, known | wanted
+                values[:, wanted] = exact = self.compute(targets[wanted])
                 low = np.fmin(low, exact.min(axis=1)[:, None, None])
                 high = np.fmax(high, exact.max(axis=1)[:, None, None])
             if step == 1:
                 return values
             step //= 2
-            values, known, missed = self._halved(nodes, lattice.nodes(step), values, known, missed)
-            nodes = lattice.nodes(step)
+            finer = lattice.nodes(step)
+            marks = np.zeros((2, *map(len, finer)), bool)
+            old = np.ix_(*map(np.searchsorted, finer, nodes))
+            marks[0][old], marks[1][old] = known | wanted, self._rough(values, nodes, share)
+            values, nodes = self._interpolated(values, nodes, finer), finer
+            known, rough = marks[0], _widened(marks[1], 1)
 
-    def _misses(
-        self, guess: Layers, exact: Layers, strictness: float
-    ) -> Bool[np.ndarray, " cells"]:
+    def _rough(self, values: Layers, nodes: Nodes, share: float) -> Bool[np.ndarray, "*cells"]:
+        """The nodes that their neighbours predict badly, down or across."""
+        down, across = (_from_neighbours(axis) for axis in self._places(nodes))
+        rough = np.zeros(values.shape[1:], bool)
         with np.errstate(invalid="ignore"):
-            close = strictness * np.abs(guess - exact) <= self.allowed(exact)
-        return ~(close | (guess == exact)).all(axis=0)
+            for layer, allowed in zip(values, self.allowed(values), strict=True):
+                misses = np.abs(down @ layer - layer) + np.abs((across @ layer.T).T - layer)
+                rough |= ~(share * misses <= allowed)
+                # The edge of a plateau, as at a floor, is a kink that is followed all the way.
+                rough |= (misses > _ROUNDING * allowed) & _level_with_a_neighbour(layer)
+        return rough
 
-    def _halved(
-        self, coarse: Nodes, fine: Nodes, values: Layers, known: np.ndarray, missed: np.ndarray
-    ) -> tuple[Layers, np.ndarray, np.ndarray]:
-        down, across = (
-            _cubic(axis[old], axis[new])
-            for axis, old, new in zip(self.lattice.axes, coarse, fine, strict=True)
-        )
-        finer = np.empty((len(values), *map(len, fine)))
-        for layer, result in zip(values, finer, strict=True):
-            result[:] = down @ (across @ layer.T).T
-        old = np.ix_(*map(np.searchsorted, fine, coarse))
-        still_known, around = np.zeros((2, *finer.shape[1:]), bool)
-        still_known[old], around[old] = known, missed
-        return finer, still_known, _widened(around, 2)
+    def _interpolated(self, values: Layers, coarse: Nodes, fine: Nodes) -> Layers:
+        down, across = map(_between, self._places(coarse), self._places(fine))
+        return np.array([down @ (across @ layer.T).T for layer in values])
+
+    def _places(self, nodes: Nodes) -> list[np.ndarray]:
+        return [axis[kept] for axis, kept in zip(self.lattice.axes, nodes, strict=True)]
 
     def _beside_sites(self, nodes: Nodes) -> Bool[np.ndarray, "rows columns"]:
         """A site beyond the edge counts as on it."""
         nearest = [
-            np.searchsorted((axis[kept][1:] + axis[kept][:-1]) / 2, along)
-            for axis, kept, along in zip(self.lattice.axes, nodes, self.sites.T[::-1], strict=True)
+            np.searchsorted((axis[1:] + axis[:-1]) / 2, along)
+            for axis, along in zip(self._places(nodes), self.sites.T[::-1], strict=True)
         ]
         marks = np.zeros(tuple(map(len, nodes)), bool)
         marks[tuple(nearest)] = True
         return _widened(marks, _BESIDE_SITE)
 
 
-def _cubic(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
-    """Lagrange's weights of the four nearest old places, at each new one."""
-    stencil = np.clip(np.searchsorted(old, new) - 2, 0, len(old) - 4)[:, None] + np.arange(4)
+def _between(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
+    first = np.clip(np.searchsorted(old, new) - 2, 0, len(old) - 4)
+    return _cubic(old, new, first[:, None] + np.arange(4))
+
+
+def _from_neighbours(places: np.ndarray) -> sparse.csr_array:
+    """Predicts each place from the four nearest others. The two ends predict themselves."""
+    own = np.arange(len(places))[:, None]
+    stencil = np.clip(own - 2, 0, len(places) - 5) + np.arange(4)
+    return _cubic(places, places, stencil + ((stencil >= own) & (own > 0)) + (own == own[-1]))
+
+
+def _cubic(old: np.ndarray, new: np.ndarray, stencil: np.ndarray) -> sparse.csr_array:
+    """Lagrange's weights, at each new place, of the four old ones in its row of `stencil`."""
     gaps, weights = new[:, None] - old[stencil], np.ones(stencil.shape)
     for shift in (1, 2, 3):
         others = np.roll(gaps, shift, axis=1)
@@ -150,6 +162,15 @@ def _cubic(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
     matrix = sparse.csr_array((weights.ravel(), stencil.ravel(), starts), (len(new), len(old)))
     matrix.eliminate_zeros()  # so that an old value stays, even beside a NaN
     return matrix
+
+
+def _level_with_a_neighbour(layer: np.ndarray) -> np.ndarray:
+    level = np.zeros(layer.shape, bool)
+    for marks, values in (level, layer), (level.T, layer.T):
+        same = values[1:] == values[:-1]
+        marks[1:] |= same
+        marks[:-1] |= same
+    return level
 
 
 def _widened(marks: np.ndarray, cells: int) -> np.ndarray:
