@@ -6,14 +6,16 @@ import numpy as np
 
 from tfield_jax.core.threads import map_in_threads
 from tfield_jax.distributions.student import StudentT
+from tfield_jax.numerics import cubic
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import CACHED_NUMBERS
 
 Moments = Callable[[StudentT], tuple[Array, Array]]  # each one's mean and variance
 
-FEWEST_TABULATED = 10_000
-_STEPS_PER_SCALE, _LOG_STEP = 10, 0.04  # bilinear interpolation then errs by under 0.1% of an sd
-_FEWEST_STEPS, _MOST_STEPS = 96, 512
+FEWEST_TABULATED = 4000
+# With these steps, the table errs by less than the quadrature that fills it.
+_STEPS_PER_SCALE, _LOG_STEP, _FINER = 2.5, 0.2, 8
+_FEWEST_STEPS, _MOST_STEPS = 32, 256
 
 
 def tabulated_moments(moments: Moments, t: StudentT) -> tuple[Array, Array]:
@@ -27,39 +29,39 @@ def tabulated_moments(moments: Moments, t: StudentT) -> tuple[Array, Array]:
     known = np.isfinite(loc) & (scale > 0) & np.isfinite(scale)
     if not known.any() or np.ptp(loc[known]) == 0:
         return tuple(exact(loc, scale).reshape(2, *t.shape))
-    low, high, narrow = loc[known].min(), loc[known].max(), np.quantile(scale[known][::7], 0.01)
-    steps = int(np.clip(_STEPS_PER_SCALE * (high - low) / narrow, _FEWEST_STEPS, _MOST_STEPS)) + 1
-    step, widest = (high - low) / steps, scale[known].max()
+    low, high, narrow = loc[known].min(), loc[known].max(), np.quantile(scale[known][::7], 0.02)
+    steps = int(np.clip(_STEPS_PER_SCALE * (high - low) / narrow, _FEWEST_STEPS, _MOST_STEPS))
+    step = (high - low) / steps
     least = max(_STEPS_PER_SCALE * step, scale[known].min())
-    levels = int(np.clip(np.log(widest / least) / _LOG_STEP, 0, _MOST_STEPS / 2)) + 2
-    grid = np.meshgrid(
-        low + step * np.arange(steps + 2), least * np.exp(_LOG_STEP * np.arange(levels))
-    )
-    means, variances = exact(*(axis.ravel() for axis in grid))
-    table = means, np.log(np.maximum(variances, np.finfo(float).tiny))
+    levels = int(np.clip(np.log(scale[known].max() / least) / _LOG_STEP + 1, 3, _FEWEST_STEPS))
+    axes = np.arange(steps + 1.0), np.arange(levels + 1.0)
+    grid = np.meshgrid(low + step * axes[0], least * np.exp(_LOG_STEP * axes[1]))
+    means, variances = exact(*(axis.ravel() for axis in grid)).reshape(2, *grid[0].shape)
+    across, down = (cubic.between(axis, np.arange(axis[-1] * _FINER + 2) / _FINER) for axis in axes)
+    # A variance spans orders of magnitude, and beyond a floor falls to 0.
+    table = [down @ (across @ part.T).T for part in (means, np.maximum(variances, 0) ** 0.25)]
 
     def looked_up(loc: Array, scale: Array) -> tuple[Array, Array]:
-        across, down = (loc - low) / step, np.log(scale / least) / _LOG_STEP
-        column, row = across.astype(np.intp), down.astype(np.intp)
-        mean, log_variance = (
-            _bilinear(part, row * (steps + 2) + column, steps + 2, across - column, down - row)
-            for part in table
-        )
-        return mean, np.exp(log_variance)
+        places = (loc - low) * (_FINER / step), np.log(scale / least) * (_FINER / _LOG_STEP)
+        mean, root = _bilinear(table, *places)
+        return mean, np.square(np.square(root))
 
-    inside = known & (scale >= least) & (scale < grid[1][-1, 0])
+    inside = known & (scale >= least) & (scale <= grid[1][-1, 0])
     answers = _in_blocks(looked_up, np.where(inside, loc, low), np.where(inside, scale, least))
     if not inside.all():
         answers[:, ~inside] = exact(loc[~inside], scale[~inside])
     return tuple(answers.reshape(2, *t.shape))
 
 
-def _bilinear(table: Array, corner: Array, width: int, across: Array, down: Array) -> Array:
-    upper, lower = (
-        (left := table.take(start)) + across * (table.take(start + 1) - left)
-        for start in (corner, corner + width)
-    )
-    return upper + down * (lower - upper)
+def _bilinear(tables: list[Array], across: Array, down: Array) -> list[Array]:
+    column, row, width = across.astype(np.intp), down.astype(np.intp), tables[0].shape[1]
+    corner, across, down = row * width + column, across - column, down - row
+
+    def along(table: Array, start: Array) -> Array:
+        return (left := table.take(start)) + across * (table.take(start + 1) - left)
+
+    rows = [(along(table, corner), along(table, corner + width)) for table in tables]
+    return [upper + down * (lower - upper) for upper, lower in rows]
 
 
 def _in_blocks(

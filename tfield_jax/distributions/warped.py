@@ -18,7 +18,7 @@ from tfield_jax.numerics.backend import as_real, under_transform, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.numerics.quadrature import gauss_legendre, integrate
 
-_NODES = 24
+_NODES = 48
 _TAIL = 1e-8  # the probability beyond the last node
 
 

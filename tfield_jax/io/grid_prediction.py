@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 ColumnPredictor = Callable[[Table], dict[str, np.ndarray]]
 
 IN_DATA_UNITS = ("median", "lower", "upper", "mean", "sd")
+_OF_QUADRATURE = 5e-3  # a warped mean and sd are no smoother than this share of the sd
 _FEW, _ALWAYS_FIT, _MOST_NUMBERS_AT_ONCE = 2**10, 2**17, 2**23
 
 
@@ -97,7 +98,7 @@ def interpolating(
             return np.array([found.get(name, np.full(len(rows), np.nan)) for name in names])
 
         def allowed(layers: np.ndarray) -> np.ndarray:
-            return share * _scales(dict(zip(names, layers, strict=True)), level)
+            return _allowed(dict(zip(names, layers, strict=True)), level, share)
 
         if (layers := Interpolation(lattice, compute, allowed, sites).layers()) is None:
             note(f"Interpolation misses a tolerance of {share:g} here, so every cell is computed.")
@@ -108,13 +109,16 @@ def interpolating(
     return interpolated
 
 
-def _scales(columns: dict[str, np.ndarray], level: float) -> np.ndarray:
-    """The predictive scale in each column's units. At a floor, an interval may have no width."""
+def _allowed(columns: dict[str, np.ndarray], level: float, share: float) -> np.ndarray:
+    """That share of the predictive scale, in each column's units."""
     width = (columns["upper"] - columns["lower"]) / (2 * NormalDist().inv_cdf((1 + level) / 2))
     sd = columns.get("sd", width)
-    scale = np.where(width > 0, np.fmin(width, sd), np.fmax(sd, np.mean(width) / 100))
-    chance = np.full(scale.shape, NormalDist().pdf(0))
-    return np.array([scale if name in IN_DATA_UNITS else chance for name in columns])
+    # At a floor, an interval may have no width.
+    scale = np.where(width > 0, np.fmin(width, sd), np.fmax(sd, np.nanmean(width) / 100))
+    of_moments = max(share, _OF_QUADRATURE) * np.fmax(scale, sd)
+    chance = np.full(scale.shape, share * NormalDist().pdf(0))
+    special = {"mean": of_moments, "sd": of_moments, "exceedance": chance}
+    return np.array([special.get(name, share * scale) for name in columns])
 
 
 def predict_grid(

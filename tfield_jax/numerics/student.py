@@ -144,7 +144,8 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
     def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
         largest = float(np.finfo(z.dtype).max) ** 0.49
         z = xp.minimum(xp.maximum(z, -largest), largest)
-        place = xp.arcsinh(z) * per_unit
+        root = xp.sqrt(1 + z * z)
+        place = xp.copysign(xp.log(xp.abs(z) + root), z) * per_unit  # arcsinh itself is slower
         start = xp.minimum(xp.maximum(xp.floor(place), -half), half - 1)
         offset, cell = place - start, start.astype(int) + half
         at_start, linear, second, third = (
@@ -155,7 +156,7 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
         first = linear + second * offset
         probability = xp.exp(xp.minimum(at_start + first * offset, 0))
         derivative = first + (second + third) * offset
-        return probability, probability * derivative * (per_unit / xp.sqrt(1 + z * z))
+        return probability, probability * derivative * (per_unit / root)
 
     return cdf_and_pdf
 

@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
-from scipy import sparse
+
+from tfield_jax.numerics import cubic
 
 Layers = Float[np.ndarray, "layers *cells"]
 Nodes = tuple[np.ndarray, np.ndarray]  # the rows and the columns of a coarser lattice
@@ -112,7 +113,7 @@ class Interpolation(NamedTuple):
 
     def _rough(self, values: Layers, nodes: Nodes, share: float) -> Bool[np.ndarray, "*cells"]:
         """The nodes that their neighbours predict badly, down or across."""
-        down, across = (_from_neighbours(axis) for axis in self._places(nodes))
+        down, across = map(cubic.from_neighbours, self._places(nodes))
         rough = np.zeros(values.shape[1:], bool)
         with np.errstate(invalid="ignore"):
             for layer, allowed in zip(values, self.allowed(values), strict=True):
@@ -123,7 +124,7 @@ class Interpolation(NamedTuple):
         return rough
 
     def _interpolated(self, values: Layers, coarse: Nodes, fine: Nodes) -> Layers:
-        down, across = map(_between, self._places(coarse), self._places(fine))
+        down, across = map(cubic.between, self._places(coarse), self._places(fine))
         return np.array([down @ (across @ layer.T).T for layer in values])
 
     def _places(self, nodes: Nodes) -> list[np.ndarray]:
@@ -138,30 +139,6 @@ class Interpolation(NamedTuple):
         marks = np.zeros(tuple(map(len, nodes)), bool)
         marks[tuple(nearest)] = True
         return _widened(marks, _BESIDE_SITE)
-
-
-def _between(old: np.ndarray, new: np.ndarray) -> sparse.csr_array:
-    first = np.clip(np.searchsorted(old, new) - 2, 0, len(old) - 4)
-    return _cubic(old, new, first[:, None] + np.arange(4))
-
-
-def _from_neighbours(places: np.ndarray) -> sparse.csr_array:
-    """Predicts each place from the four nearest others. The two ends predict themselves."""
-    own = np.arange(len(places))[:, None]
-    stencil = np.clip(own - 2, 0, len(places) - 5) + np.arange(4)
-    return _cubic(places, places, stencil + ((stencil >= own) & (own > 0)) + (own == own[-1]))
-
-
-def _cubic(old: np.ndarray, new: np.ndarray, stencil: np.ndarray) -> sparse.csr_array:
-    """Lagrange's weights, at each new place, of the four old ones in its row of `stencil`."""
-    gaps, weights = new[:, None] - old[stencil], np.ones(stencil.shape)
-    for shift in (1, 2, 3):
-        others = np.roll(gaps, shift, axis=1)
-        weights *= others / (others - gaps)
-    starts = 4 * np.arange(len(new) + 1)
-    matrix = sparse.csr_array((weights.ravel(), stencil.ravel(), starts), (len(new), len(old)))
-    matrix.eliminate_zeros()  # so that an old value stays, even beside a NaN
-    return matrix
 
 
 def _level_with_a_neighbour(layer: np.ndarray) -> np.ndarray:
