@@ -96,16 +96,7 @@ def beside_one_kernel(title: str, work: str, sizes: list[int], *targets: int) ->
         "call for. scikit-learn gives the mean and sd of one Matérn 3/2 kernel, in its fastest "
         f"size of chunk; its fit has {RESTARTS} restarts. The error is the worst of a bound at "
         f"{CHECKED:,} targets against `tolerance=0`, as a share of the scale; 0.01 is allowed.",
-        [
-            "points",
-            "ours (s)",
-            "scikit-learn (s)",
-            "ours ÷ theirs",
-            "error",
-            "our peak GB",
-            "our fit (s)",
-            "their fit (s)",
-        ],
+        ["points", "ours (s)", "theirs (s)", "ratio", "error", "our GB", "our fit", "their fit"],
         rows,
     )
 
@@ -135,7 +126,7 @@ def many_sizes(count: int) -> Table:
     return Table(
         f"{count} data sets of 40 to {39 + count} rows",
         "Simulated Matérn 3/2 fields, each fitted and then predicted at 100 held-out points, in "
-        f"one new process with no cache. scikit-learn has the true family, and {RESTARTS} restarts.",
+        f"one new process with no cache. scikit-learn has the true family and {RESTARTS} restarts.",
         ["library", "seconds", "÷ scikit-learn", "RMSE", "95% intervals cover"],
         [
             [name, seconds, seconds / results[1][0], error, f"{covered:.1%}"]
@@ -150,7 +141,7 @@ def fit_and_map(rows: int, side: int) -> Table:
     return Table(
         f"A fit to {rows:,} points, and a {side:,} × {side:,} map",
         "Pixels of an elevation model, in a new process with no cache. scikit-learn has no "
-        f"restarts, and computes every cell. The worst error of our bounds is {error:.1g} of the scale.",
+        f"restarts, and computes every cell. Our bounds err by at most {error:.1g} of the scale.",
         ["library", "seconds to fit", "seconds to map", "both, times ours", "peak GB"],
         [
             ["tfield-jax", *seconds, 1.0, gigabytes],
