@@ -81,8 +81,8 @@ def recording(command: str, *, quiet: bool) -> Iterator[RunLog]:
         errors.logger.setLevel(logging.INFO)
         errors.logger.addFilter(on_note)
         stack.callback(errors.logger.removeFilter, on_note)
-        if console.is_terminal and not quiet:
-            stack.enter_context(progress.shown_by(_progress_bars(console)))
+        bars = _progress_bars(console) if console.is_terminal and not quiet else None
+        stack.enter_context(progress.shown_by(bars))
         yield log
 
 

@@ -12,6 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from tfield_jax.core.precision import precise
+from tfield_jax.core.progress import shown_by
 
 _in_worker = contextvars.ContextVar("inside a worker thread", default=False)
 
@@ -33,7 +34,8 @@ def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iter
     @precise
     def work(item: Any) -> Any:
         _in_worker.set(True)
-        return function(item)
+        with shown_by(None):  # the caller counts the items
+            return function(item)
 
     pool = ThreadPoolExecutor(cores())
     try:

@@ -97,7 +97,7 @@ class Transformed(Distribution):
 
         def both_sides(fraction: Array) -> Array:
             """The quantile score is integrated over log odds, on each side of its kink."""
-            total = 0 * kink
+            total = 0 * kink * fraction
             for length in (-end - kink, end - kink):
                 probability = 1 / (1 + xp.exp(-kink - fraction * length))
                 total += pinball(probability, xp.abs(length) * probability * (1 - probability))
@@ -108,7 +108,7 @@ class Transformed(Distribution):
             return 2 * _CRPS_TAIL * miss * ((miss > 0) - middle)
 
         ends = held_at(_CRPS_TAIL, _CRPS_TAIL / 2) + held_at(1 - _CRPS_TAIL, 1 - _CRPS_TAIL / 2)
-        return integrate(both_sides, *gauss_legendre(20)) + ends
+        return integrate(both_sides, *gauss_legendre(20), like=kink) + ends
 
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:

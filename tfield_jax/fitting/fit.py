@@ -1,13 +1,14 @@
 """One `fit` for every model."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import optax
 
 from tfield_jax.core.errors import InputError, collecting_notes, suggest, warn
 from tfield_jax.core.model import Model, P, log_evidence, value_name
@@ -26,6 +27,9 @@ from tfield_jax.numerics.backend import (
     to_host,
     under_transform,
 )
+
+if TYPE_CHECKING:
+    import optax
 
 WITHIN_95 = 1.92  # half the 95% point of χ²(1)
 FAR_BEYOND = 4.0  # the plausible range: for a positive parameter, a factor of 55

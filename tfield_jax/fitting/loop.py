@@ -1,15 +1,20 @@
 """The compiled loop that minimises a loss with L-BFGS or with any optax optimiser."""
 
+from __future__ import annotations
+
 import enum
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 
 from tfield_jax.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    import optax
 
 Loss = Callable[[Array], Array]
 
@@ -58,7 +63,11 @@ class _LineSearch(NamedTuple):
     trials: Array
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=12)
+@functools.cache
+def _lbfgs() -> optax.GradientTransformation:
+    import optax  # slow to import, and an average over kernels needs none
+
+    return optax.scale_by_lbfgs(memory_size=12)
 
 
 @eqx.filter_jit
@@ -68,7 +77,7 @@ def begin(position: Array, optimizer: optax.GradientTransformation | None, max_s
     unseen = Point(position, zero + jnp.inf, jnp.zeros_like(position))
     count = jnp.zeros((), jnp.int32)
     if optimizer is None:
-        memory = _LineSearch(_LBFGS.init(position), unseen, 0 * position, zero, zero, zero, count)
+        memory = _LineSearch(_lbfgs().init(position), unseen, 0 * position, zero, zero, zero, count)
     else:
         memory = optimizer.init(position)
     return State(position, unseen, memory, count, count, jnp.full(max_steps, unseen.loss))
@@ -91,16 +100,24 @@ def advance(
     def step(state: State) -> State:
         point = Point(state.trial, *jax.value_and_grad(loss)(state.trial))
         if optimizer is None:
-            trial, memory, status = _lbfgs_step(state.memory, point, tolerance)
-        else:
-            trial, memory, status = _optax_step(optimizer, loss, state, point, tolerance)
-        best = _where(point.finite & (point.loss <= state.best.loss), point, state.best)
-        history = jnp.where(jnp.arange(len(state.history)) >= state.steps, best.loss, state.history)
-        return State(trial, best, memory, status.astype(jnp.int32), state.steps + 1, history)
+            return lbfgs_step(state, point, tolerance)
+        return _after(state, point, *_optax_step(optimizer, loss, state, point, tolerance))
 
     return jax.lax.while_loop(
         lambda state: (state.status == Status.RUNNING) & (state.steps < until), step, state
     )
+
+
+@jax.jit
+def lbfgs_step(state: State, point: Point, tolerance: Array) -> State:
+    """One turn of the loop, given the loss and its gradient at the state's trial."""
+    return _after(state, point, *_line_search(state.memory, point, tolerance))
+
+
+def _after(state: State, point: Point, trial: Array, memory: Any, status: Array) -> State:
+    best = _where(point.finite & (point.loss <= state.best.loss), point, state.best)
+    history = jnp.where(jnp.arange(len(state.history)) >= state.steps, best.loss, state.history)
+    return State(trial, best, memory, status.astype(jnp.int32), state.steps + 1, history)
 
 
 def _optax_step(
@@ -110,6 +127,8 @@ def _optax_step(
     point: Point,
     tolerance: Array,
 ) -> tuple[Array, Any, Array]:
+    import optax
+
     extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss}
     updates, memory = optax.with_extra_args_support(optimizer).update(
         point.gradient, state.memory, point.position, **extras
@@ -124,7 +143,7 @@ def _optax_step(
     return point.position + updates, memory, status
 
 
-def _lbfgs_step(
+def _line_search(
     search: _LineSearch, point: Point, tolerance: Array
 ) -> tuple[Array, _LineSearch, Array]:
     """optax's L-BFGS direction, with a bisecting line search for the weak Wolfe conditions.
@@ -165,11 +184,11 @@ def _lbfgs_step(
 
 
 def _line_from(point: Point, curvature: optax.OptState) -> _LineSearch:
-    ascent, curvature = _LBFGS.update(point.gradient, curvature, point.position)
+    ascent, curvature = _lbfgs().update(point.gradient, curvature, point.position)
     # A step accepted without levelling can leave the curvature indefinite: then start afresh.
     usable = ascent @ point.gradient > 0
     direction = -jnp.where(usable, ascent, point.gradient)
-    curvature = _where(usable, curvature, _LBFGS.init(point.position))
+    curvature = _where(usable, curvature, _lbfgs().init(point.position))
     length = jnp.minimum(1, LONGEST_FIRST_STEP / jnp.max(jnp.abs(direction)))
     zero = jnp.zeros_like(length)
     return _LineSearch(curvature, point, direction, length, zero, zero + jnp.inf, jnp.int32(0))

@@ -1,15 +1,16 @@
 """From starting points to the optimum and its curvature, on the host or under a transform."""
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.progress import task
@@ -26,6 +27,9 @@ from tfield_jax.numerics.backend import (
     xp,
 )
 
+if TYPE_CHECKING:
+    import optax
+
 PRIOR_DF = 5
 _NOISY_STEPS = 16
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
@@ -38,9 +42,11 @@ class Objective(eqx.Module):
     data: Any
     priors: dict[str, Any]
     precision: Scalar = 0.0  # of a multivariate t prior on the position itself
+    share: Scalar = 1.0  # of the likelihood's terms that were looked at; the loss claims no more
 
     def __call__(self, position: Array) -> Array:
-        return -self.space.build(position).log_evidence(self.data) - self.log_prior(position)
+        evidence = self.space.build(position).log_evidence(self.data)
+        return -self.share * (evidence + self.log_prior(position))
 
     def log_prior(self, position: Array) -> Array:
         total = self.space.build(position).log_prior(self.data)
@@ -66,6 +72,16 @@ class Search:
     def evaluate(self, position: Array) -> Point:
         return to_host(self._advance(self._begin(position), 1).best)
 
+    def losses(self, positions: Array) -> Array:
+        return _each(lambda position: self.evaluate(position).loss, positions)
+
+    def hessian(self, at: Point) -> Array:
+        """By differences of the gradient."""
+        step = 1e-3 if at.position.dtype == np.float64 else 3e-2
+        shifts = step * np.eye(len(at.position))
+        gradients = _each(lambda shift: self.evaluate(at.position + shift).gradient, shifts)
+        return (gradients - at.gradient) / step
+
     def run(self, position: Array) -> State:
         state = self._begin(position)
         if under_transform():
@@ -84,8 +100,7 @@ class Search:
     def best_run(self, starts: Array, runs: int) -> State:
         """Run from the `runs` most promising starting points, and keep the best."""
         if len(starts) > runs:
-            losses = _each(lambda start: self.evaluate(start).loss, starts)
-            starts = take(starts, losses.argsort()[:runs])
+            starts = take(starts, self.losses(starts).argsort()[:runs])
         states = _each(self.run, starts)
         best = states.best.loss.argmin()
         return row_of(states, best)
@@ -108,12 +123,8 @@ class Search:
         return xp.where(suspect, _each(cost, np.arange(space.size)), np.inf)
 
     def covariance(self, optimum: Point, at_limit: Array) -> tuple[Array, Array]:
-        """The inverse Hessian, by differences of the gradient, and the entries it leaves loose."""
-        size = len(optimum.position)
-        step = 1e-3 if optimum.position.dtype == np.float64 else 3e-2
-        shifts = step * np.eye(size)
-        gradients = _each(lambda shift: self.evaluate(optimum.position + shift).gradient, shifts)
-        hessian = (gradients - optimum.gradient) / step
+        """The inverse Hessian, and the entries that it leaves loose."""
+        hessian = self.hessian(optimum)
         inside = xp.outer(~at_limit, ~at_limit)
         curvatures, directions = xp.linalg.eigh(xp.where(inside, hessian + hessian.T, 0) / 2)
         flat = curvatures < 1e-4  # a standard error of 100, where plausible ranges are a few wide

@@ -15,7 +15,6 @@ from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
-from tfield_jax.core.progress import shown_by
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.interpolation import Interpolation, Lattice
 from tfield_jax.io.grids.netcdf import dataset_grid
@@ -92,8 +91,7 @@ def interpolating(
         names: list[str] = []
 
         def compute(rows: np.ndarray) -> np.ndarray:
-            with shown_by(None):
-                found = columns(table.select(rows))
+            found = columns(table.select(rows))
             names[:] = names or found
             return np.array([found.get(name, np.full(len(rows), np.nan)) for name in names])
 

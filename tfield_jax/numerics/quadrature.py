@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import under_transform
+from tfield_jax.numerics.backend import CACHED_NUMBERS, under_transform
 
 
 def gauss_legendre(count: int, panels: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +47,16 @@ def sobol(count: int, dimension: int, seed: int = 0) -> np.ndarray:
     return points[:count].clip(2.0**-31, 1 - 2.0**-24)
 
 
-def integrate(function: Callable[[Array], Array], nodes: Array, weights: Array) -> Array:
-    """Σ weight · function(node), one node at a time, so memory is that of a single call."""
+def integrate(
+    function: Callable[[Array], Array], nodes: Array, weights: Array, like: Array | None = None
+) -> Array:
+    """Σ weight · function(node), one node at a time, so memory is that of a single call.
+
+    If the result will be `like` a small array, the host takes all nodes at once, on a first axis.
+    """
     if under_transform():
         return jax.numpy.tensordot(weights, jax.lax.map(function, nodes), axes=1)
+    if like is not None and np.size(like) * len(nodes) <= CACHED_NUMBERS:
+        return np.tensordot(weights, function(nodes.reshape(-1, *(1,) * np.ndim(like))), axes=1)
     terms = (weight * function(node) for node, weight in zip(nodes, weights, strict=True))
     return functools.reduce(np.add, terms)

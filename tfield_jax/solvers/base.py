@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, Shaped
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import stop_gradient, xp
+from tfield_jax.solvers.stack import KernelStack
 
 
 class Factor(eqx.Module):
@@ -96,6 +97,12 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
         """What a likelihood needs of R, with cheap derivatives."""
+
+    @abc.abstractmethod
+    def reduce_stack(
+        self, kernels: KernelStack, points: Array, noise: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        """log|R| and Z′R⁻¹Z on the host, for kernels that may each have their own noise and Z."""
 
     @abc.abstractmethod
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Factor:

@@ -24,6 +24,7 @@ from tfield_jax.numerics.linalg import jittered_cholesky, least_jitter_cholesky,
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import CholeskyFactor, Reduction, Solver, amplification
 from tfield_jax.solvers.batching import in_threads, map_on_devices
+from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 
 # K is handled as a few bands of rows, each from the diagonal rightwards. That skips the lower
@@ -115,6 +116,11 @@ class Dense(Solver):
 
     def reduce(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> Reduction:
         return _reduce(_bands(kernel, points), jnp.asarray(noise), jnp.asarray(columns))
+
+    def reduce_stack(
+        self, kernels: KernelStack, points: Array, noise: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        return kernels.reduce(points, noise, columns)
 
     def runs_on_host(self, kernel: Kernel, points: Array) -> bool:
         return _on_host(kernel, len(points))

@@ -57,23 +57,18 @@ class KernelStack(NamedTuple):
     ) -> tuple[Float[Array, " stack"], Float[Array, "stack width width"]]:
         """log|R| and Z′R⁻¹Z, where Z is the `columns` and then the correlations with `targets`.
 
-        The Cholesky factor of R bordered by Z holds U′⁻¹Z, so one call serves many matrices.
         The kernels must be of one profile.
         """
         count, (rows, own) = len(self.coefficients), columns.shape[-2:]
         noise = np.broadcast_to(noise, (count, rows))
         columns = np.broadcast_to(columns, (count, rows, own))
         places = points if targets is None else np.vstack([points, targets])
-        first, second, pair = _pairs(rows, own, len(places) - rows)
+        first, second, pair = bordered_pairs(rows, own, len(places) - rows)
         products, size = self.products(places.T[:, first] - places.T[:, second]), len(pair)
-        diagonal, border = np.arange(rows), _BORDER * np.eye(size - rows)
 
         def reduced(chosen: slice) -> tuple[Array, Array]:
-            matrices = self.correlations(chosen, products).take(pair, axis=1, mode="clip")
-            matrices[:, diagonal, diagonal] = 1 + noise[chosen]
-            matrices[:, rows : rows + own, :rows] = columns[chosen].mT
-            matrices[:, rows:, rows:] = border
-            factors = _choleskys(matrices, rows)
+            correlations = self.correlations(chosen, products)
+            factors = bordered_factors(correlations, pair, noise[chosen], columns[chosen])
             whitened = factors[:, rows:, :rows]
             return log_determinant(factors[:, :rows, :rows]), whitened @ whitened.mT
 
@@ -86,13 +81,30 @@ class KernelStack(NamedTuple):
         return log_det, gram
 
 
-@functools.lru_cache(maxsize=2)
-def _pairs(rows: int, columns: int, targets: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+@functools.lru_cache(maxsize=4)
+def bordered_pairs(
+    rows: int, columns: int, targets: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pairs of places below a bordered matrix's diagonal, and each entry's pair."""
     first, second = np.tril_indices(rows + targets, -1, rows)
     pair = np.zeros((rows + columns + targets,) * 2, np.intp)
     pair[first + columns * (first >= rows), second] = np.arange(len(first))
     return first, second, pair
+
+
+def bordered_factors(
+    correlations: Float[Array, "stack pairs"],
+    pair: np.ndarray,
+    noise: Float[Array, "stack rows"],
+    columns: Float[Array, "stack rows columns"],
+) -> Float[Array, "stack size size"]:
+    """The Cholesky factors of R bordered by Z. They hold U′⁻¹Z, for which NumPy has no routine."""
+    (rows, own), diagonal = columns.shape[1:], np.arange(noise.shape[1])
+    matrices = correlations.take(pair, axis=1, mode="clip")
+    matrices[:, diagonal, diagonal] = 1 + noise
+    matrices[:, rows : rows + own, :rows] = columns.mT
+    matrices[:, rows:, rows:] = _BORDER * np.eye(len(pair) - rows)
+    return _choleskys(matrices, rows)
 
 
 def _choleskys(matrices: Array, rows: int) -> Array:

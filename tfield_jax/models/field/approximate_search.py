@@ -13,10 +13,11 @@ import numpy as np
 from scipy.linalg import qr
 
 from tfield_jax.core.parameters import Domain, parameter
-from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.fitting.search import Objective
 from tfield_jax.kernels import Exponential, Kernel, Matern32, Matern52, Radial, Sum
 from tfield_jax.models.field import selection
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.climbing import climb
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
@@ -67,14 +68,6 @@ class _Nested(Radial):
         return Sum(short, wide, weight=1 / (1 + self.odds.sum()))
 
 
-@final
-class _SampledObjective(Objective):
-    """On the sample's own scale, so that gains and curvature claim no more than was looked at."""
-
-    def __call__(self, position: Array) -> Array:
-        return super().__call__(position) / self.data.solver.weights.max()
-
-
 def neighbours_for(rows: int) -> int | None:
     """The `neighbours` of a `Field` whose user has left the solver open."""
     return NEIGHBOURS if rows > DENSE_UP_TO else None
@@ -106,8 +99,7 @@ def rough_mode(field: Field, data: Observations, fixed: Sequence[str], starts: i
         objective = _objective(field, *_laid_out(field, data), fixed)
     else:
         objective = selection.objective_for(field, data, fixed)
-    search = Search(objective, None, 200, 10 * TOLERANCE)
-    top = search.best_run(objective.space.starts(starts), 1).best.position
+    top = climb(objective, objective.space.starts(starts), 10 * TOLERANCE).position
     return objective.space.build(np.asarray(top, float))
 
 
@@ -143,7 +135,7 @@ def _objective(
     field: Field, data: Observations, solver: Vecchia, fixed: Sequence[str]
 ) -> Objective:
     whole = selection.objective_for(field, dataclasses.replace(data, solver=solver), fixed)
-    return _SampledObjective(whole.space, whole.data, whole.priors, whole.precision)
+    return dataclasses.replace(whole, share=np.asarray(1 / solver.weights.max()))
 
 
 def _may_nest(kernel: Kernel, data: Observations) -> bool:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core.parameters import find_parameters
+from tfield_jax.distributions.warp import Warp
 from tfield_jax.fitting.search import Objective
-from tfield_jax.kernels import Radial
 from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.kriging import Marginals
 from tfield_jax.models.field.model import Field
@@ -22,6 +22,7 @@ from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import stack, to_host
 from tfield_jax.solvers.stack import KernelStack
+from tfield_jax.solvers.vecchia import Vecchia
 
 Positions = Float[np.ndarray, "draws parameters"]
 
@@ -53,11 +54,19 @@ def fields_at(objective: Objective, positions: Any, families: Any) -> list[Field
 
 
 def log_evidences(objective: Objective, family: int, positions: Positions) -> Array:
-    if not _stacks(objective, family):
+    if not can_stack(objective, family):
         return np.asarray(_compiled_evidences(objective, np.array(family, np.int32), positions))
     fields, kernels = _stacked(objective, family, positions)
     with np.errstate(all="ignore"):
         return fields.stacked_evidence(kernels, objective.data)
+
+
+def log_priors(objective: Objective, positions: Positions) -> Array:
+    """`Objective.log_prior`. Only a field with a scale of its own adds to the t prior."""
+    if objective.space.model.scale is None:
+        return objective.log_t_prior(positions)
+    own = objective.space.build(positions).log_prior(objective.data)
+    return objective.log_t_prior(positions) + np.squeeze(own)
 
 
 def marginals(
@@ -65,7 +74,7 @@ def marginals(
 ) -> tuple[Marginals, Marginals]:
     """Of a new measurement and of the field itself, with a row for each draw."""
     data = objective.data
-    if _stacks(objective, family):
+    if can_stack(objective, family) and not isinstance(data.solver, Vecchia):
         fields, kernels = _stacked(objective, family, positions)
         return fields.stacked_marginals(kernels, data, targets)
     fields = fields_at(objective, positions, [family] * len(positions))
@@ -73,18 +82,13 @@ def marginals(
     return stack([(f.marginals(targets, False, 0), f.marginals(targets, True, 0)) for f in forms])
 
 
-def _stacks(objective: Objective, family: int) -> bool:
-    kernel, neighbours = objective.space.model.kernel, objective.space.model.neighbours
-    return (
-        isinstance(kernel, Candidates)
-        and not neighbours
-        and _is_fixed_form(kernel.families[family])
-    )
-
-
-def _is_fixed_form(family: Radial) -> bool:
-    """With no parameter but the length-scale, so that one profile serves every draw."""
-    return family.runs_on_host and len(find_parameters(family)) == 1
+def can_stack(objective: Objective, family: int) -> bool:
+    """Whether one profile serves every draw, and the transform takes a stack of parameters."""
+    kernel, transform = objective.space.model.kernel, objective.space.model.transform
+    if not isinstance(kernel, Candidates) or len(find_parameters(kernel.families[family])) > 1:
+        return False
+    plain = isinstance(transform, Warp) or not find_parameters(transform)
+    return plain and kernel.families[family].runs_on_host
 
 
 def _stacked(objective: Objective, family: int, positions: Positions) -> tuple[Field, KernelStack]:

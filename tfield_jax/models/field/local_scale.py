@@ -6,6 +6,7 @@ import operator
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy import spatial
@@ -16,7 +17,7 @@ from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute
+from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute, xp
 from tfield_jax.solvers.batching import in_threads, map_batches
 from tfield_jax.solvers.metric import metric_of
 
@@ -67,20 +68,39 @@ class LocalScale(eqx.Module):
     def sums_at(self, points: Float[Array, "targets axes"]) -> Float[Array, "targets 2"]:
         """Σ wᵢ(x) and Σ wᵢ(x)·|zᵢ|."""
         cells = len(self.centres)
-        if host_may_compute() and len(points) * cells <= _HOST_PAIRS:
-            size = 1 + 4 * CACHED_NUMBERS // cells
+        if not host_may_compute():
+            return map_batches(functools.partial(_compiled_sums, self), points, width=cells)
+        if len(points) * cells <= _HOST_PAIRS:
+            size = 1 + CACHED_NUMBERS // cells
             return in_threads(functools.partial(_sums, self), points, size=size)
-        return map_batches(functools.partial(_compiled_sums, self), points, width=cells)
+        batches = functools.partial(map_batches, functools.partial(_sums_in_turn, self), width=1)
+        return in_threads(batches, points, size=CACHED_NUMBERS)
 
 
 def _sums(scale: LocalScale, points: Array) -> Array:
-    placed = points @ scale.metric
-    steps = (placed[:, None, axis] - scale.centres[:, axis] for axis in range(placed.shape[1]))
-    squares = functools.reduce(operator.add, (step**2 for step in steps))
-    return _weight(squares, scale.bandwidths) @ scale.totals
+    placed = (points @ scale.metric).T[..., None]
+    return _weight(_squares(placed, scale.centres.T), scale.bandwidths) @ scale.totals
 
 
 _compiled_sums = eqx.filter_jit(_sums)
+
+
+@eqx.filter_jit
+def _sums_in_turn(scale: LocalScale, points: Array) -> Array:
+    """Cell by cell, with no matrix to store, a CPU is five times as fast."""
+    placed = (points @ scale.metric).T
+
+    def add(sums: list[Array], cell: tuple[Array, ...]) -> tuple[list[Array], None]:
+        weight = _weight(_squares(placed, cell[0]), cell[1])
+        return [each + weight * total for each, total in zip(sums, cell[2], strict=True)], None
+
+    cells = scale.centres, scale.bandwidths, scale.totals
+    return xp.stack(jax.lax.scan(add, [0 * placed[0]] * 2, cells)[0], axis=1)
+
+
+def _squares(placed: Array, centres: Array) -> Array:
+    steps = ((along - centre) ** 2 for along, centre in zip(placed, centres, strict=True))
+    return functools.reduce(operator.add, steps)
 
 
 def _weight(squared_distance: Array, bandwidth: Array) -> Array:

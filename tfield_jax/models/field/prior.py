@@ -205,7 +205,7 @@ class FieldPrior(Model[P]):
     def stacked_evidence(self, kernels: KernelStack, data: Observations) -> Array:
         """`log_evidence` on the host, for a stack of fields in which each number is a column."""
         system = self._system(data)
-        log_det, gram = kernels.reduce(data.points, system.noise, system.columns)
+        log_det, gram = data.solver.reduce_stack(kernels, data.points, system.noise, system.columns)
         return self._regression(data, system, log_det, gram).log_evidence
 
     def stacked_marginals(

@@ -11,12 +11,19 @@ from tfield_jax.core.parameters import plain
 from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.fitting.importance import Sample, importance_sample
-from tfield_jax.fitting.loop import State, Status
-from tfield_jax.fitting.search import Objective, Search
+from tfield_jax.fitting.loop import Status
+from tfield_jax.fitting.search import Objective
 from tfield_jax.models.field import tuning
 from tfield_jax.models.field.averaged import AveragedPosterior
 from tfield_jax.models.field.candidates import Candidates
-from tfield_jax.models.field.draws import choosing, family_count, fields_at, log_evidences
+from tfield_jax.models.field.climbing import Mode, climb
+from tfield_jax.models.field.draws import (
+    choosing,
+    family_count,
+    fields_at,
+    log_evidences,
+    log_priors,
+)
 from tfield_jax.models.field.members import members_of
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.observations import Observations
@@ -122,23 +129,11 @@ def _log_priors(objective: Objective, family: int, positions: Array) -> Array:
         shift[slot.span] = tuning.EXACT_SHIFT * (slot.name == "nugget")
     known_errors = readings is not None and readings.error_sd.any()
     exact = tuning.EXACT_SHARE_WITH_KNOWN_ERRORS if known_errors else tuning.EXACT_SHARE
-    total = np.log(tuning.FAMILY_ODDS[family]) + np.logaddexp(
-        np.log(1 - exact) + objective.log_t_prior(positions),
-        np.log(exact) + objective.log_t_prior(positions + shift),
+    odds = np.log(tuning.FAMILY_ODDS[family])
+    return odds + np.logaddexp(
+        np.log(1 - exact) + log_priors(objective, positions),
+        np.log(exact) + log_priors(objective, positions + shift),
     )
-    if objective.space.model.scale is None:
-        return total
-    return total + np.squeeze(objective.space.build(positions).log_prior(objective.data))
-
-
-class _Mode(NamedTuple):
-    search: Search
-    state: State
-    family: int
-
-    @property
-    def loss(self) -> float:
-        return float(self.state.best.loss)
 
 
 class Choice(NamedTuple):
@@ -163,23 +158,24 @@ def at_mode(objective: Objective) -> FieldPosterior:
 def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
     """The best family at its mode, anisotropic if the evidence supports that."""
 
-    def climb(family: int, starts: Array, anisotropic: bool = True) -> _Mode:
+    def top(family: int, starts: Array, anisotropic: bool = True) -> Mode:
         chosen = choosing(objective, np.asarray(family, np.int32), anisotropic)
-        search = Search(chosen, None, 200, tolerance)
-        return _Mode(search, search.best_run(starts, 1), family)
+        return climb(chosen, np.asarray(starts, float), tolerance)
 
     count, kernel = family_count(objective), objective.space.model.kernel
-    best = first = climb(min(1, count - 1), objective.space.starts(6))
+    best = first = top(min(1, count - 1), objective.space.starts(6))
     for step in (-1, 1):
         # Evidence has one peak in smoothness, so walk towards it and stop once it falls.
         while 0 <= best.family + step < count and (best.family - first.family) * step >= 0:
-            neighbour = climb(best.family + step, best.state.best.position[None])
+            neighbour = top(
+                best.family + step, np.array([best.position, objective.space.position()])
+            )
             if neighbour.loss >= best.loss:
                 break
             best = neighbour
     notes = ["Kernel parameters are at their posterior mode, not averaged over."]
     if isinstance(kernel, Candidates) and kernel.axes is None:
-        isotropic = climb(best.family, best.state.best.position[None], anisotropic=False)
+        isotropic = top(best.family, best.position[None], anisotropic=False)
         gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
         notes.append(
             "One direction stood out, so the correlation reaches further along it."
@@ -192,7 +188,7 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
     return _choice_at(best, notes)
 
 
-def _choice_at(mode: _Mode, notes: Sequence[str]) -> Choice:
+def _choice_at(mode: Mode, notes: Sequence[str]) -> Choice:
     objective, optimum = mode.search.objective, to_host(mode.state.best)
     covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
     draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, 200)

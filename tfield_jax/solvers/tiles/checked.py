@@ -1,15 +1,16 @@
 """Tiled projection, checked against the dense answer."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from tfield_jax.core.errors import note
 from tfield_jax.core.progress import task
-from tfield_jax.core.threads import one_blas_thread
+from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import alone_on_cpu
 from tfield_jax.solvers.base import CholeskyFactor
 from tfield_jax.solvers.tiles.evaluation import evaluate
 from tfield_jax.solvers.tiles.space import Chart, host_matrix
@@ -55,7 +56,7 @@ def project_by_tiles(
         each_tile = Tolerance(tolerance.share * TILE_SHARE / refinement, tolerance.noise)
         tiler = Tiler(correlations, chart, each_tile, low_variance)
         sums, variance, doubtful = _sweep(
-            factor.kernel, tiler.leaves(everything), points, restore, tolerance
+            factor.kernel, tiler, everything, points, restore, tolerance
         )
         if doubtful.any():
             sums[doubtful], variance[doubtful] = dense(targets[doubtful])
@@ -90,7 +91,8 @@ def _root(factor: CholeskyFactor, standardise: np.ndarray) -> Whole:
 
 def _sweep(
     kernel: Kernel,
-    leaves: Iterable[Region],
+    tiler: Tiler,
+    everything: Region,
     points: np.ndarray,
     restore: np.ndarray,
     tolerance: Tolerance,
@@ -98,10 +100,19 @@ def _sweep(
     """The tiles' answers, and which targets are so well known that a tile's error is too much."""
     sums, variance = np.zeros((len(points), restore.shape[1])), np.zeros(len(points))
     doubtful = np.ones(len(points), bool)
-    tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
+
+    def sweep(parts: list[Region]) -> Iterator[int]:
+        leaves = (leaf for part in parts for leaf in tiler.leaves(tiler.narrowed(part), 1))
+        tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
+        for block, block_sums, explained in evaluate(kernel, tiled, points):
+            sums[block.rows], variance[block.rows] = block_sums @ restore, 1 - explained
+            doubtful[block.rows] = ~(1 - explained > tolerance.least_variance(block.error))
+            yield len(block.rows)
+
     with one_blas_thread(), task("Predicting", len(points)) as advance:
-        for part, part_sums, explained in evaluate(kernel, tiled, points):
-            sums[part.rows], variance[part.rows] = part_sums @ restore, 1 - explained
-            doubtful[part.rows] = ~(1 - explained > tolerance.least_variance(part.error))
-            advance(len(part.rows))
+        parts = tiler.parts(everything, 0)
+        # Devices take blocks from all the parts in one batch.
+        on_host = map_in_threads(lambda part: sum(sweep([part])), parts)
+        for count in on_host if alone_on_cpu() else sweep(parts):
+            advance(count)
     return sums, variance, doubtful

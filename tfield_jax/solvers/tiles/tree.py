@@ -73,20 +73,23 @@ class Tiler:
     tolerance: Tolerance
     low_variance: float
 
-    def leaves(self, region: Region, depth: int = 0) -> Iterator[Region]:
+    def leaves(self, region: Region, depth: int) -> Iterator[Region]:
         """The region in parts, each too cheap to be worth cutting again."""
-        dimension = len(region.places)
-        cuts = (LATER_CUTS if depth else FIRST_CUTS)[dimension]
+        if parts := self.parts(region, depth):
+            for part in parts:
+                yield from self.leaves(self.narrowed(part), depth + 1)
+        else:
+            yield region
+
+    def parts(self, region: Region, depth: int) -> list[Region]:
+        """The region cut once, or nothing if that would not pay."""
+        cuts = (LATER_CUTS if depth else FIRST_CUTS)[len(region.places)]
         while cuts > 1 and not _cutting_pays(region, cuts):
             cuts -= 1
         parts = list(_cut(region, cuts)) if cuts > 1 and depth < DEEPEST else []
-        if len(parts) < 2:
-            yield region
-            return
-        for part in parts:
-            yield from self.leaves(self._narrowed(part), depth + 1)
+        return parts if len(parts) > 1 else []
 
-    def _narrowed(self, region: Region) -> Region:
+    def narrowed(self, region: Region) -> Region:
         """The region with a tile of its own. Where none is good enough, the parent's serves on."""
         for per_axis in NODES[len(region.places)]:
             pays = len(region.rows) * _target_cost(region.tile) > _making_cost(region, per_axis)

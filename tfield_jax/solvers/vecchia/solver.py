@@ -20,10 +20,12 @@ from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Reduction, Solver, amplification
 from tfield_jax.solvers.batching import in_chunks, map_on_devices
 from tfield_jax.solvers.metric import rough_metric_of
+from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.vecchia import conditionals
 from tfield_jax.solvers.vecchia.conditionals import System
 from tfield_jax.solvers.vecchia.layout import Layout
 from tfield_jax.solvers.vecchia.neighbours import ABSENT, neighbourhood_size
+from tfield_jax.solvers.vecchia.stacked import reduce_stack
 
 BLOCK_SIZES = (4, 32, 256)  # targets that share one factorisation
 
@@ -88,6 +90,11 @@ class Vecchia(Solver):
         points, noise, columns = map(jnp.asarray, (points, noise, columns))
         system = System(kernel, points, noise, columns, self.one_device)
         return conditionals.reduce(system, sets=self.sets, weights=self.weights)
+
+    def reduce_stack(
+        self, kernels: KernelStack, points: Array, noise: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        return reduce_stack(kernels, points, noise, columns, self.sets, self.weights)
 
     @eqx.filter_jit
     def factorise(
