@@ -74,7 +74,7 @@ def _first_map(folder: Path, quick: bool) -> Table:
     return Table(
         "A map of Meuse zinc, as a whole process",
         "`tfield map` with its default model, beside a script that fits one Matérn kernel with "
-        "scikit-learn and draws the same two panels. Ours also predicts with each of 32 kernels, "
+        "scikit-learn and draws the same two panels. Ours also predicts with each of 12 kernels, "
         "validates, and writes the model, the cells and a page. The models differ, so agreement is "
         "the median gap between the two means, in predictive sd. "
         f"`tfield --help` takes {start_up:.1f} s.",

@@ -10,13 +10,13 @@ import tfield_jax as tj
 from bench.harness import Table, in_fresh_process, read_data, timed
 
 NEIGHBOURS = 30
-PEER_SHARE = 4  # GPBoost is fitted on one part in this many of the pixels
 SCORES = ["RMSE", "CRPS", "95% coverage"]
 
 
 def run(quick: bool) -> Iterator[Table]:
     yield satellite(quick)
     yield globe(quick)
+    yield thresholds([300] if quick else [300, 800, 6000])
     yield growth(1000 if quick else 20_000)
 
 
@@ -51,7 +51,7 @@ def krige_and_predict(name: str, quick: bool) -> list[float]:
 
 
 def gpboost(quick: bool) -> list[float]:
-    """As `krige_and_predict`, with the fit's time scaled up from a strip of the image."""
+    """As `krige_and_predict`."""
     from gpboost import GPModel
 
     def model(x: np.ndarray) -> Any:
@@ -63,20 +63,12 @@ def gpboost(quick: bool) -> list[float]:
 
     x, y, targets, truth = split("heaton_satellite", quick)
     centre = x.mean(axis=0)
-    strip = np.argsort(np.abs(x[:, 0] - centre[0]))[: len(x) // PEER_SHARE]
-    fitting, fitted = timed(lambda: model(x[strip]).fit(y[strip], linear(x[strip])))
-    trend = np.linalg.lstsq(linear(x), y)[0]
+    fitting, fitted = timed(lambda: model(x).fit(y, linear(x)))
     predicting, prediction = timed(
-        lambda: model(x).predict(
-            y=y - linear(x) @ trend,
-            gp_coords_pred=targets,
-            cov_pars=np.ravel(fitted.get_cov_pars(format_pandas=False)),
-            predict_var=True,
-        )
+        lambda: fitted.predict(gp_coords_pred=targets, X_pred=linear(targets), predict_var=True)
     )
-    mean = prediction["mu"] + linear(targets) @ trend
-    normal = tj.StudentT(np.inf, mean, np.sqrt(prediction["var"]))
-    return [fitting * PEER_SHARE, predicting, *scores(normal, truth)]
+    normal = tj.StudentT(np.inf, prediction["mu"], np.sqrt(prediction["var"]))
+    return [fitting, predicting, *scores(normal, truth)]
 
 
 def satellite(quick: bool) -> Table:
@@ -88,10 +80,7 @@ def satellite(quick: bool) -> Table:
         "heaton_satellite: 105,569 pixels, and 42,740 to predict under cloud",
         "`tj.krige(x, y)` with no options, in a new process with no cache, so compiling is "
         f"included. GPBoost has an exponential kernel, a linear trend and {NEIGHBOURS} neighbours. "
-        f"It is fitted on a north-south strip with 1/{PEER_SHARE} of the pixels, and that time is "
-        f"multiplied by {PEER_SHARE}, as its cost is linear; it predicts from all of them, "
-        "with the trend by least squares. The smaller fit costs it accuracy, so its scores here "
-        "understate it. The last row is the best in Heaton et al. (2019).",
+        "The last row is the best in Heaton et al. (2019).",
         ["method", "fit s", "predict s", *SCORES, "times ours", "peak GB"],
         [
             ["tfield-jax", *ours, 1.0, our_memory],
@@ -109,6 +98,25 @@ def globe(quick: bool) -> Table:
         f"not modelled. The values' standard deviation is {split('jason3', quick)[1].std():.2f}.",
         ["fit s", "predict s", *SCORES, "peak GB"],
         [[*ours, gigabytes]],
+    )
+
+
+def thresholds(sizes: list[int]) -> Table:
+    def error(rows: int, noise: float) -> float:
+        random = np.random.default_rng(0)
+        x, errors = random.random((2000 + max(sizes) + 1, 2)), random.normal(size=max(sizes) + 1)
+        truth = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + np.sin(9 * x.prod(axis=1))
+        posterior = tj.krige(x[2000:][:rows], truth[2000:][:rows] + noise * errors[:rows])
+        return float(np.sqrt(np.mean((posterior.predict(x[:2000]).median - truth[:2000]) ** 2)))
+
+    pairs = [(size, noise) for noise in (0.1, 0.01) for size in sizes]
+    errors = [(error(size, noise), error(size + 1, noise)) for size, noise in pairs]
+    return Table(
+        "One row more, at each size where `krige` changes its method",
+        "A smooth surface with an sd of about 0.8, measured with noise. The error is the RMSE of "
+        "the median against the surface itself, at 2,000 new points.",
+        ["rows", "noise sd", "error", "with one row more", "ratio"],
+        [[f"{n:,}", noise, a, b, b / a] for (n, noise), (a, b) in zip(pairs, errors, strict=True)],
     )
 
 

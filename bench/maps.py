@@ -12,7 +12,6 @@ import numpy as np
 import tfield_jax as tj
 from bench.exact_peers import Problem, predictions_by_peers, worst_error
 from bench.harness import Table, in_fresh_process, read_data, timed
-from bench.kriging_peers import fit_scikit_learn
 from tfield_jax.cli import main
 
 TOLERANCE = 1e-3
@@ -23,7 +22,6 @@ def run(quick: bool) -> Iterator[Table]:
     side = 200 if quick else 1000
     for name in ("simulated", "na_rainfall"):
         yield beside_peers(name, side, quick)
-    yield default_map(side)
     yield growth(side, quick)
     yield streaming("400x300" if quick else "5000x4000", quick)
 
@@ -72,34 +70,6 @@ def beside_peers(name: str, side: int, quick: bool) -> Table:
         f"warm on {len(sample):,} of the cells and scaled up. The error is the worst in location "
         f"or scale against our dense path, as a share of the scale; {TOLERANCE:g} is allowed.",
         ["library", "seconds", "times ours, warm", "times ours, first call", "error"],
-        rows,
-    )
-
-
-def meuse_map(library: str, side: int) -> list[float]:
-    """Seconds to fit, and to map with intervals."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    meuse = read_data("meuse/meuse.csv")
-    x, y = meuse[["x", "y"]].to_numpy(float), meuse["zinc"].to_numpy(float)
-    if library == "tfield-jax":
-        fitting, posterior = timed(lambda: tj.krige(x, y))
-        return [fitting, timed(lambda: tj.predict_grid(posterior, (side, side)))[0]]
-    axes = np.linspace(x.min(axis=0), x.max(axis=0), side).T
-    parts = np.array_split(np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2), 100)
-    fitting, model = timed(lambda: fit_scikit_learn(x, y, restarts=2))
-    return [fitting, timed(lambda: [model.predict(part, return_std=True) for part in parts])[0]]
-
-
-def default_map(side: int) -> Table:
-    rows = []
-    for library in ("tfield-jax", "scikit-learn"):
-        seconds, gigabytes = in_fresh_process(meuse_map, library, side)
-        rows.append([library, *seconds, gigabytes])
-    return Table(
-        f"The default: a {side:,} × {side:,} map of Meuse zinc from 155 points",
-        "`tj.krige` and `tj.predict_grid` with no options, in a new process with no cache. We "
-        "average over kernels and find exact quantiles; scikit-learn has one Matérn 3/2 kernel.",
-        ["library", "seconds to fit", "seconds to map", "peak memory GB"],
         rows,
     )
 

@@ -100,7 +100,7 @@ def _cholesky_on_host(matrix: np.ndarray) -> np.ndarray:
 
 
 def _traced_cholesky(matrix: Array) -> Array:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
 
 
 _cholesky = either(_cholesky_on_host, _traced_cholesky)

@@ -25,8 +25,8 @@ class FusedFactors(NamedTuple):
 
     kernels: KernelStack
     points: Float[np.ndarray, "axes rows"]
-    whitening: Float[np.ndarray, "stack rows rows"]
-    whitened: Float[np.ndarray, "stack columns rows"]
+    whitening: Float[Array, "stack rows rows"]
+    whitened: Float[Array, "stack columns rows"]
 
     @classmethod
     def of(cls, stacked: DenseFactor, kernels: Sequence[Radial]) -> Self:

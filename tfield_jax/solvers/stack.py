@@ -39,7 +39,7 @@ class KernelStack(NamedTuple):
         first, second = np.nonzero(np.triu(steepness.any(axis=0)))
         return cls(profiles, (first, second), steepness[:, first, second] * (2 - (first == second)))
 
-    def products(self, steps: Float[Array, "axes pairs"]) -> Float[np.ndarray, "terms pairs"]:
+    def products(self, steps: Float[Array, "axes pairs"]) -> Float[Array, "terms pairs"]:
         return steps[self.axes[0]] * steps[self.axes[1]]
 
     def correlations(self, chosen: slice, products: Array) -> Float[Array, "chosen pairs"]:

@@ -19,7 +19,7 @@ Nodes = tuple[np.ndarray, np.ndarray]  # the rows and the columns of a coarser l
 SAMPLE = 512  # interpolated cells that are checked
 _FEWEST_CELLS, _CELLS_PER_SITE = 2**15, 200  # below these, too few cells would be spared
 _COARSEST, _FEWEST_NODES = 32, 6
-_ROUNDING = 1e-9
+_ROUNDING, _TRIFLE = 1e-9, 0.05  # as shares of the error allowed
 _BESIDE_SITE = 2  # steps
 # The error of interpolation, over that of predicting a node from its neighbours: 0.14 if the layer
 # is smooth, and about 0.5 at a kink. These leave a margin, for a first attempt and a second.
@@ -94,8 +94,7 @@ class Interpolation(NamedTuple):
         low, high = np.full((count, 1, 1), np.inf), np.full((count, 1, 1), -np.inf)
         while True:
             targets = lattice.targets[np.ix_(*nodes)]
-            # An overshoot could cross a floor. NaN, beside a hole, counts as one too.
-            strays = ~((values >= low) & (values <= high)).all(axis=0)
+            strays = self._strays(values, low, high)
             wanted = (rough | strays | self._beside_sites(nodes)) & ~known & (targets >= 0)
             if wanted.any():
                 values[:, wanted] = exact = self.compute(targets[wanted])
@@ -111,6 +110,21 @@ class Interpolation(NamedTuple):
             values, nodes = self._interpolated(values, nodes, finer), finer
             known, rough = marks[0], _widened(marks[1], 1)
 
+    def _strays(self, values: Layers, low: Layers, high: Layers) -> Bool[np.ndarray, "*cells"]:
+        """Where a value is NaN, as beside a hole, or beyond all computed ones, as below a floor.
+
+        A trifling overshoot is mended in place.
+        """
+        strays = ~((values >= low) & (values <= high)).all(axis=0)
+        held = np.clip(beyond := values[:, strays], low[..., 0], high[..., 0])
+        values[:, strays] = held
+        if beyond.size and np.isfinite(low).all():
+            with np.errstate(invalid="ignore"):
+                strays[strays] = ~(np.abs(beyond - held) <= _TRIFLE * self.allowed(held)).all(
+                    axis=0
+                )
+        return strays
+
     def _rough(self, values: Layers, nodes: Nodes, share: float) -> Bool[np.ndarray, "*cells"]:
         """The nodes that their neighbours predict badly, down or across."""
         down, across = map(cubic.from_neighbours, self._places(nodes))
@@ -125,7 +139,13 @@ class Interpolation(NamedTuple):
 
     def _interpolated(self, values: Layers, coarse: Nodes, fine: Nodes) -> Layers:
         down, across = map(cubic.between, self._places(coarse), self._places(fine))
-        return np.array([down @ (across @ layer.T).T for layer in values])
+        finer = np.array([down @ (across @ layer.T).T for layer in values])
+        for layer, result in zip(values, finer, strict=True):
+            for limit in np.fmin.reduce(layer, axis=None), np.fmax.reduce(layer, axis=None):
+                if np.count_nonzero(layer == limit) >= 4:  # a plateau takes no ripple from afar
+                    off = (down > 0) @ ((across > 0) @ (layer != limit).T).T
+                    result[~off] = limit
+        return finer
 
     def _places(self, nodes: Nodes) -> list[np.ndarray]:
         return [axis[kept] for axis, kept in zip(self.lattice.axes, nodes, strict=True)]

@@ -24,7 +24,7 @@ from tfield_jax.numerics.backend import stack, to_host
 from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.vecchia import Vecchia
 
-Positions = Float[np.ndarray, "draws parameters"]
+Positions = Float[Array, "draws parameters"]
 
 
 def family_count(objective: Objective) -> int:
@@ -77,8 +77,8 @@ def marginals(
     if can_stack(objective, family) and not isinstance(data.solver, Vecchia):
         fields, kernels = _stacked(objective, family, positions)
         return fields.stacked_marginals(kernels, data, targets)
-    fields = fields_at(objective, positions, [family] * len(positions))
-    forms = (field.kriging_given(data) for field in fields)
+    each = fields_at(objective, positions, [family] * len(positions))
+    forms = (field.kriging_given(data) for field in each)
     return stack([(f.marginals(targets, False, 0), f.marginals(targets, True, 0)) for f in forms])
 
 

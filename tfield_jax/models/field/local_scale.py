@@ -172,7 +172,7 @@ class Residuals(NamedTuple):
         return LocalScale(self.metric, self.centres, bandwidths, totals, *settings)
 
     @precise
-    def left_out(self, scale: LocalScale, points: Array, rows: np.ndarray) -> np.ndarray:
+    def left_out(self, scale: LocalScale, points: Array, rows: np.ndarray) -> Array:
         """The sums at some rows, had each not been observed: no row may judge itself."""
         sums = scale.sums_at(points[rows])
         if not scale.totals.any():

@@ -55,7 +55,7 @@ def _probes(data: Observations) -> FieldTargets:
     low, high = points[usable].min(axis=0), points[usable].max(axis=0)
     anywhere = low + (high - low) * random.uniform(-_MARGIN, 1 + _MARGIN, (PROBES, len(low)))
     between = points[own] + random.random((PROBES, 1)) ** 2 * (points[other] - points[own])
-    probes = np.where(np.arange(PROBES)[:, None] % 2, between, anywhere)
-    probes = data.frame.embed(data.frame.restore(probes))
+    either = np.where(np.arange(PROBES)[:, None] % 2, between, anywhere)
+    probes = data.frame.embed(data.frame.restore(either))  # lon/lat must lie on the globe
     basis = data.trend.basis(coordinates_of(data.frame, probes), data.covariates[own])
     return FieldTargets(probes, basis, np.zeros(PROBES, bool))

@@ -106,7 +106,7 @@ def _on_model_scale(field: Field, data: Observations) -> tuple[Field, Observatio
 def _sample(objective: Objective, tempering: float, size: int, seed: int) -> Sample:
     def log_target(family: int, positions: Array) -> np.ndarray:
         evidence = log_evidences(objective, family, positions)
-        return tempering * evidence + _log_priors(objective, family, positions)
+        return np.asarray(tempering * evidence + _log_priors(objective, family, positions))
 
     prior_sd, families = np.power(objective.precision, -0.5), family_count(objective)
     return importance_sample(
@@ -191,17 +191,18 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
 def _choice_at(mode: Mode, notes: Sequence[str]) -> Choice:
     objective, optimum = mode.search.objective, to_host(mode.state.best)
     covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
-    draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, 200)
-    intervals = _intervals(
-        objective, Sample(draws, np.full(200, mode.family), np.full(200, 1 / 200))
+    draws = np.random.default_rng(0).multivariate_normal(
+        optimum.position, covariance, count := 2000
     )
+    sample = Sample(draws, np.full(count, mode.family), np.full(count, 1 / count))
+    intervals = _intervals(objective, sample, count)
     [field] = fields_at(objective, [optimum.position], [mode.family])
     return Choice(field, mode.loss, intervals, tuple(notes))
 
 
-def _intervals(objective: Objective, sample: Sample) -> Intervals:
+def _intervals(objective: Objective, sample: Sample, count: int = 100) -> Intervals:
     """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
-    space, positions = to_host(objective.space), sample.positions[sample.resampled(100)]
+    space, positions = to_host(objective.space), sample.positions[sample.resampled(count)]
     values = space.values(positions)
     draws = {slot.name: values[slot.name].reshape(-1, *slot.shape) for slot in space.slots}
     if isinstance(kernel := space.build(positions).kernel, Candidates):

@@ -15,10 +15,12 @@ from typing import NamedTuple, Self, final
 import numpy as np
 from scipy import linalg, special
 
-from tfield_jax.core.threads import one_blas_thread
+from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.models.wishart.matrix_t import MatrixT, bartlett_factor
 from tfield_jax.models.wishart.network import site_means
 from tfield_jax.numerics.arrays import Array
+
+_THREADED_SITES = 300  # fewer are factorised before a thread has started
 
 
 class _Block(NamedTuple):
@@ -128,13 +130,15 @@ class GapSampler:
         weighted = np.tensordot(weights, moves, axes=1)
         pulls = np.sum(weighted * solved[..., sites], axis=(1, 2))
         mixed = (self.response_precision @ moves).reshape(-1, len(sites))
-        steps = random.standard_normal(pulls.shape)
-        for chain, one in enumerate(weighted):
-            precision = coupling * (mixed.T @ one.reshape(mixed.shape))
-            root = linalg.lapack.dpotrf(precision.T, lower=True, overwrite_a=True)[0]
-            right = root @ steps[chain] - pulls[chain]
-            steps[chain] = linalg.lapack.dpotrs(root, right, lower=True)[0]
-        state[..., sites] += moves * steps[:, None, None]
+        noise = random.standard_normal(pulls.shape)
+
+        def step(chain: int) -> Array:
+            precision = coupling * (mixed.T @ weighted[chain].reshape(mixed.shape))
+            root = np.linalg.cholesky(precision.T)  # NumPy's lets other threads run meanwhile
+            return linalg.lapack.dpotrs(root.T, root @ noise[chain] - pulls[chain])[0]
+
+        each = map_in_threads if len(sites) >= _THREADED_SITES else map
+        state[..., sites] += moves * np.array(list(each(step, range(len(noise)))))[:, None, None]
 
 
 def first_chains(prior: MatrixT, records: Array, count: int, random: np.random.Generator) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace, Slot
+from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.fitting.quasi_newton import bfgs_update
 from tfield_jax.models.wishart.gibbs import GapSampler, first_chains
 from tfield_jax.models.wishart.imputation import Effort
@@ -121,10 +122,13 @@ class LocalLikelihood(eqx.Module):
     def _information(self, model: WishartPrior, round: int, burn: int) -> Array:
         steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
         gradients, half = [], self.chains[::2]
-        with task("Measuring what the gaps hide", len(steps)) as advance:
-            for step in steps:
-                nudged = self.vector.moved(model, step)
-                gradients.append(self._gradient(nudged, half, -1 - round, burn, 1)[0])
+
+        def nudged(step: Array) -> Array:
+            return self._gradient(self.vector.moved(model, step), half, -1 - round, burn, 1)[0]
+
+        with task("Measuring what the gaps hide", len(steps)) as advance, one_blas_thread():
+            for gradient in map_in_threads(nudged, steps):
+                gradients.append(gradient)
                 advance(1)
         slopes = (gradients[0] - np.array(gradients[1:])) / _STEP
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)

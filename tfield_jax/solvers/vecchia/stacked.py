@@ -24,8 +24,8 @@ def reduce_stack(
     noise = np.broadcast_to(np.maximum(noise, least_noise(width)), (count, len(points)))
     columns = np.broadcast_to(columns, (count, len(points), own))
     alike: dict[bytes, list[int]] = {}
-    for index, parts in enumerate(zip(kernels.coefficients, noise, strict=True)):
-        alike.setdefault(np.concatenate(parts).tobytes(), []).append(index)
+    for index, defining in enumerate(zip(kernels.coefficients, noise, strict=True)):
+        alike.setdefault(np.concatenate(defining).tobytes(), []).append(index)
     groups = [(group, np.hstack(list(columns[group]))) for group in alike.values()]
     first, second = np.tril_indices(width, -1)
 
