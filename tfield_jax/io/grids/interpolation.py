@@ -20,6 +20,7 @@ SAMPLE = 512  # interpolated cells that are checked
 _FEWEST_CELLS, _CELLS_PER_SITE = 2**15, 200  # below these, too few cells would be spared
 _COARSEST, _FEWEST_NODES = 32, 6
 _ROUNDING, _TRIFLE = 1e-9, 0.05  # as shares of the error allowed
+_NEAR = 0.2  # only the two nearest nodes weigh more than this in a cubic
 _BESIDE_SITE = 2  # steps
 # The error of interpolation, over that of predicting a node from its neighbours: 0.14 if the layer
 # is smooth, and about 0.5 at a kink. These leave a margin, for a first attempt and a second.
@@ -120,9 +121,8 @@ class Interpolation(NamedTuple):
         values[:, strays] = held
         if beyond.size and np.isfinite(low).all():
             with np.errstate(invalid="ignore"):
-                strays[strays] = ~(np.abs(beyond - held) <= _TRIFLE * self.allowed(held)).all(
-                    axis=0
-                )
+                trifling = np.abs(beyond - held) <= _TRIFLE * self.allowed(held)
+            strays[strays] = ~trifling.all(axis=0)
         return strays
 
     def _rough(self, values: Layers, nodes: Nodes, share: float) -> Bool[np.ndarray, "*cells"]:
@@ -143,7 +143,7 @@ class Interpolation(NamedTuple):
         for layer, result in zip(values, finer, strict=True):
             for limit in np.fmin.reduce(layer, axis=None), np.fmax.reduce(layer, axis=None):
                 if np.count_nonzero(layer == limit) >= 4:  # a plateau takes no ripple from afar
-                    off = (down > 0) @ ((across > 0) @ (layer != limit).T).T
+                    off = (down > _NEAR) @ ((across > _NEAR) @ (layer != limit).T).T
                     result[~off] = limit
         return finer
 

@@ -191,9 +191,8 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
 def _choice_at(mode: Mode, notes: Sequence[str]) -> Choice:
     objective, optimum = mode.search.objective, to_host(mode.state.best)
     covariance, _ = mode.search.covariance(optimum, np.zeros(objective.space.size, bool))
-    draws = np.random.default_rng(0).multivariate_normal(
-        optimum.position, covariance, count := 2000
-    )
+    count = 2000
+    draws = np.random.default_rng(0).multivariate_normal(optimum.position, covariance, count)
     sample = Sample(draws, np.full(count, mode.family), np.full(count, 1 / count))
     intervals = _intervals(objective, sample, count)
     [field] = fields_at(objective, [optimum.position], [mode.family])
