@@ -7,7 +7,8 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax import kernels
-from tfield_jax.models.field import approximate_search
+from tfield_jax.core.precision import precise
+from tfield_jax.models.field import approximate_search, solver_choice
 from tfield_jax.solvers.vecchia import Vecchia, VecchiaFactor
 
 RANDOM = np.random.default_rng(0)
@@ -19,7 +20,8 @@ TRAIN, TEST = slice(1200), slice(1200, None)
 
 @pytest.mark.slow
 def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, caplog, tmp_path):
-    for name, value in {"DENSE_UP_TO": 1000, "SEARCH_TERMS": 1000, "SEARCH_NEIGHBOURS": 12}.items():
+    monkeypatch.setattr(solver_choice, "DENSE_UP_TO", 1000)
+    for name, value in {"SEARCH_TERMS": 1000, "SEARCH_NEIGHBOURS": 12}.items():
         monkeypatch.setattr(approximate_search, name, value)
     with caplog.at_level(logging.INFO, "tfield_jax"):
         posterior = tj.krige(X[TRAIN], Y[TRAIN])
@@ -34,6 +36,15 @@ def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, c
     np.testing.assert_allclose(
         tj.load(tmp_path / "model.tfield").predict(X[TEST]).loc, prediction.loc
     )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "count"), [(kernels.Gaussian(0.3), 20), (kernels.Exponential(0.3), 10)]
+)
+def test_only_a_smooth_noisy_field_gets_more_neighbours(kernel, count):
+    prepared = tj.Field(kernel, 0.01, neighbours=10).prepare(X, Y)
+    field, data = precise(solver_choice.with_enough_neighbours)(*prepared)
+    assert field.neighbours == data.solver.sets.shape[1] - 1 == count
 
 
 def test_nested_scales_become_the_same_sum_of_ordinary_kernels():

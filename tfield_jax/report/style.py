@@ -70,6 +70,11 @@ def render(draw: Callable[[], Figure], file_format: str = "png") -> bytes:
         figure = draw()
         for axes in figure.axes:
             _plain_log_labels(axes)
+        if (layout := figure.get_layout_engine()) and file_format == "png":
+            # Left to `savefig`, laying out would cost a whole second drawing.
+            figure.set_dpi(_SETTINGS["savefig.dpi"])
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(content, format=file_format, metadata=_NO_STAMP.get(file_format))
     return content.getvalue()
 

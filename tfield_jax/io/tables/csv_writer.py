@@ -12,7 +12,7 @@ from tfield_jax.io.output import PathLike, atomic
 _FORMULA = r"\s*[-+=@]|[\t\r]"
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|-"
 _ROWS_AT_ONCE = 2**17
-_ARROW_FROM_ROWS = 20_000
+_ARROW_FROM_ROWS = 5000
 
 
 def write_csv(path: PathLike, frames: Iterable[pd.DataFrame], separator: str) -> None:

@@ -15,7 +15,7 @@ from scipy.linalg import qr
 from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.fitting.search import Objective
 from tfield_jax.kernels import Exponential, Kernel, Matern32, Matern52, Radial, Sum
-from tfield_jax.models.field import selection
+from tfield_jax.models.field import selection, solver_choice
 from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.climbing import climb
 from tfield_jax.models.field.model import Field
@@ -25,8 +25,6 @@ from tfield_jax.models.field.selection import Choice
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.solvers.vecchia import Vecchia
 
-DENSE_UP_TO = 6000  # rows
-NEIGHBOURS = 30
 # Rows that are searched on the exact likelihood. In many dimensions neighbours screen less.
 EXACT_SEARCH_UP_TO = {"map": 800, "many inputs": 1500}
 SEARCH_NEIGHBOURS = 20
@@ -68,18 +66,15 @@ class _Nested(Radial):
         return Sum(short, wide, weight=1 / (1 + self.odds.sum()))
 
 
-def neighbours_for(rows: int) -> int | None:
-    """The `neighbours` of a `Field` whose user has left the solver open."""
-    return NEIGHBOURS if rows > DENSE_UP_TO else None
-
-
 def applies(field: Field, data: Observations) -> bool:
     """Whether the search for this field's mode should run on the nearest-neighbour likelihood."""
     most = EXACT_SEARCH_UP_TO["map" if len(data.extent.ravel()) <= 3 else "many inputs"]
     return field.neighbours is not None or (field.kernel.stationary and len(data.y) > most)
 
 
-def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPosterior:
+def at_mode(
+    field: Field, data: Observations, fixed: Sequence[str], open_solver: bool
+) -> FieldPosterior:
     """As `selection.at_mode`. Where the family is open, large data may get a sum of three."""
     # A first fit tells which points are near each other.
     field = rough_mode(field, data, fixed, starts=4)
@@ -90,7 +85,10 @@ def at_mode(field: Field, data: Observations, fixed: Sequence[str]) -> FieldPost
         nested = _objective(_nested_from(field, choice.field), data, rough, fixed)
         choice = _better(choice, selection.choose(nested, TOLERANCE))
     notes = (*choice.notes, _search_note(rough, data))
-    return choice._replace(notes=notes).posterior_given(data)
+    field = choice.field
+    if open_solver:
+        field, data = solver_choice.with_enough_neighbours(field, data)
+    return choice._replace(field=field, notes=notes).posterior_given(data)
 
 
 def rough_mode(field: Field, data: Observations, fixed: Sequence[str], starts: int) -> Field:
@@ -107,15 +105,6 @@ def resolved(field: Field) -> Field:
     """With an ordinary kernel, of the first family if that is still open."""
     kernel = field.kernel.resolved(0) if isinstance(field.kernel, Candidates) else field.kernel
     return dataclasses.replace(field, kernel=kernel)
-
-
-def solver_notes(field: Field, data: Observations) -> list[str]:
-    if field.neighbours is None:
-        return []
-    return [
-        f"Used the nearest-neighbour (Vecchia) solver for these {len(data.y):,} rows, with "
-        f"{field.neighbours} neighbours."
-    ]
 
 
 def _laid_out(field: Field, data: Observations) -> tuple[Observations, Vecchia]:
@@ -140,7 +129,7 @@ def _objective(
 
 def _may_nest(kernel: Kernel, data: Observations) -> bool:
     open_family = isinstance(kernel, Candidates) and len(kernel.families) > 1
-    return open_family and len(data.y) > DENSE_UP_TO and len(data.extent) <= 3
+    return open_family and len(data.y) > solver_choice.DENSE_UP_TO and len(data.extent) <= 3
 
 
 def _nested_from(pilot: Field, single: Field) -> Field:

@@ -10,7 +10,7 @@ from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, Radial, as_kernel
 from tfield_jax.kernels.standard import FAMILIES
-from tfield_jax.models.field import approximate_search, tuning
+from tfield_jax.models.field import tuning
 from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.adaptive import adaptive_posterior
 from tfield_jax.models.field.candidates import Candidates
@@ -21,6 +21,7 @@ from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.models.field.preparation import observe
 from tfield_jax.models.field.readings import Readings, warn_of_absolute_variances
 from tfield_jax.models.field.search import FieldSearch
+from tfield_jax.models.field.solver_choice import neighbours_for, solver_notes
 from tfield_jax.numerics.arrays import Data
 
 
@@ -67,7 +68,7 @@ def krige(
             the data show that these vary. False keeps one scale.
         average: Average over the kernel's parameters, or use their mode. By default, average up
             to 300 rows.
-        neighbours: None takes the exact solver up to 6,000 rows, and 30 neighbours beyond.
+        neighbours: None takes the exact solver up to 6,000 rows, and 30 or 60 beyond.
         seed: The same seed and data give the same result.
 
     Returns:
@@ -93,7 +94,7 @@ def krige(
         transform=None if warp else as_transform(transform),
         scale_prior=scale_prior,
         lonlat=lonlat,
-        neighbours=approximate_search.neighbours_for(rows) if neighbours is None else neighbours,
+        neighbours=neighbours_for(rows) if neighbours is None else neighbours,
     )
     values = inputs.as_vector(y, "y", rows)
     bounds = limits_of(values, floor, ceiling, warp, what)
@@ -107,11 +108,11 @@ def krige(
         field, fixed = _open_field(field.anchored(data), data, kernel, nugget)
         average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
         warp = warp and len(np.unique(data.y[data.measured])) >= tuning.FEWEST_LEVELS
-        search = FieldSearch(field, fixed, average, warp, bounds.floor, seed)
+        search = FieldSearch(field, fixed, average, warp, bounds.floor, neighbours is None, seed)
         posterior = adaptive_posterior(search, data, bounds, local_scale, what)
         best = float(posterior.mixture[1].regression.log_evidence.max())
         notes = (
-            *approximate_search.solver_notes(field, data),
+            *solver_notes(posterior.model, data),
             *posterior.notes,
             *bounds.notes(data.y),
             *data.readings.notes(data.y > bounds.floor),

@@ -25,6 +25,7 @@ class FieldSearch:
         field: Its form. The parameters not `fixed` are searched.
         warp: Choose a warp, if the data call for one.
         floor: Below a detection limit, values still lie above this.
+        open_solver: The number of neighbours was not the user's, and may be raised.
     """
 
     field: Field
@@ -32,6 +33,7 @@ class FieldSearch:
     average: bool
     warp: bool
     floor: float
+    open_solver: bool
     seed: int
 
     def posterior(self, data: Observations) -> AnyFieldPosterior:
@@ -88,7 +90,7 @@ class FieldSearch:
         if objective.space.size == 0:
             return field.posterior_given(data)
         if approximate_search.applies(field, data):
-            return approximate_search.at_mode(field, data, self.fixed)
+            return approximate_search.at_mode(field, data, self.fixed, self.open_solver)
         return selection.at_mode(objective)
 
     def _averaged(self, field: Field, data: Observations, earlier: Intervals) -> AnyFieldPosterior:
