@@ -1,30 +1,48 @@
-"""The time and memory that whole simulated maps take."""
+"""The time and memory that whole simulated maps take, beside GSTools."""
 
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 
 import tfield_jax as tj
 from bench.harness import Table, in_fresh_process, timed
 from bench.simulation import conditioned, grid
 
+LENGTH, DRAWS = 0.3, 16
+PEER_SIDE = 200  # GSTools is timed on a grid of this side, and scaled up
 
-def seconds(rows: int, side: int) -> list[float]:
-    posterior, x = conditioned(tj.kernels.Exponential(0.3), rows), grid(side)
-    return [
-        timed(lambda draws=draws: tj.simulate(posterior, jax.random.key(0), x, draws=draws))[0]
-        for draws in (1, 16)
-    ]
+
+def ours(rows: int, side: int, draws: int) -> float:
+    jax.config.update("jax_enable_compilation_cache", False)
+    posterior, x = conditioned(tj.kernels.Exponential(LENGTH), rows), grid(side)
+    return timed(lambda: tj.simulate(posterior, jax.random.key(0), x, draws=draws))[0]
+
+
+def gstools(rows: int, side: int) -> float:
+    """It kriges once and reuses that, so the first draw and a later one are timed apart."""
+    import gstools as gs
+
+    posterior = conditioned(tj.kernels.Exponential(LENGTH), rows)
+    model = gs.Exponential(dim=2, len_scale=LENGTH, nugget=float(posterior.model.nugget))
+    field = gs.CondSRF(gs.krige.Ordinary(model, posterior.x.T, posterior.y))
+    timed_side = min(side, PEER_SIDE if rows < 1000 else PEER_SIDE // 4)
+    field.set_pos([np.linspace(0, 1, timed_side)] * 2, "structured")
+    first, later = (timed(lambda seed=seed: field(seed=seed))[0] for seed in (0, 1))
+    return (first + (DRAWS - 1) * later) * (side / timed_side) ** 2
 
 
 def run(quick: bool) -> Iterator[Table]:
     side, table = 100 if quick else 1000, []
     for rows in (200,) if quick else (200, 2000):
-        times, gigabytes = in_fresh_process(seconds, rows, side)
-        table.append([rows, *times, gigabytes])
+        one, _ = in_fresh_process(ours, rows, side, 1)
+        many, gigabytes = in_fresh_process(ours, rows, side, DRAWS)
+        peer, _ = in_fresh_process(gstools, rows, side)
+        table.append([rows, one, many, gigabytes, peer, peer / many])
     yield Table(
         f"Conditional simulation on a {side:,} × {side:,} grid",
-        "An exponential kernel, in a new process, compilation included. No peer was timed.",
-        ["data points", "1 draw (s)", "16 draws (s)", "peak memory (GB)"],
+        "An exponential kernel. Each of our times is from a new process with no cache. GSTools "
+        "sums 1,000 waves, as we do 1,024; its time is scaled up from two draws on a smaller grid.",
+        ["data points", "1 draw (s)", "16 draws (s)", "peak GB", "GSTools, 16 (s)", "times ours"],
         table,
     )

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 
 import tfield_jax as tj
+from tfield_jax.core.lattice import Lattice
 from tfield_jax.core.precision import precise
 from tfield_jax.distributions.warp import Warp
 from tfield_jax.kernels.standard import FAMILIES
 from tfield_jax.models.field import climbing, draws, members, selection, tuning
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.waves import WaveSums
 
 LEVELS = np.array([[0.025], [0.5], [0.975]])
 
@@ -123,3 +125,13 @@ def test_exact_data_leave_the_climb_to_exact_slopes():
     posterior = tj.krige(*survey(80, noise=0), average=False, transform=None)
     assert posterior.parameters["nugget"] < 1e-7
     assert "length_scale" in posterior.intervals
+
+
+def test_waves_on_a_grid_are_those_at_its_cells():
+    cells = np.stack(np.meshgrid(np.linspace(0, 1, 90), np.linspace(0, 2, 40)), axis=-1)
+    cells = np.random.default_rng(0).permutation(cells.reshape(-1, 2))[:-100]
+    kernel = tj.kernels.Matern32([0.3, 0.1], azimuth=30)
+    sums = WaveSums.drawn(kernel, 2, 3, 2.0, np.random.default_rng(0))
+    compiled = precise(WaveSums.at)
+    np.testing.assert_allclose(sums.on(Lattice.of(cells)), compiled(sums, cells), atol=1e-9)
+    np.testing.assert_allclose(compiled(sums, cells[:9]), compiled(sums, cells)[:9], atol=1e-9)

@@ -7,7 +7,8 @@ import pytest
 import xarray
 
 import tfield_jax as tj
-from tfield_jax.io.grids.interpolation import Interpolation, Lattice
+from tfield_jax.core.lattice import Lattice
+from tfield_jax.io.grids.interpolation import Interpolation
 
 AXIS = np.linspace(0, 1, 200)
 CELLS = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
@@ -22,7 +23,7 @@ def interpolated(function, cells=CELLS, sites=SITES[:1]):
         asked.extend(rows)
         return function(cells[rows])[None]
 
-    lattice = Lattice.of(cells, len(sites))
+    lattice = Lattice.of(cells)
     layers = Interpolation(lattice, compute, lambda v: np.full(v.shape, 1e-3), sites).layers()
     return layers, len(asked) / len(cells)
 
@@ -55,9 +56,9 @@ def test_ripples_that_the_coarse_lattice_hides_are_caught():
 
 
 def test_scattered_repeated_or_missing_points_are_no_lattice():
-    assert Lattice.of(np.random.default_rng(0).random(CELLS.shape), 1) is None
-    assert Lattice.of(np.vstack([CELLS, CELLS[:1]]), 1) is None
-    assert Lattice.of(np.vstack([CELLS[1:], [np.nan, 0]]), 1) is None
+    assert Lattice.of(np.random.default_rng(0).random(CELLS.shape)) is None
+    assert Lattice.of(np.vstack([CELLS, CELLS[:1]])) is None
+    assert Lattice.of(np.vstack([CELLS[1:], [np.nan, 0]])) is None
 
 
 @pytest.mark.parametrize(

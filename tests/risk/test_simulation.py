@@ -7,7 +7,8 @@ from scipy import stats
 import tfield_jax as tj
 from tfield_jax import kernels
 from tfield_jax.analysis import simulate
-from tfield_jax.models.field.spectral import WAVES, spectral_emphasis
+from tfield_jax.models.field.spectral import spectral_emphasis
+from tfield_jax.models.field.waves import WAVES
 
 KEY = jax.random.key(0)
 TARGETS = np.array([[0.5, 0.5], [0.53, 0.48], [0.1, 0.9], [1.2, -0.1]])

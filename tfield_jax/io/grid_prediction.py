@@ -16,7 +16,7 @@ from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
 from tfield_jax.io.grids.grid import Grid
-from tfield_jax.io.grids.interpolation import Interpolation, Lattice
+from tfield_jax.io.grids.interpolation import Interpolation, lattice_worth_interpolating
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
 from tfield_jax.io.tables.coordinates import Coordinates
@@ -83,7 +83,7 @@ def interpolating(
 
     def interpolated(table: Table) -> dict[str, np.ndarray]:
         points, sites = table.matrix(schema.coordinates), np.array(posterior.x, float)
-        if (lattice := Lattice.of(points, len(sites))) is None:
+        if (lattice := lattice_worth_interpolating(points, len(sites))) is None:
             return columns(table)
         if schema.lonlat:
             west = lattice.axes[1].mean() - 180

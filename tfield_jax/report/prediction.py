@@ -27,7 +27,8 @@ def prediction_maps(
 ) -> Figure:
     """The median, the width of the interval and, if there is one, the chance of exceedance."""
     median, width = columns["median"], columns["upper"] - columns["lower"]
-    log = "mean" not in columns and is_skewed(median)  # only a transformed model lacks a mean
+    lopsided = np.nanmedian(columns["upper"] - median - 0.55 * width) > 0  # so it was transformed
+    log = bool(lopsided) and is_skewed(median)
     layers = [
         Layer("Median", median, schema.label, log=log, site_values=observed),
         Layer(f"Width of the {interval}", width, schema.label, SPREAD, log=log),

@@ -5,12 +5,12 @@ step, the cells beside a site are computed, and so are those where the coarser l
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
+from tfield_jax.core.lattice import Lattice
 from tfield_jax.numerics import cubic
 
 Layers = Float[np.ndarray, "layers *cells"]
@@ -27,33 +27,13 @@ _BESIDE_SITE = 2  # steps
 _ERROR_SHARES = (1.0, 6.0)
 
 
-class Lattice(NamedTuple):
-    """Targets that are cells of a rectilinear grid, in any order and with any holes.
-
-    Attributes:
-        axes: The coordinates of its rows, and of its columns.
-        targets: The target in each cell, or −1.
-    """
-
-    axes: tuple[np.ndarray, np.ndarray]
-    targets: Int[np.ndarray, "rows columns"]
-
-    @classmethod
-    def of(cls, points: Float[np.ndarray, "targets 2"], sites: int) -> Self | None:
-        """None unless they are such, and so many that interpolation pays."""
-        if len(points) < max(_FEWEST_CELLS, _CELLS_PER_SITE * sites):
-            return None
-        (column, xs), (row, ys) = (pd.factorize(axis, sort=True) for axis in points.T)
-        if len(xs) * len(ys) > 10 * len(points) or min(len(xs), len(ys)) < 4 * _FEWEST_NODES:
-            return None
-        targets = np.full((len(ys), len(xs)), -1)
-        targets[row, column] = np.arange(len(points))
-        distinct = np.count_nonzero(targets >= 0) == len(points)
-        return cls((ys, xs), targets) if distinct and min(row.min(), column.min()) >= 0 else None
-
-    def nodes(self, step: int) -> Nodes:
-        rows, columns = (np.union1d(np.arange(0, n, step), n - 1) for n in self.targets.shape)
-        return rows, columns
+def lattice_worth_interpolating(
+    points: Float[np.ndarray, "targets 2"], sites: int
+) -> Lattice | None:
+    if len(points) < max(_FEWEST_CELLS, _CELLS_PER_SITE * sites):
+        return None
+    lattice = Lattice.of(points)
+    return lattice if lattice and min(lattice.targets.shape) >= 4 * _FEWEST_NODES else None
 
 
 class Interpolation(NamedTuple):
@@ -72,9 +52,7 @@ class Interpolation(NamedTuple):
 
     def layers(self) -> Layers | None:
         """At every target, or None if a random sample of them shows too large an error."""
-        present = self.lattice.targets.ravel() >= 0
-        cells = np.empty(np.count_nonzero(present), np.intp)
-        cells[self.lattice.targets.ravel()[present]] = np.flatnonzero(present)
+        cells = self.lattice.cells
         sample = np.random.default_rng(0).choice(len(cells), SAMPLE, replace=False)
         exact = self.compute(sample)
         for share in _ERROR_SHARES:
@@ -89,7 +67,7 @@ class Interpolation(NamedTuple):
         lattice, step = self.lattice, _COARSEST
         while step * (_FEWEST_NODES - 1) > min(lattice.targets.shape):
             step //= 2
-        nodes = lattice.nodes(step)
+        nodes = self._nodes(step)
         values = np.full((count, *map(len, nodes)), np.nan)
         known, rough = np.zeros((2, *values.shape[1:]), bool)
         low, high = np.full((count, 1, 1), np.inf), np.full((count, 1, 1), -np.inf)
@@ -104,7 +82,7 @@ class Interpolation(NamedTuple):
             if step == 1:
                 return values
             step //= 2
-            finer = lattice.nodes(step)
+            finer = self._nodes(step)
             marks = np.zeros((2, *map(len, finer)), bool)
             old = np.ix_(*map(np.searchsorted, finer, nodes))
             marks[0][old], marks[1][old] = known | wanted, self._rough(values, nodes, share)
@@ -146,6 +124,11 @@ class Interpolation(NamedTuple):
                     off = (down > _NEAR) @ ((across > _NEAR) @ (layer != limit).T).T
                     result[~off] = limit
         return finer
+
+    def _nodes(self, step: int) -> Nodes:
+        shape = self.lattice.targets.shape
+        rows, columns = (np.union1d(np.arange(0, count, step), count - 1) for count in shape)
+        return rows, columns
 
     def _places(self, nodes: Nodes) -> list[np.ndarray]:
         return [axis[kept] for axis, kept in zip(self.lattice.axes, nodes, strict=True)]
