@@ -46,13 +46,13 @@ class FieldSearch:
             return self._censored(field, censoring.first_stand_ins(field, data))
         if not self.average:
             posterior = self._at_mode(field, data)
-            if not self.warp or _is_skewed(posterior.transform, posterior.intervals):
+            if not self.warp or _is_skewed(posterior.transform, posterior.intervals, data):
                 return posterior
             return _unwarped(posterior)
         if not find_parameters(field.transform):
             return self._averaged(field, data, {})
         typical, intervals = self._typical(field, data)
-        if self.warp and not _is_skewed(typical.transform, intervals):
+        if self.warp and not _is_skewed(typical.transform, intervals, data):
             return self._averaged(dataclasses.replace(field, transform=None), data, {})
         field = dataclasses.replace(field, transform=typical.transform)
         return self._averaged(field, data, intervals)
@@ -113,10 +113,11 @@ class FieldSearch:
         return Warp.spanning(values, float(np.median(data.y[data.measured])))
 
 
-def _is_skewed(warp: Transform | None, intervals: Intervals) -> bool:
+def _is_skewed(warp: Transform | None, intervals: Intervals, data: Observations) -> bool:
     assert isinstance(warp, Warp)
     skew, (low, high) = abs(float(warp.skew)), intervals.get("skew", (0, 0))
-    return bool(skew > max(tuning.SKEW_EVIDENCE * float(high - low), tuning.LEAST_SKEW))
+    widths = tuning.SKEW_EVIDENCE * min(len(data.y) / tuning.SKEW_ROWS, 1)
+    return bool(skew > max(widths * float(high - low), tuning.LEAST_SKEW))
 
 
 def _unwarped(posterior: FieldPosterior) -> FieldPosterior:

@@ -19,6 +19,7 @@ EXACT_SHIFT = 15  # how much lower the log nugget then lies
 WARP_TEMPERING = 0.7  # while the warp is chosen
 WARPED_TEMPERING = 0.6  # after that: a warped field is nearer to the truth than a plain one
 SKEW_EVIDENCE = 0.4  # a warp is kept if its skew lies this many widths of its 95% interval from 0
+SKEW_ROWS = 20  # fewer rows need less evidence, in proportion: they can hardly show any
 FEWEST_LEVELS = 5  # distinct values; fewer show no shape
 LEAST_SKEW = 0.5  # a smaller one is not worth a warp, however many rows show it
 WARP_ROWS = 7.5  # a warp fitted to n rows widens the errors by a share (this/n)², for its own error
