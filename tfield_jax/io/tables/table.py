@@ -124,6 +124,11 @@ class Table:
         if pd.api.types.is_numeric_dtype(self.cells[column]):
             return self.with_columns({flags: below})
         codes, cells = pd.factorize(self.text(name))
+        if dropped := [t for t in cells if self._is_missing(t) and numerals.detection_limit(t)]:
+            warn(
+                f"{dropped[0]!r} is a detection limit, and leaving its rows out biases the map "
+                "upward. Take it off the list of missing values, and it is fitted as a limit."
+            )
         limits = [None if self._is_missing(t) else numerals.detection_limit(t) for t in cells]
         if not any(limits):
             return self.with_columns({flags: below})
