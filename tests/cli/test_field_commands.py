@@ -143,3 +143,11 @@ def test_a_limit_that_is_not_stated_is_asked_for(tfield, survey):
     data.loc[3, "zinc"] = "ND"
     data.to_csv("lab.csv", index=False)
     assert tfield("fit lab.csv --value zinc").refuses("row 5", "as in <0.5")
+
+
+def test_a_limit_that_is_declared_missing_gets_a_warning(tfield, survey):
+    data = pd.read_csv(survey).astype({"zinc": str})
+    data.loc[3, "zinc"] = "<300"
+    data.to_csv("lab.csv", index=False)
+    said = tfield("fit lab.csv --value zinc --missing <300 --json").json["warnings"]
+    assert any("biases the map" in warning for warning in said)

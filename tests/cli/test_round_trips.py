@@ -115,6 +115,7 @@ def test_a_commands_model_works_in_python(tfield, model):
     assert (grid.crs, grid["median"].units, grid.upper.units) == ("EPSG:28992", "kg", "kg")
 
 
+@pytest.mark.slow
 def test_several_responses_are_mapped_simulated_and_given_units(tfield):
     data = Path(__file__).parents[1] / "release" / "data" / "maxima.csv"
     flags = "--model wishart --coords x,y --value value,daily --transform log --units mm"

@@ -47,6 +47,7 @@ def test_the_likelihood_has_a_slope_in_each_argument_alone(problem, x64):
         assert jax.eval_shape(jax.grad(evidence, which), *point).shape == argument.shape
 
 
+@pytest.mark.slow
 def test_conditioning_is_traceable_in_the_parameters(problem, targets, tolerance):
     """The program's posterior answers plain calls too, whatever its precision."""
 
@@ -64,6 +65,7 @@ def test_conditioning_is_traceable_in_the_parameters(problem, targets, tolerance
     assert slopes @ step == pytest.approx(difference, rel=max(30 * tolerance, 1e-3))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(limit|too few time slices):tfield_jax.TFieldWarning")
 def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
     def evidence(y):

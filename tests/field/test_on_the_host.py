@@ -95,7 +95,7 @@ def test_fused_members_keep_their_tolerance_even_beside_the_data(noise, latent):
     targets = np.vstack([survey(5000)[0], x + 1e-4, [[np.nan, 0]]])
     each = [member.predict(targets, latent=latent) for _, member in posterior.members()]
     loc, scale = np.array([[t.loc, t.scale] for t in each]).swapaxes(0, 1)
-    for tolerance, allowed in (None, 1e-2), (0, 1e-7 if noise else 1e-2):
+    for tolerance, allowed in (1e-3, 1e-3 if noise else 1e-2), (0, 1e-7 if noise else 1e-2):
         fused = posterior.predict(targets, latent=latent, tolerance=tolerance)
         errors = np.abs([fused.loc - loc, fused.scale - scale]) / scale
         assert errors[..., :-1].max() < allowed

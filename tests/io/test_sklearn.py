@@ -13,8 +13,16 @@ class Fixed(tj.kernels.Kernel):
     def evaluate(self, a, b):
         return 1 / (1 + ((a - b) ** 2).sum() / 20)
 
+    runs_on_host = property(lambda self: True)
 
-# The checks use over a dozen shapes of data. With nothing to fit, none compiles an optimiser.
+    def matrix(self, rows, columns):
+        return 1 / (1 + ((rows[:, None] - columns) ** 2).sum(axis=-1) / 20)
+
+    def diagonal(self, points):
+        return np.ones(len(points))
+
+
+# The checks use over a dozen shapes of data. With this kernel, none compiles anything.
 QUICK = {"kernel": Fixed(), "nugget": 0.05}
 
 

@@ -102,6 +102,7 @@ def finish(*processes):
         assert process.returncode == 0, errors
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_one_device_answer(one_device, start, tmp_path):
     finish(start("-c", JOB, tmp_path / "four.npy", 4, JAX_NUM_CPU_DEVICES="4"))
     np.testing.assert_allclose(np.load(tmp_path / "four.npy"), one_device, rtol=1e-8, atol=1e-9)

@@ -43,6 +43,7 @@ def test_stormy_years_are_found():
     assert 6 < np.median([result.posterior.year_df for result in fits]) < 18
 
 
+@pytest.mark.slow
 def test_the_default_beats_gev_on_held_out_swiss_years(shared):
     x = pd.read_csv(shared / "data/swiss_rain/sites.csv")[["x_km", "y_km"]].to_numpy()
     long = pd.read_csv(shared / "data/swiss_rain/maxima.csv")
@@ -70,6 +71,7 @@ def test_adam_reaches_the_same_optimum(net):
     )
 
 
+@pytest.mark.slow
 def test_responses_and_a_time_trend_are_learnt_through_gaps(net, known):
     years = np.arange(20.0)
     truth = known(scale=[1.0, 3.0], response_correlation=[[1, 0.7], [0.7, 1]], df=50)

@@ -63,6 +63,7 @@ def test_a_short_record_is_as_uncertain_as_its_closed_form(net, known, paper):
     assert posterior.predict().sd[11] == pytest.approx(expected.shape[0, 0] ** 0.5, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0.0, 0.7])
 def test_intervals_cover_at_gauged_and_new_sites(net, known, missing):
     x, covered = np.vstack([net.x, net.new]), []
@@ -83,6 +84,7 @@ def test_intervals_cover_at_gauged_and_new_sites(net, known, missing):
     assert np.all(np.abs(np.mean(covered, axis=0) - 0.9) < 3 * errors)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_fit_finds_a_staircases_exact_optimum_and_curvature(net, known, request):
     values = net.values.copy()
     values[5:, 7:] = np.nan

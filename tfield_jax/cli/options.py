@@ -126,8 +126,3 @@ def numbers(text: str, flag: str) -> list[float]:
         return [float(item) for item in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between, not {text!r}.") from None
-
-
-def given(**flags: Any) -> dict[str, Any]:
-    """Those that the user set. The library has the defaults of the others."""
-    return {name: value for name, value in flags.items() if value is not None}

@@ -12,7 +12,7 @@ from tfield_jax.numerics.backend import CACHED_NUMBERS
 
 Moments = Callable[[StudentT], tuple[Array, Array]]  # each one's mean and variance
 
-FEWEST_TABULATED = 4000
+FEWEST_TABULATED = 24_000
 # With these steps, the table errs by less than the quadrature that fills it.
 _STEPS_PER_SCALE, _LOG_STEP, _FINER = 2.5, 0.2, 8
 _FEWEST_STEPS, _MOST_STEPS = 32, 256

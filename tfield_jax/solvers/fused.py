@@ -1,10 +1,10 @@
 """Several dense factors at the same points, projected on many targets in one pass on the host."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from tfield_jax.kernels import Radial
 from tfield_jax.numerics.arrays import Array
@@ -16,7 +16,7 @@ _BAND = 80  # rows of U′⁻¹ in one product, which skips the zeros to their r
 
 
 class FusedFactors(NamedTuple):
-    """All is laid out with the targets last, and works in the precision of `whitening`.
+    """All is laid out with the targets last, and each factor works in its own precision.
 
     Attributes:
         whitening: U′⁻¹.
@@ -25,38 +25,52 @@ class FusedFactors(NamedTuple):
 
     kernels: KernelStack
     points: Float[np.ndarray, "axes rows"]
-    whitening: Float[Array, "stack rows rows"]
-    whitened: Float[Array, "stack columns rows"]
+    whitening: Sequence[Float[Array, "rows rows"]]
+    whitened: Sequence[Float[Array, "columns rows"]]
 
     @classmethod
     def of(cls, stacked: DenseFactor, kernels: Sequence[Radial]) -> Self:
         points = np.asarray(stacked.points[0], float).T
         scaling = np.array([kernel.scaled(np.eye(len(points))) for kernel in kernels])
         stack = KernelStack.of([kernel.profile for kernel in kernels], scaling)
-        return cls(stack, points, stacked.upper_inverse.mT.copy(), stacked.whitened.mT.copy())
-
-    def astype(self, dtype: Any) -> Self:
-        return self._replace(
-            whitening=self.whitening.astype(dtype), whitened=self.whitened.astype(dtype)
+        return cls(
+            stack,
+            points,
+            *(list(part.mT.copy()) for part in (stacked.upper_inverse, stacked.whitened)),
         )
+
+    def rounded(self, which: Bool[np.ndarray, " stack"]) -> Self:
+        """The same, with these factors in single precision."""
+        dtypes = [np.float32 if single else np.float64 for single in which]
+        whitening, whitened = (
+            [part.astype(dtype) for part, dtype in zip(parts, dtypes, strict=True)]
+            for parts in (self.whitening, self.whitened)
+        )
+        return self._replace(whitening=whitening, whitened=whitened)
 
     def project(
         self, targets: Float[Array, "targets axes"]
     ) -> tuple[Float[Array, "stack targets columns"], Float[Array, "stack targets"]]:
         """As `Factor.project`, for each factor."""
-        (count, columns, rows), dtype = self.whitened.shape, self.whitened.dtype
+        count, (columns, rows) = len(self.whitened), self.whitened[0].shape
         sums, explained = np.empty((count, columns, len(targets))), np.empty((count, len(targets)))
-        size = max(CACHED_NUMBERS * 16 // dtype.itemsize // rows, 64)
+        size, dtypes = max(2 * CACHED_NUMBERS // rows, 64), {each.dtype for each in self.whitened}
         for start in range(0, len(targets), size):
             block = slice(start, start + size)
             steps = np.ascontiguousarray(targets[block].T)[:, None] - self.points[..., None]
-            products = self.kernels.products(steps.astype(dtype).reshape(len(steps), -1))
-            weights = np.empty(steps.shape[1:], dtype)
-            for each in range(count):
-                near = self.kernels.correlations(slice(each, each + 1), products).reshape(rows, -1)
-                for top in range(0, rows, _BAND):
-                    end = top + _BAND
-                    np.matmul(self.whitening[each, top:end, :end], near[:end], out=weights[top:end])
+            steps = steps.reshape(len(steps), -1)
+            products = {dtype: self.kernels.products(steps.astype(dtype)) for dtype in dtypes}
+            for each, whitening in enumerate(self.whitening):
+                near = self.kernels.correlations(slice(each, each + 1), products[whitening.dtype])
+                weights = _lower_product(whitening, near.reshape(rows, -1))
                 sums[each, :, block] = self.whitened[each] @ weights
                 explained[each, block] = np.einsum("ij,ij->j", weights, weights)
         return sums.mT, np.maximum(1 - explained, 0)
+
+
+def _lower_product(lower: Array, columns: Array) -> Array:
+    product = np.empty_like(columns)
+    for top in range(0, len(lower), _BAND):
+        end = top + _BAND
+        np.matmul(lower[top:end, :end], columns[:end], out=product[top:end])
+    return product

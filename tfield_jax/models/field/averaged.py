@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -40,8 +40,6 @@ class AveragedPosterior(AnyFieldPosterior):
         tempering: The power of the likelihood in the weights.
     """
 
-    usual_tolerance: ClassVar[float] = 1e-2  # another seed moves the answers by several times this
-
     weights: Float[Array, " members"]
     stacked: Kriging
     effective_sample_size: Scalar
@@ -63,6 +61,11 @@ class AveragedPosterior(AnyFieldPosterior):
         return cls(
             typical, best.data, best.kriging, weights, stacked, size, tempering, schema=best.schema
         )
+
+    @property
+    def map_tolerance(self) -> float | None:
+        """Another seed moves the answers by several times this."""
+        return None if super().map_tolerance is None else 1e-2
 
     @property
     def typical(self) -> FieldPosterior:

@@ -15,6 +15,7 @@ from tfield_jax.solvers.fused import FusedFactors
 SAMPLE = 256  # targets on which single precision is compared with double
 _FEWEST_ROUNDED = 8 * SAMPLE
 _BEYOND_SAMPLE = 4  # the worst rounding may be this many times the worst in the sample
+_NEARLY_ALL = 0.98  # of the sample must tolerate the rounding, as the rest is done twice
 _CHUNK = 4096
 _TARGETS_PER_ROW = 8  # fewer do not repay inverting the factors
 
@@ -33,21 +34,24 @@ def fused_marginals(
     assert isinstance(members.factor, DenseFactor)
     kernels = [ordinary(row_of(members.factor.kernel, i)) for i in range(len(members.nugget))]
     double = FusedFactors.of(members.factor, kernels)  # type: ignore[arg-type]
-    single, plain = double.astype(np.float32), dataclasses.replace(members, tails=None)
+    plain = dataclasses.replace(members, tails=None)
 
     def closed_form(factors: FusedFactors, some: FieldTargets) -> np.ndarray:
         bare = FieldTargets(some.points, some.basis, np.zeros(len(some.points), bool))
         with np.errstate(all="ignore"):
             return np.array(plain.marginals_from(factors.project(some.points), bare, latent))
 
-    least = None
+    rounded, least = np.zeros(len(kernels), bool), np.zeros((len(kernels), 1))
     if tolerance > 0 and len(targets.points) >= _FEWEST_ROUNDED:
         sample = targets.select(np.random.default_rng(0).choice(len(targets.points), SAMPLE))
-        least = _least_scales(closed_form(single, sample), closed_form(double, sample), tolerance)
+        exact = closed_form(double, sample)
+        least = _least_scales(closed_form(double.rounded(~rounded), sample), exact, tolerance)
+        rounded = (exact[1] >= least).mean(axis=1) > _NEARLY_ALL
+    mixed = double.rounded(rounded)
 
     def marginals(some: FieldTargets) -> Marginals:
-        loc, scale = answers = closed_form(double if least is None else single, some)
-        if least is not None and (doubtful := ~(scale >= least).all(axis=0)).any():
+        loc, scale = answers = closed_form(mixed, some)
+        if (doubtful := ~(scale >= least)[rounded].all(axis=0)).any():
             answers[..., doubtful] = closed_form(double, some.select(doubtful))
         loc, scale = members.adapted_marginals(loc, scale, some)
         return some.blanked(loc).T, some.blanked(scale).T
@@ -56,9 +60,8 @@ def fused_marginals(
     return loc.T, scale.T
 
 
-def _least_scales(rounded: np.ndarray, exact: np.ndarray, tolerance: float) -> np.ndarray | None:
-    """For each member, the scale above which rounding is tolerable; None if it seldom is."""
+def _least_scales(rounded: np.ndarray, exact: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each member, the scale above which rounding is tolerable."""
     errors = np.abs([rounded[0] - exact[0], rounded[1] ** 2 - exact[1] ** 2])
     in_loc, in_variance = _BEYOND_SAMPLE * errors.max(axis=-1, keepdims=True) / tolerance
-    least = np.maximum(in_loc, np.sqrt(in_variance / 2))
-    return least if (exact[1] >= least).all(axis=0).mean() > 0.6 else None
+    return np.maximum(in_loc, np.sqrt(in_variance / 2))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -48,8 +48,6 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         kriging: The closed form at those.
         adaptation: What `krige` laid over it.
     """
-
-    usual_tolerance: ClassVar[float] = DEFAULT_TOLERANCE
 
     model: "FieldPrior[FieldPosterior]"
     data: Observations
@@ -122,7 +120,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     def map_tolerance(self) -> float | None:
         model = self.model
         smooth = model.kernel.is_smooth and not model.neighbours and self.covariates is None
-        return self.usual_tolerance if smooth and len(self.y) <= _INTERPOLATED_ROWS else None
+        return DEFAULT_TOLERANCE if smooth and len(self.y) <= _INTERPOLATED_ROWS else None
 
     def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
         """This closed form with `krige`'s choices laid over it, given its `residuals` if known."""
@@ -164,11 +162,10 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
     @precise
     def predict_at(
-        self, targets: FieldTargets, *, latent: bool = False, tolerance: float | None = None
+        self, targets: FieldTargets, *, latent: bool = False, tolerance: float = DEFAULT_TOLERANCE
     ) -> Distribution:
         if under_transform():
             self._warn_of_rounding()
-        tolerance = self.usual_tolerance if tolerance is None else tolerance
         return self.in_data_units(self._marginals(targets, latent, tolerance))
 
     @precise
@@ -178,7 +175,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         *,
         covariates: Data = None,
         latent: bool = False,
-        tolerance: float | None = None,
+        tolerance: float = DEFAULT_TOLERANCE,
     ) -> Distribution:
         """The distribution of a new measurement at each row of x, in the data's units.
 
@@ -187,8 +184,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
                 with a missing value gets NaN.
             covariates: Their values at x, if the model has any and x does not hold them.
             latent: Predict the field itself, without the nugget.
-            tolerance: The error allowed on large maps, as a share of the predictive scale: by
-                default 0.01 for an average over kernels, and otherwise 0.001. 0 is exact.
+            tolerance: The error allowed on large maps, as a share of the predictive scale.
+                0 forces the dense path, in double precision.
 
         Returns:
             A distribution for each row, with `median`, `interval`, `sf` and more.

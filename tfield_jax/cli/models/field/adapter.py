@@ -108,7 +108,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         latent: options.Latent = False,
         tolerance: options.Tolerance = None,
     ) -> Predictor:
-        asked = options.given(tolerance=tolerance)
+        asked = {} if tolerance is None else {"tolerance": tolerance}
         predict = self._predictor(spread, self.arguments, latent=latent, **asked)
         predict = io.grid_prediction.interpolating(predict, self.posterior, spread.level, tolerance)
         positive = np.nanmin(self.observed) > 0

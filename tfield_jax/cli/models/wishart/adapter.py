@@ -127,9 +127,9 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         year: options.Year = None,
         climate: gauges.Climate = None,
         response: gauges.Response = None,
-        tolerance: options.Tolerance = None,
+        tolerance: options.Tolerance = 1e-3,
     ) -> Predictor:
-        asked = {**gauges.when(self, year, climate), **options.given(tolerance=tolerance)}
+        asked = {**gauges.when(self, year, climate), "tolerance": tolerance}
         if year is not None and year in self.posterior.years:
             note(f"These are the values of {year:g} itself, given what the gauges recorded then.")
 
