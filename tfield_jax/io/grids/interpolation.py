@@ -94,7 +94,7 @@ class Interpolation(NamedTuple):
 
         A trifling overshoot is mended in place.
         """
-        strays = ~((values >= low) & (values <= high)).all(axis=0)
+        strays = np.asarray(~((values >= low) & (values <= high)).all(axis=0))
         held = np.clip(beyond := values[:, strays], low[..., 0], high[..., 0])
         values[:, strays] = held
         if beyond.size and np.isfinite(low).all():
