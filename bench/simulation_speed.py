@@ -10,7 +10,7 @@ from bench.harness import Table, in_fresh_process, timed
 from bench.simulation import conditioned, grid
 
 LENGTH, DRAWS = 0.3, 16
-PEER_SIDE = 200  # GSTools is timed on a grid of this side, and scaled up
+PEER_SIDE = 150  # GSTools is timed on a grid of this side, and scaled up
 
 
 def ours(rows: int, side: int, draws: int) -> float:
@@ -26,7 +26,7 @@ def gstools(rows: int, side: int) -> float:
     posterior = conditioned(tj.kernels.Exponential(LENGTH), rows)
     model = gs.Exponential(dim=2, len_scale=LENGTH, nugget=float(posterior.model.nugget))
     field = gs.CondSRF(gs.krige.Ordinary(model, posterior.x.T, posterior.y))
-    timed_side = min(side, PEER_SIDE if rows < 1000 else PEER_SIDE // 4)
+    timed_side = min(side, PEER_SIDE if rows < 1000 else PEER_SIDE // 5)
     field.set_pos([np.linspace(0, 1, timed_side)] * 2, "structured")
     first, later = (timed(lambda seed=seed: field(seed=seed))[0] for seed in (0, 1))
     return (first + (DRAWS - 1) * later) * (side / timed_side) ** 2
