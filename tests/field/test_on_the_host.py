@@ -135,3 +135,16 @@ def test_waves_on_a_grid_are_those_at_its_cells():
     compiled = precise(WaveSums.at)
     np.testing.assert_allclose(sums.on(Lattice.of(cells)), compiled(sums, cells), atol=1e-9)
     np.testing.assert_allclose(compiled(sums, cells[:9]), compiled(sums, cells)[:9], atol=1e-9)
+
+
+@pytest.mark.parametrize("average", [True, False])
+@pytest.mark.parametrize(
+    ("axes", "options"),
+    [(1, {}), (1, {"nugget": 0.1}), (3, {"trend": "zero"}), (2, {"kernel": "spherical"})],
+)
+def test_krige_takes_inputs_of_any_dimension(axes, options, average):
+    x, y = survey(30, axes)
+    posterior = tj.krige(x, y, average=average, **options)
+    low, high = posterior.intervals["length_scale"]
+    assert np.all(np.less(low, high))
+    assert np.corrcoef(posterior.predict(np.tile(x, (100, 1))).median[:30], y)[0, 1] > 0.9

@@ -226,8 +226,9 @@ class FieldPrior(Model[P]):
     def _known(self, data: Observations, system: _Inputs) -> KnownNoise | None:
         if data.readings is None or self.scale is None:
             return None
-        errors = xp.where(data.measured, self.error_sd(data) ** 2, np.nan)
-        return KnownNoise(system.known, xp.nan_to_num(xp.nanmedian(errors)) / self.scale**2)
+        none = ~data.measured.any()  # as when the only measured rows are held out
+        errors = xp.where(data.measured, self.error_sd(data) ** 2, xp.where(none, 0, np.nan))
+        return KnownNoise(system.known, xp.nanmedian(errors) / self.scale**2)
 
     def _system(self, data: Observations) -> _Inputs:
         values, counted = self.values(data), data.counted

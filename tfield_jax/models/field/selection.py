@@ -203,7 +203,7 @@ def _intervals(objective: Objective, sample: Sample, count: int = 100) -> Interv
     """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
     space, positions = to_host(objective.space), sample.positions[sample.resampled(count)]
     values = space.values(positions)
-    draws = {slot.name: values[slot.name].reshape(-1, *slot.shape) for slot in space.slots}
+    draws = {slot.name: values[slot.name].reshape(count, *slot.shape) for slot in space.slots}
     if isinstance(kernel := space.build(positions).kernel, Candidates):
         draws = {"length_scale": kernel.geometry()[0]} | draws
         del draws["size"], draws["stretch"]
