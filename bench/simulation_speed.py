@@ -26,10 +26,15 @@ def gstools(rows: int, side: int) -> float:
     posterior = conditioned(tj.kernels.Exponential(LENGTH), rows)
     model = gs.Exponential(dim=2, len_scale=LENGTH, nugget=float(posterior.model.nugget))
     field = gs.CondSRF(gs.krige.Ordinary(model, posterior.x.T, posterior.y))
+
+    def seconds(side: int) -> float:
+        field.set_pos([np.linspace(0, 1, side)] * 2, "structured")
+        first, later = (timed(lambda seed=seed: field(seed=seed))[0] for seed in (0, 1))
+        return first + (DRAWS - 1) * later
+
     timed_side = min(side, PEER_SIDE if rows < 1000 else PEER_SIDE // 5)
-    field.set_pos([np.linspace(0, 1, timed_side)] * 2, "structured")
-    first, later = (timed(lambda seed=seed: field(seed=seed))[0] for seed in (0, 1))
-    return (first + (DRAWS - 1) * later) * (side / timed_side) ** 2
+    fixed = seconds(2)
+    return fixed + (seconds(timed_side) - fixed) * (side / timed_side) ** 2
 
 
 def run(quick: bool) -> Iterator[Table]:
@@ -42,7 +47,8 @@ def run(quick: bool) -> Iterator[Table]:
     yield Table(
         f"Conditional simulation on a {side:,} × {side:,} grid",
         "An exponential kernel. Each of our times is from a new process with no cache. GSTools "
-        "sums 1,000 waves, as we do 1,024; its time is scaled up from two draws on a smaller grid.",
+        "sums 1,000 waves, as we do 1,024; its cost for each cell is scaled up from two draws on a "
+        "smaller grid, so its times are rough. Its optional Rust backend was not installed.",
         ["data points", "1 draw (s)", "16 draws (s)", "peak GB", "GSTools, 16 (s)", "times ours"],
         table,
     )
