@@ -50,8 +50,9 @@ class Objective(eqx.Module):
 
     def log_prior(self, position: Array) -> Array:
         total = self.space.build(position).log_prior(self.data)
+        values = self.space.values(position) if self.priors else {}
         for name, prior in self.priors.items():
-            total += jnp.sum(getattr(prior, "log_prob", prior)(self.space.values(position)[name]))
+            total += jnp.sum(getattr(prior, "log_prob", prior)(values[name]))
         return total + self.log_t_prior(position)
 
     def log_t_prior(self, position: Array) -> Array:

@@ -56,7 +56,8 @@ class Candidates(Kernel):
         return self.matrix(a[None], b[None])[0, 0]
 
     def matrix(self, rows: Array, columns: Array) -> Array:
-        r, _ = distances(*(each @ self.scaling(rows.shape[1]) for each in (rows, columns)))
+        scaling = self.scaling(rows.shape[1])
+        r, _ = distances(rows @ scaling, columns @ scaling)
         return jax.lax.switch(self.family, [lambda r, k=k: k.profile(r) for k in self.families], r)
 
     def scaling(self, axes: int) -> Float[Array, "*stack axes axes"]:

@@ -1,7 +1,7 @@
 """The few draws of a field's parameters that predict as the whole sample does.
 
 Every member costs a factorisation and a pass over each map. Chosen by what they predict, a dozen
-stand closer to the sample than three times as many that are chosen by where they lie.
+stand about as close to the sample as three times as many that are chosen by where they lie.
 """
 
 import numpy as np

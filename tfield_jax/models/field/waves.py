@@ -17,7 +17,6 @@ from tfield_jax.solvers.batching import map_batches
 WAVES = 1024
 SHARING = 16  # draws that share one set of frequencies, each with its own amplitudes
 _HOST_POINTS = 3000  # so few are summed before a program is compiled
-_CELLS_AT_ONCE = 2000  # along one side of a grid
 
 # sin(πt)/t as a polynomial in t², to rounding error on |t| ≤ ½.
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
