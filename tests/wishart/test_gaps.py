@@ -4,6 +4,8 @@ import pytest
 from scipy import special
 
 import tfield_jax as tj
+from tfield_jax.core import threads
+from tfield_jax.models.wishart import gibbs as sampler
 from tfield_jax.models.wishart import imputation, network
 
 
@@ -13,10 +15,15 @@ def gibbs(monkeypatch):
     monkeypatch.setattr(network, "is_staircase", lambda seen: False)
 
 
-@pytest.fixture(params=["exact", "gibbs"])
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(sampler, "_MANY_COLUMNS", 2)
+
+
+@pytest.fixture(params=["exact", "gibbs", "gibbs as_if_large"])
 def each_sampler(request):
-    if request.param == "gibbs":
-        request.getfixturevalue("gibbs")
+    for name in set(request.param.split()) - {"exact"}:
+        request.getfixturevalue(name)
 
 
 def assert_draws_follow(draws, df, loc, matrix):
@@ -122,6 +129,25 @@ def test_the_seed_decides_the_draws(net, known):
     )
     assert np.array_equal(first, again)
     assert 0 < np.abs(first - other).max() < 0.5
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_large_networks_draws_do_not_depend_on_the_cores(net, known, monkeypatch):
+    draws = []
+    for cores in (1, 3):
+        monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
+        draws.append(known().condition(net.x, net.gappy).to_record()["gaps"])
+    np.testing.assert_array_equal(*draws)
+
+
+@pytest.mark.usefixtures("as_if_large")
+@pytest.mark.parametrize(("length", "dtype"), [(1.0, np.float32), (1e6, np.float64)])
+def test_only_a_well_conditioned_network_is_sampled_in_single_precision(net, length, dtype):
+    model = tj.WishartField(tj.kernels.Exponential(length), nugget=0, scale=1.0, transform=None)
+    posterior = model.condition(net.x, net.values)
+    prior = posterior.model.prior(posterior.network)
+    missing = np.isnan(net.gappy)[:, None]
+    assert sampler.GapSampler.of(prior, missing).column_root.dtype == dtype
 
 
 def test_chains_that_never_meet_are_reported(net, known, monkeypatch):

@@ -8,6 +8,7 @@ Every year has its own number of gaps, so this runs on the host, on ragged array
 smooth functions of the parameters for a given seed, which lets the fit difference them.
 """
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, final
@@ -20,17 +21,25 @@ from tfield_jax.models.wishart.matrix_t import MatrixT, bartlett_factor
 from tfield_jax.models.wishart.network import site_means
 from tfield_jax.numerics.arrays import Array
 
-_THREADED_SITES = 300  # fewer are factorised before a thread has started
+# From this many columns on, a sweep's time is in its products, and no longer in Python's calls.
+_MANY_COLUMNS = 300
+_GROUPS = 2  # of chains, each for a thread. Fixed, so that draws do not depend on the machine
+_SWEEPS_A_SHIFT = 3  # with many columns, where a shift costs as much as the rest of a sweep
+_WORST_SINGLE_CONDITION = 1e3  # leaves float32 four digits, and a draw needs no more
+
+# Two threads in a loop of short calls would spend their time handing over the interpreter.
+_ROW_BY_ROW = threading.Lock()
 
 
 class _Block(NamedTuple):
-    """Gaps in one row that are drawn together: some responses, at the columns `gaps`."""
+    """Gaps in one row that are drawn together: some responses, at the columns that lack them."""
 
     row: int
     responses: Array
-    gaps: Array
+    lacking: Array  # 1 at those columns, and 0 at the others
+    ranks: Array  # of each such column among them
     others: Array
-    kriging: Array  # (others, gaps)
+    kriging: Array  # (gaps, others)
     regression: np.ndarray  # (responses, all responses): the part that the others do not explain
     response_root: np.ndarray  # of that part's covariance
 
@@ -68,25 +77,43 @@ class GapSampler:
             directions = [np.outer(z, pattern) for z in prior.design.T for pattern in patterns]
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
         inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
-        blocks = _blocks(missing, inverse, upper.T @ upper, precision)
+        covariance = upper.T @ upper
+        condition = np.linalg.norm(covariance, 1) * np.diagonal(precision).max()
+        single = len(upper) >= _MANY_COLUMNS and condition < _WORST_SINGLE_CONDITION
+        inverse, upper, precision, covariance = (
+            matrix.astype(np.float32 if single else float)
+            for matrix in (inverse, upper, precision, covariance)
+        )
+        blocks = _blocks(missing, inverse, covariance, precision)
         return cls(
             prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions
         )
 
+    @property
+    def _is_large(self) -> bool:
+        return len(self.column_root) >= _MANY_COLUMNS
+
     @one_blas_thread()
     def run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:
         """`kept` states, `thin` sweeps apart, on a new leading axis. The last carries on."""
-        residuals = self.prior.standardised(chains)
+        if not self._is_large or len(chains) < 2 * _GROUPS:
+            return self._run(chains, random, kept, thin)
+        groups = zip(np.array_split(chains, _GROUPS), random.spawn(_GROUPS), strict=True)
+        states = map_in_threads(lambda group: self._run(*group, kept, thin), groups)
+        return np.concatenate(list(states), axis=1)
+
+    def _run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:
+        residuals = self.prior.standardised(chains).astype(self.column_root.dtype)
         state = _swap(residuals) if self.swapped else np.ascontiguousarray(residuals)
-        states = np.empty((kept, *chains.shape))
+        states, period = np.empty((kept, *chains.shape)), _SWEEPS_A_SHIFT if self._is_large else 1
         for index in range(kept):
-            for _ in range(thin):
-                self._sweep(state, random)
+            for sweep in range(index * thin, (index + 1) * thin):
+                self._sweep(state, random, shift=sweep % period < len(self.directions))
             residuals = state.transpose(0, 3, 2, 1).reshape(chains.shape) if self.swapped else state
             states[index] = self.prior.unstandardised(residuals)
         return states
 
-    def _sweep(self, state: Array, random: np.random.Generator) -> None:
+    def _sweep(self, state: Array, random: np.random.Generator, *, shift: bool) -> None:
         chains, rows, responses, columns = state.shape
         flat = state.reshape(chains, rows, -1)
         solved = (state.reshape(-1, columns) @ self.column_precision).reshape(state.shape)
@@ -95,14 +122,22 @@ class GapSampler:
         noise, uniform = random.standard_normal(scale.shape), random.random(scale.shape[:-1])
         root = bartlett_factor(self.prior.df + responses * columns, noise, special.ndtri(uniform))
         root = np.linalg.solve(np.linalg.cholesky(scale).mT, root)
-        weights = root @ root.mT  # Ω⁻¹
-        if self.directions:
+        weights = (root @ root.mT).astype(state.dtype)  # Ω⁻¹
+        if shift:
             direction = self.directions[int(random.integers(len(self.directions)))]
-            self._shift(state, solved, weights, direction[..., None] * self.missing, random)
+            moves = direction[..., None].astype(state.dtype) * self.missing
+            self._shift(state, solved, weights, moves, random)
 
+        count = chains * sum(len(block.responses) for block in self.blocks)
+        noise = random.standard_normal((count, columns)).astype(state.dtype, copy=False)
+        noise = (noise @ self.column_root).reshape(chains, -1, columns)
+        with _ROW_BY_ROW:
+            self._redraw_rows(state, weights, noise)
+
+    def _redraw_rows(self, state: Array, weights: Array, noise: Array) -> None:
+        chains, rows, responses, columns = state.shape
+        flat = state.reshape(chains, rows, -1)
         ends = np.cumsum([len(block.responses) for block in self.blocks])
-        noise = random.standard_normal((chains * ends[-1], columns)) @ self.column_root
-        noise = noise.reshape(chains, -1, columns)
         own = np.diagonal(weights, axis1=1, axis2=2)[..., None]
         pulls, spreads = weights / own, own[..., None] ** -0.5
         for block, end in zip(self.blocks, ends, strict=True):
@@ -111,10 +146,10 @@ class GapSampler:
             change = spreads[:, block.row] * noise[:, end - len(block.responses) : end]
             if responses > 1:
                 change, excess = block.response_root @ change, block.regression @ excess
-            change = (change - excess).reshape(-1, columns)
-            change = change[:, block.gaps] - change[:, block.others] @ block.kriging
-            cells = (slice(None), block.row, block.responses[:, None], block.gaps)
-            state[cells] += change.reshape(chains, len(block.responses), -1)
+            change -= excess
+            kriged = block.kriging @ change.take(block.others, axis=2)[..., None]
+            change -= kriged[..., 0].take(block.ranks, axis=2)
+            state[:, block.row, block.responses] += change * block.lacking
 
     def _shift(
         self, state: Array, solved: Array, weights: Array, moves: Array, random: np.random.Generator
@@ -126,19 +161,17 @@ class GapSampler:
         sites = np.flatnonzero(moves.any(axis=(0, 1)))
         if not len(sites):
             return
-        moves, coupling = moves[..., sites], self.column_precision[sites][:, sites]
+        everywhere, steps = moves, np.zeros_like(state[:, 0, 0])
+        moves, coupling = moves[..., sites], self.column_precision[sites].take(sites, axis=1)
         weighted = np.tensordot(weights, moves, axes=1)
         pulls = np.sum(weighted * solved[..., sites], axis=(1, 2))
         mixed = (self.response_precision @ moves).reshape(-1, len(sites))
-        noise = random.standard_normal(pulls.shape)
-
-        def step(chain: int) -> Array:
+        for chain, noise in enumerate(random.standard_normal(pulls.shape)):
             precision = coupling * (mixed.T @ weighted[chain].reshape(mixed.shape))
-            root = np.linalg.cholesky(precision.T)  # NumPy's lets other threads run meanwhile
-            return linalg.lapack.dpotrs(root.T, root @ noise[chain] - pulls[chain])[0]
-
-        each = map_in_threads if len(sites) >= _THREADED_SITES else map
-        state[..., sites] += moves * np.array(list(each(step, range(len(noise)))))[:, None, None]
+            root = linalg.cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
+            pull = root @ noise.astype(state.dtype) - pulls[chain]
+            steps[chain, sites] = linalg.cho_solve((root, True), pull, check_finite=False)
+        state += everywhere * steps[:, None, None]
 
 
 def first_chains(prior: MatrixT, records: Array, count: int, random: np.random.Generator) -> Array:
@@ -167,10 +200,11 @@ def _blocks(
             unplaced &= ~lacking
             gaps, others = np.flatnonzero(lacking), np.flatnonzero(~lacking)
             if (key := gaps.tobytes()) not in weights:
-                weights[key] = _kriging_weights(covariance, precision, gaps, others)
+                weights[key] = _kriging_weights(covariance, precision, gaps, others).T.copy()
             spread = np.linalg.inv(response_precision[np.ix_(responses, responses)])
             parts = spread @ response_precision[responses], np.linalg.cholesky(spread)
-            blocks.append(_Block(int(row), responses, gaps, others, weights[key], *parts))
+            columns = lacking.astype(precision.dtype), np.cumsum(lacking) - 1, others
+            blocks.append(_Block(int(row), responses, *columns, weights[key], *parts))
     return blocks
 
 

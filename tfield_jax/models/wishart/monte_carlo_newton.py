@@ -27,6 +27,7 @@ from tfield_jax.numerics.backend import to_host, xp
 
 MOST_ROUNDS = 30
 _NEAR = 1.0  # a step that promises less log likelihood than this is near the top
+_FAR = 5.0  # beyond this promise, half the draws show the way as well
 _ROUNDS_NEAR = 3  # how many gradients near the top are averaged
 _KEPT = 4  # states of each chain in one batch
 _STEP = 1e-3
@@ -76,7 +77,7 @@ class LocalLikelihood(eqx.Module):
         chains = first_chains(model.prior(network), model.records(network), effort.chains, random)
         centre, flat, none = vector.of(model), np.zeros(space.size), np.asarray(0)
         blank = cls(network, vector, centre, flat, np.diag(flat), centre, none, chains)
-        return blank._measured(model, round=0, rounds_near=0)
+        return blank._measured(model, round=0, promise=np.inf)
 
     def log_likelihood(self, model: WishartPrior) -> Array:
         """Up to a constant. The quartic factor keeps a step where the quadratic can be trusted."""
@@ -92,13 +93,16 @@ class LocalLikelihood(eqx.Module):
         if self.settled or round >= MOST_ROUNDS:
             return None
         step = self.vector.of(model) - self.centre
-        near = step @ self.information @ step / 2 < _NEAR
-        return self._measured(model, round, int(self.rounds_near) + 1 if near else 0)
+        return self._measured(model, round, promise=float(step @ self.information @ step / 2))
 
-    def _measured(self, model: WishartPrior, round: int, rounds_near: int) -> Self:
+    def _measured(self, model: WishartPrior, round: int, promise: float) -> Self:
+        """`promise` is the gain in log likelihood that the step to `model` was taken for."""
+        rounds_near = int(self.rounds_near) + 1 if promise < _NEAR else 0
         effort, centre = Effort.of(self.network.missing), self.vector.of(model)
         # Rounds that fail to settle are most likely held up by noise, so they draw more.
-        batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + round // 10)
+        batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + round // 15) ** 2
+        if promise > _FAR:
+            batches = -(-batches // 2)
         burn = effort.thin * (10 if round == 0 else 4)
         gradient, chains = self._gradient(model, self.chains, round, burn, batches)
         carried = self.gradient - self.information @ (centre - self.centre)
