@@ -83,15 +83,33 @@ def least_jitter_cholesky(matrix: Array) -> tuple[Array, Array]:
     level = xp.where(level > 0, level, np.finfo(matrix.dtype).tiny ** 0.5)
     rounding = np.finfo(matrix.dtype).eps * size**0.5 * level
 
+    # The loop holds the factor flat, in LAPACK's order: a matrix would be transposed in and out.
     def failed(state: tuple[Array, Array]) -> Array:
-        factor, jitter = state
-        return ~xp.all(xp.diagonal(factor) ** 2 > 4 * rounding) & (jitter < 0.01 * level)
+        flat, jitter = state
+        return ~xp.all(flat[:: size + 1] ** 2 > 4 * rounding) & (jitter < 0.01 * level)
 
     def retry(state: tuple[Array, Array]) -> tuple[Array, Array]:
         jitter = 10 * xp.maximum(state[1], rounding)
-        return _cholesky(matrix + xp.diag(jitter + 0 * diagonal)), jitter
+        return _cholesky(plus_diagonal(turned, jitter).T).T.ravel(), jitter
 
-    return while_loop(failed, retry, (_cholesky(matrix), xp.zeros_like(level)))
+    turned = matrix.T
+    flat, jitter = while_loop(failed, retry, (_cholesky(matrix).T.ravel(), xp.zeros_like(level)))
+    return flat.reshape(size, size).T, jitter
+
+
+def _plus_diagonal_on_host(matrix: np.ndarray, diagonal: Scalar) -> np.ndarray:
+    total = np.array(matrix)
+    total[np.diag_indices(len(total))] += diagonal
+    return total
+
+
+def _traced_plus_diagonal(matrix: Array, diagonal: Scalar) -> Array:
+    index = jnp.arange(len(matrix))
+    return jnp.asarray(matrix).at[index, index].add(diagonal, unique_indices=True)
+
+
+# For a square matrix or a wide one, with no second matrix made for the diagonal.
+plus_diagonal = either(_plus_diagonal_on_host, _traced_plus_diagonal)
 
 
 def _cholesky_on_host(matrix: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Exact algebra by Cholesky factorisation, with the closed-form derivative of the likelihood."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, Self, final
 
 import jax
@@ -20,7 +19,12 @@ from tfield_jax.numerics.backend import (
     xp,
 )
 from tfield_jax.numerics.dispatch import compiled_unless
-from tfield_jax.numerics.linalg import jittered_cholesky, least_jitter_cholesky, log_determinant
+from tfield_jax.numerics.linalg import (
+    jittered_cholesky,
+    least_jitter_cholesky,
+    log_determinant,
+    plus_diagonal,
+)
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import CholeskyFactor, Reduction, Solver, amplification
 from tfield_jax.solvers.batching import in_threads, map_on_devices
@@ -149,10 +153,10 @@ def _bands(kernel: Kernel, points: Array) -> list[Array]:
 
 def _factorise(bands: list[Array], noise: Array) -> tuple[Array, Array]:
     if host_may_compute() and len(bands) == 1:
-        lower, jitter = least_jitter_cholesky((bands[0] + np.diag(noise)).T)
+        lower, jitter = least_jitter_cholesky(plus_diagonal(bands[0], noise).T)
     else:
         padded = [jnp.pad(band, ((0, 0), (len(noise) - band.shape[1], 0))) for band in bands]
-        lower, jitter = jittered_cholesky((jnp.concatenate(padded) + jnp.diag(noise)).T)
+        lower, jitter = jittered_cholesky(plus_diagonal(jnp.concatenate(padded), noise).T)
     return lower.T, jitter
 
 
@@ -181,26 +185,11 @@ def _amplification(upper: Array) -> Array:
     return amplification(upper.shape[-1], xp.diagonal(upper, 0, -2, -1).min(axis=-1) ** 2)
 
 
-def _inverse_bands(upper: Array) -> Iterator[Array]:
-    """The bands of R⁻¹, last first: each follows from U's band and the part of R⁻¹ below it."""
-    below: list[Array] = []
-    for rows in reversed(_band_rows(len(upper))):
-        pivot = _inverse(upper[rows, rows]).T
-        regression = pivot.T @ upper[rows, rows.stop :]
-        right = -_times_symmetric(regression, below)
-        below.append(jnp.hstack([pivot.T @ pivot - right @ regression.T, right]))
-        yield below[-1]
-
-
-def _times_symmetric(left: Array, bands: list[Array]) -> Array:
-    """left·S, for a symmetric S given by its bands: assembling S would copy it again and again."""
-    product = jnp.zeros_like(left)
-    for band in bands:
-        height, start = len(band), left.shape[1] - band.shape[1]
-        own, later = slice(start, start + height), slice(start + height, None)
-        product = product.at[:, start:].add(left[:, own] @ band)
-        product = product.at[:, own].add(left[:, later] @ band[:, height:].T)
-    return product
+def _inverse_band(upper: Array, rows: slice) -> Array:
+    """A band of R⁻¹. R⁻¹'s lower right corner is the inverse of C′C, for the same corner C of U."""
+    corner = upper[rows.start :, rows.start :]
+    units = jnp.eye(len(corner), rows.stop - rows.start, dtype=upper.dtype)
+    return _whiten(corner, _whiten(corner, units), back=True).T
 
 
 @jax.custom_jvp
@@ -224,8 +213,8 @@ def _reduce_jvp(
     solved = _whiten(upper, whitened, back=True)
     d_log_det = jnp.zeros((), upper.dtype)
     half_d_gram = solved.T @ (d_columns - d_noise[:, None] * solved / 2)
-    backwards = zip(_band_rows(len(noise))[::-1], d_bands[::-1], _inverse_bands(upper), strict=True)
-    for rows, d_band, inverse in backwards:
+    for rows, d_band in zip(_band_rows(len(noise)), d_bands, strict=True):
+        inverse = _inverse_band(upper, rows)
         # Entries right of the diagonal block also stand for their mirror images below it.
         share = jnp.where(jnp.arange(d_band.shape[1]) < len(d_band), 0.5, 1).astype(d_band.dtype)
         d_log_det += 2 * jnp.sum(share * inverse * d_band) + jnp.diagonal(inverse) @ d_noise[rows]
