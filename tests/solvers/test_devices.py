@@ -12,6 +12,7 @@ import pytest
 
 import tfield_jax as tj
 from tfield_jax.cli import main
+from tfield_jax.solvers.tiles import evaluation
 
 JOB = """
 import sys
@@ -61,7 +62,9 @@ runpy.run_module("tfield_jax", run_name="__main__")
 def one_device():
     job = {"__name__": "job"}
     exec(JOB, job)
-    return job["answers"]()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(evaluation, "CHECKED", 10**9)  # the host's tiles in float64, as devices' are
+        return job["answers"]()
 
 
 @pytest.fixture(scope="module")

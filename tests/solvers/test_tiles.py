@@ -10,7 +10,7 @@ import tfield_jax as tj
 from tfield_jax import kernels
 from tfield_jax.solvers import batching
 from tfield_jax.solvers import dense as dense_solver
-from tfield_jax.solvers.tiles import checked, tiles_pay
+from tfield_jax.solvers.tiles import checked, evaluation, tiles_pay
 
 SITES, TARGETS = 300, 30_000
 
@@ -173,3 +173,14 @@ def test_a_wishart_map_takes_tiles(dense_rows):
     for probability in (0.1, 0.5, 0.9):
         quantiles = fast.quantile(probability)[:256]
         np.testing.assert_allclose(exact.cdf(quantiles), probability, atol=5e-4)
+
+
+@pytest.mark.parametrize(("tolerance", "rounded"), [(1e-3, True), (1e-6, False)])
+def test_tiles_are_rounded_only_where_the_tolerance_allows(tolerance, rounded, monkeypatch):
+    x, targets = scattered(SITES), scattered(TARGETS, seed=1)
+    posterior = tj.Field(kernels.Matern32(0.2), 0.01).condition(x, values_at(x))
+    found = posterior.predict(targets, tolerance=tolerance)
+    monkeypatch.setattr(evaluation, "CHECKED", TARGETS)
+    double = posterior.predict(targets, tolerance=tolerance)
+    assert (np.mean(found.loc != double.loc) > 0.5) == rounded
+    assert np.max(np.abs(found.loc - double.loc) / double.scale) < tolerance / 3

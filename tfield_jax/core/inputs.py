@@ -139,6 +139,8 @@ def covariates_at(x: Any, covariates: Any, rows: int, count: int, names: Names) 
 
 def incomplete_rows(*arrays: Array) -> Array:
     """Which rows have a NaN in any of the arrays."""
+    if is_concrete(arrays) and not any(np.isnan(array).any() for array in arrays):
+        return np.zeros(len(arrays[0]), bool)  # many times sooner than row by row
     flags = [xp.isnan(a).any(axis=tuple(range(1, a.ndim))) for a in arrays]
     return functools.reduce(operator.or_, flags)
 

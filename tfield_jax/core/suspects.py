@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tfield_jax.core.errors import rows_named, warn
-from tfield_jax.core.geometry import Frame
+from tfield_jax.core.geometry import EARTH_RADIUS_KM, Frame
 from tfield_jax.numerics.arrays import Array
 
 CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.9999, -9999.0, -99999.0, 9999.0)
@@ -88,13 +88,15 @@ def warn_of_stray_sites(x: Array, lonlat: bool) -> Array:
 def warn_of_stray_targets(targets: Array, x: Array, lonlat: bool) -> None:
     """Warn of targets so far from the data that they are likelier slips than questions."""
     low, high = x.min(axis=0), x.max(axis=0)
-    stray = _alone_at_origin(targets, np.vstack([x, targets]))
+    targets = np.asfortranarray(targets)  # NumPy is slow to reduce short rows that lie together
+    stray = _alone_at_origin(targets, x, targets)
     if not lonlat:
         margin = FAR_TARGET * np.where(high > low, high - low, np.inf)
         stray |= ((targets < low - margin) | (targets > high + margin)).any(axis=1)
     elif np.ptp(points := (frame := Frame.around(x, lonlat=True)).embed(x)) > 0:
         reach = 2 * FAR_TARGET * np.linalg.norm(points, axis=1).max()
-        stray |= np.linalg.norm(frame.embed(targets), axis=1) > reach
+        if reach < 2 * EARTH_RADIUS_KM:
+            stray |= np.linalg.norm(frame.embed(targets), axis=1) > reach
     if stray.any():
         warn(
             f"The target {_place(targets, stray)} lies far outside the data, so its prediction is "
@@ -102,11 +104,12 @@ def warn_of_stray_targets(targets: Array, x: Array, lonlat: bool) -> None:
         )
 
 
-def _alone_at_origin(x: Array, everyone: Array) -> Array:
+def _alone_at_origin(x: Array, *neighbours: Array) -> Array:
     """Rows at 0, 0 on a map that lies elsewhere: what an empty position is often exported as."""
     at_origin = (x[:, :2] == 0).all(axis=1) & (x.shape[1] == 2)
     if not at_origin.any():
         return at_origin
+    everyone = np.vstack(neighbours)
     others = everyone[everyone[:, :2].any(axis=1) & ~np.isnan(everyone).any(axis=1)]
     if len(others) < _FEWEST_SITES:
         return at_origin & False

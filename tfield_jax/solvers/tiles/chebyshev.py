@@ -20,10 +20,10 @@ def term_count(dimension: int, degree: int) -> int:
 
 def terms(places: Array, degree: int) -> Array:
     """Every term up to total `degree`, as a (terms, places) array."""
-    twice, polynomials = 2 * places, [places**0, places]
-    while len(polynomials) <= degree:
-        polynomials.append(twice * polynomials[-1] - polynomials[-2])
-    table = xp.asarray(polynomials)
+    table = xp.asarray([places**0, places])
+    while len(table) <= degree:  # T(m + k) = 2·T(m)·T(k) − T(m − k)
+        more = min(len(table) - 1, degree + 1 - len(table))
+        table = xp.concatenate([table, 2 * table[-1] * table[1 : more + 1] - table[-2::-1][:more]])
     powers = _powers(len(places), degree + 1)[:, : term_count(len(places), degree)]
     product = table[powers[0], 0]
     for axis in range(1, len(places)):

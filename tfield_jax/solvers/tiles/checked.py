@@ -47,11 +47,11 @@ def project_by_tiles(
     points = np.ascontiguousarray(targets, dtype=float)
     chart = Chart.around(points, factor.kernel)
     standardise, restore = _standard_columns(factor)
-    everything = Region(
-        np.arange(len(points)), chart.places(points), _root(factor, standardise), np.zeros(2)
-    )
     correlations = host_matrix(factor.kernel, points.shape[1])
     low_variance = float(np.quantile(exact_variance, 0.05))
+    negligible = tolerance.errors_at(low_variance)[1] / REFINEMENT
+    root = _root(factor, standardise, negligible)
+    everything = Region(np.arange(len(points)), chart.places(points), root, np.zeros(2))
     for refinement in (1, REFINEMENT) if len(everything.places) else ():
         each_tile = Tolerance(tolerance.share * TILE_SHARE / refinement, tolerance.noise)
         tiler = Tiler(correlations, chart, each_tile, low_variance)
@@ -82,11 +82,11 @@ def _standard_columns(factor: CholeskyFactor) -> tuple[np.ndarray, np.ndarray]:
     return directions.T / sizes / norms[:, None], sizes[:, None] * directions * norms
 
 
-def _root(factor: CholeskyFactor, standardise: np.ndarray) -> Whole:
+def _root(factor: CholeskyFactor, standardise: np.ndarray, negligible: float) -> Whole:
     cholesky = np.asarray(factor.upper, dtype=float).T
     whitened = np.asarray(factor.whitened) @ standardise
     weights = solve_triangular(cholesky, whitened, lower=True, trans="T", check_finite=False)
-    return whole(np.asarray(factor.points, dtype=float), weights, cholesky)
+    return whole(np.asarray(factor.points, dtype=float), weights, cholesky, negligible)
 
 
 def _sweep(
@@ -100,11 +100,12 @@ def _sweep(
     """The tiles' answers, and which targets are so well known that a tile's error is too much."""
     sums, variance = np.zeros((len(points), restore.shape[1])), np.zeros(len(points))
     doubtful = np.ones(len(points), bool)
+    rounding = tiler.tolerance.errors_at(tiler.low_variance)
 
     def sweep(parts: list[Region]) -> Iterator[int]:
         leaves = (leaf for part in parts for leaf in tiler.leaves(tiler.narrowed(part), 1))
         tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
-        for block, block_sums, explained in evaluate(kernel, tiled, points):
+        for block, block_sums, explained in evaluate(kernel, tiled, points, rounding):
             sums[block.rows], variance[block.rows] = block_sums @ restore, 1 - explained
             doubtful[block.rows] = ~(1 - explained > tolerance.least_variance(block.error))
             yield len(block.rows)

@@ -13,32 +13,64 @@ from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import alone_on_cpu
 from tfield_jax.solvers.batching import map_on_devices
 from tfield_jax.solvers.tiles import chebyshev
-from tfield_jax.solvers.tiles.space import host_matrix
+from tfield_jax.solvers.tiles.space import HostMatrix, host_matrix
 from tfield_jax.solvers.tiles.tile import Tile
 from tfield_jax.solvers.tiles.tree import Region
 
 Answer = tuple[Region, np.ndarray, np.ndarray]  # some targets, with k′R⁻¹Z and k′R⁻¹k there
 
-BLOCK = 1024  # targets at a time, so that the working arrays stay in cache
+HOST_BLOCK = 4096  # targets at a time, so that the working arrays stay in cache
+BLOCK = 1024  # on devices, where each is padded
 BLOCKS_PER_DEVICE = 16
+CHECKED = 32  # of a leaf's targets are evaluated in float64 too
+BEYOND_CHECKED = 2.5  # how many times larger a rounding error may be at the others
 
 
-def evaluate(kernel: Kernel, leaves: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
-    """On a single CPU device, BLAS beats XLA's float64 products, and pads and compiles nothing."""
-    blocks = (
-        leaf.part(slice(start, start + BLOCK))
-        for leaf in leaves
-        for start in range(0, len(leaf.rows), BLOCK)
-    )
-    return (_on_host if alone_on_cpu() else _on_devices)(kernel, blocks, points)
+def evaluate(
+    kernel: Kernel, leaves: Iterable[Region], points: np.ndarray, rounding: np.ndarray
+) -> Iterator[Answer]:
+    """On a single CPU device, BLAS beats XLA's products, and pads and compiles nothing.
 
-
-def _on_host(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
+    There a leaf is evaluated in float32, if that adds no more than `rounding` to its `error`.
+    """
+    if not alone_on_cpu():
+        blocks = (leaf.part(block) for leaf in leaves for block in _blocks(leaf, BLOCK))
+        return _on_devices(kernel, blocks, points)
     correlations = host_matrix(kernel, points.shape[1])
-    for block in blocks:
-        near = correlations(block.tile.sites, points.take(block.rows, axis=0))
-        sums, explained = block.tile.project(block.places, near)
-        yield block, sums, explained
+    return (_on_host(correlations, leaf, points, rounding) for leaf in leaves)
+
+
+def _blocks(leaf: Region, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, len(leaf.rows), size)]
+
+
+def _on_host(
+    correlations: HostMatrix, leaf: Region, points: np.ndarray, rounding: np.ndarray
+) -> Answer:
+    (tile, places), targets = leaf.tile.centred(leaf.places), points.take(leaf.rows, axis=0)
+
+    def projected(parts: list[slice], dtype: type) -> list[np.ndarray]:
+        cast = jax.tree.map(lambda array: array.astype(dtype, copy=False), tile)
+        each = [
+            cast.project(
+                places[:, part].astype(dtype), correlations(tile.sites, targets[part], dtype)
+            )
+            for part in parts
+        ]
+        return [np.concatenate(answers, dtype=float) for answers in zip(*each, strict=True)]
+
+    if len(targets) > 4 * CHECKED:
+        checked = slice(None, None, len(targets) // CHECKED)
+        sums, explained = projected(_blocks(leaf, HOST_BLOCK), np.float32)
+        exact_sums, exact_explained = projected([checked], float)
+        misses = (
+            np.linalg.norm(sums[checked] - exact_sums, axis=1),
+            explained[checked] - exact_explained,
+        )
+        if np.all((error := BEYOND_CHECKED * np.abs(misses).max(axis=1)) <= rounding):
+            return dataclasses.replace(leaf, error=leaf.error + error), sums, explained
+    sums, explained = projected(_blocks(leaf, HOST_BLOCK), float)
+    return leaf, sums, explained
 
 
 def _on_devices(kernel: Kernel, blocks: Iterable[Region], points: np.ndarray) -> Iterator[Answer]:
@@ -62,10 +94,7 @@ def _batch(
 ) -> Iterator[Answer]:
     def padded(block: Region) -> tuple[Tile, np.ndarray, np.ndarray]:
         tile, kept = _padded(block.tile, sites, degree), np.arange(BLOCK) % len(block.rows)
-        # Offsets from the tile's own centre keep their digits in float32.
-        places = block.places[:, kept] - tile.centre[:, None]
-        centred = dataclasses.replace(tile, centre=0 * tile.centre)
-        return centred, places, points[block.rows[kept]]
+        return *tile.centred(block.places[:, kept]), points[block.rows[kept]]
 
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, blocks))
     with shown_by(None):

@@ -8,17 +8,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from tfield_jax.core.geometry import EARTH_RADIUS_KM, Frame
+from tfield_jax.core.geometry import EARTH_RADIUS_KM
 from tfield_jax.kernels import Kernel, Radial
 from tfield_jax.kernels.base import Combination
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.backend import CACHED_NUMBERS
 from tfield_jax.solvers.metric import metric_of
 
-HostMatrix = Callable[[np.ndarray, np.ndarray], Any]
+HostMatrix = Callable[[np.ndarray, np.ndarray, type], Any]  # rows, columns and a precision
 
 PROFILE_BATCH = 2**13
-
-_GLOBE = Frame(np.zeros(2), lonlat=True)
 
 
 def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
@@ -26,25 +25,37 @@ def host_matrix(kernel: Kernel, dimension: int) -> HostMatrix:
     if isinstance(kernel, Combination):
         left, right = (host_matrix(part, dimension) for part in (kernel.left, kernel.right))
         combine = kernel.combine
-        return lambda rows, columns: combine(left(rows, columns), right(rows, columns))
+        return lambda *args: combine(left(*args), right(*args)).astype(args[-1], copy=False)
     assert isinstance(kernel, Radial)
     scaling, profile = np.asarray(kernel.scaled(np.eye(dimension))), kernel.profile
     if not kernel.runs_on_host:
         profile = functools.partial(_profile_in_batches, kernel)
-    return lambda rows, columns: profile(_distances(rows, columns, scaling))
+    return functools.partial(_correlations, profile, scaling)
 
 
-def _distances(rows: np.ndarray, columns: np.ndarray, scaling: np.ndarray) -> np.ndarray:
-    """By one matrix product. The columns lie close together, and centring on them saves digits."""
+def _correlations(
+    profile: Callable[[Array], Array],
+    scaling: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    dtype: type,
+) -> np.ndarray:
+    """Distances are one product. The columns lie close together: centring on them saves digits."""
     a, b = (scaling.T @ (points - columns[0]).T for points in (rows, columns))
-    left = np.vstack([-2 * a, np.sum(a * a, axis=0), np.ones(len(rows))])
-    squares = left.T @ np.vstack([b, np.ones(len(columns)), np.sum(b * b, axis=0)])
-    return np.sqrt(np.abs(squares, out=squares), out=squares)
+    left = np.concatenate([-2 * a, [(a * a).sum(axis=0), np.ones(len(rows))]]).T
+    right = np.concatenate([b, [np.ones(len(columns)), (b * b).sum(axis=0)]])
+    matrix = np.empty((len(rows), len(columns)), dtype)
+    height = 1 + 8 * CACHED_NUMBERS // (len(columns) * matrix.itemsize)
+    for top in range(0, len(rows), height):
+        part = matrix[top : top + height]
+        part[:] = left[top : top + height] @ right
+        part[:] = profile(np.sqrt(np.abs(part, out=part), out=part))
+    return matrix
 
 
 def _profile_in_batches(kernel: Radial, distances: np.ndarray) -> np.ndarray:
     """For a profile that runs in JAX, which would compile each new shape."""
-    padded = np.pad(distances.ravel(), (0, -distances.size % PROFILE_BATCH))
+    padded = np.pad(distances.astype(float).ravel(), (0, -distances.size % PROFILE_BATCH))
     for batch in padded.reshape(-1, PROFILE_BATCH):
         batch[:] = _profile(kernel, batch)
     return padded[: distances.size].reshape(distances.shape)
@@ -91,7 +102,11 @@ class Chart:
 
     def points(self, places: np.ndarray) -> np.ndarray:
         coordinates = places.T @ self.inverse_axes + self.origin
-        return np.asarray(_GLOBE.embed(coordinates)) if self.globe else coordinates
+        if not self.globe:
+            return coordinates
+        sines, cosines = np.sin(np.radians(coordinates.T)), np.cos(np.radians(coordinates.T))
+        east, north, out = cosines[1] * sines[0], sines[1], cosines[1] * cosines[0]
+        return EARTH_RADIUS_KM * np.array([east, north, out - 1]).T
 
 
 def _round_axes(metric: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,8 +12,8 @@ from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import Chart, HostMatrix
 from tfield_jax.solvers.tiles.tile import Tile, Whole, narrowed_form
 
-NEAR = {1: 3.0, 2: 2.0, 3: 2.0}  # by dimension: sites within this many radii of a tile are near
-NODES = {1: (14, 28), 2: (12, 20), 3: (11, 14)}  # per axis, at the first attempt and the second
+NEAR = {1: 3.0, 2: 1.6, 3: 2.0}  # by dimension: sites within this many radii of a tile are near
+NODES = {1: (14, 28), 2: (11, 15, 20), 3: (11, 14)}  # per axis, at each attempt
 FIRST_CUTS = {1: 16, 2: 5, 3: 4}
 LATER_CUTS = {1: 4, 2: 3, 3: 2}
 DEEPEST = 12
@@ -105,14 +105,14 @@ class Tiler:
         points = self.chart.points(places)
         radii = self._radii(parent.sites, points)
         near = np.flatnonzero(radii < NEAR[dimension])
-        at_nodes = self.correlations(parent.sites, points)
+        at_nodes = self.correlations(parent.sites, points, float)
         sums, features = parent.expand(places, at_nodes)
         at_nodes, weights = at_nodes[near], parent.site_weights[near]
 
-        probed = features[:, nodes.probes]
-        expected = np.einsum("ij,ij->j", probed, parent.apply_form(probed))
+        probed, lowest = features[:, nodes.probes], 0
         # The variance dips at each site, so the probes show its least only in an empty tile.
-        lowest = 0 if np.any(radii < 1) else (1 - expected.max()) / 2
+        if not np.any(radii < 1):
+            lowest = (1 - np.einsum("ij,ij->j", probed, parent.apply_form(probed)).max()) / 2
         budget = self.tolerance.errors_at(max(lowest, self.low_variance))
 
         far = nodes.shortest_series(sums - at_nodes.T @ weights, budget[0] / BETWEEN_NODES)
@@ -122,7 +122,7 @@ class Tiler:
 
         for degree in range(far_degree // 2 + 2, per_axis, 2):
             analysis = nodes.analysis[: chebyshev.term_count(dimension, degree)].T
-            form = narrowed_form(parent, near, features @ analysis)
+            form, expected = narrowed_form(parent, near, features @ analysis, probed)
             series = far_series, at_nodes @ analysis, form, max(degree, far_degree)
             tile = Tile(centre, reach, parent.sites[near], weights, *series)
             _, explained = tile.project(places[:, nodes.probes], at_nodes[:, nodes.probes])
