@@ -109,8 +109,8 @@ def _alone_at_origin(x: Array, *neighbours: Array) -> Array:
     at_origin = (x[:, :2] == 0).all(axis=1) & (x.shape[1] == 2)
     if not at_origin.any():
         return at_origin
-    everyone = np.vstack(neighbours)
-    others = everyone[everyone[:, :2].any(axis=1) & ~np.isnan(everyone).any(axis=1)]
+    everyone = np.asfortranarray(np.vstack(neighbours))
+    others = everyone.T.compress(everyone.any(axis=1) & ~np.isnan(everyone).any(axis=1), axis=1).T
     if len(others) < _FEWEST_SITES:
         return at_origin & False
     nearest, size = np.linalg.norm(others, axis=1).min(), np.linalg.norm(np.ptp(others, axis=0))

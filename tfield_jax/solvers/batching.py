@@ -7,7 +7,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.progress import task
@@ -85,10 +84,8 @@ def map_on_devices(function: Callable[..., Any], shared: Any, *arrays: Any, widt
     """
     rows, count = _row_count(arrays), jax.device_count()
     if under_transform() or count == 1 or rows <= BATCH_SIZES[0]:
-        placed = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, shared
-        )
-        return map_batches(functools.partial(_on_one, function, placed), *arrays, width=width)
+        on_one = functools.partial(_on_one, function, devices.placed(shared))
+        return map_batches(on_one, *arrays, width=width)
     on_all = functools.partial(_on_all, function, devices.replicated(shared))
     return _map(on_all, arrays, count * batch_size(-(-rows // count), width))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -64,6 +65,11 @@ def require_same_everywhere(*arrays: Array) -> None:
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def placed(tree: Any) -> Any:
+    """The tree's arrays as JAX's, so that many calls of a program need not each convert them."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
 def replicated(tree: Any) -> Any:

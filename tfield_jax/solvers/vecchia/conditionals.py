@@ -129,7 +129,7 @@ def _over_sets(function: Callable[..., Any], system: System, sets: Array, *other
     def run(system: System, batches: Any) -> Any:
         return jax.lax.map(lambda batch: function(system, *batch), batches)
 
-    system = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, system)
+    system = devices.placed(system)
     batches = [in_batches(array) for array in (sets, *others)]
     outputs = run(system, batches) if shares == 1 else devices.sharded(run, system, batches)
     return jax.tree.map(lambda out: out.reshape(steps * batch, *out.shape[2:])[:count], outputs)

@@ -1,6 +1,7 @@
 """The nearest-neighbour solver and its factor."""
 
 import dataclasses
+import functools
 import math
 from typing import Self, final
 
@@ -12,13 +13,20 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 from scipy import sparse
 
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, ArrayLike, Scalar
-from tfield_jax.numerics.backend import is_concrete, under_transform
+from tfield_jax.numerics.backend import alone_on_cpu, is_concrete, under_transform
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor, Reduction, Solver, amplification
-from tfield_jax.solvers.batching import in_chunks, map_on_devices
+from tfield_jax.solvers.batching import (
+    BATCH_SIZES,
+    batch_size,
+    in_chunks,
+    in_threads,
+    map_on_devices,
+)
 from tfield_jax.solvers.metric import rough_metric_of
 from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.vecchia import conditionals
@@ -27,7 +35,8 @@ from tfield_jax.solvers.vecchia.layout import Layout
 from tfield_jax.solvers.vecchia.neighbours import ABSENT, neighbourhood_size
 from tfield_jax.solvers.vecchia.stacked import reduce_stack
 
-BLOCK_SIZES = (4, 32, 256)  # targets that share one factorisation
+BLOCK_SIZES = (4, 16, 64, 256, 1024)  # targets that share one factorisation
+_TARGETS_A_THREAD = 2**14  # at a time
 
 
 @final
@@ -196,7 +205,17 @@ class VecchiaFactor(Factor):
         return amplification(size, self.rows[..., -1].max(axis=-1) ** -2)
 
     def _kriged(self, sets: Array, blocks: Array) -> tuple[Array, Array]:
-        return map_on_devices(krige_blocks, self.system, sets, blocks, width=sets.shape[1] ** 2)
+        width = sets.shape[1] ** 2
+        if under_transform() or not alone_on_cpu():
+            return map_on_devices(krige_blocks, self.system, sets, blocks, width=width)
+        system = devices.placed(self.system)
+        krige = functools.partial(map_on_devices, krige_blocks, system, width=width)
+        # A program takes the sets in turn, and BLAS's own threads only get in each other's way.
+        fitting = (size for size in BATCH_SIZES if size * blocks.shape[1] <= _TARGETS_A_THREAD)
+        with one_blas_thread():
+            return in_threads(
+                krige, sets, blocks, size=min(max(fitting), batch_size(len(sets), width))
+            )
 
 
 def krige_blocks(system: System, sets: Array, targets: Array) -> tuple[Array, Array]:
