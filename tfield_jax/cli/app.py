@@ -4,13 +4,14 @@ import functools
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import tfield_jax as tj
-from tfield_jax.cli import process, verbs
+from tfield_jax.cli import preview, process, validation, verbs
 from tfield_jax.cli.adapter import commands_of
 from tfield_jax.cli.invocation import Invocation, Json, Quiet, deferred
 from tfield_jax.cli.jobs import read_job
@@ -21,6 +22,7 @@ from tfield_jax.cli.simulate import simulate
 from tfield_jax.cli.variogram import variogram
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.registry import MODELS
+from tfield_jax.report.painter import painter
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -37,13 +39,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run `tfield` and return its exit status. With no `arguments`, the process is ours."""
     if arguments is None:
         process.prepare()
-        arguments = sys.argv[1:]
-    words = [str(word) for word in arguments] or ["--help"]
+    words = [str(word) for word in (sys.argv[1:] if arguments is None else arguments)] or ["--help"]
     try:
         parsed = _parse(words)
         if not isinstance(parsed, Invocation):
             return parsed or 0  # help, the version, or a job: done already
-        summary = parsed.perform(words)
+        painted = arguments is None and parsed.command is verbs.map_
+        with painter(preview.MAPS, validation.FIGURE) if painted else nullcontext():
+            summary = parsed.perform(words)
         if parsed.json:
             print_json(summary.values)
         sys.stdout.flush()

@@ -10,6 +10,7 @@ from tfield_jax.core.description import number, percent
 from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Picture, Section
 
+MAPS, _PROFILES = "report.prediction:prediction_maps", "report.prediction:profile_figure"
 _MOST_KEPT = 1_000_000
 _FEWEST_FOR_A_MAP = 500  # fewer targets would be a scatter of dots
 _PIXELS = 600
@@ -69,8 +70,7 @@ def prediction_section(
 
     `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
     """
-    from tfield_jax.report.maps import remoteness
-    from tfield_jax.report.prediction import prediction_maps, profile_figure
+    from tfield_jax.report.ground import remoteness
 
     predictor, spread = fitted.predictor(**asked), asked["spread"]
     *_, (suffix, schema) = fitted.quantities(asked).items()
@@ -81,27 +81,25 @@ def prediction_section(
     def own(points: "np.ndarray", columns: Columns) -> tuple["np.ndarray", Columns]:
         return points, {n.removesuffix(suffix): v for n, v in columns.items() if n.endswith(suffix)}
 
-    def section(caption: str, draw: Any, *shown: Any) -> Section:
-        picture = Picture(caption, lambda: draw(schema, sites, fitted.observed, interval, *shown))
+    def section(caption: str, figure: str, *shown: Any) -> Section:
+        picture = Picture.of(caption, figure, schema, sites, fitted.observed, interval, *shown)
         return Section("Predictions", pictures=[picture])
 
     if len(schema.coordinates) > 2:
         caption += ", along each input with the others held at their medians."
-        return section(
-            caption, profile_figure, [own(*each) for each in _profiles(fitted, predictor)]
-        )
+        return section(caption, _PROFILES, [own(*each) for each in _profiles(fitted, predictor)])
     kept = made.kept() if made else None
     if kept is None or len(kept[0]) < (_FEWEST_FOR_A_MAP if gridded else 1):
         kept, fade = mapped(fitted, predictor), gridded
     points, columns = own(*kept)
     if len(schema.coordinates) == 1:
-        return section(f"{caption}.", profile_figure, [(points[:, 0], columns)])
+        return section(f"{caption}.", _PROFILES, [(points[:, 0], columns)])
     remote = remoteness(points, sites, schema.lonlat) if fade else None
     caption += ". Dots mark the data."
     if remote is not None and remote.any():
         caption += " Places far from all of them are faded, and may lie beyond the colour scale."
     limit = f"Chance of exceeding {number(spread.exceed or 0)}"
-    return section(caption, prediction_maps, points, columns, limit, remote)
+    return section(caption, MAPS, points, columns, limit, remote)
 
 
 def _profiles(fitted: Adapter, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:

@@ -12,6 +12,8 @@ import platformdirs
 
 def prepare() -> None:
     keep_compiled_code()
+    # Idle BLAS threads would spin for 2²⁶ cycles, on cores that our own threads need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     # Imports make a million lasting objects, which the collector would search again and again.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tfield_jax.analysis.validation import Validation
     from tfield_jax.core.posterior import Posterior
 
+FIGURE = "report.validation:validation_figure"
 _SCHEMES = (
     "What to hold out: leave-one-out, k-fold, blocks (spatial), gaps (as wide as the map's) or "
     "(wishart) years."
@@ -53,9 +54,9 @@ def validation_summary(
         "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
         "bands show what chance alone would give, were the errors independent."
     )
-    picture = Picture.of(
-        caption, "analysis.validation.figures:validation_figure", validation, quantity
-    )
+    cases = validation.cases
+    columns = cases.observed, cases.median, cases.covered, cases.pit
+    picture = Picture.of(caption, FIGURE, *columns, validation.level, quantity)
     section = Section(
         title, [validation.description], [scores], [picture], f"{validation.verdict}."
     )

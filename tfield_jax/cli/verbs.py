@@ -77,10 +77,14 @@ def map_(
     fitted = adapter.fit(data, **fit_flags)
     preview = Preview(fitted.schema, fitted.predictor(**asked))
     targets = places.choose(fitted.schema, fitted.sites, main=False)
+    told = _account(fitted)
+    for section in told.sections:
+        section.begin()
     written = _write_predictions(fitted, asked, preview, targets, predictions)
     fitted.save(saved)
 
-    maps, told = prediction_section(fitted, asked, preview, fade=not places.at), _account(fitted)
+    maps = prediction_section(fitted, asked, preview, fade=not places.at)
+    maps.begin()
     write_sections(picture, "", [maps])
     write_sections(page, _title(fitted), [maps, *fitted.maps(), *told.sections])
     return told + Summary(values=written.values) + wrote(*paths)

@@ -16,6 +16,10 @@ from tfield_jax.core.progress import shown_by
 
 _in_worker = contextvars.ContextVar("inside a worker thread", default=False)
 
+# glibc gives each freed array back to the system, to fault it in again page by page, until it has
+# seen a larger one freed. This block is never touched, so it costs nothing.
+bytes(2**24)
+
 
 def cores() -> int:
     """How many the caller may use: one, if it is itself one of several threads."""

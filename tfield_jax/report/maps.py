@@ -11,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
+from tfield_jax.report.ground import as_raster, extent_of, true_aspect, unwrapped
 from tfield_jax.report.style import INK, VALUES, new_figure
 
 _MOST_MARKED_SITES = 3000  # more would hide the map
@@ -44,9 +44,11 @@ def map_figure(
     remote: np.ndarray | None = None,
 ) -> Figure:
     """A panel for each layer of values at `points`, which has two columns."""
-    shown = _unwrapped(points, points) if lonlat else points
-    width, height = _extent(shown)
-    shape = float(np.clip(height / width * (_aspect(shown, lonlat) or width / height), 0.3, 1.4))
+    shown = unwrapped(points, points) if lonlat else points
+    width, height = extent_of(shown)
+    shape = float(
+        np.clip(height / width * (true_aspect(shown, lonlat) or width / height), 0.3, 1.4)
+    )
     if columns is None:
         wide = shape < 0.55 and len(layers) == 2
         columns = 1 if wide else 2 if len(layers) == 4 else min(len(layers), 3)
@@ -86,11 +88,11 @@ def draw_map(
     points, values = points[located], np.asarray(layer.values, dtype=float)[located]
     remote = np.zeros(len(points)) if remote is None else remote[located]
     if lonlat:
-        sites = None if sites is None else _unwrapped(sites, points)
-        points = _unwrapped(points, points)
+        sites = None if sites is None else unwrapped(sites, points)
+        points = unwrapped(points, points)
     scale = _colour_scale(layer, values[remote <= remote.min(initial=1)])
     paint: dict[str, Any] = {"cmap": layer.colours, "norm": scale}
-    if raster := _raster(points, np.column_stack([values, remote])):
+    if raster := as_raster(points, np.column_stack([values, remote])):
         (image, veil), extent = raster
         # Few cells are shown as the blocks they are; many would only look jagged that way.
         smoothing = "bilinear" if max(image.shape) >= 100 else "nearest"
@@ -107,29 +109,13 @@ def draw_map(
     if sites is not None and len(sites) <= _MOST_MARKED_SITES:
         _mark_sites(axes, sites, layer.site_values, paint)
     axes.set(title=layer.title, xlabel=coords[0], ylabel=coords[1])
-    axes.set_aspect(_aspect(points, lonlat) or "auto")
-    width, height = _extent(points)
+    axes.set_aspect(true_aspect(points, lonlat) or "auto")
+    width, height = extent_of(points)
     axes.xaxis.set_major_locator(MaxNLocator(2 if height > 1.8 * width else 4, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     if colour_bar:
         bar = axes.figure.colorbar(ScalarMappable(**paint), ax=axes, label=layer.label, pad=0.02)
         bar.outline.set_visible(False)
-
-
-def remoteness(points: np.ndarray, sites: np.ndarray, lonlat: bool) -> np.ndarray:
-    """0 for a point among the sites, rising to 1 well beyond their usual spacing.
-
-    It is 0 throughout if the sites leave no more than the map's corners bare.
-    """
-    if lonlat:
-        points, sites = _unwrapped(points, points), _unwrapped(sites, points)
-    width, height = _extent(points)
-    as_drawn = np.array([1, _aspect(points, lonlat) or width / height])
-    tree = KDTree(np.unique(sites, axis=0) * as_drawn)
-    spacing = np.quantile(tree.query(tree.data, [min(4, tree.n)])[0], 0.9)
-    reach = max(spacing, 0.04 * np.hypot(*_extent(tree.data)))
-    remote = np.clip(2 * (tree.query(np.nan_to_num(points) * as_drawn)[0] / reach - 1), 0, 1)
-    return remote * (remote.mean() > 0.1)
 
 
 def _mark_sites(
@@ -150,59 +136,3 @@ def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:
     values = values[np.isfinite(values)]
     low, high = layer.limits or ((values.min(), values.max()) if values.size else (0, 1))
     return LogNorm(low, high) if layer.log and 0 < low < high else Normalize(low, high)
-
-
-def _extent(points: np.ndarray) -> tuple[float, float]:
-    width, height = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
-    return float(width or height or 1), float(height or width or 1)
-
-
-def _aspect(points: np.ndarray, lonlat: bool) -> float | None:
-    """The ratio that keeps distances true, or None where the axes seem to differ in units."""
-    if lonlat:
-        middle = (np.nanmin(points[:, 1]) + np.nanmax(points[:, 1])) / 2
-        return 1 / math.cos(math.radians(min(abs(middle), 75)))
-    width, height = _extent(points)
-    return 1.0 if 1 / 8 < height / width < 8 else None
-
-
-def _unwrapped(points: np.ndarray, mapped: np.ndarray) -> np.ndarray:
-    """Longitudes moved by whole turns, so that the date line does not cut the mapped region."""
-    longitudes = mapped[np.isfinite(mapped[:, 0]), 0]
-    seam = (longitudes.min() + longitudes.max()) / 2 - 180
-    around = np.unique(longitudes)
-    gaps = np.diff(around)
-    usual = gaps.min() if gaps.size > 1 else 0
-    if gaps.size and gaps.max() > 1.5 * max(360 - np.ptp(around), usual) + 10:
-        seam = around[gaps.argmax()] + gaps.max() / 2
-    turns = np.where(np.abs(points[:, 0] - seam - 180) <= 180, 0, (points[:, 0] - seam) // 360)
-    return np.column_stack([points[:, 0] - 360 * turns, points[:, 1]])
-
-
-def _raster(
-    points: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, tuple[float, float, float, float]] | None:
-    """An image of each column of values, and the edges, if the points fairly fill a lattice."""
-    east, north = _lattice(points[:, 0]), _lattice(points[:, 1])
-    if east is None or north is None:
-        return None
-    (column, left, right), (row, bottom, top) = east, north
-    shape = int(row.max()) + 1, int(column.max()) + 1
-    if shape[0] * shape[1] > 12 * len(points):
-        return None
-    images = np.full((values.shape[1], *shape), np.nan)
-    images[:, row, column] = values.T
-    return images, (left, right, bottom, top)
-
-
-def _lattice(positions: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-    """Each position's cell number, and the outer edges, if evenly spaced up to rounding."""
-    distinct = np.unique(positions)
-    if not 2 <= len(distinct) <= len(positions) / 2:
-        return None
-    gaps = np.diff(distinct)
-    step = np.ptp(distinct) / np.rint(gaps / gaps.min()).sum()
-    cells = (positions - distinct[0]) / step
-    if np.abs(cells - np.rint(cells)).max() > 0.1:
-        return None
-    return np.rint(cells).astype(np.int64), distinct[0] - step / 2, distinct[-1] + step / 2

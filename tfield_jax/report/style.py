@@ -30,6 +30,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 10.5,
     "axes.titleweight": "bold",
+    "axes.titley": 1.0,  # left open, it costs a search for what a title might hit
     "font.size": 9,
     "grid.color": FAINT,
     "legend.frameon": False,
@@ -75,12 +76,16 @@ def render(draw: Callable[[], Figure], file_format: str = "png") -> bytes:
             figure.set_dpi(_SETTINGS["savefig.dpi"])
             layout.execute(figure)
             figure.set_layout_engine(None)
-        figure.savefig(content, format=file_format, metadata=_NO_STAMP.get(file_format))
+        figure.savefig(content, format=file_format, **_SAVING.get(file_format, {}))
     return content.getvalue()
 
 
 # Without a date or a version inside, the same job writes the same bytes.
-_NO_STAMP = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 4}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
 def _plain_log_labels(axes: Axes) -> None:

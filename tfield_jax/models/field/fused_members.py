@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.kernels.standard import FAMILIES, ordinary
 from tfield_jax.models.field.kriging import Kriging, Marginals
 from tfield_jax.models.field.observations import FieldTargets
@@ -27,6 +28,7 @@ def can_fuse(typical: Kriging, targets: FieldTargets) -> bool:
     return standard and many
 
 
+@one_blas_thread()
 def fused_marginals(
     members: Kriging, targets: FieldTargets, latent: bool, tolerance: float
 ) -> Marginals:

@@ -80,7 +80,8 @@ def maps_section(
     design, offset = survey.samples.design.mean(axis=0), np.median(survey.samples.offset)
 
     def draw() -> "Figure":
-        from tfield_jax.report.maps import Layer, remoteness
+        from tfield_jax.report.ground import remoteness
+        from tfield_jax.report.maps import Layer
 
         cells = grid[remoteness(grid, np.asarray(posterior.x), posterior.model.lonlat) == 0]
         ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
