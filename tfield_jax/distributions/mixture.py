@@ -29,7 +29,7 @@ from tfield_jax.numerics.quadrature import integrate
 from tfield_jax.numerics.roots import find_root
 
 # Components × targets worked at once on the host: few enough to stay in the processor's cache.
-_BLOCK = 2**16
+_BLOCK = 2**17
 # From this many components × targets, tabulating a shared df's cdf repays its cost.
 _TABULATE_FROM = 2**13
 
@@ -235,7 +235,8 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     start = _weighted(weights, near)
     arguments = (weights, t.df, loc, rate, inner_tail)
     exact, fast = partial(excess, None), partial(excess, table)
-    root = find_root(exact, *bracket, start=start, args=arguments, stand_in=fast)
+    rough = 2 if table else 0
+    root = find_root(exact, *bracket, start=start, args=arguments, stand_in=fast, rough_steps=rough)
     if not is_concrete(tail) or (tail == 0).any():
         root = xp.where((tail == 0) & (_weighted(weights, scale) > 0), -np.inf, root)
     return centre + side * width * root

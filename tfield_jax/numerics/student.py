@@ -87,7 +87,9 @@ def quantile_bounds(df: Array, tail: Array) -> tuple[Array, Array, Array]:
     That spares a program one search within another. On the host the quantile itself is as cheap.
     """
     if is_concrete(df, tail):
-        return (quantile(df, tail),) * 3
+        if np.size(df) > 1 or np.size(tail) != 1:
+            return (quantile(df, tail),) * 3
+        return (np.full(np.broadcast(df, tail).shape, _one_quantile(df.item(), tail.item())),) * 3
     df, score = finite_df(df), backend.special.ndtri(tail)
     widest = xp.maximum(df - 0.5, xp.minimum(df, 1) ** 2 / 10)  # his bound ends at df = ½
     low, near, high = (
@@ -95,6 +97,12 @@ def quantile_bounds(df: Array, tail: Array) -> tuple[Array, Array, Array]:
         for side, shrunk in [(1, widest), (0, (df + widest) / 2), (-1, df)]
     )
     return -low, -near, -high
+
+
+@functools.lru_cache(maxsize=16)
+def _one_quantile(df: float, tail: float) -> float:
+    """A map asks for the same one in each of its blocks."""
+    return float(quantile(np.asarray(df), np.asarray(tail)))
 
 
 def _from_normal_score(df: Array, score: Array) -> Array:
@@ -139,7 +147,8 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
     rise = np.diff(value)
     square, cube = 3 * rise - 2 * slope[:-1] - slope[1:], slope[:-1] + slope[1:] - 2 * rise
     square[[0, -1]] = cube[[0, -1]] = 0
-    value, slope = value[:-1], slope[:-1]
+    double = value[:-1], slope[:-1], square, cube
+    single = tuple(part.astype(np.float32) for part in double)
 
     def cdf_and_pdf(z: Array) -> tuple[Array, Array]:
         largest = float(np.finfo(z.dtype).max) ** 0.49
@@ -148,8 +157,9 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
         place = xp.copysign(xp.log(xp.abs(z) + root), z) * per_unit  # arcsinh itself is slower
         start = xp.minimum(xp.maximum(xp.floor(place), -half), half - 1)
         offset, cell = place - start, start.astype(int) + half
+        table = single if z.dtype == np.float32 else double
         at_start, linear, second, third = (
-            xp.take(part, cell, mode="clip") for part in unshared((value, slope, square, cube))
+            xp.take(part, cell, mode="clip") for part in unshared(table)
         )
         third = third * offset
         second = second + third

@@ -17,7 +17,7 @@ SAMPLE = 256  # targets on which single precision is compared with double
 _FEWEST_ROUNDED = 8 * SAMPLE
 _BEYOND_SAMPLE = 4  # the worst rounding may be this many times the worst in the sample
 _NEARLY_ALL = 0.98  # of the sample must tolerate the rounding, as the rest is done twice
-_CHUNK = 4096
+_CHUNK = 8192
 _TARGETS_PER_ROW = 8  # fewer do not repay inverting the factors
 
 
