@@ -25,6 +25,7 @@ class Model(Module, Generic[P]):
     starts: ClassVar[int | None] = None
     tolerance: ClassVar[float] = 1e-9
     profile_intervals: ClassVar[bool] = False  # where the curvature says too little
+    long_program: ClassVar[bool] = False  # compiling the likelihood outlasts the search
 
     @abc.abstractmethod
     def prepare(self, *args: Any, **options: Any) -> tuple[Self, Any]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.dispatch import quickly_compiled
 
 if TYPE_CHECKING:
     import optax
@@ -83,8 +84,7 @@ def begin(position: Array, optimizer: optax.GradientTransformation | None, max_s
     return State(position, unseen, memory, count, count, jnp.full(max_steps, unseen.loss))
 
 
-@eqx.filter_jit
-def advance(
+def _advance(
     loss: Loss,
     optimizer: optax.GradientTransformation | None,
     state: State,
@@ -106,6 +106,9 @@ def advance(
     return jax.lax.while_loop(
         lambda state: (state.status == Status.RUNNING) & (state.steps < until), step, state
     )
+
+
+advance, advance_sooner = eqx.filter_jit(_advance), quickly_compiled(_advance)
 
 
 @jax.jit

@@ -138,7 +138,8 @@ class Search:
 
     def _advance(self, state: State, until: int) -> State:
         limits = np.asarray(until, np.int32), np.asarray(self.tolerance)
-        return loop.advance(self.objective, self.optimizer, state, *limits)
+        advance = loop.advance_sooner if self.objective.space.model.long_program else loop.advance
+        return advance(self.objective, self.optimizer, state, *limits)
 
 
 def _each(function: Callable[[Array], Any], rows: Array) -> Any:

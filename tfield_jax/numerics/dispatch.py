@@ -18,6 +18,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _NORMALS_AT_ONCE = 4096
+# The older generator of CPU loops compiles in two thirds of the time. Some of its code is slower.
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def compiled_unless(on_host: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -38,6 +40,32 @@ def compiled_unless(on_host: Callable[..., bool]) -> Callable[[Callable[P, T]], 
 def compiled_when_traced(function: Callable[P, T]) -> Callable[P, T]:
     """A plain call compiles nothing, and a bare `grad` or `vmap` compiles its loops only once."""
     return compiled_unless(lambda *_, **__: not under_transform())(function)
+
+
+def quickly_compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`filter_jit` for a long program, whose compiling a user would wait for."""
+    usual = eqx.filter_jit(function)
+    quick = eqx.filter_jit(function, compiler_options=_QUICK_OPTIONS)  # type: ignore[call-overload]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        # Only the outermost program can take options.
+        chosen = usual if under_transform() or not _takes_quick_options() else quick
+        return chosen(*args, **options)
+
+    return call
+
+
+@functools.cache
+def _takes_quick_options() -> bool:
+    """XLA's options come and go with its versions."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile(_QUICK_OPTIONS)
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 def on_host_if_concrete(*trees: Any) -> AbstractContextManager[Any]:

@@ -61,7 +61,7 @@ def _serve(wanted: list[str]) -> None:
     for path in wanted:
         registry.resolve(path)
     render(lambda: new_figure(panel=(1, 1))[0])  # the first figure loads the fonts
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         pickle.dump(render(pickle.load(sys.stdin.buffer)), answers)
         answers.flush()
 

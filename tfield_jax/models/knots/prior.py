@@ -86,6 +86,7 @@ class KnotPrior(Model[P]):
     starts: ClassVar[int] = 6
     tolerance: ClassVar[float] = 1e-6  # any looser, and a sharp length-scale stops df short
     profile_intervals: ClassVar[bool] = True
+    long_program: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.ar1 and self.autocorrelation is None:

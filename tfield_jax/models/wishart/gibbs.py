@@ -99,7 +99,7 @@ class GapSampler:
         if not self._is_large or len(chains) < 2 * _GROUPS:
             return self._run(chains, random, kept, thin)
         groups = zip(np.array_split(chains, _GROUPS), random.spawn(_GROUPS), strict=True)
-        states = map_in_threads(lambda group: self._run(*group, kept, thin), groups)
+        states = map_in_threads(lambda group: self._run(group[0], group[1], kept, thin), groups)
         return np.concatenate(list(states), axis=1)
 
     def _run(self, chains: Array, random: np.random.Generator, kept: int, thin: int) -> Array:

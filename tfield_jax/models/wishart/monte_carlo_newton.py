@@ -24,6 +24,7 @@ from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import to_host, xp
+from tfield_jax.numerics.dispatch import quickly_compiled
 
 MOST_ROUNDS = 30
 _NEAR = 1.0  # a step that promises less log likelihood than this is near the top
@@ -100,10 +101,12 @@ class LocalLikelihood(eqx.Module):
         rounds_near = int(self.rounds_near) + 1 if promise < _NEAR else 0
         effort, centre = Effort.of(self.network.missing), self.vector.of(model)
         # Rounds that fail to settle are most likely held up by noise, so they draw more.
-        batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + round // 15) ** 2
-        if promise > _FAR:
-            batches = -(-batches // 2)
+        batches = (
+            -(-effort.draws // (_KEPT * effort.chains)) * (1 + (round - rounds_near) // 15) ** 2
+        )
         burn = effort.thin * (10 if round == 0 else 4)
+        if promise > _FAR:
+            batches, burn = -(-batches // 2), burn // 2 if round else burn
         gradient, chains = self._gradient(model, self.chains, round, burn, batches)
         carried = self.gradient - self.information @ (centre - self.centre)
         fresh = dataclasses.replace(
@@ -155,7 +158,7 @@ class LocalLikelihood(eqx.Module):
         return np.mean(to_host(gradients), axis=0, dtype=float), chains
 
 
-@eqx.filter_jit
+@quickly_compiled
 def _complete_gradient(
     model: WishartPrior, network: Network, vector: ParameterVector, draws: Array
 ) -> Array:

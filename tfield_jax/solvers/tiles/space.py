@@ -44,7 +44,7 @@ def _correlations(
     a, b = (scaling.T @ (points - columns[0]).T for points in (rows, columns))
     left = np.concatenate([-2 * a, [(a * a).sum(axis=0), np.ones(len(rows))]]).T
     right = np.concatenate([b, [np.ones(len(columns)), (b * b).sum(axis=0)]])
-    matrix = np.empty((len(rows), len(columns)), dtype)
+    matrix: np.ndarray = np.empty((len(rows), len(columns)), dtype)
     height = 1 + 8 * CACHED_NUMBERS // (len(columns) * matrix.itemsize)
     for top in range(0, len(rows), height):
         part = matrix[top : top + height]
