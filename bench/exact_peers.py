@@ -3,6 +3,7 @@
 That is a zero-mean unit Matérn field plus noise. PyKrige always estimates a constant mean.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,8 @@ import tfield_jax as tj
 from bench.harness import timed
 from tfield_jax.core.geometry import Frame
 
-CHUNK = 2000  # targets at a time: peers are slower, or run out of memory, on all at once
+CHUNKS = (250, 1000, 2000)  # targets at a time; each peer gets the fastest for it
+CHUNK = max(CHUNKS)
 
 Predictor = Callable[[np.ndarray], Any]  # embedded targets to a measurement's mean and variance
 Gradient = Callable[[], Any]  # in the logs of variance, length-scale and noise
@@ -147,17 +149,21 @@ def worst_error(loc: Any, scale: Any, exact: tj.StudentT) -> float:
     return float(np.max(np.abs([loc - exact.loc, scale - exact.scale]) / exact.scale))
 
 
+def _in_chunks(predict: Predictor, points: np.ndarray, size: int) -> list[Any]:
+    return [predict(part) for part in np.array_split(points, -(-len(points) // size))]
+
+
 def predictions_by_peers(problem: Problem, targets: np.ndarray) -> dict[str, tuple[float, float]]:
     """Each peer's warm seconds for these targets, and how far it is from our dense path."""
     results = {}
     for name, build in PEERS.items():
         # PyKrige inverts its matrix at every call, so it is given larger chunks.
-        trend, chunk = ("constant", 5 * CHUNK) if name == "PyKrige" else ("zero", CHUNK)
-        chunks = np.array_split(problem.embedded(targets), -(-len(targets) // chunk))
+        trend, sizes = ("constant", [5 * CHUNK]) if name == "PyKrige" else ("zero", CHUNKS)
         with jax.enable_x64(True):
-            predict, _ = build(problem)
-            predict(chunks[0][:CHUNK])
-            seconds, parts = timed(lambda: [predict(part) for part in chunks])  # noqa: B023
+            in_chunks = functools.partial(_in_chunks, build(problem)[0])
+            points = problem.embedded(targets)
+            size = min(sizes, key=lambda size: timed(lambda: in_chunks(points[:CHUNK], size), 2)[0])  # noqa: B023
+            seconds, parts = timed(functools.partial(in_chunks, points, size))
         mean, variance = np.hstack([np.array(part) for part in parts])
         posterior = problem.field(trend).condition(problem.x, problem.y)
         exact = posterior.predict(targets[:CHUNK], tolerance=0)

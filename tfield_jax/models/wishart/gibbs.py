@@ -129,7 +129,7 @@ class GapSampler:
             self._shift(state, solved, weights, moves, random)
 
         count = chains * sum(len(block.responses) for block in self.blocks)
-        noise = random.standard_normal((count, columns)).astype(state.dtype, copy=False)
+        noise = random.standard_normal((count, columns), "f" if self._is_large else "d")
         noise = (noise @ self.column_root).reshape(chains, -1, columns)
         with _ROW_BY_ROW:
             self._redraw_rows(state, weights, noise)
@@ -213,8 +213,8 @@ def _kriging_weights(covariance: Array, precision: Array, gaps: Array, others: A
 
     def solve(matrix: Array, small: Array, large: Array) -> Array:
         rows = matrix[small]
-        factor = linalg.cho_factor(rows[:, small], check_finite=False)
-        return linalg.cho_solve(factor, rows[:, large], check_finite=False)
+        factor = linalg.cho_factor(rows.take(small, axis=1).T, overwrite_a=True, check_finite=False)
+        return linalg.cho_solve(factor, matrix[large].take(small, axis=1).T, check_finite=False)
 
     if len(others) <= len(gaps):
         return solve(covariance, others, gaps)

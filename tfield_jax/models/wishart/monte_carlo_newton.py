@@ -107,7 +107,7 @@ class LocalLikelihood(eqx.Module):
         burn = effort.thin * (10 if round == 0 else 4)
         if promise > _FAR:
             batches, burn = -(-batches // 2), burn // 2 if round else burn
-        gradient, chains = self._gradient(model, self.chains, round, burn, batches)
+        gradient, chains = self._gradient(model, self.chains, round, burn, effort.thin, batches)
         carried = self.gradient - self.information @ (centre - self.centre)
         fresh = dataclasses.replace(
             self,
@@ -119,7 +119,7 @@ class LocalLikelihood(eqx.Module):
         # Measuring the information is most of the cost, so on the way up it is only updated.
         arrived = rounds_near == 1 and np.abs(centre - self.measured_at).max() > 0.7
         if arrived or (round % 10 == 0 and not rounds_near):
-            information = fresh._information(model, round, burn=4 * effort.thin)
+            information = fresh._information(model, round, burn=5 * effort.thin - 1)
             return dataclasses.replace(fresh, information=information, measured_at=centre)
         if rounds_near:  # steps are too short to show the curvature through the noise
             return fresh
@@ -131,7 +131,8 @@ class LocalLikelihood(eqx.Module):
         gradients, half = [], self.chains[::2]
 
         def nudged(step: Array) -> Array:
-            return self._gradient(self.vector.moved(model, step), half, -1 - round, burn, 1)[0]
+            # A difference under common random numbers has little noise for thinning to remove.
+            return self._gradient(self.vector.moved(model, step), half, -1 - round, burn, 1, 1)[0]
 
         with task("Measuring what the gaps hide", len(steps)) as advance, one_blas_thread():
             for gradient in map_in_threads(nudged, steps):
@@ -141,13 +142,14 @@ class LocalLikelihood(eqx.Module):
         values, vectors = np.linalg.eigh((slopes + slopes.T) / 2)
         return vectors * np.maximum(np.abs(values), _LEAST_INFORMATION) @ vectors.T
 
+    @one_blas_thread()
     def _gradient(
-        self, model: WishartPrior, chains: Array, stream: int, burn: int, batches: int
+        self, model: WishartPrior, chains: Array, stream: int, burn: int, thin: int, batches: int
     ) -> tuple[Array, Array]:
         """The observed-data gradient, and the chains' last state."""
         network, missing = self.network, self.network.missing
         random = np.random.default_rng([int(network.seed), 2, stream % 2**32])
-        sampler, thin = GapSampler.of(model.prior(network), missing), Effort.of(missing).thin
+        sampler = GapSampler.of(model.prior(network), missing)
         chains = sampler.run(np.where(missing, chains, model.records(network)), random, 1, burn)[0]
         gradients, size = [], _KEPT * len(self.chains) // 2
         for _ in range(batches):

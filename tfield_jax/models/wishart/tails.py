@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from tfield_jax.core.errors import note
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.distributions.transforms import SinhArcsinh, Transform, as_transform
 from tfield_jax.models.wishart.monotone_missing import fullest_first
 from tfield_jax.models.wishart.network import Network, site_anomalies
@@ -64,6 +65,7 @@ def _whitened_nested(anomalies: Array, seen: Array, covariance: Array) -> Array:
     return xp.take(seen, order, axis=2) * xp.tensordot(xp.take(anomalies, order, 2), inverse.T, 1)
 
 
+@one_blas_thread()
 def _whitened_by_year(anomalies: Array, seen: Array, covariance: Array) -> Array:
     white = np.zeros_like(anomalies)
     for row in map(tuple, np.argwhere(seen.any(axis=2))):

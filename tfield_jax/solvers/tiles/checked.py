@@ -31,7 +31,8 @@ def tiles_pay(factor: CholeskyFactor, targets: Array) -> bool:
     if targets.ndim != 2 or targets.shape[1] > 3 or not factor.kernel.is_smooth:
         return False
     dense_cost = len(targets) * sites * (sites + CORRELATION_COST)
-    return sites >= FEWEST_SITES and len(targets) > 2 * sites + 4000 and dense_cost > 4e9
+    fewest_targets = 2 * sites + 4000 + 50 * factor.whitened.shape[-1]
+    return sites >= FEWEST_SITES and len(targets) > fewest_targets and dense_cost > 4e9
 
 
 def project_by_tiles(
