@@ -3,8 +3,7 @@
 That is a zero-mean unit Matérn field plus noise. PyKrige always estimates a constant mean.
 """
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from bench.harness import timed
 from tfield_jax.core.geometry import Frame
 
 CHUNKS = (250, 1000, 2000)  # targets at a time; each peer gets the fastest for it
-CHUNK = max(CHUNKS)
+CHUNK, TRIAL = max(CHUNKS), 6000
 
 Predictor = Callable[[np.ndarray], Any]  # embedded targets to a measurement's mean and variance
 Gradient = Callable[[], Any]  # in the logs of variance, length-scale and noise
@@ -149,8 +148,14 @@ def worst_error(loc: Any, scale: Any, exact: tj.StudentT) -> float:
     return float(np.max(np.abs([loc - exact.loc, scale - exact.scale]) / exact.scale))
 
 
-def _in_chunks(predict: Predictor, points: np.ndarray, size: int) -> list[Any]:
-    return [predict(part) for part in np.array_split(points, -(-len(points) // size))]
+def _at_best_chunk(
+    predict: Predictor, points: np.ndarray, sizes: Sequence[int]
+) -> tuple[float, list[Any]]:
+    def best_of_two(points: np.ndarray, size: int) -> tuple[float, list[Any]]:
+        chunks = np.array_split(points, -(-len(points) // size))
+        return timed(lambda: [predict(chunk) for chunk in chunks], 2)
+
+    return best_of_two(points, min(sizes, key=lambda size: best_of_two(points[:TRIAL], size)[0]))
 
 
 def predictions_by_peers(problem: Problem, targets: np.ndarray) -> dict[str, tuple[float, float]]:
@@ -160,10 +165,7 @@ def predictions_by_peers(problem: Problem, targets: np.ndarray) -> dict[str, tup
         # PyKrige inverts its matrix at every call, so it is given larger chunks.
         trend, sizes = ("constant", [5 * CHUNK]) if name == "PyKrige" else ("zero", CHUNKS)
         with jax.enable_x64(True):
-            in_chunks = functools.partial(_in_chunks, build(problem)[0])
-            points = problem.embedded(targets)
-            size = min(sizes, key=lambda size: timed(lambda: in_chunks(points[:CHUNK], size), 2)[0])  # noqa: B023
-            seconds, parts = timed(functools.partial(in_chunks, points, size))
+            seconds, parts = _at_best_chunk(build(problem)[0], problem.embedded(targets), sizes)
         mean, variance = np.hstack([np.array(part) for part in parts])
         posterior = problem.field(trend).condition(problem.x, problem.y)
         exact = posterior.predict(targets[:CHUNK], tolerance=0)
