@@ -1,5 +1,6 @@
 """The nearest-neighbour solver on real data, beside GPBoost; and how its cost grows."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ def run(quick: bool) -> Iterator[Table]:
     yield satellite(quick)
     yield globe(quick)
     yield thresholds([300] if quick else [300, 800, 6000])
+    yield maps(*(([500], 100) if quick else ([6100, 100_000], 1000)))
     yield growth(1000 if quick else 20_000)
 
 
@@ -117,6 +119,21 @@ def thresholds(sizes: list[int]) -> Table:
         "the median against the surface itself, at 2,000 new points.",
         ["rows", "noise sd", "error", "with one row more", "ratio"],
         [[f"{n:,}", noise, a, b, b / a] for (n, noise), (a, b) in zip(pairs, errors, strict=True)],
+    )
+
+
+def maps(sizes: list[int], side: int) -> Table:
+    grid, rows = np.indices((side, side)).reshape(2, -1).T / side, []
+    field = tj.Field(tj.kernels.Matern32(0.2), 0.01, neighbours=NEIGHBOURS)
+    for size in sizes:
+        x = np.random.default_rng(0).random((size, 2))
+        posterior = field.condition(x, np.sin(6 * x[:, 0]))
+        rows.append([f"{size:,}", timed(functools.partial(posterior.predict, grid))[0]])
+    return Table(
+        f"A {side:,} × {side:,} map by nearest neighbours",
+        f"Uniform points, a Matérn 3/2 kernel and {NEIGHBOURS} neighbours, with compiling.",
+        ["observations", "seconds"],
+        rows,
     )
 
 
