@@ -140,7 +140,8 @@ def tabulated(df: float) -> Callable[[Array], tuple[Array, Array]]:
     """
     half, per_unit = 8192, 512
     u = np.arange(-half, half + 1) / per_unit
-    value = log_cdf(df, np.sinh(u))
+    lower = np.concatenate([log_cdf(df, part) for part in np.array_split(np.sinh(u[:half]), 16)])
+    value = np.r_[lower, -np.log(2), np.log1p(-np.exp(lower[::-1]))]
     slope = np.exp(np.minimum(log_pdf(df, np.sinh(u)) - value, 50)) * np.cosh(u) / per_unit
     # Far below underflow, the difference of logarithms above is rounding noise.
     value, slope = np.maximum(value, -740), np.where(value < -740, 0, slope)

@@ -10,7 +10,7 @@ smooth functions of the parameters for a given seed, which lets the fit differen
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, final
 
 import numpy as np
@@ -64,7 +64,8 @@ class GapSampler:
 
     @classmethod
     @one_blas_thread()
-    def of(cls, prior: MatrixT, missing: Array) -> Self:
+    def of(cls, prior: MatrixT, missing: Array, like: Self | None = None) -> Self:
+        """`like` is a sampler of the same gaps, whose kriging weights may still hold."""
         years, responses, sites = missing.shape
         upper = np.asarray(prior.factorise().upper, dtype=float)
         if swapped := years > 2 * responses * sites:
@@ -75,6 +76,8 @@ class GapSampler:
             row_scale, correlation = map(np.asarray, (prior.year_covariance(), prior.correlation))
             patterns = [np.ones(responses), *(np.eye(responses) if responses > 1 else [])]
             directions = [np.outer(z, pattern) for z in prior.design.T for pattern in patterns]
+        if like is not None and like._has_covariance(upper, correlation):
+            return replace(like, prior=prior, row_scale=row_scale)
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
         inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
         covariance = upper.T @ upper
@@ -88,6 +91,10 @@ class GapSampler:
         return cls(
             prior, swapped, missing, row_scale, inverse, upper, precision, blocks, directions
         )
+
+    def _has_covariance(self, root: Array, correlation: Array) -> bool:
+        pairs = (root, self.column_root), (np.linalg.inv(correlation), self.response_precision)
+        return all(np.array_equal(new.astype(own.dtype), own) for new, own in pairs)
 
     @property
     def _is_large(self) -> bool:

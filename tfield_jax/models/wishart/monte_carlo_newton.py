@@ -7,7 +7,7 @@ steps shorter by the share of the information that is missing, which for δ can 
 """
 
 import dataclasses
-from typing import Self, final
+from typing import NamedTuple, Self, final
 
 import equinox as eqx
 import jax
@@ -33,6 +33,22 @@ _ROUNDS_NEAR = 3  # how many gradients near the top are averaged
 _KEPT = 4  # states of each chain in one batch
 _STEP = 1e-3
 _LEAST_INFORMATION = 0.2
+
+
+class _Schedule(NamedTuple):
+    """The sweeps for one gradient: before the first state kept, and between states."""
+
+    burn: int
+    thin: int
+    batches: int
+
+    @classmethod
+    def of(cls, effort: Effort, unsettled_rounds: int, promise: float) -> Self:
+        # Rounds that fail to settle are most likely held up by noise, so they draw more.
+        batches = -(-effort.draws // (_KEPT * effort.chains)) * (1 + unsettled_rounds // 15) ** 2
+        if promise <= _FAR:
+            return cls(4 * effort.thin, effort.thin, batches)
+        return cls((10 if np.isinf(promise) else 2) * effort.thin, effort.thin, -(-batches // 2))
 
 
 @final
@@ -97,17 +113,15 @@ class LocalLikelihood(eqx.Module):
         return self._measured(model, round, promise=float(step @ self.information @ step / 2))
 
     def _measured(self, model: WishartPrior, round: int, promise: float) -> Self:
-        """`promise` is the gain in log likelihood that the step to `model` was taken for."""
+        """`promise` is the gain in log likelihood that the step to `model` was taken for.
+
+        It is infinite in the first round, whose chains have yet to burn in.
+        """
         rounds_near = int(self.rounds_near) + 1 if promise < _NEAR else 0
         effort, centre = Effort.of(self.network.missing), self.vector.of(model)
-        # Rounds that fail to settle are most likely held up by noise, so they draw more.
-        batches = (
-            -(-effort.draws // (_KEPT * effort.chains)) * (1 + (round - rounds_near) // 15) ** 2
+        gradient, chains = self._gradient(
+            model, self.chains, round, _Schedule.of(effort, round - rounds_near, promise)
         )
-        burn = effort.thin * (10 if round == 0 else 4)
-        if promise > _FAR:
-            batches, burn = -(-batches // 2), burn // 2 if round else burn
-        gradient, chains = self._gradient(model, self.chains, round, burn, effort.thin, batches)
         carried = self.gradient - self.information @ (centre - self.centre)
         fresh = dataclasses.replace(
             self,
@@ -119,20 +133,23 @@ class LocalLikelihood(eqx.Module):
         # Measuring the information is most of the cost, so on the way up it is only updated.
         arrived = rounds_near == 1 and np.abs(centre - self.measured_at).max() > 0.7
         if arrived or (round % 10 == 0 and not rounds_near):
-            information = fresh._information(model, round, burn=5 * effort.thin - 1)
+            information = fresh._information(model, round, effort)
             return dataclasses.replace(fresh, information=information, measured_at=centre)
         if rounds_near:  # steps are too short to show the curvature through the noise
             return fresh
         secant = self.information, centre - self.centre, self.gradient - gradient
         return dataclasses.replace(fresh, information=bfgs_update(*map(np.asarray, secant)))
 
-    def _information(self, model: WishartPrior, round: int, burn: int) -> Array:
+    def _information(self, model: WishartPrior, round: int, effort: Effort) -> Array:
         steps = _STEP * np.eye(len(self.centre) + 1, len(self.centre), k=-1)
         gradients, half = [], self.chains[::2]
+        # A difference under common random numbers has little noise for thinning to remove.
+        schedule = _Schedule(burn=5 * effort.thin - 1, thin=1, batches=1)
+        like = GapSampler.of(model.prior(self.network), self.network.missing)
 
         def nudged(step: Array) -> Array:
-            # A difference under common random numbers has little noise for thinning to remove.
-            return self._gradient(self.vector.moved(model, step), half, -1 - round, burn, 1, 1)[0]
+            moved = self.vector.moved(model, step)
+            return self._gradient(moved, half, -1 - round, schedule, like)[0]
 
         with task("Measuring what the gaps hide", len(steps)) as advance, one_blas_thread():
             for gradient in map_in_threads(nudged, steps):
@@ -144,12 +161,20 @@ class LocalLikelihood(eqx.Module):
 
     @one_blas_thread()
     def _gradient(
-        self, model: WishartPrior, chains: Array, stream: int, burn: int, thin: int, batches: int
+        self,
+        model: WishartPrior,
+        chains: Array,
+        stream: int,
+        schedule: _Schedule,
+        like: GapSampler | None = None,
     ) -> tuple[Array, Array]:
         """The observed-data gradient, and the chains' last state."""
         network, missing = self.network, self.network.missing
         random = np.random.default_rng([int(network.seed), 2, stream % 2**32])
-        sampler = GapSampler.of(model.prior(network), missing)
+        sampler, (burn, thin, batches) = (
+            GapSampler.of(model.prior(network), missing, like),
+            schedule,
+        )
         chains = sampler.run(np.where(missing, chains, model.records(network)), random, 1, burn)[0]
         gradients, size = [], _KEPT * len(self.chains) // 2
         for _ in range(batches):

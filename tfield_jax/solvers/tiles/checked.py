@@ -43,11 +43,12 @@ def project_by_tiles(
 ) -> Projection:
     """`dense(targets)`, to within `tolerance` of the predictive scale in location and in scale."""
     sample = np.random.default_rng(0).choice(len(targets), min(SAMPLE, len(targets)), replace=False)
-    exact_sums, exact_variance = dense(targets[sample])
     # Row-major, unlike a data frame's values: else `take` copies them all for every block.
     points = np.ascontiguousarray(targets, dtype=float)
-    chart = Chart.around(points, factor.kernel)
-    standardise, restore = _standard_columns(factor)
+    with one_blas_thread():  # NumPy's threads would still be spinning when SciPy's invert R
+        chart = Chart.around(points, factor.kernel)
+        standardise, restore = _standard_columns(factor)
+        exact_sums, exact_variance = dense(targets[sample])
     correlations = host_matrix(factor.kernel, points.shape[1])
     low_variance = float(np.quantile(exact_variance, 0.05))
     negligible = tolerance.errors_at(low_variance)[1] / REFINEMENT
@@ -101,12 +102,11 @@ def _sweep(
     """The tiles' answers, and which targets are so well known that a tile's error is too much."""
     sums, variance = np.zeros((len(points), restore.shape[1])), np.zeros(len(points))
     doubtful = np.ones(len(points), bool)
-    rounding = tiler.tolerance.errors_at(tiler.low_variance)
 
     def sweep(parts: list[Region]) -> Iterator[int]:
         leaves = (leaf for part in parts for leaf in tiler.leaves(tiler.narrowed(part), 1))
         tiled = (leaf for leaf in leaves if not isinstance(leaf.tile, Whole))
-        for block, block_sums, explained in evaluate(kernel, tiled, points, rounding):
+        for block, block_sums, explained in evaluate(kernel, tiled, points, tolerance):
             sums[block.rows], variance[block.rows] = block_sums @ restore, 1 - explained
             doubtful[block.rows] = ~(1 - explained > tolerance.least_variance(block.error))
             yield len(block.rows)

@@ -15,29 +15,30 @@ from tfield_jax.solvers.batching import map_on_devices
 from tfield_jax.solvers.tiles import chebyshev
 from tfield_jax.solvers.tiles.space import HostMatrix, host_matrix
 from tfield_jax.solvers.tiles.tile import Tile
-from tfield_jax.solvers.tiles.tree import Region
+from tfield_jax.solvers.tiles.tree import Region, Tolerance
 
 Answer = tuple[Region, np.ndarray, np.ndarray]  # some targets, with k′R⁻¹Z and k′R⁻¹k there
 
-HOST_BLOCK = 4096  # targets at a time, so that the working arrays stay in cache
+HOST_BLOCK = 8192  # targets at a time, so that the working arrays stay in cache
 BLOCK = 1024  # on devices, where each is padded
 BLOCKS_PER_DEVICE = 16
 CHECKED = 32  # of a leaf's targets are evaluated in float64 too
 BEYOND_CHECKED = 2.5  # how many times larger a rounding error may be at the others
+NEARLY_ALL = 0.99  # of its targets must tolerate the rounding, as the rest take the dense path
 
 
 def evaluate(
-    kernel: Kernel, leaves: Iterable[Region], points: np.ndarray, rounding: np.ndarray
+    kernel: Kernel, leaves: Iterable[Region], points: np.ndarray, tolerance: Tolerance
 ) -> Iterator[Answer]:
     """On a single CPU device, BLAS beats XLA's products, and pads and compiles nothing.
 
-    There a leaf is evaluated in float32, if that adds no more than `rounding` to its `error`.
+    There a leaf is evaluated in float32, if its `error` then stays within the `tolerance`.
     """
     if not alone_on_cpu():
         blocks = (leaf.part(block) for leaf in leaves for block in _blocks(leaf, BLOCK))
         return _on_devices(kernel, blocks, points)
     correlations = host_matrix(kernel, points.shape[1])
-    return (_on_host(correlations, leaf, points, rounding) for leaf in leaves)
+    return (_on_host(correlations, leaf, points, tolerance) for leaf in leaves)
 
 
 def _blocks(leaf: Region, size: int) -> list[slice]:
@@ -45,7 +46,7 @@ def _blocks(leaf: Region, size: int) -> list[slice]:
 
 
 def _on_host(
-    correlations: HostMatrix, leaf: Region, points: np.ndarray, rounding: np.ndarray
+    correlations: HostMatrix, leaf: Region, points: np.ndarray, tolerance: Tolerance
 ) -> Answer:
     (tile, places), targets = leaf.tile.centred(leaf.places), points.take(leaf.rows, axis=0)
 
@@ -67,8 +68,9 @@ def _on_host(
             np.linalg.norm(sums[checked] - exact_sums, axis=1),
             explained[checked] - exact_explained,
         )
-        if np.all((error := BEYOND_CHECKED * np.abs(misses).max(axis=1)) <= rounding):
-            return dataclasses.replace(leaf, error=leaf.error + error), sums, explained
+        error = leaf.error + BEYOND_CHECKED * np.abs(misses).max(axis=1)
+        if np.mean(1 - explained > tolerance.least_variance(error)) > NEARLY_ALL:
+            return dataclasses.replace(leaf, error=error), sums, explained
     sums, explained = projected(_blocks(leaf, HOST_BLOCK), float)
     return leaf, sums, explained
 
