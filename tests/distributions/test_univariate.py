@@ -176,3 +176,11 @@ def test_repr_shows_values():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("probability", [1e-9, 0.025, 0.5, 0.975])
+def test_quantiles_of_many_unlike_components_are_exact_after_a_rough_start(probability):
+    random = np.random.default_rng(0)
+    loc, scale = random.normal(size=(12, 2000)), np.exp(2 * random.normal(size=(12, 2000)))
+    found = tj.StudentTMixture(np.ones(12), 7.0, loc, scale).quantile(probability)
+    np.testing.assert_allclose(stats.t.cdf(found, 7, loc, scale).mean(axis=0), probability, 1e-8)

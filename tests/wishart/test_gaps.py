@@ -150,6 +150,18 @@ def test_only_a_well_conditioned_network_is_sampled_in_single_precision(net, len
     assert sampler.GapSampler.of(prior, missing).column_root.dtype == dtype
 
 
+@pytest.mark.parametrize(("change", "kept"), [({"df": 30.0}, True), ({"nugget": 0.4}, False)])
+def test_a_sampler_made_like_another_draws_as_a_fresh_one(net, known, change, kept):
+    first, second = (known(**each).condition(net.x, net.values) for each in ({}, change))
+    before, prior = (each.model.prior(each.network) for each in (first, second))
+    missing, chains = np.isnan(net.gappy)[:, None], net.values[None, :, None]
+    like = sampler.GapSampler.of(before, missing)
+    reused, fresh = (sampler.GapSampler.of(prior, missing, each) for each in (like, None))
+    draws = [each.run(chains, np.random.default_rng(0), 1, 2) for each in (reused, fresh)]
+    np.testing.assert_array_equal(*draws)
+    assert (reused.blocks is like.blocks) == kept
+
+
 def test_chains_that_never_meet_are_reported(net, known, monkeypatch):
     def stuck(self, chains, random, kept, thin):
         return (chains + 1e-3 * random.standard_normal(chains.shape))[None]

@@ -136,8 +136,8 @@ class GapSampler:
             self._shift(state, solved, weights, moves, random)
 
         count = chains * sum(len(block.responses) for block in self.blocks)
-        noise = random.standard_normal((count, columns), "f" if self._is_large else "d")
-        noise = (noise @ self.column_root).reshape(chains, -1, columns)
+        white = random.standard_normal((count, columns), "f" if self._is_large else "d")
+        noise = (white @ self.column_root).reshape(chains, -1, columns)
         with _ROW_BY_ROW:
             self._redraw_rows(state, weights, noise)
 
