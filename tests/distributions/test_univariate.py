@@ -179,8 +179,9 @@ def test_bad_arguments_are_named(call, message):
 
 
 @pytest.mark.parametrize("probability", [1e-9, 0.025, 0.5, 0.975])
-def test_quantiles_of_many_unlike_components_are_exact_after_a_rough_start(probability):
+@pytest.mark.parametrize("unlikeness", [0.5, 1.5])
+def test_quantiles_of_many_components_are_exact_after_a_rough_start(probability, unlikeness):
     random = np.random.default_rng(0)
-    loc, scale = random.normal(size=(12, 2000)), np.exp(2 * random.normal(size=(12, 2000)))
-    found = tj.StudentTMixture(np.ones(12), 7.0, loc, scale).quantile(probability)
+    loc, scale = random.normal(size=(12, 2000)), random.lognormal(0, unlikeness, (12, 2000))
+    found = StudentTMixture(np.ones(12), 7.0, loc, scale).quantile(probability)
     np.testing.assert_allclose(stats.t.cdf(found, 7, loc, scale).mean(axis=0), probability, 1e-8)

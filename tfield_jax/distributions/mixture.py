@@ -235,7 +235,8 @@ def _quantile(weights: Array, t: StudentT, probability: Array) -> Array:
     start = _weighted(weights, near)
     arguments = (weights, t.df, loc, rate, inner_tail)
     exact, fast = partial(excess, None), partial(excess, table)
-    rough = 2 if table else 0
+    # A rough search ends sooner, and could step over a component far narrower than the whole.
+    rough = 2 if table and is_concrete(rate) and not (rate > 1e3).any() else 0
     root = find_root(exact, *bracket, start=start, args=arguments, stand_in=fast, rough_steps=rough)
     if not is_concrete(tail) or (tail == 0).any():
         root = xp.where((tail == 0) & (_weighted(weights, scale) > 0), -np.inf, root)

@@ -137,9 +137,9 @@ class GapSampler:
 
         count = chains * sum(len(block.responses) for block in self.blocks)
         white = random.standard_normal((count, columns), "f" if self._is_large else "d")
-        noise = (white @ self.column_root).reshape(chains, -1, columns)
+        correlated = (white @ self.column_root).reshape(chains, -1, columns)
         with _ROW_BY_ROW:
-            self._redraw_rows(state, weights, noise)
+            self._redraw_rows(state, weights, correlated)
 
     def _redraw_rows(self, state: Array, weights: Array, noise: Array) -> None:
         chains, rows, responses, columns = state.shape
