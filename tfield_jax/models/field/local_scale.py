@@ -105,7 +105,8 @@ def _squares(placed: Array, centres: Array) -> Array:
 
 def _weight(squared_distance: Array, bandwidth: Array) -> Array:
     """Smooth, so that a map has no steps, and never 0, so that a far point has a scale."""
-    root = 1 / (1 + squared_distance / (3 * bandwidth**2))
+    reach = 3 * bandwidth**2
+    root = reach / (reach + squared_distance)
     return root * root * root
 
 
