@@ -142,6 +142,18 @@ def _jittered_cholesky_jvp(
     return (factor, jitter), (factor @ halved, jnp.zeros_like(jitter))
 
 
+def lower_product(lower: Array, columns: Array) -> np.ndarray:
+    """`lower @ columns` on the host, by bands that skip the zeros to their right.
+
+    SciPy has a triangular product, but it keeps other threads waiting.
+    """
+    product, height = np.empty_like(columns), max(80, len(lower) // 8)
+    for top in range(0, len(lower), height):
+        end = top + height
+        np.matmul(lower[top:end, :end], columns[:end], out=product[top:end])
+    return product
+
+
 def log_determinant(cholesky: Array) -> Array:
     """log|A| from the Cholesky factor of A."""
     return 2 * xp.sum(xp.log(xp.diagonal(cholesky, axis1=-2, axis2=-1)), axis=-1)

@@ -23,6 +23,7 @@ from tfield_jax.numerics.linalg import (
     jittered_cholesky,
     least_jitter_cholesky,
     log_determinant,
+    lower_product,
     plus_diagonal,
 )
 from tfield_jax.solvers import devices
@@ -84,10 +85,13 @@ class DenseFactor(CholeskyFactor):
         return _amplification(self.upper)
 
     def readied(self, targets: int) -> Self:
-        # Products beat triangular solves on an accelerator, and on a CPU while U fits its cache.
+        # Products beat triangular solves on an accelerator and on the host, and in a program for
+        # a CPU while U fits its cache.
         size = self.upper.shape[-1]
         if not is_concrete(targets):
             pays = size <= _CACHED_ROWS
+        elif self.runs_on_host:
+            pays = size <= targets / 8
         else:
             pays = size <= min(targets / 8, _CACHED_ROWS) if devices.on_cpu() else size <= targets
         return dataclasses.replace(self, inverse=self.upper_inverse) if pays else self
@@ -108,6 +112,8 @@ class DenseFactor(CholeskyFactor):
         return exact(targets)
 
     def _whitened_correlations(self, targets: Array) -> Array:
+        if self.inverse is not None and self.runs_on_host:
+            return lower_product(self.inverse.T, self.kernel.matrix(self.points, targets)).T
         correlations = self.kernel.matrix(targets, self.points)
         if self.inverse is not None:
             return correlations @ self.inverse

@@ -9,10 +9,9 @@ from jaxtyping import Bool, Float
 from tfield_jax.kernels import Radial
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import CACHED_NUMBERS
+from tfield_jax.numerics.linalg import lower_product
 from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.stack import KernelStack
-
-_BAND = 80  # rows of U′⁻¹ in one product, which skips the zeros to their right
 
 
 class FusedFactors(NamedTuple):
@@ -62,15 +61,7 @@ class FusedFactors(NamedTuple):
             products = {dtype: self.kernels.products(steps.astype(dtype)) for dtype in dtypes}
             for each, whitening in enumerate(self.whitening):
                 near = self.kernels.correlations(slice(each, each + 1), products[whitening.dtype])
-                weights = _lower_product(whitening, near.reshape(rows, -1))
+                weights = lower_product(whitening, near.reshape(rows, -1))
                 sums[each, :, block] = self.whitened[each] @ weights
                 explained[each, block] = np.einsum("ij,ij->j", weights, weights)
         return sums.mT, np.maximum(1 - explained, 0)
-
-
-def _lower_product(lower: Array, columns: Array) -> Array:
-    product = np.empty_like(columns)
-    for top in range(0, len(lower), _BAND):
-        end = top + _BAND
-        np.matmul(lower[top:end, :end], columns[:end], out=product[top:end])
-    return product
