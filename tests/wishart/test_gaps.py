@@ -141,9 +141,14 @@ def test_a_large_networks_draws_do_not_depend_on_the_cores(net, known, monkeypat
 
 
 @pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize(("length", "dtype"), [(1.0, np.float32), (1e6, np.float64)])
-def test_only_a_well_conditioned_network_is_sampled_in_single_precision(net, length, dtype):
-    model = tj.WishartField(tj.kernels.Exponential(length), nugget=0, scale=1.0, transform=None)
+@pytest.mark.parametrize(
+    ("length", "ratio", "dtype"),
+    [(1.0, 1.0, np.float32), (1e6, 1.0, np.float64), (1.0, 1e5, np.float64)],
+)
+def test_only_a_well_conditioned_network_is_sampled_in_single_precision(net, length, ratio, dtype):
+    model = tj.WishartField(
+        tj.kernels.Exponential(length), nugget=0, scale=1.0, mean_ratio=ratio, transform=None
+    )
     posterior = model.condition(net.x, net.values)
     prior = posterior.model.prior(posterior.network)
     missing = np.isnan(net.gappy)[:, None]

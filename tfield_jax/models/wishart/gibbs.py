@@ -81,8 +81,10 @@ class GapSampler:
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
         inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
         covariance = upper.T @ upper
-        condition = np.linalg.norm(covariance, 1) * np.diagonal(precision).max()
-        single = len(upper) >= _MANY_COLUMNS and condition < _WORST_SINGLE_CONDITION
+        of_columns = np.linalg.norm(covariance, 1) * np.diagonal(precision).max()
+        single = len(upper) >= _MANY_COLUMNS and _WORST_SINGLE_CONDITION > max(
+            of_columns * np.linalg.cond(correlation), np.linalg.cond(row_scale)
+        )
         inverse, upper, precision, covariance = (
             matrix.astype(np.float32 if single else float)
             for matrix in (inverse, upper, precision, covariance)
