@@ -81,9 +81,8 @@ class GapSampler:
         inverse_root = linalg.solve_triangular(upper, np.eye(len(upper)))
         inverse, precision = np.linalg.inv(correlation), inverse_root @ inverse_root.T
         covariance = upper.T @ upper
-        of_columns = np.linalg.norm(covariance, 1) * np.diagonal(precision).max()
-        single = len(upper) >= _MANY_COLUMNS and _WORST_SINGLE_CONDITION > max(
-            of_columns * np.linalg.cond(correlation), np.linalg.cond(row_scale)
+        single = len(upper) >= _MANY_COLUMNS and _is_well_conditioned(
+            covariance, precision, correlation, row_scale
         )
         inverse, upper, precision, covariance = (
             matrix.astype(np.float32 if single else float)
@@ -188,6 +187,14 @@ def first_chains(prior: MatrixT, records: Array, count: int, random: np.random.G
     noise = random.standard_normal((count, len(records), 1, 1)) * prior.scales[:, None]
     filling = prior.mean + site_means(records - prior.mean) + noise
     return np.where(np.isnan(records), filling, records)
+
+
+def _is_well_conditioned(
+    covariance: Array, precision: Array, correlation: Array, row_scale: Array
+) -> bool:
+    of_columns = np.linalg.norm(covariance, 1) * np.diagonal(precision).max()
+    worst = max(of_columns * np.linalg.cond(correlation), np.linalg.cond(row_scale))
+    return bool(worst < _WORST_SINGLE_CONDITION)
 
 
 def _swap(array: Array) -> Array:
