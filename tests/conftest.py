@@ -1,5 +1,7 @@
 import gc
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -11,11 +13,21 @@ settings.load_profile("quick")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Tests run each program once on small data, so machine code that is quick to make serves best.
-QUICK_COMPILING = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
+QUICK_COMPILING = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_cpu_parallel_codegen_split_count=1",
+]
 MOST_MAPPINGS = 30_000  # Linux ends a process at 65,530, and each compiled program takes dozens
+
+
+def xla_takes(*flags):
+    """XLA ends the process at a flag that its version lacks, so another process tries them."""
+    command = [sys.executable, "-c", "import jax; jax.devices('cpu')"]
+    environment = os.environ | {"XLA_FLAGS": " ".join(flags)}
+    return (
+        subprocess.run(command, env=environment, capture_output=True, check=False).returncode == 0
+    )
 
 
 def pytest_configure(config):
@@ -25,7 +37,11 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING)
+    if "XLA_FLAGS" not in os.environ:
+        known = (
+            QUICK_COMPILING if xla_takes(*QUICK_COMPILING) else filter(xla_takes, QUICK_COMPILING)
+        )
+        os.environ["XLA_FLAGS"] = " ".join(known)
     os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # tracing makes many objects for the collector to search
