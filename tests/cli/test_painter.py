@@ -37,6 +37,14 @@ def test_the_caller_draws_what_the_painter_does_not(fault):
         assert other.rendered() == plain.rendered()
 
 
+def test_the_caller_draws_if_no_painter_can_start(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "no-python"))
+    alone = picture()
+    with painter(FIGURE):
+        alone.begin()
+        assert alone.rendered() == picture().rendered()
+
+
 def test_a_map_leaves_matplotlib_to_the_painter(tmp_path):
     x, y = np.random.default_rng(0).random((2, 20))
     pd.DataFrame({"x": x, "y": y, "z": x + y**2}).to_csv(tmp_path / "data.csv", index=False)

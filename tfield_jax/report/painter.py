@@ -28,7 +28,12 @@ def painter(*wanted: str) -> Iterator[None]:
     command = [sys.executable, "-P", "-m", __name__, *wanted]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     settings = os.environ | {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"}
-    process: Any = subprocess.Popen(command, env=settings, stderr=subprocess.DEVNULL, **pipes)
+    process: Any = None
+    with suppress(OSError):  # as under a limit on processes
+        process = subprocess.Popen(command, env=settings, stderr=subprocess.DEVNULL, **pipes)
+    if process is None:
+        yield
+        return
 
     def ask(draw: Drawing) -> bytes:
         process.stdin.write(pickle.dumps(draw))
