@@ -108,7 +108,7 @@ def _traced_plus_diagonal(matrix: Array, diagonal: Scalar) -> Array:
     return jnp.asarray(matrix).at[index, index].add(diagonal, unique_indices=True)
 
 
-# For a square matrix or a wide one, with no second matrix made for the diagonal.
+# With no second matrix made for the diagonal.
 plus_diagonal = either(_plus_diagonal_on_host, _traced_plus_diagonal)
 
 

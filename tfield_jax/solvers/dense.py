@@ -37,6 +37,7 @@ from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 MOST_BANDS = 5
 THINNEST_BAND = 300
 _CACHED_ROWS = 512
+TARGETS_PER_ROW = 8  # on a CPU, fewer do not repay inverting a factor
 HOST_ROWS = 3000  # up to here, compiling would cost more than it saves
 
 
@@ -90,10 +91,10 @@ class DenseFactor(CholeskyFactor):
         size = self.upper.shape[-1]
         if not is_concrete(targets):
             pays = size <= _CACHED_ROWS
-        elif self.runs_on_host:
-            pays = size <= targets / 8
+        elif devices.on_cpu():
+            pays = targets >= TARGETS_PER_ROW * size and (self.runs_on_host or size <= _CACHED_ROWS)
         else:
-            pays = size <= min(targets / 8, _CACHED_ROWS) if devices.on_cpu() else size <= targets
+            pays = size <= targets
         return dataclasses.replace(self, inverse=self.upper_inverse) if pays else self
 
     def has_shortcut(self, targets: Array, tolerance: float) -> bool:

@@ -10,7 +10,7 @@ from tfield_jax.models.field.kriging import Kriging, Marginals
 from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.backend import row_of
 from tfield_jax.solvers.batching import in_threads
-from tfield_jax.solvers.dense import DenseFactor
+from tfield_jax.solvers.dense import TARGETS_PER_ROW, DenseFactor
 from tfield_jax.solvers.fused import FusedFactors
 
 SAMPLE = 256  # targets on which single precision is compared with double
@@ -18,13 +18,12 @@ _FEWEST_ROUNDED = 8 * SAMPLE
 _BEYOND_SAMPLE = 4  # the worst rounding may be this many times the worst in the sample
 _NEARLY_ALL = 0.98  # of the sample must tolerate the rounding, as the rest is done twice
 _CHUNK = 8192
-_TARGETS_PER_ROW = 8  # fewer do not repay inverting the factors
 
 
 def can_fuse(typical: Kriging, targets: FieldTargets) -> bool:
     factor = typical.factor
     standard = type(factor.kernel) in map(type, FAMILIES)
-    many = factor.runs_on_host and len(targets.points) >= _TARGETS_PER_ROW * len(factor.points)
+    many = factor.runs_on_host and len(targets.points) >= TARGETS_PER_ROW * len(factor.points)
     return standard and many
 
 

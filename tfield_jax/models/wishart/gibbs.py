@@ -228,9 +228,9 @@ def _kriging_weights(covariance: Array, precision: Array, gaps: Array, others: A
     """Φ_oo⁻¹·Φ_og, which is also −Q_og·Q_gg⁻¹ for Q = Φ⁻¹: whichever system is the smaller."""
 
     def solve(matrix: Array, small: Array, large: Array) -> Array:
-        rows = matrix[small]
-        factor = linalg.cho_factor(rows.take(small, axis=1).T, overwrite_a=True, check_finite=False)
-        return linalg.cho_solve(factor, matrix[large].take(small, axis=1).T, check_finite=False)
+        square, cross = (matrix[rows].take(small, axis=1).T for rows in (small, large))
+        factor = linalg.cho_factor(square, overwrite_a=True, check_finite=False)
+        return linalg.cho_solve(factor, cross, check_finite=False)
 
     if len(others) <= len(gaps):
         return solve(covariance, others, gaps)

@@ -171,10 +171,8 @@ class LocalLikelihood(eqx.Module):
         """The observed-data gradient, and the chains' last state."""
         network, missing = self.network, self.network.missing
         random = np.random.default_rng([int(network.seed), 2, stream % 2**32])
-        sampler, (burn, thin, batches) = (
-            GapSampler.of(model.prior(network), missing, like),
-            schedule,
-        )
+        sampler = GapSampler.of(model.prior(network), missing, like)
+        burn, thin, batches = schedule
         chains = sampler.run(np.where(missing, chains, model.records(network)), random, 1, burn)[0]
         gradients, size = [], _KEPT * len(self.chains) // 2
         for _ in range(batches):
