@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tfield_jax as tj
+from tfield_jax.core.formulas import Design, columns_of
 from tfield_jax.models.knots import KnotPosterior
-from tfield_jax.models.knots.formulas import Design, columns_of
 
 
 def prepared(rows, covariates, **options):

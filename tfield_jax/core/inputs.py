@@ -83,13 +83,17 @@ def as_table(table: Any, what: str, names: Names = None, *, keep_integers: bool 
         return array.reshape(-1, 1) if array.ndim < 2 else array
     columns = []
     for name in names or present:
-        if present.count(name) != 1:
-            remedy = "Rename one of them." if name in present else suggest(name, present)
-            raise InputError(f"{what} needs exactly one column {name!r}. {remedy}")
+        require_column(name, present, what)
         columns.append(as_numbers(table[name], f"Column {name!r}", keep_integers=keep_integers))
     if len({column.shape for column in columns}) != 1:
         raise InputError(f"{what} needs at least one column, and all of one length.")
     return xp.column_stack(columns)
+
+
+def require_column(name: str, present: Sequence[str], what: str) -> None:
+    if present.count(name) != 1:
+        remedy = "Rename one of them." if name in present else suggest(name, present)
+        raise InputError(f"{what} needs exactly one column {name!r}. {remedy}")
 
 
 def as_targets(x: Any, like: Array, names: Names) -> Array:

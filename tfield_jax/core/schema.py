@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self, final
 
+CATEGORY = "category"
+
 
 @final
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Schema:
         units: The values' units, such as "mg/kg".
         crs: The coordinates' reference system, such as "EPSG:28992".
         roles: (role, column) for the columns that one model alone has, such as ("time", "year").
+        kinds: (column, kind) for the columns that do not hold numbers: "date", "zoned date" and
+            "duration", which count in days, and "category".
     """
 
     coordinates: tuple[str, ...] = ()
@@ -29,15 +33,21 @@ class Schema:
     units: str | None = None
     crs: str | None = None
     roles: tuple[tuple[str, str], ...] = ()
+    kinds: tuple[tuple[str, str], ...] = ()
 
     @classmethod
     def of(
         cls, axes: int, coordinates: Sequence[str] | None, covariates: Sequence[str], lonlat: bool
     ) -> Self:
         """The schema of data with `axes` coordinates, which may have come with no names."""
-        usual = ["lon", "lat"] if lonlat else list("xyz"[:axes]) if axes <= 3 else None
-        names = coordinates or usual or [f"x{axis}" for axis in range(axes)]
-        return cls(tuple(names), tuple(covariates), lonlat, bool(coordinates))
+        usual = list("xyz"[:axes]) if axes <= 3 else [f"x{axis}" for axis in range(axes)]
+        usual = ["lon", "lat", *usual[2:]] if lonlat else usual
+        return cls(tuple(coordinates or usual), tuple(covariates), lonlat, bool(coordinates))
+
+    @property
+    def times(self) -> dict[str, str]:
+        """The kind of each column that counts in days."""
+        return {name: kind for name, kind in self.kinds if kind != CATEGORY}
 
     def column(self, role: str) -> str | None:
         """The column that plays this role, if one does."""

@@ -63,14 +63,15 @@ def stray_sites(x: Array, lonlat: bool) -> Array:
     stray, rows = np.zeros(len(x), bool), np.flatnonzero(~np.isnan(x).any(axis=1))
     if len(rows) < _FEWEST_SITES:
         return stray
-    axes, most = x[rows], int(np.ceil(_STRAY_SHARE * len(rows)))
+    axes, most = list(x[rows].T), int(np.ceil(_STRAY_SHARE * len(rows)))
     if lonlat:
-        points = Frame.around(axes, lonlat=True).embed(axes)
-        axes = np.linalg.norm(points - np.median(points, axis=0), axis=1, keepdims=True) / 2
-        axes = np.vstack([axes, -axes])  # a radius counts on both sides
-    for axis in axes.T:
+        points = Frame.around(x[rows, :2], lonlat=True).embed(x[rows, :2])
+        radii = np.linalg.norm(points - np.median(points, axis=0), axis=1) / 2
+        axes[:2] = [np.append(radii, -radii)]  # a radius counts on both sides
+    for axis in axes:
         stray[rows] |= beyond_a_gap(axis, STRAY_GAP, most)[: len(rows)]
-    origin = _alone_at_origin(x, x[rows])
+    places = x[:, :2] if lonlat else x
+    origin = _alone_at_origin(places, places[rows])
     return stray | (origin & (origin.sum() <= most))
 
 
@@ -89,14 +90,14 @@ def warn_of_stray_targets(targets: Array, x: Array, lonlat: bool) -> None:
     """Warn of targets so far from the data that they are likelier slips than questions."""
     low, high = x.min(axis=0), x.max(axis=0)
     targets = np.asfortranarray(targets)  # NumPy is slow to reduce short rows that lie together
-    stray = _alone_at_origin(targets, x, targets)
-    if not lonlat:
-        margin = FAR_TARGET * np.where(high > low, high - low, np.inf)
-        stray |= ((targets < low - margin) | (targets > high + margin)).any(axis=1)
-    elif np.ptp(points := (frame := Frame.around(x, lonlat=True)).embed(x)) > 0:
+    places, sites = (targets[:, :2], x[:, :2]) if lonlat else (targets, x)
+    margin = FAR_TARGET * np.where(high > low, high - low, np.inf)
+    far = (targets < low - margin) | (targets > high + margin)
+    stray = _alone_at_origin(places, sites, places) | far[:, 2 * lonlat :].any(axis=1)
+    if lonlat and np.ptp(points := (frame := Frame.around(sites, lonlat=True)).embed(sites)) > 0:
         reach = 2 * FAR_TARGET * np.linalg.norm(points, axis=1).max()
         if reach < 2 * EARTH_RADIUS_KM:
-            stray |= np.linalg.norm(frame.embed(targets), axis=1) > reach
+            stray |= np.linalg.norm(frame.embed(places), axis=1) > reach
     if stray.any():
         warn(
             f"The target {_place(targets, stray)} lies far outside the data, so its prediction is "

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tfield_jax.core.errors import listing, warn
+from tfield_jax.core.formulas import Design
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, scan, stop_gradient, xp
 
@@ -19,8 +20,9 @@ DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 class Trend(eqx.Module):
     """A basis H whose columns are orthogonal, with mean square 1, on the training rows.
 
-    The raw terms are 1, the monomials of the centred coordinates, and the covariates. Mixing them
-    as `(terms - shift) @ mixing` makes the algebra blind to their units and collinearity.
+    The raw terms are 1, the monomials of the centred coordinates, and the covariates or the terms
+    that a `design` makes of them. Mixing them as `(terms - shift) @ mixing` makes the algebra blind
+    to their units and collinearity.
     """
 
     shift: Float[Array, " terms"]
@@ -29,6 +31,7 @@ class Trend(eqx.Module):
         Array, ""
     ]  # log|det| of the mixing, to state the likelihood for the raw terms
     kind: str = eqx.field(static=True)
+    design: Design | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -38,9 +41,10 @@ class Trend(eqx.Module):
         covariates: Float[Array, "rows covariates"],
         names: Sequence[str] = (),
         observed: Bool[Array, " rows"] | None = None,
+        design: Design | None = None,
     ) -> Self:
         """The basis for the `observed` rows. `names`, from `term_names`, are for messages."""
-        terms = _terms(kind, coordinates, covariates)
+        terms = _terms(kind, coordinates, covariates, design)
         rows, count = terms.shape
         shares = np.full(rows, 1 / rows) if observed is None else observed / observed.sum()
         shift = shares @ terms * (np.arange(count) > 0) * (kind != "zero")
@@ -56,7 +60,7 @@ class Trend(eqx.Module):
                     f"{listing(dropped)}."
                 )
             mixing = mixing[:, diagonal > 0]
-        return cls(shift, mixing, log_volume, kind)
+        return cls(shift, mixing, log_volume, kind, design)
 
     @property
     def size(self) -> int:
@@ -68,7 +72,7 @@ class Trend(eqx.Module):
         return (self.mixing == 0).all(axis=0)
 
     def basis(self, coordinates: Array, covariates: Array) -> Array:
-        return (_terms(self.kind, coordinates, covariates) - self.shift) @ self.mixing
+        return (_terms(self.kind, coordinates, covariates, self.design) - self.shift) @ self.mixing
 
     def to_terms(self) -> Array:
         """The matrix that turns coefficients of the basis into those of the raw terms."""
@@ -91,14 +95,15 @@ def _monomials(kind: str, dimension: int) -> list[tuple[int, ...]]:
     ]
 
 
-def _terms(kind: str, coordinates: Array, covariates: Array) -> Array:
+def _terms(kind: str, coordinates: Array, covariates: Array, design: Design | None) -> Array:
     polynomial = [
         xp.prod(coordinates[:, axes], axis=1, keepdims=True)
         if axes
         else xp.ones((coordinates.shape[0], 1))
         for axes in _monomials(kind, coordinates.shape[-1])
     ]
-    return xp.concatenate([*polynomial, covariates], axis=1)
+    further = covariates if design is None else design.terms_at(covariates)
+    return xp.concatenate([*polynomial, further], axis=1)
 
 
 def _orthonormalising(terms: Array, shift: Array, shares: Array) -> Float[Array, "terms terms"]:

@@ -1,10 +1,12 @@
 """Kernels of the scaled distance r = d/ℓ."""
 
 import abc
+import dataclasses
 import math
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +15,25 @@ from scipy.spatial.distance import cdist
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.parameters import Domain, parameter, require_positive
 from tfield_jax.core.precision import precise
-from tfield_jax.kernels.base import Kernel
+from tfield_jax.kernels.base import Combination, Kernel
 from tfield_jax.kernels.spectra import Radii, Waves, isotropic_waves
 from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute, is_concrete, xp
 from tfield_jax.numerics.linalg import distances
+
+ANGLES = ("azimuth", "dip", "twist")
 
 
 class Radial(Kernel):
     """A kernel that depends on Euclidean distance after scaling. Subclasses give `profile`.
 
     Args:
-        length_scale: One value, or one per axis. On lon/lat: km, and (east, north) if two.
+        length_scale: One value, or one per coordinate. Lon/lat has km, to the east and the north.
         azimuth: Turns the first two axes, so that the first length-scale lies along this
             direction (degrees clockwise from north) and the second across it.
+        dip: With three coordinates, the third pointing up: tilts the plane of the first two axes,
+            so that it falls by this many degrees towards the azimuth.
+        twist: Then turns those two axes within their plane, in degrees clockwise from above.
 
     Example:
         >>> class Cauchy(tj.kernels.Radial):
@@ -48,6 +55,8 @@ class Radial(Kernel):
     )
     _: KW_ONLY
     azimuth: OptionalReal = parameter(Domain(starts=(0, 180)), default=None)
+    dip: OptionalReal = parameter(Domain(starts=(-45, 45)), default=None)
+    twist: OptionalReal = parameter(Domain(starts=(-90, 90)), default=None)
 
     highest_dimension: ClassVar[float] = math.inf
 
@@ -73,8 +82,19 @@ class Radial(Kernel):
             )
         if self.azimuth is not None and self.length_scale.size < 2:
             raise InputError("An azimuth needs two length-scales: (along it, across it).")
-        if self.azimuth is not None and is_concrete(self.azimuth) and not np.isfinite(self.azimuth):
-            raise InputError(f"azimuth must be a finite angle in degrees, but is {self.azimuth}.")
+        if (self.dip is not None or self.twist is not None) and self.length_scale.size < 3:
+            raise InputError(
+                "A dip or a twist needs three length-scales: (down the dip, along the strike, "
+                "across the layers)."
+            )
+        for name, angle in self.angles.items():
+            if angle is not None and is_concrete(angle) and not np.isfinite(angle).all():
+                raise InputError(f"{name} must be a finite angle in degrees, but is {angle}.")
+
+    @property
+    def angles(self) -> dict[str, Any]:
+        """The keywords that give another kernel the same axes."""
+        return {name: getattr(self, name) for name in ANGLES}
 
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:
@@ -124,10 +144,16 @@ class Radial(Kernel):
 
     def check(self, dimension: int, *, lonlat: bool = False) -> None:
         name = type(self).__name__
-        if dimension > self.highest_dimension:
+        if dimension + lonlat > self.highest_dimension:
             raise InputError(
-                f"The {name} kernel is not a valid correlation in {dimension} dimensions (at most "
-                f"{self.highest_dimension}). Use a Matérn, exponential or Gaussian kernel."
+                f"The {name} kernel is not a valid correlation in {dimension + lonlat} dimensions "
+                f"(at most {self.highest_dimension}{', and the globe takes 3' * lonlat}). Use a "
+                "Matérn, exponential or Gaussian kernel."
+            )
+        if lonlat and (self.dip is not None or self.twist is not None):
+            raise InputError(
+                "A dip needs three coordinates in one unit, which lon/lat and a depth are not. "
+                "Project the places, to metres for one."
             )
         if self.length_scale.size not in (1, dimension):
             raise InputError(
@@ -136,16 +162,20 @@ class Radial(Kernel):
             )
 
     def scaled(self, points: Array) -> Array:
-        """Points in the coordinates where the kernel is isotropic with length-scale 1."""
-        lengths = self.length_scale
-        if self.azimuth is not None:
-            sine, cosine = xp.sin(xp.radians(self.azimuth)), xp.cos(xp.radians(self.azimuth))
-            east, north = points[..., :1], points[..., 1:2]
-            along, across = east * sine + north * cosine, east * cosine - north * sine
-            points = xp.concatenate([along, across, points[..., 2:]], axis=-1)
-        if lengths.size == 2 and points.shape[-1] == 3:
-            # Lon/lat arrives as (east, north, up), and the vertical has no length of its own.
-            lengths = xp.append(lengths, xp.sqrt(lengths[0] * lengths[1]))
+        """Points in the coordinates where the kernel is isotropic with length-scale 1.
+
+        `check` allows one length-scale for each of the user's coordinates, so points with one axis
+        more are on the globe: east, north, up, and the rest. Up takes the mean of the first two.
+        """
+        lengths, axes = self.length_scale, points.shape[-1]
+        if lengths.size > 1 and lengths.size == axes - 1:
+            up = xp.sqrt(lengths[:1] * lengths[1:2])
+            lengths = xp.concatenate([lengths[:2], up, lengths[2:]])
+        elif lengths.size not in (1, axes):
+            self.check(axes)
+        if any(angle is not None for angle in self.angles.values()):
+            turned = points[..., :3] @ rotation(**self.angles)[:axes, :axes]
+            points = xp.concatenate([turned, points[..., 3:]], axis=-1)
         return points / lengths
 
     @precise
@@ -168,6 +198,32 @@ class Radial(Kernel):
     @precise
     def diagonal(self, points: Array) -> Array:
         return (np if host_may_compute() else jnp).ones(np.shape(points)[0])
+
+
+def rotation(azimuth: Any = None, dip: Any = None, twist: Any = None) -> Array:
+    """The kernel's three axes as columns, in (east, north, up). No azimuth is one of 90°."""
+
+    def turn(angle: Any, first: int, second: int) -> Array:
+        a, b, radians = np.eye(3)[first], np.eye(3)[second], xp.radians(angle)
+        plane, skew = np.outer(a, a) + np.outer(b, b), np.outer(a, b) - np.outer(b, a)
+        return np.eye(3) - plane + xp.cos(radians) * plane + xp.sin(radians) * skew
+
+    # The second axis lies to the right of the first, and clockwise is from the first towards it.
+    axes = np.diag([1.0, -1, 1])
+    if azimuth is not None:
+        axes = turn(azimuth, 0, 1) @ np.eye(3)[[1, 0, 2]]
+    axes = axes if dip is None else axes @ turn(dip, 0, 2)
+    return axes if twist is None else axes @ turn(twist, 1, 0)
+
+
+def with_own_lengths(kernel: Kernel, axes: int) -> Kernel:
+    """An equal kernel, in which a single length-scale has become one for each axis."""
+    if isinstance(kernel, Combination):
+        left, right = (with_own_lengths(part, axes) for part in (kernel.left, kernel.right))
+        return dataclasses.replace(kernel, left=left, right=right)
+    if isinstance(kernel, Radial) and kernel.is_isotropic:
+        return eqx.tree_at(lambda k: k.length_scale, kernel, kernel.length_scale * np.ones(axes))
+    return kernel
 
 
 def _as_table(library: Any, points: Array) -> Array:

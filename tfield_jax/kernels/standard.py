@@ -38,9 +38,7 @@ def interchangeable(kernel: Kernel) -> Kernel:
     for family, terms in zip(FAMILIES, _TERMS, strict=True):
         if isinstance(kernel, Radial) and type(kernel) is type(family):
             *numbers, bend = map(as_real, (*terms, family.curvature))
-            return _AnyFamily(
-                kernel.length_scale, azimuth=kernel.azimuth, terms=tuple(numbers), bend=bend
-            )
+            return _AnyFamily(kernel.length_scale, **kernel.angles, terms=tuple(numbers), bend=bend)
     return kernel
 
 
@@ -48,5 +46,5 @@ def ordinary(kernel: Kernel) -> Kernel:
     """The inverse of `interchangeable`, where the family is known."""
     if isinstance(kernel, _AnyFamily) and is_concrete(kernel):
         family = FAMILIES[np.abs(np.subtract(_TERMS, kernel.terms)).sum(axis=1).argmin()]
-        return type(family)(kernel.length_scale, azimuth=kernel.azimuth)
+        return type(family)(kernel.length_scale, **kernel.angles)
     return kernel

@@ -57,9 +57,7 @@ class _Nested(Radial):
 
     def as_sum(self) -> Sum:
         short, middle, long = (
-            dataclasses.replace(
-                layer, length_scale=self.length_scale * factor, azimuth=self.azimuth
-            )
+            dataclasses.replace(layer, length_scale=self.length_scale * factor, **self.angles)
             for layer, factor in zip(_LAYERS, np.cumprod([1, *self.ratios]), strict=True)
         )
         wide = Sum(middle, long, weight=self.odds[0] / self.odds.sum())

@@ -59,6 +59,7 @@ class FieldHoldout(Holdout):
                 "A field's test set is x and y, with covariates= and censored= if it has any."
             )
         x, y = data
+        x, covariates = self.data.read(x, covariates, self.posterior.schema.crs)
         prediction = self.posterior.predict(x, covariates=covariates)
         name, observed = inputs.label(y, "y"), inputs.as_vector(y, "y", prediction.shape[0])
         suspects.warn_of_missing_codes(observed, name)
@@ -68,8 +69,7 @@ class FieldHoldout(Holdout):
         self._warn_of_fitted_rows(self.data.locate(x, covariates)[0], observed)
         prediction, below = prediction[rows], below_limits(censored, observed)[rows]
         prediction = up_to_limits(prediction, observed[rows], below)
-        place = inputs.as_targets(x, self.data.x, self.data.coordinate_names)[rows]
-        return Cases.of(prediction, observed[rows], self.level, self.seed).at(place)
+        return Cases.of(prediction, observed[rows], self.level, self.seed).at(x[rows])
 
     def _warn_of_fitted_rows(self, points: Array, observed: Array) -> None:
         fitted = set(map(tuple, np.column_stack([self.places(), self.data.y]).tolist()))

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from tfield_jax.core import inputs, limits
-from tfield_jax.core.errors import InputError, note, warn
+from tfield_jax.core.errors import InputError, collecting_notes, note, warn
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, Radial, as_kernel
@@ -16,9 +16,10 @@ from tfield_jax.models.field.adaptive import adaptive_posterior
 from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.floors import Floor, Limits, limits_of
 from tfield_jax.models.field.model import Field
+from tfield_jax.models.field.named_columns import taken_from
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior
-from tfield_jax.models.field.preparation import observe
+from tfield_jax.models.field.preparation import observe, suited
 from tfield_jax.models.field.readings import Readings, warn_of_absolute_variances
 from tfield_jax.models.field.search import FieldSearch
 from tfield_jax.models.field.solver_choice import neighbours_for, solver_notes
@@ -35,6 +36,7 @@ def krige(
     nugget: float | None = None,
     trend: str = "constant",
     covariates: Data = None,
+    formula: str | None = None,
     error_variances: Data = None,
     error_sd: Data = None,
     censored: Data = None,
@@ -52,9 +54,11 @@ def krige(
     The arguments not listed here are those of `Field`. `notes` on the result say what was chosen.
 
     Args:
-        x: Inputs of shape (n, d) or (n,): an array, or a pandas or Polars frame.
-        y: One value for each row. Rows with a NaN are left out, and exact copies count once. A
-            wild value is kept to its own place, and a warning names its row.
+        x: Inputs of shape (n, d) or (n,): an array, a pandas or Polars frame, or GeoPandas points.
+            Dates and durations count in days.
+        y: One value for each row, or the name of a column of x. Rows with a NaN are left out, and
+            exact copies count once. A wild value is kept to its own place, and a warning names it.
+        covariates: Columns that explain the mean, or their names in x. Text is categories.
         kernel: None weighs the exponential, Matérn 3/2, Matérn 5/2 and Gaussian kernels, with
             anisotropy. A name fixes the family. A `Kernel` fixes the form, but not its values.
         nugget: None learns it; a number fixes it.
@@ -79,7 +83,18 @@ def krige(
         >>> chance_above_one = posterior.predict([[0.2, 0.7]]).sf(1.0)
     """
     require_host("krige", "Inside them, use fit, or pass in the posterior that krige returned.")
-    rows, what = len(inputs.as_table(x, "x")), inputs.label(y, "y")
+    with collecting_notes() as said:
+        x, (y, covariates, error_variances, error_sd, censored) = taken_from(
+            x,
+            formula,
+            y=y,
+            covariates=covariates,
+            error_variances=error_variances,
+            error_sd=error_sd,
+            censored=censored,
+        )
+    what = inputs.label(y, "y")
+    rows = len(np.atleast_1d(inputs.as_numbers(y, what)))
     if average:
         limits.AVERAGED_ROWS.check(rows, "x")
     if error_sd is not None and error_variances is not None:
@@ -95,6 +110,7 @@ def krige(
         scale_prior=scale_prior,
         lonlat=lonlat,
         neighbours=neighbours_for(rows) if neighbours is None else neighbours,
+        **({"formula": formula} if formula else {}),
     )
     values = inputs.as_vector(y, "y", rows)
     bounds = limits_of(values, floor, ceiling, warp, what)
@@ -102,10 +118,12 @@ def krige(
     if bounds.are_firm and set(values[~np.isnan(values)]) == {bounds.floor}:
         posterior = _all_at_the_floor(field, bounds.floor, x, y, covariates)
     else:
-        data = observe(field, x, y, covariates, error_variances, readings)
+        with collecting_notes() as read:
+            data = observe(field, x, y, covariates, error_variances, readings)
+        said += read
         assert data.readings is not None
         _check(field, data, what)
-        field, fixed = _open_field(field.anchored(data), data, kernel, nugget)
+        field, fixed = _open_field(suited(field, data).anchored(data), data, kernel, nugget)
         average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
         warp = warp and len(np.unique(data.y[data.measured])) >= tuning.FEWEST_LEVELS
         search = FieldSearch(field, fixed, average, warp, bounds.floor, neighbours is None, seed)
@@ -121,7 +139,7 @@ def krige(
         posterior = dataclasses.replace(posterior, notes=notes)
     for sentence in posterior.notes:
         note(sentence)
-    return posterior.labelled(value=inputs.series_name(y))
+    return posterior.noting(*said).labelled(value=inputs.series_name(y))
 
 
 def _check(field: Field, data: Observations, what: str) -> None:
@@ -145,8 +163,9 @@ def _open_field(
     fixed = () if nugget is None else ("nugget",)
     if isinstance(kernel, Kernel) or not isinstance(field.kernel, Radial):
         return field, fixed
-    families = FAMILIES if kernel is None else [field.kernel]
-    candidates = Candidates.for_extent(families, data.extent, lonlat=field.lonlat)
+    families = FAMILIES if kernel is None else [as_kernel(kernel)]
+    places = min((axis for axis, _ in data.encoding.coordinate_times), default=None)
+    candidates = Candidates.for_extent(families, data.extent, lonlat=field.lonlat, places=places)
     return dataclasses.replace(field, kernel=candidates), (*fixed, "length_scale")
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from tfield_jax.core import inputs, suspects
+from tfield_jax.core.encoding import Encoding, Inputs
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.schema import Schema
 from tfield_jax.core.trends import Trend
@@ -48,6 +50,7 @@ class Observations(eqx.Module):
     """The rows in use, as the user gave them and as the algebra needs them.
 
     Attributes:
+        x, covariates: As numbers, by the `encoding`: days for a time, and a position for a word.
         points: What the kernel sees.
         basis: The trend's basis H.
         mask: For traced data, whose rows with a NaN cannot be dropped, which rows hold a value.
@@ -68,6 +71,7 @@ class Observations(eqx.Module):
     covariate_names: inputs.Names = eqx.field(static=True)
     term_names: tuple[str, ...] = eqx.field(static=True)
     readings: Readings | None = None
+    encoding: Encoding = eqx.field(static=True, default=Encoding())
 
     @property
     def observed(self) -> Bool[Array, " rows"]:
@@ -92,13 +96,32 @@ class Observations(eqx.Module):
         return dataclasses.replace(self, readings=dataclasses.replace(readings, **changes))
 
     def schema(self, lonlat: bool) -> Schema:
-        covariates = self.term_names[len(self.term_names) - self.covariates.shape[-1] :]
-        return Schema.of(math.prod(self.x.shape[1:]), self.coordinate_names, covariates, lonlat)
+        axes = math.prod(self.x.shape[1:])
+        return self.encoding.described(Schema.of(axes, self.coordinate_names, self._names, lonlat))
+
+    @property
+    def lonlat(self) -> bool:
+        return self.frame is not None and self.frame.lonlat
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The covariates by name, with words as words."""
+        columns = dict(zip(self._names, self.covariates.T, strict=True))
+        design = self.encoding.design if is_concrete(self.covariates) else None
+        words = design.words if design else {}
+        return columns | {n: np.array(words[n])[columns[n].astype(int)] for n in words}
+
+    @property
+    def _names(self) -> Sequence[str]:
+        return inputs.default_names(self.covariate_names, "covariate", self.covariates.shape[-1])
 
     def record(self, rows: Any = slice(None)) -> dict[str, Any]:
         """The user's own columns, from which all else can be laid out again."""
         readings = {} if self.readings is None else {"readings": vars(self.readings.select(rows))}
-        return readings | {
+        encoding = {} if self.encoding == Encoding() else {"encoding": self.encoding.record()}
+        return {
+            **readings,
+            **encoding,
             "x": self.x[rows],
             "y": np.where(self.observed, self.y, np.nan)[rows],
             "covariates": self.covariates[rows],
@@ -107,17 +130,22 @@ class Observations(eqx.Module):
             "covariate_names": list(self.covariate_names or ()),
         }
 
-    def locate(self, x: Data, covariates: Data = None, *, wary: bool = False) -> FieldTargets:
+    def read(self, x: Data, covariates: Data = None, crs: str | None = None) -> tuple[Array, Array]:
+        """New rows as numbers, like `x` and `covariates`. Points are brought into the `crs`."""
+        names = self.coordinate_names, self.covariate_names
+        own = Inputs(self.x, self.covariates, *names, self.encoding, self.lonlat)
+        targets, covariates = own.read(x, covariates, crs)
+        if self.lonlat:
+            check_lonlat(targets, self.coordinate_names, further=True)
+        return targets, covariates
+
+    def locate(
+        self, x: Data, covariates: Data = None, *, wary: bool = False, crs: str | None = None
+    ) -> FieldTargets:
         """With `wary`, a warning names the targets that look like slips."""
-        targets = inputs.as_targets(x, self.x, self.coordinate_names)
-        covariates = inputs.covariates_at(
-            x, covariates, targets.shape[0], self.covariates.shape[1], self.covariate_names
-        )
-        if self.frame is not None and self.frame.lonlat:
-            check_lonlat(targets, self.coordinate_names)
+        targets, covariates = self.read(x, covariates, crs)
         if wary and self.frame and is_concrete(targets, covariates, self.x, self.covariates):
-            names = self.term_names[len(self.term_names) - covariates.shape[1] :]
-            suspects.warn_of_coded_columns(covariates, names, beside=self.covariates)
+            suspects.warn_of_coded_columns(covariates, self._names, beside=self.covariates)
             suspects.warn_of_stray_targets(targets, self.x, self.frame.lonlat)
         incomplete = inputs.incomplete_rows(targets, covariates)
         if not is_concrete(incomplete) or incomplete.any():
@@ -140,6 +168,13 @@ class Observations(eqx.Module):
         used = self.observed if self.readings is None else self.observed & ~self.readings.stray
         points = xp.where(used[:, None], self.points, take(self.points, used.argmax()))
         return (self.frame or Frame(np.zeros(()))).extent(points)
+
+
+def recorded_inputs(record: dict[str, Any]) -> Inputs:
+    """The inputs in an `Observations.record`. `observe` takes them as its x."""
+    names = (tuple(record[key]) or None for key in ("coordinate_names", "covariate_names"))
+    encoding = Encoding.from_record(record.get("encoding", {}))
+    return Inputs(record["x"], record["covariates"], next(names), next(names), encoding)
 
 
 def coordinates_of(frame: Frame | None, points: Array) -> Array:

@@ -1,19 +1,24 @@
 """From the user's data to `Observations`: checks, warnings, and the rows that cannot count."""
 
 import dataclasses
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.core import inputs, suspects
+from tfield_jax.core import formulas, inputs, suspects
+from tfield_jax.core.encoding import Inputs
 from tfield_jax.core.errors import InputError, row_name, rows_named, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend, term_names
+from tfield_jax.kernels.radial import with_own_lengths
 from tfield_jax.models.field.observations import Observations, coordinates_of
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.readings import Readings
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete
+
+F = TypeVar("F", bound=FieldPrior)
 
 
 def observe(
@@ -28,18 +33,25 @@ def observe(
 
     Data that come with `readings` are `krige`'s, for which exact copies of a row count once.
     """
-    names = inputs.column_names(x), inputs.covariate_names(covariates)
     what = inputs.label(y, "y")
-    x = inputs.as_table(x, "x", keep_integers=not (field.kernel.stationary or field.lonlat))
-    weights = np.ones(len(x)) if error_variances is None else error_variances
-    columns = (
-        x,
-        inputs.as_vector(y, "y", len(x)),
-        inputs.as_covariates(covariates, len(x)),
-        inputs.as_vector(weights, "error_variances", len(x)),
+    given = x if isinstance(x, Inputs) else _read_coordinates(field, x)
+    if given.lonlat and not field.lonlat:
+        field = dataclasses.replace(field, lonlat=True)
+    count = len(given.x)
+    weights = np.ones(count) if error_variances is None else error_variances
+    y, weights = (
+        inputs.as_vector(y, "y", count),
+        inputs.as_vector(weights, "error_variances", count),
     )
+    if not isinstance(x, Inputs):
+        known = filter(is_concrete, (np.zeros(count), given.x, y, weights))
+        source = _with_columns_of(x, covariates, formula := getattr(field, "formula", None))
+        usable, intercept = ~inputs.incomplete_rows(*known), field.trend != "zero"
+        given = given.with_covariates(source, formula, usable, intercept=intercept)
+    x, names = given.x, (given.coordinate_names, given.covariate_names)
+    columns = x, y, given.covariates, weights
     if field.lonlat:
-        check_lonlat(x, names[0])
+        check_lonlat(x, names[0], further=True)
     if field.kernel.stationary and (x.ndim != 2 or x.shape[1] == 0):
         raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
     field.kernel.check(x.shape[1], lonlat=field.lonlat)
@@ -52,12 +64,35 @@ def observe(
             rows = _distinct_rows(rows, *columns, readings.side, readings.error_sd)
             readings = dataclasses.replace(readings, stray=readings.stray | stray).select(rows)
         columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
-    data = dataclasses.replace(_laid_out(field, *columns, *names), readings=readings)
-    if field.kernel.stationary and not field.lonlat and is_concrete(data.x):
+    data = dataclasses.replace(_laid_out(field, *columns, given), readings=readings)
+    if field.kernel.stationary and is_concrete(data.x):
         _warn_of_constant_axes(data)
     if is_concrete(data.y, data.basis, field.transform):
         _require_variation(field, data, what)
     return data
+
+
+def suited(field: F, data: Observations) -> F:
+    """The field on the data's own ground. Coordinates in unlike units get a length-scale each."""
+    kernel, axes = field.kernel, data.x.shape[-1]
+    if (data.lonlat and axes > 2) or (data.encoding.coordinate_times and axes > 1):
+        kernel = with_own_lengths(kernel, axes)
+    same = kernel is field.kernel and data.lonlat == field.lonlat
+    return field if same else dataclasses.replace(field, kernel=kernel, lonlat=data.lonlat)
+
+
+def _read_coordinates(field: FieldPrior, x: Data) -> Inputs:
+    labels = not (field.kernel.stationary or field.lonlat)
+    return Inputs.of_coordinates(x, lonlat=field.lonlat, keep_integers=labels)
+
+
+def _with_columns_of(x: Data, covariates: Data, formula: str | None) -> Data:
+    """A formula finds in the data frame `x` the columns that the covariates lack."""
+    present, names = inputs.column_names(x) or (), inputs.covariate_names(covariates)
+    if formula is None or not present or not (names or covariates is None):
+        return covariates
+    given = formulas.as_columns(covariates, len(x[present[0]]), None)
+    return {name: x[name] for name in present} | given
 
 
 def _usable_rows(
@@ -123,15 +158,17 @@ def _laid_out(
     y: Array,
     covariates: Array,
     weights: Array,
-    coordinate_names: inputs.Names,
-    covariate_names: inputs.Names,
+    given: Inputs,
 ) -> Observations:
-    axes = x.shape[1] if x.ndim == 2 else 0
-    terms = term_names(
-        field.trend,
-        ("east", "north") if field.lonlat else inputs.default_names(coordinate_names, "x", axes),
-        inputs.default_names(covariate_names, "covariate", covariates.shape[1]),
-    )
+    axes = inputs.default_names(given.coordinate_names, "x", x.shape[1] if x.ndim == 2 else 0)
+    kind, design = field.trend, given.encoding.design
+    further = inputs.default_names(given.covariate_names, "covariate", covariates.shape[1])
+    if design is not None:
+        has_intercept = design.terms[:1] == (formulas.INTERCEPT,)
+        kind = "zero" if kind == "constant" and not has_intercept else kind
+        design = dataclasses.replace(design, terms=design.terms[has_intercept:])
+        further = design.terms
+    terms = term_names(kind, ("east", "north", *axes[2:]) if field.lonlat else axes, further)
     _require_rows(field, len(y), len(terms))
     mask = None
     if not is_concrete(x, y, covariates, weights):
@@ -145,7 +182,7 @@ def _laid_out(
         frame = Frame.on_globe(x, 1.0 * mask)
     points = x if frame is None else frame.embed(x)
     coordinates = coordinates_of(frame, points)
-    trend = Trend.of(field.trend, coordinates, covariates, terms, mask if len(terms) > 1 else None)
+    trend = Trend.of(kind, coordinates, covariates, terms, mask if len(terms) > 1 else None, design)
     return Observations(
         x=x,
         y=y,
@@ -157,9 +194,10 @@ def _laid_out(
         frame=frame,
         trend=trend,
         solver=field.solver_for(points, mask),
-        coordinate_names=coordinate_names,
-        covariate_names=covariate_names,
+        coordinate_names=given.coordinate_names,
+        covariate_names=given.covariate_names,
         term_names=tuple(terms),
+        encoding=given.encoding,
     )
 
 
@@ -184,7 +222,9 @@ def _require_rows(field: FieldPrior, rows: int, terms: int) -> None:
 
 def _warn_of_constant_axes(data: Observations) -> None:
     names = inputs.default_names(data.coordinate_names, "x", data.x.shape[1])
-    for axis in np.flatnonzero(np.ptp(data.x, axis=0) == 0).tolist():
+    constant = np.ptp(data.x, axis=0) == 0
+    constant[:2] &= not data.lonlat  # a meridian or a parallel is still a line on the globe
+    for axis in np.flatnonzero(constant).tolist():
         warn(
             f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
             "other values of it rest on a length-scale that the data say nothing about."

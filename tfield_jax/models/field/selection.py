@@ -174,13 +174,15 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
                 break
             best = neighbour
     notes = ["Kernel parameters are at their posterior mode, not averaged over."]
-    if isinstance(kernel, Candidates) and kernel.axes is None:
+    if isinstance(kernel, Candidates) and kernel.is_map:
         isotropic = top(best.family, best.position[None], anisotropic=False)
         gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
+        plane = " of the map" if kernel.layers is None else " within the layers"
+        plane *= len(kernel.axes) > 2
         notes.append(
-            "One direction stood out, so the correlation reaches further along it."
+            f"One direction{plane} stood out, so the correlation reaches further along it."
             if gain > price
-            else "No direction stood out, so the correlation is the same in all directions."
+            else f"No direction{plane} stood out, so the correlation is the same in all directions."
         )
         best = best if gain > price else isotropic
     if best.state.status != Status.CONVERGED:
@@ -200,16 +202,17 @@ def _choice_at(mode: Mode, notes: Sequence[str]) -> Choice:
 
 
 def _intervals(objective: Objective, sample: Sample, count: int = 100) -> Intervals:
-    """95% intervals of the parameters that vary. An azimuth has none, as it wraps around."""
+    """95% intervals of the parameters that vary. An angle that wraps around has none."""
     space, positions = to_host(objective.space), sample.positions[sample.resampled(count)]
     values = space.values(positions)
     draws = {slot.name: values[slot.name].reshape(count, *slot.shape) for slot in space.slots}
     if isinstance(kernel := space.build(positions).kernel, Candidates):
-        draws = {"length_scale": kernel.geometry()[0]} | draws
-        del draws["size"], draws["stretch"]
+        lengths, angles = kernel.geometry()
+        others = {n: each for n, each in draws.items() if n not in ("size", "stretch", "tilt")}
+        draws = {"length_scale": lengths, **angles, **others}
     ends = {name: np.quantile(each, [0.025, 0.975], axis=0) for name, each in draws.items()}
     return {
         name: (plain(low), plain(high))
         for name, (low, high) in ends.items()
-        if np.any(low < high) and not name.endswith("azimuth")
+        if np.any(low < high) and not name.endswith(("azimuth", "twist"))
     }

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from tfield_jax.core import inputs
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.formulas import Design, RawColumns
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
@@ -20,7 +21,6 @@ from tfield_jax.models.knots.batches import at_times
 from tfield_jax.models.knots.description import ByTime, describe
 from tfield_jax.models.knots.draws import Draws
 from tfield_jax.models.knots.effects import Effects
-from tfield_jax.models.knots.formulas import Design, RawColumns
 from tfield_jax.models.knots.holdout import KnotHoldout
 from tfield_jax.models.knots.prior import KnotPrior
 from tfield_jax.models.knots.survey import Blocks, Names, Samples, Survey

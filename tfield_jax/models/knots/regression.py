@@ -3,8 +3,8 @@
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, row_name
+from tfield_jax.core.formulas import INTERCEPT
 from tfield_jax.core.traced_warnings import warned_if
-from tfield_jax.models.knots.formulas import INTERCEPT
 from tfield_jax.models.knots.response import Family
 from tfield_jax.models.knots.survey import Survey
 from tfield_jax.numerics.arrays import Array, Scalar

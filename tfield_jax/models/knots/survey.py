@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tfield_jax.core import inputs
+from tfield_jax.core import formulas, inputs
 from tfield_jax.core.errors import InputError, note, row_name
+from tfield_jax.core.formulas import Design, RawColumns
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend
-from tfield_jax.models.knots import formulas
-from tfield_jax.models.knots.formulas import Design, RawColumns
 from tfield_jax.models.knots.response import Family
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, segment_sum, xp

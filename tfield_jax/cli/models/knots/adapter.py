@@ -85,7 +85,7 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         exposure: Exposure = None,
         trials: Trials = None,
     ) -> Self:
-        from tfield_jax.models.knots.formulas import columns_of
+        from tfield_jax.core.formulas import columns_of
 
         held: dict[str, Any] = {} if df is None else {"df": df}
         model = tj.KnotField(tj.kernels.named(kernel or "gaussian"), **vars(settings), **held)

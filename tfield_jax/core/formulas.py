@@ -1,6 +1,7 @@
 """Covariates to a design matrix. formulaic parses and encodes, but is never let evaluate."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping
 from typing import Any, Self, final
@@ -18,6 +19,7 @@ INTERCEPT = "intercept"
 
 _COLUMN = r"`(?P<quoted>[^`]+)`|(?P<plain>[\w.]+)"
 _CALL = re.compile(rf"(?P<function>C|log|sqrt|I)\((?:{_COLUMN})(?: \*\* (?P<power>[2-9]))?\)")
+_TOKEN = re.compile(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?")
 _MOST_TERMS = 500
 
 
@@ -41,8 +43,7 @@ class Variable:
             )
         return cls(text, call["quoted"] or call["plain"], call["function"], int(call["power"] or 1))
 
-    def numbers(self, column: Any) -> Array:
-        values = inputs.as_numbers(column, f"Column {self.column!r}")
+    def applied(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
             result = {"log": xp.log, "sqrt": xp.sqrt}.get(self.function, xp.asarray)(values)
         undefined = ~xp.isfinite(result) & ~xp.isnan(values)
@@ -66,23 +67,27 @@ class Design:
         columns: The covariates that it reads.
         levels: For each categorical factor, its categories. The first is the baseline.
         terms: The names of the matrix's columns, and of their coefficients.
+        intercept: False leaves it out, whatever the formula says.
     """
 
     formula: str | None
     columns: tuple[str, ...]
     levels: tuple[tuple[str, tuple[str, ...]], ...] = ()
     terms: tuple[str, ...] = (INTERCEPT,)
+    intercept: bool = True
 
     @classmethod
-    def of(cls, formula: str | None, table: Mapping[str, Any], rows: Array) -> Self:
+    def of(
+        cls, formula: str | None, table: Mapping[str, Any], rows: Array, *, intercept: bool = True
+    ) -> Self:
         """The design for these rows of the covariates, with all its terms."""
-        design = cls(formula, tuple(table))
+        design = cls(formula, tuple(table), intercept=intercept)
         if not table and formula is None:
             return design
         levels = tuple(
             (factor.text, _categories(table[factor.column], rows))
             for factor in design._parsed()[1]
-            if factor.function == "C" or (not factor.function and _is_text(table[factor.column]))
+            if factor.function == "C" or (not factor.function and is_text(table[factor.column]))
         )
         for text, categories in levels:
             if len(categories) > _MOST_TERMS:
@@ -91,49 +96,101 @@ class Design:
                     f"the most is {_MOST_TERMS}. If it is a number, mend the cells that hold text."
                 )
         design = dataclasses.replace(design, levels=levels)
-        terms = design._encode(dict.fromkeys(table, np.zeros(0)), 0)[1]
+        terms = tuple(name for name, _ in _products(design))
         if len(terms) > _MOST_TERMS:
             raise InputError(
                 f"The covariates give {len(terms):,} terms; the most is {_MOST_TERMS}."
             )
         return dataclasses.replace(design, terms=terms)
 
+    @property
+    def categories(self) -> dict[str, tuple[str, ...]]:
+        """The levels of each column that has any."""
+        levels = dict(self.levels)
+        factors = self._parsed()[1] if levels else ()
+        return {each.column: levels[each.text] for each in factors if each.text in levels}
+
+    @property
+    def words(self) -> dict[str, tuple[str, ...]]:
+        """Those of the `categories` that are not numbers, and so are held as their positions."""
+        return {name: each for name, each in self.categories.items() if not _are_numbers(each)}
+
     def matrix(self, table: Mapping[str, Any], rows: int) -> Array:
         """A (rows, terms) array. A row with a missing covariate holds NaN."""
         if not self.columns:
             return xp.ones((rows, len(self.terms)))
-        matrix, terms = self._encode(table, rows)
-        return matrix[:, [terms.index(term) for term in self.terms]]
+        return self.terms_at(self.numbers(table, rows))
 
-    def _parsed(self) -> tuple[Any, list[Variable]]:
+    def numbers(self, table: Mapping[str, Any], rows: int, used: Array | None = None) -> Array:
+        """The `columns` side by side, with NaN in the rows not `used`. A word is its position."""
+        levels, categories = dict(self.levels), self.categories
+        quantities = {each.column for each in self._parsed()[1] if each.text not in levels}
+        used, columns = np.ones(rows, bool) if used is None else used, [np.zeros((rows, 0))]
+        for name in self.columns:
+            column, known = table[name], categories.get(name, ())
+            if name in quantities or (_are_numbers(known) and not is_concrete(column)):
+                values = inputs.as_numbers(column, f"Column {name!r}")
+            else:
+                values = np.append(_marks(known), np.nan)[_positions(column, name, known, used)]
+            columns.append(xp.where(used, values, np.nan))
+        return xp.column_stack(columns)
+
+    def terms_at(self, numbers: Array) -> Array:
+        """The design matrix for these `numbers`, which may be traced."""
+        levels, values = dict(self.levels), []
+        for factor in self._parsed()[1]:
+            column = numbers[:, self.columns.index(factor.column)]
+            known = levels.get(factor.text)
+            values.append(
+                factor.applied(column) if known is None else _indicators(column, factor, known)
+            )
+        products, ones = dict(reversed(_products(self))), xp.ones(numbers.shape[:1])
+
+        def term(name: str) -> Array:
+            parts = (
+                values[f] if level is None else values[f][level] for f, level in products[name]
+            )
+            return functools.reduce(xp.multiply, parts, ones)
+
+        return xp.column_stack([numbers[:, :0], *map(term, self.terms)])
+
+    def _parsed(self) -> tuple[list[list[str]], list[Variable]]:
         if self.formula is not None:
-            return _parse(self.formula)
-        factors = [Variable(name, name) for name in self.columns]
-        return _of_lookups([[], *([name] for name in self.columns)]), factors
+            terms, factors = _parse(self.formula)
+        else:
+            terms = [[], *([name] for name in self.columns)]
+            factors = [Variable(name, name) for name in self.columns]
+        return [term for term in terms if term or self.intercept], factors
 
-    def _encode(self, table: Mapping[str, Any], rows: int) -> tuple[Array, tuple[str, ...]]:
-        import pandas as pd
 
-        (formula, factors), levels = self._parsed(), dict(self.levels)
-        numbers = {f.text: f.numbers(table[f.column]) for f in factors if f.text not in levels}
-        categories = {
-            f.text: _categorical(table[f.column], f.column, levels[f.text])
-            for f in factors
-            if f.text in levels
+@functools.lru_cache(maxsize=32)
+def _products(design: Design) -> list[tuple[str, list[tuple[int, int | None]]]]:
+    """Each term's name, and the factors that it multiplies: their positions, and their levels.
+
+    formulaic chooses the terms that leave the matrix of full rank. It sees tokens for all names.
+    """
+    import pandas as pd
+
+    (terms, factors), levels = design._parsed(), dict(design.levels)
+    tokens = {factor.text: f"f{index}" for index, factor in enumerate(factors)}
+    frame = pd.DataFrame(
+        {
+            token: pd.Categorical([], range(len(levels[text]))) if text in levels else np.zeros(0)
+            for text, token in tokens.items()
         }
-        # formulaic sees 1 for every number. The numbers, which may be traced, multiply in after.
-        index = range(rows if levels else 1)
-        frame = pd.DataFrame(categories | dict.fromkeys(numbers, 1.0), index=index)
-        pattern = formula.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
-        names = [name.replace("[T.", "[") for name in pattern.model_spec.column_names]
-        matrix = np.array(pattern, dtype=float).reshape(len(index), len(names))
-        matrix[frame.isna().any(axis=1)] = np.nan
-        for text, values in numbers.items():
-            uses = np.zeros(len(names), dtype=bool)
-            for term, positions in pattern.model_spec.term_indices.items():
-                uses[positions] = any(factor.expr == text for factor in term.factors)
-            matrix = matrix * xp.where(uses, values[:, None], 1)
-        return matrix, tuple(INTERCEPT if name == "Intercept" else name for name in names)
+    )
+    formula = _of_lookups([[tokens[text] for text in term] for term in terms])
+    pattern = formula.get_model_matrix(frame, output="numpy", na_action="ignore", context={})
+
+    def name(factor: int, level: int | None) -> str:
+        text = factors[factor].text
+        return text if level is None else f"{text}[{levels[text][level]}]"
+
+    products = [
+        [(int(factor), int(level) if level else None) for factor, level in _TOKEN.findall(column)]
+        for column in pattern.model_spec.column_names
+    ]
+    return [(":".join(name(*part) for part in parts) or INTERCEPT, parts) for parts in products]
 
 
 @final
@@ -148,7 +205,7 @@ class RawColumns(eqx.Module):
     def of(cls, table: Mapping[str, Any], rows: Any = slice(None)) -> Self:
         values, labels = [], []
         for name, column in table.items():
-            text = _is_text(column) and np.unique(_labels(column)[rows], return_inverse=True)
+            text = is_text(column) and np.unique(_labels(column)[rows], return_inverse=True)
             values.append(text[1] if text else inputs.as_numbers(column, name)[rows])
             labels.append(tuple(text[0]) if text else None)
         return cls(tuple(values), tuple(table), tuple(labels))
@@ -173,10 +230,13 @@ def as_columns(covariates: Any, rows: int, wanted: tuple[str, ...] | None) -> di
         table = {names[0]: covariates}
     else:
         array = np.empty((0, 0)) if covariates is None else xp.asarray(covariates)
+        if array.dtype.kind == "U":  # numbers in a list beside words must not become words
+            array = np.asarray(covariates, object)
         columns = array.T if array.ndim > 1 else array.reshape(1, -1)
         fitting = wanted if wanted and len(wanted) == len(columns) else None
         names = tuple(inputs.default_names(fitting, "covariate", len(columns)))
-        table = dict(zip(names, columns, strict=True))
+        lone = np.ndim(array) == 1 and is_declared(covariates)
+        table = dict(zip(names, [covariates] if lone else columns, strict=True))
     present = inputs.column_names(table) or ()
     for name in present if wanted is None else wanted:
         if name not in present:
@@ -196,8 +256,9 @@ def incomplete(table: Mapping[str, Any], rows: int) -> Array:
     return missing
 
 
-def _parse(text: str) -> tuple[Any, list[Variable]]:
-    """The formula with every factor made a plain look-up, and those factors."""
+@functools.lru_cache(maxsize=32)
+def _parse(text: str) -> tuple[list[list[str]], list[Variable]]:
+    """The formula's terms, as the texts of the factors that each multiplies; and those factors."""
     import formulaic
 
     try:
@@ -216,7 +277,7 @@ def _parse(text: str) -> tuple[Any, list[Variable]]:
         for term in terms
         for factor in term
     }
-    return _of_lookups([[factor.expr for factor in term] for term in terms]), [*factors.values()]
+    return [[factor.expr for factor in term] for term in terms], [*factors.values()]
 
 
 def _of_lookups(terms: list[list[str]]) -> Any:
@@ -229,11 +290,16 @@ def _of_lookups(terms: list[list[str]]) -> Any:
     return formulaic.Formula([types.Term(product or one) for product in products])
 
 
-def _is_text(column: Any) -> bool:
-    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
+def is_declared(column: Any) -> bool:
+    """Whether the column's own type says that it holds categories."""
+    return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum", "dictionary"))
+
+
+def is_text(column: Any) -> bool:
+    if is_declared(column):
         return True
     values = xp.asarray(column)
-    return values.dtype.kind in "OUS" and any(isinstance(cell, str | bytes) for cell in values)
+    return values.dtype.kind in "OUST" and any(isinstance(cell, str | bytes) for cell in values)
 
 
 def _labels(column: Any) -> Array:
@@ -251,10 +317,11 @@ def _labels(column: Any) -> Array:
 
 
 def _categories(column: Any, rows: Array) -> tuple[str, ...]:
-    """Those that occur in these rows: in a pandas categorical's own order, or else sorted."""
+    """Those that occur in these rows: in a categorical's own order, or else sorted."""
     seen = set(_labels(column)[rows])
     declared = getattr(getattr(column, "dtype", None), "categories", None)
-    order = sorted(seen, key=_natural_order) if declared is None else _labels(declared)
+    ordered = hasattr(declared, "dtype")  # the categories of a plain Polars column have no order
+    order = _labels(declared) if ordered else sorted(seen, key=_natural_order)
     return tuple(label for label in order if label in seen)
 
 
@@ -262,15 +329,43 @@ def _natural_order(label: str) -> tuple[int, str]:
     return (len(label) if label.isdigit() else 0), label
 
 
-def _categorical(column: Any, name: str, categories: tuple[str, ...]) -> Any:
+def _are_numbers(categories: tuple[str, ...]) -> bool:
+    try:
+        return all(f"{float(each):.15g}" == each != "nan" for each in categories)
+    except ValueError:
+        return False
+
+
+def _marks(categories: tuple[str, ...]) -> np.ndarray:
+    """The numbers that stand for categories: their own, if they are numbers, or else 0, 1, 2."""
+    return np.array(categories if _are_numbers(categories) else range(len(categories)), float)
+
+
+def _positions(column: Any, name: str, categories: tuple[str, ...], used: Array) -> Array:
+    """Each cell's place among the categories, or −1 if it is missing."""
     import pandas as pd
 
     labels = _labels(column)
-    codes = pd.Index(categories, dtype=object).get_indexer(labels)
-    if (unseen := np.flatnonzero((codes < 0) & (labels != ""))).size:
-        label = str(labels[unseen[0]])
-        raise InputError(
-            f"Column {name!r} holds {label!r} in {row_name(unseen[0])}, a category that the model "
-            f"was not fitted to. {suggest(label, categories)}"
-        )
-    return pd.Categorical.from_codes(codes, categories)
+    positions = pd.Index(categories, dtype=object).get_indexer(labels)
+    if (unseen := np.flatnonzero((positions < 0) & (labels != "") & used)).size:
+        raise _unseen(name, str(labels[unseen[0]]), unseen[0], categories)
+    return positions
+
+
+def _indicators(values: Array, factor: Variable, categories: tuple[str, ...]) -> Array:
+    """A row for each category, with 1 where the values are its mark."""
+    marks, rounding = _marks(categories)[:, None], max(xp.finfo(values.dtype).eps, 1e-14)
+    matches = xp.abs(values - marks) <= rounding * np.abs(marks)
+    known = matches.any(axis=0)
+    unseen = ~known & ~xp.isnan(values)
+    if is_concrete(unseen) and unseen.any():
+        raise _unseen(factor.column, f"{values[unseen][0]:.15g}", unseen.argmax(), categories)
+    message = f"Column {factor.column!r} holds a category that the model was not fitted to."
+    return warned_if(unseen.any(), message, xp.where(known, matches, np.nan))
+
+
+def _unseen(name: str, label: str, row: int, categories: tuple[str, ...]) -> InputError:
+    return InputError(
+        f"Column {name!r} holds {label!r} in {row_name(row)}, a category that the model was not "
+        f"fitted to. {suggest(label, categories)}"
+    )

@@ -1,0 +1,63 @@
+"""Points from GeoPandas, through the objects' own methods: the package is never imported."""
+
+from typing import Any
+
+import numpy as np
+
+from tfield_jax.core.errors import InputError, note, row_name, warn
+
+LONLAT = "EPSG:4326"
+
+
+def geometry_of(table: Any) -> Any | None:
+    """The shapes of a GeoSeries or a GeoDataFrame, as a GeoSeries. Anything else has none."""
+    return getattr(table, "geometry", None) if hasattr(type(table), "to_crs") else None
+
+
+def crs_of(shapes: Any) -> str | None:
+    """Their reference system, as an authority's code if it has one."""
+    if shapes.crs is None:
+        return None
+    code = shapes.crs.to_authority(min_confidence=90)
+    return ":".join(code) if code else shapes.crs.to_wkt()
+
+
+def are_degrees(shapes: Any, lonlat: bool) -> bool:
+    """Whether they are longitude and latitude. `lonlat` is what the user said."""
+    if shapes.crs is None:
+        return lonlat
+    if lonlat and not shapes.crs.is_geographic:
+        raise InputError(f"x is in {shapes.crs.name}, and not in degrees: leave lonlat off.")
+    if shapes.crs.is_geographic and not lonlat:
+        note(f"x is in {shapes.crs.name}: longitude and latitude, so distances are in km.")
+    return bool(shapes.crs.is_geographic)
+
+
+def coordinates(shapes: Any) -> np.ndarray:
+    """x, y and z for each point, with NaN where it is missing or has no height."""
+    absent = np.asarray(shapes.isna() | shapes.is_empty)
+    kinds = np.asarray(shapes.geom_type, object)
+    if (others := np.flatnonzero(~absent & (kinds != "Point"))).size:
+        raise InputError(
+            f"x holds a {kinds[others[0]]} in {row_name(others[0])}, where a point is needed. "
+            "Take one for each shape, with .centroid or .representative_point()."
+        )
+    points = np.full((len(shapes), 3), np.nan)
+    points[~absent] = shapes[~absent].get_coordinates(include_z=True)
+    return points
+
+
+def in_system(shapes: Any, crs: str | None, lonlat: bool) -> Any:
+    """Targets in a model's reference system, as far as both are known."""
+    crs = crs or (LONLAT if lonlat else None)
+    if shapes.crs is None or (crs and shapes.crs.equals(crs, ignore_axis_order=True)):
+        return shapes
+    if crs:
+        moved = shapes.to_crs(crs)
+        note(f"Brought the targets from {shapes.crs.name} into the model's {moved.crs.name}.")
+        return moved
+    (warn if shapes.crs.is_geographic else note)(
+        f"The targets are in {shapes.crs.name}, and the data named no system, so they are taken "
+        "to share it. If they do not, name the data's with labelled(crs=...)."
+    )
+    return shapes
