@@ -49,6 +49,13 @@ class Schema:
         """The kind of each column that counts in days."""
         return {name: kind for name, kind in self.kinds if kind != CATEGORY}
 
+    def length_unit(self, axis: int) -> str:
+        """The unit of a length-scale along a coordinate."""
+        if self.lonlat and axis < 2:
+            return "km"
+        dated = axis < len(self.coordinates) and self.coordinates[axis] in self.times
+        return "days" if dated else "of coordinates"
+
     def column(self, role: str) -> str | None:
         """The column that plays this role, if one does."""
         return dict(self.roles).get(role)

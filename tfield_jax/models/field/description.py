@@ -28,8 +28,9 @@ def describe_field(
     """For a posterior of so many `members`, of which `model` is the most probable."""
     transform = None if model.transform is None else type(model.transform).__name__
     form = ", warped" if transform == "Warp" else f", {transform} transform" * bool(transform)
-    y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[model.trend]
-    if covariates := schema.covariates:
+    y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[data.trend.kind]
+    design = data.trend.design
+    if covariates := schema.covariates if design is None else design.terms:
         each = "each of " * (len(covariates) > 1)
         mean += f", plus a multiple of {each}{listing(covariates, 20)}"
     fitted = (
@@ -56,7 +57,7 @@ def describe_field(
     table = TextTable(["term of the mean", "coefficient", "95% interval"], rows)
     return Description(
         headline=f"Student-t field on {len(y):,} points: {type(model.kernel).__name__} kernel, "
-        f"{model.trend} trend{form}{', lengths in km' if model.lonlat else ''}",
+        f"{model.trend} trend{form}{_length_units(schema)}",
         story=[fitted, choice],
         facts={
             "rows": len(y),
@@ -72,3 +73,8 @@ def describe_field(
         meanings=_WARP_MEANINGS if transform == "Warp" else {},
         tables=[table] if len(rows) > 1 else [],
     )
+
+
+def _length_units(schema: Schema) -> str:
+    dated = [name for name in schema.coordinates if name in schema.times]
+    return ", lengths in km" * schema.lonlat + f", {listing(dated)} in days" * bool(dated)
