@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.improvement import area_of_tail, log_or_minus_infinity
 from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
@@ -176,6 +177,49 @@ class Distribution(Module):
         lower, upper = self.quantile(xp.stack([tail, 1 - tail]))  # one search to compile
         return lower, upper
 
+    @precise
+    def expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
+        """How far Y is expected to fall below `best`, counting no fall as 0: E[max(best − Y, 0)].
+
+        A t and a mixture of t's have a closed form. Where it is infinite, as above a log-t's
+        `best`, it is refused.
+
+        Args:
+            best: The value to beat: one number, or an array that broadcasts against the targets.
+            maximize: Improvement lies above `best`.
+
+        Returns:
+            An amount for each target, in the data's units.
+
+        Example:
+            >>> gain = tj.krige(x, y).predict([[0.5, 0.5]]).expected_improvement(y.min())
+        """
+        return xp.exp(self.log_expected_improvement(best, maximize))
+
+    @precise
+    def log_expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
+        """The log of `expected_improvement`, which keeps a slope where that rounds to 0.
+
+        Args:
+            best, maximize: As for `expected_improvement`.
+
+        Returns:
+            A number for each target. It is −∞ only where no improvement is possible.
+
+        Example:
+            >>> round(float(tj.StudentT(np.inf, loc=50).log_expected_improvement(0)), 1)
+            -1258.7
+        """
+        best = as_real(best)
+        common_shape(best=best.shape, targets=self.shape)
+        refuse("best", best, np.isinf, "finite")
+        return self._log_improvement(best, 1 if maximize else -1, None)
+
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        """log E[max(side·(Y − best), 0)], where this is the law of Y, or of its `transform`."""
+        assert transform is None, "only t's and their mixtures are asked to see through one"
+        return log_or_minus_infinity(area_of_tail(self, best, side))
+
 
 def checked_probability(value: ArrayLike, name: str = "probability", *, ends: bool = True) -> Array:
     """`value` as an array, refused unless it is between 0 and 1 (inclusive if `ends`)."""
@@ -273,3 +317,11 @@ class JointDistribution(Module):
     def crps(self, value: ArrayLike) -> Array:
         """Each entry's continuous ranked probability score."""
         return self.marginals.crps(value)
+
+    def expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
+        """Each entry's expected improvement on `best`."""
+        return self.marginals.expected_improvement(best, maximize)
+
+    def log_expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
+        """The log of each entry's expected improvement on `best`."""
+        return self.marginals.log_expected_improvement(best, maximize)

@@ -196,6 +196,9 @@ class BoundedT(Distribution):
     def crps(self, value: ArrayLike) -> Array:
         return self._mixed(StudentTMixture.crps, value)
 
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        return self._mixed(lambda each, own: each._log_improvement(own, side, transform), best)
+
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         unknowns_key, normal_key = jax.random.split(key)

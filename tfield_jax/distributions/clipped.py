@@ -26,6 +26,10 @@ class Clipped(Transform):
     def limits(self) -> tuple[Array, Array]:
         return self.floor, self.ceiling
 
+    @property
+    def bends(self) -> tuple[Array, ...]:
+        return () if self.inner is None else self.inner.bends
+
     def forward(self, y: Array) -> Array:
         z = y if self.inner is None else self.inner.forward(y)
         return xp.where(y < self.floor, -np.inf, xp.where(y > self.ceiling, np.inf, z))

@@ -54,5 +54,8 @@ class Masked(Distribution):
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return self._kept(self.base.sample(key, shape))
 
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        return self._kept(self.base._log_improvement(best, side, transform))
+
     def _kept(self, values: ArrayLike, otherwise: ArrayLike = np.nan) -> Array:
         return xp.where(self.observed, values, otherwise)

@@ -19,8 +19,10 @@ from tfield_jax.core.distribution import (
     refuse,
 )
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.improvement import log_or_minus_infinity
 from tfield_jax.core.precision import precise
 from tfield_jax.core.threads import map_in_threads
+from tfield_jax.distributions.improvement import log_sum
 from tfield_jax.distributions.student import StudentT
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
@@ -122,6 +124,18 @@ class StudentTMixture(Distribution):
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return _sample(self._aligned(), key, as_shape(shape) + self.shape)
 
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        def mixed(weights: Array, t: StudentT, best: Array) -> Array:
+            each = t._log_improvement(best, side, transform)
+            return log_sum(each + log_or_minus_infinity(weights))
+
+        if transform is None:
+            return self._apply(mixed, best)
+        # A transform may differ between targets, so they keep their shape.
+        rank = max(best.ndim, len(self.shape))
+        weights, *parameters = (_with_rank(part, rank) for part in self._aligned())
+        return mixed(weights, StudentT(*parameters), best)
+
     def _aligned(self) -> list[Array]:
         """Weights, df, loc and scale, given trailing axes until their ranks agree."""
         parts = [as_real(part) for part in (self.weights, self.df, self.loc, self.scale)]
@@ -132,10 +146,7 @@ class StudentTMixture(Distribution):
         """Run `rule` on all the targets: at once if traced, else block by block."""
         argument = as_real(argument)
         shape = common_shape(argument=argument.shape, targets=self.shape)
-        parts = [
-            part.reshape(len(part), *(1,) * (len(shape) + 1 - part.ndim), *part.shape[1:])
-            for part in (*self._aligned(), argument[None])
-        ]
+        parts = [_with_rank(part, len(shape)) for part in (*self._aligned(), argument[None])]
         if not is_concrete(parts):
             weights, df, loc, scale, argument = parts
             return jnp.broadcast_to(rule(weights, StudentT(df, loc, scale), argument[0]), shape)
@@ -159,6 +170,11 @@ class StudentTMixture(Distribution):
         with jax.core.eval_context():
             list(map_in_threads(fill, range(0, size, width)))
         return result.reshape(shape)
+
+
+def _with_rank(part: Array, rank: int) -> Array:
+    """With new axes after the components', until so many follow it."""
+    return part.reshape(len(part), *(1,) * (rank + 1 - part.ndim), *part.shape[1:])
 
 
 def _weighted(weights: Array, values: Array) -> Array:

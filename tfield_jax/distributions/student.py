@@ -14,7 +14,9 @@ from tfield_jax.core.distribution import (
     describe,
     refuse,
 )
+from tfield_jax.core.improvement import finite_improvement, log_or_minus_infinity
 from tfield_jax.core.precision import precise
+from tfield_jax.distributions.improvement import log_transformed_improvement
 from tfield_jax.numerics import student
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, take, xp
@@ -114,6 +116,15 @@ class StudentT(Distribution):
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return _sample(self, key, as_shape(shape) + self.shape)
+
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        if transform is not None:
+            return log_transformed_improvement(self.df, self.loc, self.scale, transform, best, side)
+        z, scale, known = self._standardise(best)
+        df = xp.where(self.df <= 1, 2.0, self.df)
+        uncertain = xp.log(scale) + student.log_improvement(df, -side * z)
+        result = xp.where(known, log_or_minus_infinity(-side * z), uncertain)
+        return finite_improvement((self.df <= 1) & (self.scale > 0), result)
 
     def _standardise(self, value: ArrayLike) -> tuple[Array, Array, Array]:
         """(value − loc)/scale, the scale used, and where 1 stood in for a scale of 0."""

@@ -29,6 +29,10 @@ class Tabulated(Transform):
         steps = np.arange(len(z)) - (len(z) - 1)
         return cls(z, y + 4 * xp.finfo(y.dtype).eps * size * steps)
 
+    @property
+    def bends(self) -> tuple[Array, ...]:
+        return tuple(self.z[1:-1])
+
     def forward(self, y: Array) -> Array:
         start, end, slope = _segment(y, self.y, self.z)
         return end + (y - start) * slope

@@ -6,6 +6,9 @@ import numpy as np
 
 from tfield_jax.core.distribution import Distribution, describe
 from tfield_jax.core.precision import precise
+from tfield_jax.distributions.bounded import BoundedT
+from tfield_jax.distributions.mixture import StudentTMixture
+from tfield_jax.distributions.student import StudentT
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
@@ -113,3 +116,8 @@ class Transformed(Distribution):
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
         return self.transform.inverse(self.base.sample(key, shape))
+
+    def _log_improvement(self, best: Array, side: int, transform: Any) -> Array:
+        if transform is None and isinstance(self.base, StudentT | StudentTMixture | BoundedT):
+            return self.base._log_improvement(best, side, self.transform)
+        return super()._log_improvement(best, side, transform)

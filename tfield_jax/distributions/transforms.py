@@ -54,6 +54,11 @@ class Transform(Module):
         """The floor and the ceiling, which have a probability of their own where finite."""
         return -np.inf, np.inf
 
+    @property
+    def bends(self) -> tuple[Array, ...]:
+        """The z at which the inverse changes its formula, and so where a quadrature should."""
+        return ()
+
     def threshold(self, y: Array) -> Array:
         """The z for which Y ≤ y means Z ≤ z. It is T(y), but nothing passes a ceiling."""
         return xp.where(y >= self.limits[1], np.inf, self.forward(y))
@@ -168,6 +173,11 @@ class BoxCox(PositiveTransform):
         if self.largest is not None:
             y = xp.where((self.power < 0) & (y > self.largest), self.largest, y)
         return (self.power - 1) * _log(y / self._reference) - _log(self._reference)
+
+    @property
+    def bends(self) -> tuple[Array, ...]:
+        last = 0.0 if self.largest is None else self._curved(self.largest)
+        return (xp.where(self.power > 0, -1 / xp.where(self.power > 0, self.power, 1), last),)
 
     @property
     def _last_slope(self) -> Array:

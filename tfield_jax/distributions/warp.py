@@ -78,6 +78,10 @@ class Warp(Transform):
         return self._curved(xp.clip(y, self.anchors[1], self.anchors[3]))[1]
 
     @property
+    def bends(self) -> tuple[Array, ...]:
+        return tuple(self._curved(self._knots)[0])
+
+    @property
     def long_tail(self) -> Array:
         """The warped median, and the warped last value of the long tail."""
         last = xp.where(self.skew > 0, self.anchors[4], self.anchors[0])

@@ -20,6 +20,7 @@ from tfield_jax.numerics.roots import find_root
 
 # Normal to rounding error, yet its square is finite in float32.
 _NORMAL_DF = 1e18
+_FAR, _FAR_TERMS = 10.0, 20  # from here on, a series of so many terms is exact to rounding error
 
 
 def finite_df(df: Scalar) -> Array:
@@ -121,6 +122,24 @@ def crps(df: Array, z: Array) -> Array:
     spread = xp.sqrt(df / doubled) * xp.exp(2 * log_peak(df) - log_peak(doubled))
     score = z * (2 * cdf(df, z) - 1) + 2 * df / (df - 1) * (at_z - spread)
     return xp.where(given <= 0.5, np.inf, score)
+
+
+def log_improvement(df: Array, z: Array) -> Array:
+    """log E[max(z − T, 0)] = log(z·F(z) + f(z)·(df + z²)/(df − 1)), for df > 1.
+
+    Far below 0 the two terms cancel, and then underflow. There the sum is the second term times
+    (1 + (df − 1)·s)/df, where s = t₁·(1 − t₂·(1 − …)) and tₖ = (2k − 1)·df/((df + 2k)·z²).
+    """
+    df, size = finite_df(df), xp.where(z < 0, -z, z)
+    far = size > _FAR
+    near, distant = xp.where(far, _FAR, size), xp.where(far, size, _FAR)
+    log_second = log_peak(df) - xp.log1p(-1 / df) - (df - 1) / 2 * _log1p_square(size / df**0.5)
+    series, inverse_square = 0.0, distant**-2
+    for k in range(_FAR_TERMS, 0, -1):
+        series = (2 * k - 1) / (1 + 2 * k / df) * inverse_square * (1 - series)
+    first = near * sf(df, near) * xp.exp(-xp.where(far, 0, log_second))
+    below = log_second + xp.log(xp.where(far, 1 / df + (1 - 1 / df) * series, 1 - first))
+    return xp.where(z < 0, below, xp.log(xp.where(z < 0, 1, z) + xp.exp(below)))
 
 
 def scale_draws(key: Array, df: Array, shape: tuple[int, ...]) -> Array:
