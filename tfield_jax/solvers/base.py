@@ -1,19 +1,21 @@
 """The little that a model needs from the matrix R = K + diag(noise)."""
 
 import abc
+import dataclasses
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from tfield_jax.core.module import Module
 from tfield_jax.kernels import Kernel
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import stop_gradient, xp
 from tfield_jax.solvers.stack import KernelStack
 
 
-class Factor(eqx.Module):
+class Factor(Module):
     """R, factorised once and applied to some columns Z, ready for any number of predictions.
 
     Attributes:
@@ -72,10 +74,40 @@ class Factor(eqx.Module):
 
 
 class CholeskyFactor(Factor):
-    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, with no copy."""
+    """R = U′U, with `whitened` = U′⁻¹Z. Row-major U is LAPACK's lower factor, with no copy.
 
-    upper: Float[Array, "rows rows"]
+    Attributes:
+        leading: U, or its upper left corner if there is a border.
+        border: The columns of U for rows that were added later. Kept apart, they spare a copy of
+            the corner, which would take longer than finding them.
+    """
+
+    leading: Float[Array, "first first"]
     whitened: Float[Array, "rows columns"]
+    border: Float[Array, "rows later"] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return self.whitened.shape[-2]
+
+    @property
+    def upper(self) -> Float[Array, "rows rows"]:
+        if self.border is None:
+            return self.leading
+        below = xp.zeros_like(self.border[: self.leading.shape[-1]].T)
+        return xp.block([[self.leading, self.border[: below.shape[1]]], [below, self.corner]])
+
+    @property
+    def corner(self) -> Float[Array, "later later"]:
+        """The lower right of U, below the rest of the border."""
+        assert self.border is not None
+        return self.border[self.leading.shape[-1] :]
+
+    def joined(self) -> Self:
+        """The same factor, with U in one array."""
+        if self.border is None:
+            return self
+        return dataclasses.replace(self, leading=self.upper, border=None)
 
 
 class Reduction(NamedTuple):
@@ -91,7 +123,7 @@ def amplification(size: int, least_variance: Scalar) -> Any:
     return size / 10 / xp.maximum(stop_gradient(least_variance), 1e-30)
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """A way to factorise R."""
 
     @abc.abstractmethod

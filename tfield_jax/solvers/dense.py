@@ -43,9 +43,14 @@ HOST_ROWS = 3000  # up to here, compiling would cost more than it saves
 
 @final
 class DenseFactor(CholeskyFactor):
-    """The exact factor. Once `readied` it may hold U⁻¹, and then multiplies in place of solving."""
+    """The exact factor. Once `readied` it may hold U⁻¹, and then multiplies in place of solving.
+
+    Attributes:
+        columns: Z itself, which spares an `Extension` whitening it again.
+    """
 
     inverse: Float[Array, "rows rows"] | None = None
+    columns: Float[Array, "rows columns"] | None = None
 
     @property
     def cholesky(self) -> Array:
@@ -57,7 +62,16 @@ class DenseFactor(CholeskyFactor):
 
     @property
     def runs_on_host(self) -> bool:
-        return _on_host(self.kernel, self.upper.shape[-1])
+        return _on_host(self.kernel, self.size)
+
+    def whiten(self, columns: Array) -> Array:
+        """U′⁻¹·columns."""
+        if self.border is None:
+            return whiten(self.leading, columns)
+        first = len(self.leading)
+        top = whiten(self.leading, columns[:first])
+        rest = whiten(self.corner, columns[first:] - self.border[:first].T @ top)
+        return xp.concatenate([top, rest])
 
     def project(self, targets: Array) -> tuple[Array, Array]:
         weights = self._whitened_correlations(targets)
@@ -78,8 +92,9 @@ class DenseFactor(CholeskyFactor):
 
     @compiled_unless(lambda factor, _: factor.runs_on_host)
     def applied_to(self, columns: Array) -> Self:
-        whitened = _whiten(self.upper, columns)
-        return dataclasses.replace(self, whitened=whitened, gram=whitened.T @ whitened)
+        whitened = self.whiten(columns)
+        gram = whitened.T @ whitened
+        return dataclasses.replace(self, whitened=whitened, gram=gram, columns=None)
 
     @property
     def amplification(self) -> Array:
@@ -88,7 +103,7 @@ class DenseFactor(CholeskyFactor):
     def readied(self, targets: int) -> Self:
         # Products beat triangular solves on an accelerator and on the host, and in a program for
         # a CPU while U fits its cache.
-        size = self.upper.shape[-1]
+        size = self.size
         if not is_concrete(targets):
             pays = size <= _CACHED_ROWS
         elif devices.on_cpu():
@@ -118,10 +133,9 @@ class DenseFactor(CholeskyFactor):
         correlations = self.kernel.matrix(targets, self.points)
         if self.inverse is not None:
             return correlations @ self.inverse
-        return _whiten(self.upper, correlations.T).T
+        return self.whiten(correlations.T).T
 
 
-@final
 class Dense(Solver):
     """n³/3 operations and n² numbers."""
 
@@ -140,9 +154,9 @@ class Dense(Solver):
     def factorise(self, kernel: Kernel, points: Array, noise: Array, columns: Array) -> DenseFactor:
         # Done once, so the quickest to compile is the quickest: one band.
         upper, jitter = _factorise([kernel.matrix(points, points)], noise)
-        whitened = _whiten(upper, columns)
-        gram = whitened.T @ whitened
-        return DenseFactor(kernel, points, log_determinant(upper), gram, jitter, upper, whitened)
+        whitened = whiten(upper, columns)
+        log_det, gram = log_determinant(upper), whitened.T @ whitened
+        return DenseFactor(kernel, points, log_det, gram, jitter, upper, whitened, None, columns)
 
 
 def _on_host(kernel: Kernel, rows: int) -> bool:
@@ -167,8 +181,10 @@ def _factorise(bands: list[Array], noise: Array) -> tuple[Array, Array]:
     return lower.T, jitter
 
 
-def _whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
+def whiten(upper: Array, columns: Array, *, back: bool = False) -> Array:
     """U′⁻¹·columns, or U⁻¹·columns going back."""
+    if host_may_compute() and columns.shape[1:] == (1,):  # in a third of the time
+        return blas.dtrsv(upper.T, columns[:, 0], lower=True, trans=back)[:, None]
     if host_may_compute():
         return blas.dtrsm(1.0, upper.T, columns, lower=True, trans_a=back)
     return jax.lax.linalg.triangular_solve(
@@ -185,7 +201,7 @@ def _inverse(upper: Array) -> Array:
         ]
         return np.reshape(each, upper.shape)
     identity = jnp.broadcast_to(jnp.eye(upper.shape[-1], dtype=upper.dtype), upper.shape)
-    return _whiten(upper, identity).mT
+    return whiten(upper, identity).mT
 
 
 def _amplification(upper: Array) -> Array:
@@ -196,13 +212,13 @@ def _inverse_band(upper: Array, rows: slice) -> Array:
     """A band of R⁻¹. R⁻¹'s lower right corner is the inverse of C′C, for the same corner C of U."""
     corner = upper[rows.start :, rows.start :]
     units = jnp.eye(len(corner), rows.stop - rows.start, dtype=upper.dtype)
-    return _whiten(corner, _whiten(corner, units), back=True).T
+    return whiten(corner, whiten(corner, units), back=True).T
 
 
 @jax.custom_jvp
 def _reduce(bands: list[Array], noise: Array, columns: Array) -> Reduction:
     upper, _ = _factorise(bands, noise)
-    whitened = _whiten(upper, columns)
+    whitened = whiten(upper, columns)
     return Reduction(log_determinant(upper), whitened.T @ whitened, _amplification(upper))
 
 
@@ -216,8 +232,8 @@ def _reduce_jvp(
     """
     (bands, noise, columns), (d_bands, d_noise, d_columns) = primals, tangents
     upper, _ = _factorise(bands, noise)
-    whitened = _whiten(upper, columns)
-    solved = _whiten(upper, whitened, back=True)
+    whitened = whiten(upper, columns)
+    solved = whiten(upper, whitened, back=True)
     d_log_det = jnp.zeros((), upper.dtype)
     half_d_gram = solved.T @ (d_columns - d_noise[:, None] * solved / 2)
     for rows, d_band in zip(_band_rows(len(noise)), d_bands, strict=True):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from tfield_jax.core.module import Module
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.distributions.warp import Warp
 from tfield_jax.models.field.floors import Limits
@@ -20,12 +21,18 @@ from tfield_jax.numerics.backend import as_real
 
 
 class Choices(NamedTuple):
-    """All that was decided. With the data and the closed form, the rest follows from it."""
+    """All that was decided. With the data and the closed form, the rest follows from it.
+
+    Attributes:
+        searched_rows: How many rows `krige` had, if the kernel, the nugget and the warp were all
+            its own to choose; or else 0.
+    """
 
     limits: Limits = Limits()
     smoothing: Smoothing | None = None
     shared_error: float = 0.0
     widening: float = 1.0
+    searched_rows: int = 0
 
     def record(self) -> dict[str, Any]:
         smoothing = self.smoothing and self.smoothing._asdict()
@@ -34,13 +41,12 @@ class Choices(NamedTuple):
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Self:
         smoothing = record["smoothing"] and Smoothing(**record["smoothing"])
-        return cls(
-            Limits(**record["limits"]), smoothing, record["shared_error"], record["widening"]
-        )
+        errors, rows = (record["shared_error"], record["widening"]), record.get("searched_rows", 0)
+        return cls(Limits(**record["limits"]), smoothing, *errors, int(rows))
 
 
 @final
-class Adaptation(eqx.Module):
+class Adaptation(Module):
     """The `Choices`, laid out for prediction.
 
     Attributes:
@@ -54,6 +60,7 @@ class Adaptation(eqx.Module):
     local_scale: LocalScale | None = None
     spreads_left_out: Float[Array, " rows"] | None = None
     bumps: Bumps | None = None
+    searched_rows: int = eqx.field(static=True, default=0)
 
     @classmethod
     def of(
@@ -74,14 +81,20 @@ class Adaptation(eqx.Module):
             bumps = Bumps.of(kriging, model.values(data), data)
         shared = np.asarray(choices.shared_error) if choices.shared_error else None
         widening = None if choices.widening == 1 else np.asarray(choices.widening)
-        return cls(choices.limits, smoothing, shared, widening, scale, spreads, bumps)
+        rows = choices.searched_rows
+        return cls(choices.limits, smoothing, shared, widening, scale, spreads, bumps, rows)
+
+    def carried_over(self, model: FieldPrior, data: Observations, kriging: Kriging) -> Self:
+        """The same choices, laid out for other data."""
+        if self.local_scale is None and self.bumps is None:
+            return self
+        return self.of(self.choices, model, data, kriging, None)
 
     @property
     def choices(self) -> Choices:
         smoothing = self.smoothing and jax.tree.map(float, self.smoothing)
-        return Choices(
-            self.limits, smoothing, float(self.shared_error or 0), float(self.widening or 1)
-        )
+        errors = float(self.shared_error or 0), float(self.widening or 1)
+        return Choices(self.limits, smoothing, *errors, self.searched_rows)
 
     def tails(self, transform: Transform | None, df: Array) -> Tails | None:
         if self.smoothing is None and self.shared_error is None and self.widening is None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import spatial
 
+from tfield_jax.core.module import Module
 from tfield_jax.core.precision import precise
 from tfield_jax.models.field import tuning
 from tfield_jax.models.field.kriging import Kriging
@@ -44,7 +45,7 @@ class Smoothing(NamedTuple):
 
 
 @final
-class LocalScale(eqx.Module):
+class LocalScale(Module):
     """spread(x) = level·(ν + Σ wᵢ(x)·|zᵢ|)/(ν + Σ wᵢ(x)), for residuals z of mean size 1.
 
     With squares in place of sizes, rough ground would swamp the smooth ground beside it.
@@ -228,6 +229,6 @@ def _fitted_t(values: np.ndarray, df: float) -> tuple[float, float]:
     squares = values**2
     variance = squares.mean()
     for _ in range(15):
-        variance = np.mean(squares * (df + 1) / (df + squares / variance))
+        variance = (df + 1) / len(squares) * (squares @ (1 / (df + squares / variance)))
     scale = float(np.sqrt(variance))
     return float(np.sum(student.log_pdf(df, values / scale) - np.log(scale))), scale

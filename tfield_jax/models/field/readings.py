@@ -4,12 +4,14 @@ import dataclasses
 from typing import Any, Self, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, row_name, warn
 from tfield_jax.numerics.arrays import Array, Data
+from tfield_jax.numerics.backend import xp
 
 
 @final
@@ -67,6 +69,11 @@ class Readings(eqx.Module):
 
     def select(self, rows: Any) -> Self:
         return dataclasses.replace(self, **{name: part[rows] for name, part in vars(self).items()})
+
+    def followed_by(self, later: Self) -> Self:
+        """As if the `later` rows stood below these in the user's table."""
+        later = dataclasses.replace(later, position=later.position + self.position.max() + 1)
+        return jax.tree.map(lambda *parts: xp.concatenate(parts), self, later)
 
 
 def below_limits(censored: Data, values: Array) -> Bool[Array, " rows"]:

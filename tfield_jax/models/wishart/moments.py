@@ -103,7 +103,7 @@ class Records(eqx.Module):
         """`law` of the kriged rows, Φ_uu and Φ_u|g, for rows that `solve_sites` has whitened."""
         factor = dataclasses.replace(
             self.factor,
-            upper=as_real(self.factor.upper),
+            leading=as_real(self.factor.upper),
             inverse=self.inverse.T if under_transform() else None,  # no batched solve can hang
             whitened=whitened.T,
             gram=np.zeros((0, 0)),
