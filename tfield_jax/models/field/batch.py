@@ -73,7 +73,7 @@ class FieldBatch(Posterior[BatchTargets]):
             covariates = inputs.covariates_at(x, covariates, rows, width, data.covariate_names)
         points = for_each_field(points, "x", (count, rows, data.x.shape[-1]))
         if self.schema.lonlat:
-            check_lonlat(points.reshape(-1, 2), data.coordinate_names)
+            check_lonlat(points.reshape(-1, points.shape[-1]), data.coordinate_names, further=True)
         return BatchTargets(points, for_each_field(covariates, "covariates", (count, rows, width)))
 
     @precise

@@ -58,6 +58,8 @@ def fit_many(
     require_host("fit_many", "Inside them, map fit over the fields with jax.lax.map.")
     if not isinstance(model, Field) or model.neighbours is not None:
         raise InputError("fit_many takes a Field with the dense solver. Use fit for other models.")
+    if model.formula is not None:
+        raise InputError("fit_many takes no formula: give its terms as columns of covariates.")
     columns = _columns(x, y, covariates, error_variances)
     names = inputs.column_names(x), inputs.covariate_names(covariates)
     _check(model, columns, names[0])
@@ -104,7 +106,7 @@ def _columns(x: Any, y: Any, covariates: Any, error_variances: Any) -> Columns:
 def _check(model: Field, columns: Columns, coordinate_names: inputs.Names) -> None:
     """The checks on values that a compiled fit has to skip."""
     if model.lonlat:
-        check_lonlat(columns["x"].reshape(columns["y"].size, -1), coordinate_names)
+        check_lonlat(columns["x"].reshape(columns["y"].size, -1), coordinate_names, further=True)
     suspects.warn_of_missing_codes(columns["y"], "y")
     suspect = (columns["error_variances"] < 0).any(axis=1)
     if model.transform is not None:

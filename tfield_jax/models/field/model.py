@@ -12,7 +12,7 @@ from tfield_jax.kernels.standard import interchangeable
 from tfield_jax.models.field.kriging import Kriging, Regression
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.models.field.preparation import observe
+from tfield_jax.models.field.preparation import observe, suited
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.numerics.arrays import Array, Data, Scalar
 from tfield_jax.numerics.backend import is_concrete, to_host, under_transform, xp
@@ -38,8 +38,10 @@ class Field(FieldPrior[FieldPosterior]):
             the conjugate prior σ² ~ df·scale²/χ²(df), which makes this the Student-t process.
         scale: σ itself, as a parameter like the others. None integrates it out, which is better
             with few data; `krige` sets it only for known errors and censored values.
-        lonlat: x is longitude and latitude in degrees, and distances are chords in km.
+        lonlat: x begins with longitude and latitude in degrees, and distances are chords in km.
+            Further columns, such as time or depth, have their own length-scales.
         neighbours: Use the nearest-neighbour (Vecchia) solver, with this many neighbours.
+        formula: The covariates' terms, such as "sqrt(dist) + C(soil)". It is never run as code.
 
     Example:
         >>> field = tj.Field(tj.kernels.Matern52(0.3), nugget=0.05, trend="linear")
@@ -50,7 +52,7 @@ class Field(FieldPrior[FieldPosterior]):
         self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
     ) -> tuple[Self, Observations]:
         data = observe(self, x, y, covariates, error_variances)
-        return self.anchored(data), data
+        return suited(self, data).anchored(data), data
 
     def anchored(self, data: Observations) -> Self:
         """This field, with what its transform takes from the data filled in."""

@@ -101,7 +101,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
     @property
     def columns(self) -> dict[str, Array]:
-        return dict(zip(self.schema.covariates, self.data.covariates.T, strict=True))
+        return dict(zip(self.schema.covariates, self.data.columns.values(), strict=True))
 
     @property
     def is_single(self) -> bool:
@@ -158,7 +158,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
     @precise
     def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
-        return self.adaptation.located(self.data.locate(x, covariates, wary=True))
+        targets = self.data.locate(x, covariates, wary=True, crs=self.schema.crs)
+        return self.adaptation.located(targets)
 
     @precise
     def predict_at(

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -19,7 +18,7 @@ from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
 from tfield_jax.models.field.kriging import KnownNoise, Kriging, Marginals, Regression
-from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.models.field.observations import FieldTargets, Observations, recorded_inputs
 from tfield_jax.numerics.arrays import Array, Converted, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import as_real, special, stop_gradient, xp
 from tfield_jax.numerics.dispatch import compiled_unless
@@ -92,6 +91,7 @@ class FieldPrior(Model[P]):
     )
     lonlat: bool = eqx.field(default=False, static=True)
     neighbours: int | None = eqx.field(default=None, static=True)
+    formula: str | None = eqx.field(default=None, static=True)
 
     def __check_init__(self) -> None:
         if self.nugget is None or self.nugget.ndim:
@@ -100,6 +100,8 @@ class FieldPrior(Model[P]):
         if self.scale is not None:
             require_positive("scale", self.scale)
         check_choice(self.trend, DEGREES, "trend")
+        if not isinstance(self.formula, str | None):
+            raise InputError(f"formula is text, such as 'sqrt(dist) + soil', not {self.formula!r}.")
         if self.neighbours is not None and not (
             isinstance(self.neighbours, numbers.Integral) and self.neighbours > 0
         ):
@@ -107,17 +109,10 @@ class FieldPrior(Model[P]):
 
     def prepare_record(self, record: dict[str, Any]) -> tuple[Self, Observations]:
         """The inverse of `Observations.record`."""
-
-        def named(table: Array, names: Sequence[str]) -> Any:
-            return dict(zip(names, table.T, strict=True)) if names else table
-
         # What was odd in the data was said at the fit, with the user's own row numbers.
         with warnings.catch_warnings(action="ignore", category=TFieldWarning):
             model, data = self.prepare(
-                named(record["x"], record["coordinate_names"]),
-                record["y"],
-                covariates=named(record["covariates"], record["covariate_names"]),
-                error_variances=record["error_variances"],
+                recorded_inputs(record), record["y"], error_variances=record["error_variances"]
             )
         return model, data.with_readings(**record["readings"]) if "readings" in record else data
 
