@@ -11,6 +11,8 @@ from tfield_jax.report.content import Section
 _MEANINGS = {
     "length_scale": "how far apart values still resemble each other",
     "azimuth": "the first length-scale's direction, clockwise from north",
+    "dip": "how steeply the layers fall towards the azimuth",
+    "twist": "turns the first length-scale away from the dip, within the layers",
     "smoothness": "0.5 is rough, and above 2.5 very smooth",
     "nugget": "the variance of noise, as a share of the field's",
     "scale": "the field's typical distance from its mean",
@@ -29,15 +31,18 @@ def _rows(posterior: Posterior, told: Description) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
     schema, parameters = posterior.schema, posterior.parameters
     meanings = {**_MEANINGS, **told.meanings}
-    length = "km" if schema.lonlat else "of coordinates"
-    units = {"length_scale": length, "azimuth": "degrees", **told.units}
+    units = dict.fromkeys(["azimuth", "dip", "twist"], "degrees") | dict(told.units)
     for name, estimate in parameters.items():
         kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
         if kind in told.omitted:
             continue
-        axes = ["east", "north"] if schema.lonlat else list(schema.coordinates)
-        if name.replace("length_scale", "azimuth") in parameters:
+        axes = list(schema.coordinates)
+        if name.replace("length_scale", "dip") in parameters:
+            axes[:3] = ["along", "across", "through layers"]
+        elif name.replace("length_scale", "azimuth") in parameters:
             axes[:2] = ["along", "across"]
+        elif schema.lonlat:
+            axes[:2] = ["east", "north"]
         entries = {"length_scale": axes, **told.entries}.get(kind, ())
         ends = np.array(posterior.intervals.get(name, ())).reshape(2, -1)
         for index, each in enumerate(estimates):
@@ -45,4 +50,5 @@ def _rows(posterior: Posterior, told: Description) -> Iterator[list[object]]:
             label = f"{name} ({entry})" if len(estimates) > 1 else name
             interval = span(*ends[:, index]) if ends.size == 2 * len(estimates) else ""
             meaning = "" if index else meanings.get(kind, "")
-            yield [label, float(each), interval, units.get(kind, ""), meaning]
+            unit = schema.length_unit(index) if kind == "length_scale" else ""
+            yield [label, float(each), interval, units.get(kind, unit), meaning]
