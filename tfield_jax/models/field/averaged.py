@@ -7,7 +7,6 @@ from typing import Any, Self, final
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
 from tfield_jax.core import limits
 from tfield_jax.core.parameters import plain
@@ -16,15 +15,24 @@ from tfield_jax.core.progress import shown_by, task
 from tfield_jax.distributions import StudentT, StudentTMixture
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.kernels.standard import interchangeable, ordinary
-from tfield_jax.models.field.adaptation import Choices
+from tfield_jax.models.field.adaptation import Adaptation
 from tfield_jax.models.field.fused_members import can_fuse, fused_marginals
 from tfield_jax.models.field.kriging import Kriging, marginals_of_each
-from tfield_jax.models.field.local_scale import Residuals
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior, FieldPosterior
 from tfield_jax.models.field.prior import FieldPrior
+from tfield_jax.models.field.updating import extending
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import map_rows, row_of, stack, xp
+from tfield_jax.numerics.backend import (
+    map_rows,
+    row_of,
+    special,
+    stack,
+    to_host,
+    under_transform,
+    xp,
+)
+from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import check_projection, map_targets
 
 _FUSED_ROWS = 300  # beyond this, tiles for each member are faster
@@ -86,8 +94,8 @@ class AveragedPosterior(AnyFieldPosterior):
             model, self.data, form, schema=self.schema, adaptation=self.adaptation
         )
 
-    def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
-        adapted = super().adapted(choices, residuals)
+    def _under(self, adaptation: Adaptation) -> Self:
+        adapted = super()._under(adaptation)
         tails = stack([adapted.kriging.tails] * len(self.weights))
         return dataclasses.replace(adapted, stacked=dataclasses.replace(self.stacked, tails=tails))
 
@@ -135,10 +143,27 @@ class AveragedPosterior(AnyFieldPosterior):
         new = self.of(
             self.weights, models, self.model, data, self.effective_sample_size, self.tempering
         )
-        gains = new.stacked.regression.log_evidence - self.stacked.regression.log_evidence
-        return dataclasses.replace(
-            new, weights=softmax(np.log(self.weights) + self.tempering * gains)
-        )
+        return dataclasses.replace(new, weights=self._reweighted(new.stacked))
+
+    def _extended(self, data: Observations) -> Self:
+        def member(form: Kriging) -> Kriging:
+            model = self._model_of(_ordinary(form))
+            grown = model.closed_form(extending(data, _ordinary(form), whole=True))
+            return grown.with_kernel(form.factor.kernel)
+
+        if not isinstance(self.kriging.factor, DenseFactor) and not under_transform():
+            stacked = self._given(data).stacked  # each member has its own neighbours
+        else:
+            stacked = to_host(map_rows(member, self.stacked))
+        typical = self.typical._extended(data)
+        changes = {"data": typical.data, "kriging": typical.kriging, "stacked": stacked}
+        return dataclasses.replace(self, weights=self._reweighted(stacked), **changes)
+
+    def _reweighted(self, stacked: Kriging) -> Array:
+        """The members' weights, given the data of these closed forms. None falls to 0 for good."""
+        gains = stacked.regression.log_evidence - self.stacked.regression.log_evidence
+        weights = special.softmax(xp.log(self.weights) + self.tempering * gains)
+        return xp.maximum(weights, np.finfo(weights.dtype).tiny)
 
     def _each(self, function: Callable[[Kriging], Any]) -> Any:
         def counted(member: Kriging) -> Any:

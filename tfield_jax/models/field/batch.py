@@ -130,7 +130,7 @@ class FieldBatch(Posterior[BatchTargets]):
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This takes one posterior, not all those from fit_many: pass batch[i].")
 
-    without = holdout = describe = own_record = from_own_record = _refuse  # type: ignore[assignment]
+    without = update = holdout = describe = own_record = from_own_record = _refuse  # type: ignore[assignment]
 
 
 def _marginals(field: tuple[FieldPosterior, BatchTargets], latent: bool) -> tuple[Array, Array]:

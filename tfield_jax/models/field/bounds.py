@@ -13,7 +13,7 @@ from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.inputs import as_key, checked_count
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
 from tfield_jax.distributions.warp import Warp
 from tfield_jax.models.field.floors import Limits
@@ -175,6 +175,12 @@ class BoundedPosterior(Posterior[FieldTargets]):
         return self.of(self.unbounded.without(rows), self.mean, self.scale).labelled(
             **vars(self.schema)
         )
+
+    def update(self, x: Data, y: Data, **more: Data) -> Self:
+        """The posterior with more data and the same kernel and bounds, as for a field's."""
+        require_host("Updating a field with bounds", "Update it before them.")
+        grown = self.of(self.unbounded.update(x, y, **more), self.mean, self.scale)
+        return grown.labelled(**vars(self.schema))
 
     def holdout(self, level: float, seed: int) -> FieldHoldout:
         return FieldHoldout(self, level, seed, self.unbounded.data, self.unbounded.transform, None)

@@ -125,6 +125,7 @@ def krige(
         _check(field, data, what)
         field, fixed = _open_field(suited(field, data).anchored(data), data, kernel, nugget)
         average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
+        searched_rows = len(data.y) * (warp and kernel is None and nugget is None)
         warp = warp and len(np.unique(data.y[data.measured])) >= tuning.FEWEST_LEVELS
         search = FieldSearch(field, fixed, average, warp, bounds.floor, neighbours is None, seed)
         posterior = adaptive_posterior(search, data, bounds, local_scale, what)
@@ -136,7 +137,8 @@ def krige(
             *data.readings.notes(data.y > bounds.floor),
             *posterior.model.remarks(posterior.data, best),
         )
-        posterior = dataclasses.replace(posterior, notes=notes)
+        adaptation = dataclasses.replace(posterior.adaptation, searched_rows=searched_rows)
+        posterior = dataclasses.replace(posterior, notes=notes, adaptation=adaptation)
     for sentence in posterior.notes:
         note(sentence)
     return posterior.noting(*said).labelled(value=inputs.series_name(y))

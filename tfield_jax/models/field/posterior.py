@@ -22,6 +22,7 @@ from tfield_jax.distributions.joint import JointMixture, WarpedMultivariateT
 from tfield_jax.distributions.masked import Masked
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.distributions.warped import transformed
+from tfield_jax.models.field import updating
 from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.description import describe_field
 from tfield_jax.models.field.holdout import FieldHoldout
@@ -87,6 +88,10 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     def _given(self, data: Observations) -> Self:
         """The same kernels, conditioned on other data."""
 
+    @abc.abstractmethod
+    def _extended(self, data: Observations) -> Self:
+        """Likewise, for data that begin with this posterior's own rows."""
+
     @property
     def x(self) -> Array:
         return self.data.x
@@ -124,7 +129,9 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
     def adapted(self, choices: Choices, residuals: Residuals | None = None) -> Self:
         """This closed form with `krige`'s choices laid over it, given its `residuals` if known."""
-        adaptation = Adaptation.of(choices, self.model, self.data, self.kriging, residuals)
+        return self._under(Adaptation.of(choices, self.model, self.data, self.kriging, residuals))
+
+    def _under(self, adaptation: Adaptation) -> Self:
         tails = adaptation.tails(self.transform, self.kriging.regression.df)
         kriging = dataclasses.replace(self.kriging, tails=tails)
         return dataclasses.replace(self, kriging=kriging, adaptation=adaptation)
@@ -313,6 +320,47 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         rest = self._given(self.model.prepare_record(record)[1])
         return rest.adapted(self.adaptation.choices).labelled(**vars(self.schema))
 
+    @precise
+    def update(
+        self,
+        x: Data,
+        y: Data,
+        *,
+        covariates: Data = None,
+        error_variances: Data = None,
+        error_sd: Data = None,
+        censored: Data = None,
+    ) -> Self:
+        """The posterior with more data and the same kernels, as if conditioned on all the rows.
+
+        The exact solver extends its factor, in time that grows with the square of the rows. An
+        average's members are weighed anew. Nothing else that `krige` chose is chosen again, so
+        call that once more when the data have grown by much.
+
+        Args:
+            x, y: The new rows, or one point and its value. Rows with a NaN are left out.
+            covariates, error_variances: As for `condition`.
+            error_sd, censored: As for `krige`, if it was given either. Unless stated, a row has
+                the median of the known errors.
+
+        Returns:
+            A new posterior of the same class. This one is unchanged.
+
+        Example:
+            >>> posterior = tj.krige(x, y).update([0.5, 0.5], 1.2)
+        """
+        updating.require_plain(self.adaptation)
+        new, observed = (x, y, covariates, error_variances, error_sd, censored), self.data.observed
+        if is_concrete(observed, new) and not observed.all():  # a program left gaps in the factor
+            self = self.without([])
+        earlier = self.model, self.data, self.adaptation.limits, self.schema.crs
+        data, bounds = updating.with_rows(*earlier, *new)
+        if data is self.data:
+            return self
+        grown = self._extended(updating.with_new_stand_ins(self.model, data, self.kriging))
+        adaptation = dataclasses.replace(self.adaptation, limits=bounds)
+        return grown._under(adaptation.carried_over(grown.model, grown.data, grown.kriging))
+
     def holdout(self, level: float, seed: int) -> FieldHoldout:
         return FieldHoldout(self, level, seed, self.data, self.transform, self.leave_one_out)
 
@@ -389,6 +437,10 @@ class FieldPosterior(AnyFieldPosterior):
 
     def _given(self, data: Observations) -> "FieldPosterior":
         return self.model.posterior_given(data)
+
+    def _extended(self, data: Observations) -> "FieldPosterior":
+        data, kriging = updating.extended(self.model, data, self.kriging)
+        return dataclasses.replace(self, data=data, kriging=kriging)
 
     @classmethod
     @precise
