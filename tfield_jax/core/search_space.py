@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import Domain, Parameter, find_parameters, plain, select
 from tfield_jax.numerics.arrays import Array, Intervals, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
@@ -30,7 +31,7 @@ class Slot(NamedTuple):
         return slice(self.start, self.start + math.prod(self.shape))
 
 
-class SearchSpace(eqx.Module):
+class SearchSpace(Module):
     """A map between a model's free parameters and one unconstrained, unit-free vector.
 
     A value, or its log, is `centre + width * limited(position)`. `limited` is the identity well

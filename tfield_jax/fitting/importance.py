@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core.progress import task
@@ -67,7 +68,8 @@ class Sample:
         while (weights := inverse.sum(axis=1)[kept]).min() <= 0 or kept.sum() > count:
             losses = weights * np.abs(weights) / np.diag(inverse)[kept]
             kept[leaving := np.flatnonzero(kept)[losses.argmin()]] = False
-            inverse -= np.outer(inverse[leaving], inverse[leaving] / inverse[leaving, leaving])
+            row = inverse[leaving].copy()
+            inverse = blas.dger(-1 / row[leaving], row, row, a=inverse.T, overwrite_a=True).T
         return self._only(kept, weights)
 
     def _only(self, rows: np.ndarray, weights: np.ndarray) -> "Sample":

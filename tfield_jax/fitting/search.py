@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tfield_jax.core.module import Module
 from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace
@@ -35,7 +36,7 @@ _NOISY_STEPS = 16
 AT_LIMIT = 0.05  # a limit that costs less log likelihood than this is as good as the optimum
 
 
-class Objective(eqx.Module):
+class Objective(Module):
     """The loss at a position: minus the log marginal likelihood and the log priors."""
 
     space: SearchSpace
