@@ -43,12 +43,10 @@ def test_predict_keeps_the_rows_and_agrees_with_python(tfield, model, tmp_path):
     np.testing.assert_allclose(written.loc[[0, 2], RESULTS].T, columns, rtol=1e-9)
 
 
-def test_few_targets_still_get_a_map_and_text_is_no_covariate(tfield, survey, tmp_path):
+def test_few_targets_still_get_a_map(tfield, survey, tmp_path):
     (tmp_path / "none.csv").write_text("x,y\n")
     assert tfield("map", survey, "--value zinc --at none.csv -o out").status == 0
     assert (tmp_path / "out" / "map.png").stat().st_size > 50_000
-    pd.read_csv(survey).assign(soil="clay").to_csv("soil.csv", index=False)
-    assert tfield("fit soil.csv --value zinc --covariates soil").refuses("'soil'", "0 and 1")
 
 
 def test_latent_intervals_are_narrower_and_a_dash_is_standard_output(tfield, model):

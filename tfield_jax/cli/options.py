@@ -79,6 +79,9 @@ Transform = Annotated[
 Trend = Annotated[
     str | None, flag("NAME", "The mean: zero, constant, linear, quadratic or (wishart) spline.")
 ]
+Formula = Annotated[
+    str | None, flag("TERMS", "The covariates' terms: 'log(depth) + C(gear)'. Never run as code.")
+]
 Nugget = Annotated[
     float | None,
     flag("NUMBER", "Hold the ratio of noise to field variance at this value, and do not fit it."),

@@ -28,6 +28,10 @@ class Places:
     at: options.At = None
     grid: Annotated[str | None, flag("NXxNY", "A grid over the data: 500x400.")] = None
     bounds: Annotated[str | None, flag("W,S,E,N", "The grid's edges, if not the data's.")] = None
+    hold: Annotated[
+        list[str] | None,
+        flag("NAME=VALUE", "Fix a coordinate or covariate: date=2024-06-01. May be repeated."),
+    ] = None
     rasters: options.Rasters = None
 
     def __post_init__(self) -> None:
@@ -36,6 +40,10 @@ class Places:
         self._file = io.source.locate(self.at, limits.STREAM_BYTES) if self.at else None
         self._shape = io.parse_shape(self.grid) if self.grid else None
         self._edges = options.numbers(self.bounds, "--bounds") if self.bounds else None
+        pairs = [each.partition("=") for each in self.hold or ()]
+        for name in (name for name, equals, _ in pairs if not equals):
+            raise InputError(f"--hold takes a name and its value, as in depth=5, not {name!r}.")
+        self._held = {name.strip(): value.strip() for name, _, value in pairs}
 
     @property
     def given(self) -> bool:
@@ -43,27 +51,32 @@ class Places:
 
     def choose(self, schema: Schema, sites: "io.Table", *, main: bool = True) -> "io.Targets":
         """The user's points or grid. Failing those, a grid where one will do, or else the sites."""
-        layers, coordinates = named_rasters(self.rasters), io.Coordinates.of(schema)
+        from tfield_jax.io.slices import Slice
+
+        part = Slice.of(schema, self._held, io.ReadOptions(dates=read_options().dates))
+        layers, coordinates = named_rasters(self.rasters), part.coordinates
         if self._file:
-            return io.read_targets(self._file, coordinates, read_options(main), rasters=layers)
-        lacking = [name for name in needed_covariates(schema) if name not in layers]
+            read = io.read_targets(self._file, coordinates, read_options(main), rasters=layers)
+            return part.applied(read)
+        lacking = [name for name in needed_covariates(schema) if name not in {*layers, *part.held}]
         if lacking and (self.given or not all(map(sites.has, lacking))):
             raise InputError(
                 f"The model needs {listing(lacking)} at each target, which a bare grid lacks. Give "
-                "--at a table or raster that has those columns, or a --raster named after each."
+                "--at a table or raster that has those columns, a --raster named after each, or "
+                f"--hold {lacking[0]}=VALUE."
             )
-        if not self.given and (lacking or len(schema.coordinates) > 2):
+        if not self.given and (further := lacking or coordinates.names[2:]):
             why = f"lacks {listing(lacking)}" if lacking else "suits one or two coordinates"
             note(
-                f"Predicted at the data's own sites, as a grid {why}. Give other points with --at."
+                f"Predicted at the data's own sites, as a grid {why}. Give other points with --at, "
+                f"or for a map, --hold {further[-1]}=VALUE."
             )
-            return sites
-        x = sites.matrix(schema.coordinates)
-        cells = io.Grid.covering(x, self._shape, bounds=self._edges, **vars(coordinates))
+            return part.applied(sites)
+        cells = part.covering(sites.matrix(schema.coordinates), self._shape, self._edges)
         if not self.grid:
             shape = "x".join(map(str, reversed(cells.shape)))
             note(f"Predicted on a {shape} grid. Choose another with --grid, or points with --at.")
-        return with_rasters(cells, schema, self.rasters)
+        return part.applied(with_rasters(cells, schema, self.rasters))
 
 
 @final
@@ -84,8 +97,11 @@ def needed_covariates(schema: Schema) -> list[str]:
 
 def table_of(schema: Schema, points: Any, others: Mapping[str, Any]) -> "io.Table":
     """Targets that we made ourselves, in the form that a predictor takes."""
+    from tfield_jax.io.tables.model_columns import with_dates
+
     columns = {**dict(zip(schema.coordinates, points.T, strict=True)), **others}
-    return io.Table("the sites", pd.DataFrame(columns, index=range(1, len(points) + 1)))
+    cells = pd.DataFrame(columns, index=range(1, len(points) + 1))
+    return with_dates(io.Table("the sites", cells), schema.times)
 
 
 def write_results(

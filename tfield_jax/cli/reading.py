@@ -96,10 +96,10 @@ class TableFlags:
     def numeric_covariates(self, table: "io.Table") -> dict[str, "np.ndarray"] | None:
         return {table.find(name): table.numbers(name) for name in self.explaining} or None
 
-    def schema(self, table: "io.Table") -> Schema:
+    def schema(self, table: "io.Table", *, further: bool = False) -> Schema:
         """The table's coordinates. A misspelt system is refused now, not when a map is written."""
         chosen, taken = names(self.coords) or None, [self.value] if self.value else []
-        place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken)
+        place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken, further=further)
         if self.crs and find_spec("rasterio"):
             io.crs.parse_crs(self.crs)
         return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=self.crs or place.crs)
@@ -111,13 +111,15 @@ class TableFlags:
         others: Sequence[str] = (),
         *,
         limits: bool = False,
+        further: bool = False,
     ) -> tuple["io.Table", Schema]:
         """The rows that have all of these columns, and the schema. The rest are counted.
 
-        With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`.
+        With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`. With
+        `further`, lon/lat is recognised before other coordinates too.
         """
         table, others = read_table(data).one_layer(), [*covariates, *others]
-        schema = self.schema(table)
+        schema = self.schema(table, further=further)
         coords = schema.coordinates
         value = table.find(self.value or _only_other_column(table, [*coords, *others]))
         if value in coords:
@@ -127,7 +129,7 @@ class TableFlags:
             raise InputError(f"{value!r} cannot explain itself. Leave it out of the covariates.")
         table = table.split_limits(value, BELOW_LIMIT) if limits else table
         table = table.complete([*coords, value, *others, *named_rasters(self.rasters)])
-        if len(x := table.matrix(coords)) > 1 and (x == x[0]).all():
+        if len(table) > 1 and all(_is_constant(table, name) for name in coords):
             raise InputError(
                 f"Every row of {table.source} has the same {listing(coords)}, so it holds no "
                 "field. For a series at one place, give its column of times as --coords."
@@ -139,6 +141,12 @@ def measurements(table: "io.Table", schema: Schema) -> tuple[dict[str, "np.ndarr
     """The `x` and `y` of a model, under their columns' names."""
     x = dict(zip(schema.coordinates, table.matrix(schema.coordinates).T, strict=True))
     return x, pd.Series(table.numbers(schema.value), name=schema.value)
+
+
+def _is_constant(table: "io.Table", name: str) -> bool:
+    from tfield_jax.io.tables.model_columns import fitted_column
+
+    return len(pd.unique(fitted_column(table, name))) == 1
 
 
 def _only_other_column(table: "io.Table", used: Sequence[str]) -> str:

@@ -222,6 +222,13 @@ def columns_of(formula: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(factor.column for factor in _parse(formula)[1]))
 
 
+def declared_categories(formula: str | None) -> set[str]:
+    """The covariates that a formula marks with C()."""
+    return (
+        {each.column for each in _parse(formula)[1] if each.function == "C"} if formula else set()
+    )
+
+
 def as_columns(covariates: Any, rows: int, wanted: tuple[str, ...] | None) -> dict[str, Any]:
     """Covariates by name: those `wanted`, or else all. An array's columns are taken in order."""
     if inputs.column_names(covariates) is not None:

@@ -76,7 +76,8 @@ def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
     if len(coordinates.names) != len(grid.names):
         raise InputError(
             f"{grid.source} has {len(grid.names)} coordinates, but the model has "
-            f"{len(coordinates.names)} ({listing(coordinates.names)}). Give a table of points."
+            f"{len(coordinates.names)} ({listing(coordinates.names)}). Give a table of points, or "
+            "hold the others at one value (hold=, --hold)."
         )
     if not grid.size:
         raise InputError(f"Every cell of {grid.source} is marked as having no data.")
@@ -155,6 +156,8 @@ def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) 
 def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
     """Supply the model's coordinate columns from those that the file has under other names."""
     names = coordinates.names
+    if len(names) > 2 and (coordinates.lonlat or len(table.geometry) == 2):
+        return _in_coordinates(table, replace(coordinates, names=names[:2]), say)
     if all(map(table.has, names)) and tuple(map(table.find, names)) != table.geometry:
         return table
     roles = ["longitude", "latitude"] if coordinates.lonlat else [role(name) for name in names]
@@ -165,7 +168,8 @@ def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
         columns, crs = [match[0] for match in found], None
     else:
         # x_km is no stand-in for x, so plane coordinates must go by their own names.
-        table.matrix(names)
+        for name in names:
+            table.find(name)
         return table
     points = table.matrix(columns)
     if not same_system(crs, coordinates.crs):

@@ -49,6 +49,7 @@ def find_coordinates(
     lonlat: bool | None = None,
     *,
     exclude: Collection[str] = (),
+    further: bool = False,
 ) -> Coordinates:
     """The coordinate columns of `table`: those named, or else the obvious ones, which are said.
 
@@ -59,6 +60,7 @@ def find_coordinates(
         names: The columns, if the user named them.
         lonlat: Whether they are degrees.
         exclude: Columns that are known to be something else.
+        further: Whether longitude and latitude may have other coordinates after them.
 
     Returns:
         The columns, longitude first, and their system.
@@ -82,7 +84,8 @@ def find_coordinates(
         note(f"Longitude comes first, so the coordinates are taken as {listing(columns)}.")
     crs = table.crs if columns[:2] == table.geometry[:2] else None
     if lonlat is None:
-        lonlat = len(columns) == 2 and (roles == ["longitude", "latitude"] or is_lonlat(crs))
+        degrees = len(columns) > 1 and (roles == ["longitude", "latitude"] or is_lonlat(crs))
+        lonlat = degrees and (further or len(columns) == 2)
         if lonlat:
             note("The coordinates are longitude and latitude, so distances are in km.")
     if lonlat:

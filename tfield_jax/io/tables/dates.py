@@ -10,8 +10,8 @@ from tfield_jax.io.tables.numerals import AmbiguousError
 
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(
-    r"(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s?([AP]M)?"
-    r"\s?(?:Z|UTC|GMT|[+-]\d\d:?\d{0,2})?$",
+    r"(?:T|,? +)(\d\d?):(\d\d)(?::(\d\d)(?P<fraction>[.,]\d+)?)?\s?(?P<half>[AP]M)?"
+    r"\s?(?P<zone>Z|UTC|GMT|(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d{0,2}))?$",
     re.IGNORECASE,
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", re.IGNORECASE)
@@ -63,13 +63,32 @@ def parse_date(text: str, order: str | None) -> datetime:
         raise ValueError(text)
     time = timedelta()
     if clock := _CLOCK.search(text):
-        hours = int(clock[1]) if not clock[4] else int(clock[1]) % 12 + 12 * (clock[4][0] in "pP")
+        half = clock["half"]
+        hours = int(clock[1]) % 12 + 12 * (half[0] in "pP") if half else int(clock[1])
         time = timedelta(hours=hours, minutes=int(clock[2]), seconds=int(clock[3] or 0))
         text = text[: clock.start()]
     try:
         return datetime(*_calendar_day(_WEEKDAY.sub("", text), order)) + time
     except OverflowError as error:
         raise ValueError(text) from error
+
+
+def has_zone(text: str) -> bool:
+    return bool((clock := _CLOCK.search(text)) and clock["zone"])
+
+
+def to_instant(text: str) -> timedelta:
+    """What `parse_date` leaves out: the step from the local clock to UTC, and part of a second."""
+    if not (clock := _CLOCK.search(text)):
+        return timedelta()
+    offset = timedelta(hours=int(clock["hours"] or 0), minutes=int(clock["minutes"] or 0))
+    fraction = timedelta(seconds=float(f"0.{(clock['fraction'] or '.')[1:]}"))
+    return fraction + (offset if clock["sign"] == "-" else -offset)
+
+
+def is_compact(text: str) -> bool:
+    """Whether a date is written as 20240131."""
+    return bool(_COMPACT.fullmatch(text)) and is_date(text)
 
 
 def from_day_numbers(days: np.ndarray) -> np.ndarray:

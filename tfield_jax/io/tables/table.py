@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from tfield_jax.core import times as timing
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.tables import dates, numerals
@@ -33,6 +34,7 @@ class Table:
         crs: Their coordinate reference system, as an authority code or WKT.
         layering: The column, usually time, along which a gridded file repeats its cells.
         repeated: Names that head several different columns, and so name none.
+        in_days: The kinds of the columns of times that a model counts in days.
     """
 
     source: str
@@ -44,6 +46,7 @@ class Table:
     crs: str | None = None
     layering: str | None = None
     repeated: Collection[str] = ()
+    in_days: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -159,7 +162,7 @@ class Table:
         column = self.cells[self.find(name)]
         if pd.api.types.is_numeric_dtype(column):
             return np.isnan(self._values(name))
-        if column.dtype.kind == "M":
+        if column.dtype.kind in "Mm":
             return column.isna().to_numpy()
         with suppress(InputError):
             return np.isnan(self._values(name, quiet=True))
@@ -184,7 +187,7 @@ class Table:
         return values
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
-        """Several numeric columns side by side. A column of dates counts in years."""
+        """Several numeric columns side by side. Dates count in years, unless they are `in_days`."""
         return np.array([self._axis(name) for name in names]).reshape(len(names), len(self)).T
 
     def dates(self, name: str, *, order: str | None = None) -> np.ndarray:
@@ -210,6 +213,39 @@ class Table:
                 "they are taken to lie within the last hundred years."
             )
         return parsed
+
+    def holds_times(self, name: str) -> bool:
+        """Whether a column holds dates or durations. Under a name such as "date", 20240131 does."""
+        if self.cells[self.find(name)].dtype.kind == "m" or self.kind(name) == "date":
+            return True
+        if not recognise([self.find(name)], DATE_NAMES):
+            return False
+        cells = pd.unique(self.text(name)[~self.missing(name)])
+        return bool(len(cells)) and all(map(dates.is_compact, cells))
+
+    def instants(self, name: str, like: str | None = None) -> pd.Series:
+        """The column as times that can be subtracted: unlike `dates`, they keep their time zone.
+
+        They are refused unless they are of the kind `like`.
+        """
+        column, what = self.cells[self.find(name)], f"Column {name!r} of {self.source}"
+        if like and not (present := ~self.missing(name)).any():
+            column = pd.Series(timing.from_days(np.full(len(self), np.nan), like), column.index)
+            return column.dt.tz_localize("UTC") if like == timing.ZONED else column
+        if column.dtype.kind in "Mm":
+            pass
+        elif like and self.kind(name) == "number" and not self.holds_times(name):
+            timing.require_kind("", like, what)
+        elif like == timing.DURATION:
+            faults = ("is not a duration. Write one as 2 days 06:00:00.",)
+            durations = self._each(name, self._duration, "m8[ns]", faults)
+            column = pd.Series(durations, column.index)
+        else:
+            column = self._written_instants(name)
+        if like and present.any():
+            zoned = timing.ZONED if getattr(column.dtype, "tz", None) else timing.DATE
+            timing.require_kind(timing.DURATION if column.dtype.kind == "m" else zoned, like, what)
+        return column
 
     def times(self, name: str) -> np.ndarray:
         """Numbers as they are, and dates as decimal years."""
@@ -255,7 +291,24 @@ class Table:
             else values
         )
 
+    def _duration(self, text: str) -> np.timedelta64 | None:
+        return None if self._is_missing(text) else pd.Timedelta(text).asm8
+
+    def _written_instants(self, name: str) -> pd.Series:
+        local, zoned = self.dates(name), self._each(name, dates.has_zone, bool)
+        column = pd.Series(local + self._each(name, dates.to_instant, "m8[us]"), self.cells.index)
+        if zoned.any() and (bare := ~zoned & ~np.isnat(local)).any():
+            raise InputError(
+                f"{self.where(int(bare.argmax()), name)}: this date has no time zone, but that in "
+                f"row {self.rows[zoned.argmax()]} has one. Give a zone in every row, or in none."
+            )
+        return column.dt.tz_localize("UTC") if zoned.any() else column
+
     def _axis(self, name: str) -> np.ndarray:
+        if kind := self.in_days.get(name):
+            days = timing.as_days(self.instants(name, like=kind), name)
+            assert days is not None
+            return days.values
         try:
             return self.numbers(name)
         except InputError:

@@ -110,7 +110,7 @@ def krige(
         scale_prior=scale_prior,
         lonlat=lonlat,
         neighbours=neighbours_for(rows) if neighbours is None else neighbours,
-        **({"formula": formula} if formula else {}),
+        formula=formula,
     )
     values = inputs.as_vector(y, "y", rows)
     bounds = limits_of(values, floor, ceiling, warp, what)

@@ -45,9 +45,9 @@ def observe(
     )
     if not isinstance(x, Inputs):
         known = filter(is_concrete, (np.zeros(count), given.x, y, weights))
-        source = _with_columns_of(x, covariates, formula := getattr(field, "formula", None))
+        source = _with_columns_of(x, covariates, field.formula)
         usable, intercept = ~inputs.incomplete_rows(*known), field.trend != "zero"
-        given = given.with_covariates(source, formula, usable, intercept=intercept)
+        given = given.with_covariates(source, field.formula, usable, intercept=intercept)
     x, names = given.x, (given.coordinate_names, given.covariate_names)
     columns = x, y, given.covariates, weights
     if field.lonlat:

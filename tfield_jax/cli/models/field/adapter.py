@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, final
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter
-from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags, measurements
+from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
 from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         nugget: options.Nugget = None,
         transform: options.Transform = None,
         trend: options.Trend = "constant",
+        formula: options.Formula = None,
         error_variances: ErrorVariances = None,
         error_sd: ErrorSd = None,
         censored: Censored = None,
@@ -65,19 +66,22 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         neighbours: Neighbours = None,
         seed: options.Seed = 0,
     ) -> Self:
-        one_error = _number(error_sd)
+        from tfield_jax.core.formulas import declared_categories
+        from tfield_jax.io.tables.model_columns import fitted_column
+
+        one_error, explaining = _number(error_sd), _explaining(layout, formula)
         columns = [error_variances, censored, error_sd if one_error is None else None]
-        table, schema = layout.read(data, layout.explaining, [*filter(None, columns)], limits=True)
-        below = table.numbers(BELOW_LIMIT)
-        for name in layout.explaining:
-            if table.kind(name) == "text":
-                raise InputError(
-                    f"Column {name!r} of {table.source} holds text, and a field's covariates are "
-                    "numbers. Give each category but one a column of 0 and 1."
-                )
+        others = [*filter(None, columns)]
+        table, schema = layout.read(data, explaining, others, limits=True, further=True)
+        below, categories = table.numbers(BELOW_LIMIT), declared_categories(formula)
+        covariates = {
+            name if formula else table.find(name): fitted_column(table, name, categories)
+            for name in explaining
+        }
         with rows_labelled(table.rows):
             posterior = tj.krige(
-                *measurements(table, schema),
+                {name: fitted_column(table, name) for name in schema.coordinates},
+                pd.Series(table.numbers(schema.value), name=schema.value),
                 lonlat=schema.lonlat,
                 kernel=kernel,
                 nugget=nugget,
@@ -88,7 +92,8 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
                 ceiling=ceiling,
                 local_scale=local_scale,
                 trend=trend or "constant",
-                covariates=layout.numeric_covariates(table),
+                covariates=covariates or None,
+                formula=formula,
                 error_variances=table.numbers(error_variances) if error_variances else None,
                 scale_prior=scale_prior,
                 average=average,
@@ -100,6 +105,11 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
     @property
     def observed(self) -> "np.ndarray":
         return self.posterior.own_record()["data"]["y"]
+
+    def arguments(self, table: "io.Table") -> dict[str, Any]:
+        from tfield_jax.io.tables.model_columns import model_arguments
+
+        return model_arguments(table, self.schema)
 
     def predictor(
         self,
@@ -132,6 +142,14 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         self, request: Simulation, *, latent: options.Latent = False, method: Method = "auto"
     ) -> Sampler:
         return self._sampler(request, self.arguments, latent=latent, method=method)
+
+
+def _explaining(layout: TableFlags, formula: str | None) -> list[str]:
+    from tfield_jax.core.formulas import columns_of
+
+    if formula and layout.covariates:
+        raise InputError("--formula names the covariates itself, so leave out --covariates.")
+    return list(columns_of(formula)) if formula else layout.explaining
 
 
 def _number(text: str | None) -> float | None:
