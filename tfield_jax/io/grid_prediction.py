@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,8 @@ from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.interpolation import Interpolation, lattice_worth_interpolating
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
-from tfield_jax.io.tables.coordinates import Coordinates
+from tfield_jax.io.slices import Slice
+from tfield_jax.io.tables.model_columns import model_arguments
 from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import aligned
 
@@ -78,11 +79,14 @@ def interpolating(
     """The same columns, within `tolerance` of the scale, from fewer targets if they form a grid."""
     schema, usual = posterior.schema, posterior.map_tolerance
     share = usual if tolerance is None else tolerance
-    if usual is None or not share or share < 0 or len(schema.coordinates) != 2:
+    if usual is None or not share or share < 0 or len(schema.coordinates) < 2:
         return columns
 
     def interpolated(table: Table) -> dict[str, np.ndarray]:
         points, sites = table.matrix(schema.coordinates), np.array(posterior.x, float)
+        if not (points[:, 2:] == points[:1, 2:]).all():  # a map holds any further coordinates
+            return columns(table)
+        points, sites = points[:, :2], sites[:, :2]
         if (lattice := lattice_worth_interpolating(points, len(sites))) is None:
             return columns(table)
         if schema.lonlat:
@@ -126,6 +130,7 @@ def predict_grid(
     bounds: Sequence[float] | None = None,
     level: float = 0.95,
     exceed: float | None = None,
+    hold: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> xarray.Dataset:
     """Predict on a grid: `median`, `lower` and `upper`, and `mean` and `sd` where they exist.
@@ -137,6 +142,8 @@ def predict_grid(
         bounds: The outer cell centres, as (xmin, ymin, xmax, ymax). By default, the data's.
         level: The probability between `lower` and `upper`.
         exceed: Adds `exceedance`, the probability of a value above this one.
+        hold: One value for each coordinate or covariate that the grid does not span, such as
+            `{"time": "2024-06-01", "soil": "clay"}`.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
             A large map of a field is interpolated where it is smooth, to within `tolerance` of
             the predictive scale: 0.01 for an average over kernels, and otherwise 0.001. With
@@ -151,32 +158,37 @@ def predict_grid(
     """
     require_host("predict_grid", "Inside them, call predict at the cells' centres.")
     posterior = Posterior.require(posterior, "predict_grid")
-    schema, place = posterior.schema, Coordinates.of(posterior.schema)
+    part = Slice.of(posterior.schema, hold)
     if grid is None or isinstance(grid, int | np.integer | tuple | list):
-        shape = None if grid is None else np.atleast_1d(grid).tolist()
-        cells = Grid.covering(posterior.x, shape, bounds=bounds, **vars(place))
+        cells = part.covering(
+            posterior.x, None if grid is None else np.ravel(grid).tolist(), bounds
+        )
     elif bounds is not None:
         raise InputError("This grid has its own extent, so leave out bounds.")
     else:
         cells = _given_grid(grid)
-        if not schema.named and len(place.names) == len(cells.names):
-            place = replace(place, names=cells.names)
-        cells = aligned(cells, place)
-    if (lacking := [n for n in schema.covariates if n not in place.names]) and not cells.layers:
+        if not part.schema.named and len(part.schema.coordinates) == len(cells.names):
+            part = replace(part, schema=replace(part.schema, coordinates=cells.names))
+        cells = aligned(cells, part.coordinates)
+    schema = part.schema
+    lacking = [n for n in schema.covariates if n not in (*schema.coordinates, *part.held)]
+    if lacking and not cells.layers:
         raise InputError(
             f"The model needs {listing(lacking)} in each cell. As the grid, give xarray data or "
-            "a raster that holds them under those names."
+            "a raster that holds them under those names; or give each one value, with hold."
         )
 
     def predict(rows: Table) -> Distribution:
+        if schema.kinds:
+            return posterior.predict(**model_arguments(rows, schema), **options)
         given = {"covariates": rows.frame(schema.covariates)} if schema.covariates else {}
-        return posterior.predict(rows.matrix(place.names), **given, **options)
+        return posterior.predict(rows.matrix(schema.coordinates), **given, **options)
 
     units = dict.fromkeys(IN_DATA_UNITS, None if options.get("link") else schema.units)
     columns = column_predictor(predict, level, exceed)
-    named = posterior.labelled(coordinates=place.names)
+    named = posterior.labelled(coordinates=schema.coordinates)
     columns = interpolating(columns, named, level, options.get("tolerance"))
-    return cells.evaluate(columns, units).assign_attrs(level=level)
+    return part.labelled(part.applied(cells).evaluate(columns, units)).assign_attrs(level=level)
 
 
 def _given_grid(grid: Any) -> Grid:
