@@ -86,33 +86,31 @@ def variogram(
             anomalies=anomalies,
         )
     quantity = schema.value if transform in (None, "none") else f"{transform} {schema.value}"
-    summary = _summary(sample, kernel, weighted, quantity, schema.lonlat)
+    summary = _summary(replace(sample, label=quantity), kernel, weighted)
     return deliver(summary, output, f"Variogram of {quantity}", summary.values["classes"])
 
 
-def _summary(
-    sample: "Variogram", kernel: str | None, weighted: bool, quantity: str, lonlat: bool
-) -> Summary:
+def _summary(sample: "Variogram", kernel: str | None, weighted: bool) -> Summary:
+    from tfield_jax.fitting.variogram_models import CAPTION
+
     fit = sample.fit(kernel, weighted=weighted)
     classes = {name: getattr(sample, name) for name in ("distance", "semivariance", "pairs")}
-    panels, values = {quantity: (sample, fit)}, {"fit": _fields(fit)}
+    panels, values = {sample.label: (sample, fit)}, {"fit": _fields(fit)}
     if sample.azimuth is not None:
         classes = {"azimuth": sample.azimuth} | classes
-        parts = {azimuth: sample.along(azimuth) for azimuth in dict.fromkeys(sample.azimuth)}
         panels = {
-            f"{quantity}, azimuth {azimuth:g}°": (part, part.fit(fit.model, weighted=weighted))
-            for azimuth, part in parts.items()
+            title: (part, part.fit(fit.model, weighted=weighted))
+            for title, part in sample.by_direction().items()
         }
         fits = [_fields(own) for _, own in panels.values()]
-        values["fit_by_azimuth"] = dict(zip(map("{:g}".format, parts), fits, strict=True))
+        azimuths = map("{:g}".format, dict.fromkeys(sample.azimuth))
+        values["fit_by_azimuth"] = dict(zip(azimuths, fits, strict=True))
 
-    caption = "Each marker is a class of pairs, larger the more pairs it holds."
-    distance = "distance (km)" if lonlat else "distance"
     section = Section(
         "Variogram",
         [f"{title}: {own}." for title, (_, own) in panels.items()],
         [TextTable(list(classes), list(zip(*classes.values(), strict=True)))],
-        [Picture.of(caption, "fitting.variogram_figure:variogram_figure", panels, distance)],
+        [Picture.of(CAPTION, "drawing.variogram:variogram_figure", panels, sample.distance_label)],
     )
     return Summary([section], values | {"classes": classes, "variance": sample.variance})
 

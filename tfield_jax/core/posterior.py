@@ -2,25 +2,38 @@
 
 import abc
 import dataclasses
-import html
-from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.core import registry
+from tfield_jax.core import inputs, notebook, registry
 from tfield_jax.core.description import Description
-from tfield_jax.core.distribution import Distribution
+from tfield_jax.core.distribution import Distribution, checked_probability
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.holdout import Holdout
 from tfield_jax.core.module import Module
+from tfield_jax.core.overview import MAP_CELLS, Overview
+from tfield_jax.core.parameter_table import parameter_table
 from tfield_jax.core.parameters import readable
+from tfield_jax.core.plotting import band_of, plotted_view, require_host_to_plot
 from tfield_jax.core.schema import Schema
+from tfield_jax.drawing.view import Axis, Columns, View
 from tfield_jax.numerics.arrays import Array, Data, Intervals, Key
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.numerics.backend import is_concrete, to_host, under_transform
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Targets = TypeVar("Targets")
+
+# A target costs about as many operations as the posterior holds numbers.
+_OPERATIONS_UNASKED = 2e10
+_CELLS_UNASKED = 400, 5000
 
 
 class Posterior(Module, Generic[Targets]):
@@ -159,6 +172,11 @@ class Posterior(Module, Generic[Targets]):
         )
 
     @property
+    def observed(self) -> Float[Array, "sites ..."] | None:
+        """The value at each row of `x`, if one picture can show them all."""
+        return None
+
+    @property
     def map_tolerance(self) -> float | None:
         """By default, the error allowed in interpolating a grid; None if every cell is computed."""
         return None
@@ -203,7 +221,7 @@ class Posterior(Module, Generic[Targets]):
     def summary(self) -> str:
         """What was fitted, in a few lines of text."""
         if not is_concrete(self) or not self.is_single:
-            return f"{type(self).__name__}(x of shape {self.x.shape})"
+            return self._outline()
         description = self.describe()
         shown = {k: v for k, v in self.parameters.items() if k not in description.omitted}
         lines, width = [description.headline], max(map(len, shown), default=0)
@@ -211,6 +229,9 @@ class Posterior(Module, Generic[Targets]):
             ends = " to ".join(map(readable, self.intervals.get(name, ())))
             lines.append(f"  {name:<{width}}  {readable(value)}" + (ends and f"  (95%: {ends})"))
         return "\n".join([*lines, *self.notes])
+
+    def _outline(self) -> str:
+        return f"{type(self).__name__}(x of shape {self.x.shape})"
 
     @property
     def is_single(self) -> bool:
@@ -220,5 +241,95 @@ class Posterior(Module, Generic[Targets]):
     def __repr__(self) -> str:
         return self.summary()
 
+    def plot(
+        self,
+        x: Data = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> "Figure":
+        """The predictions with the data: a curve, two maps, or a slice along each input.
+
+        Covariates, and any time or depth beside a map, are held at values typical of the data.
+        The caption states them.
+
+        Args:
+            x: Where to predict, with any covariates, as `predict` takes it. By default, over the
+                range of the data.
+            at: Without `x`, values at which to hold some of the inputs, by name.
+            level: The probability of the intervals.
+            **options: The other keywords of `predict`, such as `latent`, `year` or `time`.
+
+        Returns:
+            A matplotlib figure. It shows itself in a notebook, and has `savefig` and `show`.
+
+        Example:
+            >>> tj.krige(x, y).plot(at={"y": 0.5}).savefig("transect.png")
+        """
+        require_host_to_plot()
+        if x is not None and at is not None:
+            raise InputError("x gives every input of the targets, so leave out at.")
+        level = float(checked_probability(level, "level", ends=False))
+        return plotted_view(to_host(self)._view(x, at, level, MAP_CELLS, **options))
+
+    def _view(
+        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+    ) -> View:
+        """What `plot` shows, from about so many `cells` if that is a map."""
+        if not self.is_single:
+            raise InputError(
+                "plot draws one posterior, not the stack that vmap returns. Pick one with "
+                "jax.tree.map(lambda leaf: leaf[0], posterior)."
+            )
+        schema, overview = self.schema, self._overview(level, **options)
+
+        def predict(x: Data, covariates: Mapping[str, Array] | None = None) -> Columns:
+            given = {"covariates": covariates} if covariates else {}
+            return band_of(self.predict(x, **given, **options), level)
+
+        if x is not None:
+            points = inputs.as_targets(x, self.x, schema.coordinates if schema.named else None)
+            view = overview.at_points(points.reshape(len(points), -1), predict(x))
+            return view.with_backdrop() if schema.covariates and view.kind != "maps" else view
+        if "covariates" in options:
+            raise InputError("Give covariates with their x, or hold them by name with at.")
+        if self.x.ndim != 2 or self.x.dtype.kind != "f":  # nothing lies between such inputs
+            return overview.by_target(predict(self.x, self._covariates()), Axis("row"))
+        return overview.over_data(predict, self._covariates(), at, cells)
+
+    def _overview(self, level: float, **options: Any) -> Overview:
+        """The data and the words that go with predictions under these `options`."""
+        subject = "the underlying field" if options.get("latent") else "a new measurement"
+        sites, labels = self.x.reshape(len(self.x), -1), self.schema.value.split(", ")
+        return Overview(self.schema, level, sites, self.observed, subject, labels)
+
+    def _covariates(self) -> dict[str, Array]:
+        columns = self.columns
+        return {name: columns[name] for name in self.schema.covariates}
+
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        if under_transform() or not is_concrete(self) or not self.is_single:
+            return notebook.cell([notebook.preformatted(self._outline())])
+        told = self.describe()
+        tables = [parameter_table(told, self.schema, self.parameters, self.intervals), *told.tables]
+        return notebook.cell(
+            [
+                notebook.paragraph(told.headline, "strong"),
+                *(notebook.table(table) for table in tables if table.rows),
+                self._picture_html(),
+                *(notebook.paragraph(note, "small") for note in self.notes),
+            ]
+        )
+
+    def _picture_html(self) -> str:
+        """Nobody asked for it, so it is coarse, silent, and left out where it would be slow."""
+        fewest, most = _CELLS_UNASKED
+        cells = int(_OPERATIONS_UNASKED / sum(map(np.size, jax.tree.leaves(self))))
+        if cells < fewest:
+            return notebook.paragraph("So large a model takes a while to draw: call plot().")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return notebook.picture(to_host(self)._view(None, None, 0.95, min(cells, most)))
+        except InputError as reason:
+            return notebook.paragraph(f"There is no picture. {reason}")

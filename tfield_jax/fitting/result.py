@@ -1,10 +1,11 @@
 """What a fit found, and whether to believe it."""
 
-from typing import Any, Generic, final
+from typing import TYPE_CHECKING, Any, Generic, final
 
 import equinox as eqx
 import numpy as np
 
+from tfield_jax.core import notebook
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.model import P
@@ -14,6 +15,9 @@ from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.fitting.loop import Status
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import is_concrete
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 WHY_IT_STOPPED = {
     Status.CONVERGED: "Converged after {steps} steps.",
@@ -89,6 +93,20 @@ class FitResult(Module, Generic[P]):
         """
         return self._curvature().intervals(float(checked_probability(level, "level")))
 
+    def plot(self, *args: Any, **options: Any) -> "Figure":
+        """The picture of the fitted `posterior`.
+
+        Args:
+            *args, **options: As its own `plot` takes them.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> tj.fit(tj.Field("matern32"), x, y).plot().savefig("fit.png")
+        """
+        return self.posterior.plot(*args, **options)
+
     def _curvature(self) -> Uncertainty:
         if self.uncertainty is None:
             raise InputError("This fit has no standard errors: fit with standard_errors=True.")
@@ -98,3 +116,7 @@ class FitResult(Module, Generic[P]):
         if not is_concrete(self):
             return "FitResult(traced)"
         return f"{self.posterior.summary()}\n{self.message}"
+
+    def _repr_html_(self) -> str:
+        outcome = [notebook.paragraph(self.message)] if is_concrete(self) else []
+        return notebook.cell([self.posterior._repr_html_(), *outcome])

@@ -58,7 +58,8 @@ def variogram(
         >>> sample = tj.variogram(x, y, width=0.1, cutoff=0.6)
     """
     require_host("variogram", "Inside them, learn the kernel with fit.")
-    points, values, covariates = _checked(x, y, covariates, lonlat, as_transform(transform))
+    name, chosen = inputs.series_name(y) or "value", as_transform(transform)
+    points, values, covariates = _checked(x, y, covariates, lonlat, chosen)
     frame = Frame.around(points, lonlat=lonlat)
     points = np.asarray(frame.embed(points))
     if not anomalies:
@@ -80,6 +81,8 @@ def variogram(
         azimuth=None if classes.azimuths is None else classes.azimuths[direction],
         variance=float(np.nanvar(values, ddof=1)),
         dimension=points.shape[1],
+        label=name if chosen is None else f"{type(chosen).__name__.lower()} {name}",
+        lonlat=lonlat,
     )
 
 

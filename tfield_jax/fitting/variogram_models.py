@@ -1,7 +1,9 @@
 """A sample semivariogram, and the least-squares fits to it that are valid covariances."""
 
-from dataclasses import dataclass, replace
-from typing import final
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +13,15 @@ from scipy import optimize
 from tfield_jax import kernels
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.core.parameters import readable, require_positive
+from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.core.precision import precise
 from tfield_jax.kernels import Radial
 from tfield_jax.numerics.arrays import Array
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CAPTION = "Each marker is a class of pairs, larger the more pairs it holds."
 MODELS = ("exponential", "spherical", "gaussian", "wave", "linear")
 
 _LONGEST = 20  # length-scales beyond this many cutoffs all look alike
@@ -38,11 +45,25 @@ class VariogramFit:
     length_scale: float
     kernel: Radial | None
     squared_error: float
+    sample: "Variogram | None" = field(default=None, repr=False, compare=False)
 
     def __call__(self, distance: ArrayLike) -> Array:
         distance = np.asarray(distance, dtype=float)
         rise = _rise(self.kernel, distance / self.length_scale)
         return np.where(distance == 0, 0.0, self.nugget + self.partial_sill * rise)
+
+    def plot(self) -> "Figure":
+        """This curve over the classes that it was fitted to.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> tj.variogram(x, y).fit("linear").plot().savefig("variogram.png")
+        """
+        if self.sample is None:
+            raise InputError("This curve has no classes to draw: get it from a variogram's fit.")
+        return self.sample.plotted_with(lambda _: self)
 
     def __str__(self) -> str:
         if self.kernel is None:
@@ -66,6 +87,8 @@ class Variogram:
         azimuth: Each class's direction, or None when all directions count together.
         variance: The sample variance of the values, which a stationary field's sill is near.
         dimension: That of the space in which the distances were measured.
+        label: What the values are, after any transform.
+        lonlat: The coordinates were longitude and latitude.
     """
 
     distance: np.ndarray
@@ -74,6 +97,18 @@ class Variogram:
     azimuth: np.ndarray | None
     variance: float
     dimension: int
+    label: str = "value"
+    lonlat: bool = False
+
+    @property
+    def distance_label(self) -> str:
+        return "distance (km)" if self.lonlat else "distance"
+
+    def by_direction(self) -> dict[str, "Variogram"]:
+        """The classes of each direction, or else all of them, under a title."""
+        if self.azimuth is None:
+            return {self.label: self}
+        return {f"{self.label}, azimuth {a:g}°": self.along(a) for a in np.unique(self.azimuth)}
 
     def along(self, azimuth: float) -> "Variogram":
         """The classes of one direction."""
@@ -99,7 +134,34 @@ class Variogram:
             weighted: Weigh each class by pairs/distance², as gstat does by default.
             sill: Hold nugget + partial sill at this value.
         """
-        return mended(least_squares(self, model, weighted=weighted, sill=sill), self)
+        fit = mended(least_squares(self, model, weighted=weighted, sill=sill), self)
+        return replace(fit, sample=self)
+
+    def plot(self) -> "Figure":
+        """The classes, with a panel for each direction and the model that fits best.
+
+        Returns:
+            A matplotlib figure. For a model of your own choice, plot the result of `fit`.
+
+        Example:
+            >>> tj.variogram(x, y, azimuths=[0, 90]).plot().savefig("variogram.png")
+        """
+
+        def best(sample: Variogram, model: str | None = None) -> VariogramFit | None:
+            if len(sample.distance) < 3 or not sample.semivariance.any():
+                return None
+            return least_squares(sample, model, weighted=False, sill=None)
+
+        require_host_to_plot()
+        overall = best(self)
+        return self.plotted_with(lambda part: overall and best(part, overall.model))
+
+    def plotted_with(self, fit_of: Callable[["Variogram"], VariogramFit | None]) -> "Figure":
+        from tfield_jax.drawing.variogram import variogram_figure
+
+        require_host_to_plot()
+        panels = {title: (part, fit_of(part)) for title, part in self.by_direction().items()}
+        return plotted(functools.partial(variogram_figure, panels, self.distance_label), CAPTION)
 
 
 def least_squares(

@@ -1,1 +1,1 @@
-"""Figures and the HTML report."""
+"""What a command reports: sections, tables and the HTML page."""

@@ -38,7 +38,7 @@ class Picture:
         if (begun := self._begun.pop(file_format, None)) and not begun.exception():
             self._files[file_format] = begun.result()
         if file_format not in self._files:
-            from tfield_jax.report.style import render
+            from tfield_jax.drawing.style import render
 
             self._files[file_format] = render(self.draw, file_format)
         return self._files[file_format]

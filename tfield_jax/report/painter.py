@@ -60,7 +60,7 @@ def begin(draw: Drawing) -> Future[bytes] | None:
 
 def _serve(wanted: list[str]) -> None:
     gc.disable()  # it lives for a few figures
-    from tfield_jax.report.style import new_figure, render
+    from tfield_jax.drawing.style import new_figure, render
 
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
     for path in wanted:

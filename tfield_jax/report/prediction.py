@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tfield_jax.core.schema import Schema
-from tfield_jax.report.maps import Layer, map_figure
-from tfield_jax.report.style import BLUE, INK, MUTED, SPREAD, is_skewed, new_figure
+from tfield_jax.drawing.maps import Layer, map_figure
+from tfield_jax.drawing.style import BLUE, INK, MUTED, SPREAD, is_skewed, new_figure
 
 Columns = Mapping[str, Any]
 
@@ -36,7 +37,8 @@ def prediction_maps(
     if "exceedance" in columns:
         layers.append(Layer(exceedance, columns["exceedance"], "probability", "Reds", (0, 1)))
     coords, lonlat = schema.coordinates, schema.lonlat
-    return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites, remote=remote)
+    layers = [replace(layer, remote=remote) for layer in layers]
+    return map_figure(points, layers, coords=coords, lonlat=lonlat, sites=sites)
 
 
 def truth_figure(

@@ -65,7 +65,7 @@ def draws_section(
     coords, label = schema.coordinates, schema.label
 
     def maps() -> "Figure":
-        from tfield_jax.report.maps import Layer, map_figure
+        from tfield_jax.drawing.maps import Layer, map_figure
 
         low, middle, high = np.nanquantile(fields[:_MAPS], [0.002, 0.5, 0.998])
         skewed = bool(low > 0 and middle - low < (high - low) / 4)
@@ -77,7 +77,7 @@ def draws_section(
         return map_figure(points, layers, coords=coords, lonlat=schema.lonlat, sites=marked)
 
     def curves() -> "Figure":
-        from tfield_jax.report.style import BLUE, new_figure
+        from tfield_jax.drawing.style import BLUE, new_figure
 
         figure, [axes] = new_figure(panel=(8.0, 3.8))
         order = np.argsort(points[:, 0])

@@ -11,8 +11,7 @@ from scipy import special
 from tfield_jax.analysis.replicates.fitted_years import ELLIPSOID_LEVELS, FittedYears
 from tfield_jax.analysis.replicates.records import PairExceedance, standardised
 from tfield_jax.core.description import percent
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.report.style import (
+from tfield_jax.drawing.style import (
     BLUE,
     FAINT,
     GOLD,
@@ -24,6 +23,7 @@ from tfield_jax.report.style import (
     VALUES,
     new_figure,
 )
+from tfield_jax.numerics.arrays import Array
 
 
 def ellipsoid_figure(checks: FittedYears) -> Figure:

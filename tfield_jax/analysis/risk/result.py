@@ -1,12 +1,24 @@
 """What is known about a failure probability."""
 
+import functools
 from dataclasses import dataclass
-from typing import final
+from typing import TYPE_CHECKING, Literal, final
 
 import numpy as np
 
 from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError, check_choice
+from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.numerics.arrays import Array, ArrayLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CAPTIONS = {
+    "distribution": "The distribution of the failure probability. The pointwise bound has the same "
+    "mean, but treats all inputs as failing together.",
+    "inputs": "The inputs of all parts, and of those that fail.",
+}
 
 
 @final
@@ -51,6 +63,28 @@ class FailureRisk:
         """Quantiles from the joint draws, or of the pointwise bound."""
         draws = self.pointwise_draws if pointwise else self.draws
         return np.quantile(draws, checked_probability(probability))
+
+    def plot(self, kind: Literal["distribution", "inputs"] = "distribution") -> "Figure":
+        """The distribution of the failure probability, or the inputs of the parts that fail.
+
+        Args:
+            kind: Which of the two.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> risk = tj.failure_risk(tj.krige(x, y, average=False), x, above=1.0)
+            >>> risk.plot("inputs").savefig("failing.png")
+        """
+        from tfield_jax.drawing.risk import distribution_figure, inputs_figure
+
+        require_host_to_plot()
+        check_choice(kind, CAPTIONS, "picture of a risk named")
+        if kind == "inputs" and not self.resolved:
+            raise InputError("Too few sampled inputs fail to show which do. Sample more of them.")
+        draw = inputs_figure if kind == "inputs" else distribution_figure
+        return plotted(functools.partial(draw, self), CAPTIONS[kind])
 
     def __repr__(self) -> str:
         level = f"{100 * self.level:g}%"

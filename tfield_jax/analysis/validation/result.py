@@ -1,12 +1,17 @@
 """Mean scores over held-out values, and what they say in a sentence."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 
 from tfield_jax.analysis.validation.verdict import Check, checks, verdict
+from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.core.scores import Cases, interval_score
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @final
@@ -18,6 +23,7 @@ class Validation:
         description: What was held out, and what the predictions had seen.
         cases: Each value beside its prediction, in the order of the data.
         discrete: The values are counts, whose intervals can only cover more than their level.
+        label: What the values are, with their units.
     """
 
     scheme: str
@@ -25,6 +31,7 @@ class Validation:
     level: float
     cases: Cases
     discrete: bool = False
+    label: str = "value"
 
     @property
     def count(self) -> int:
@@ -80,11 +87,32 @@ class Validation:
             "checks": [check._asdict() for check in self.checks],
         }
 
+    def plot(self) -> "Figure":
+        """Observed against predicted, the PIT histogram, and the coverage at every level.
+
+        Returns:
+            A matplotlib figure, with the verdict in its caption.
+
+        Example:
+            >>> tj.validate(tj.krige(x, y)).plot().savefig("validation.png")
+        """
+        from tfield_jax.drawing.validation import validation_figure
+
+        require_host_to_plot()
+        cases = self.cases
+        columns = cases.observed, cases.median, cases.covered, cases.pit
+        draw = functools.partial(validation_figure, *columns, self.level, self.label)
+        return plotted(draw, f"{self.verdict}. {CAPTION}")
+
     def __repr__(self) -> str:
         scores = [f"  {title:<15}{getattr(self, name):.4g}" for name, title in SCORES.items()]
         return "\n".join([self.description, *scores, f"{self.verdict}."])
 
 
+CAPTION = (
+    "If the model is right, the histogram is flat and coverage follows the diagonal. Grey bands "
+    "show what chance alone would give, were the errors independent."
+)
 SCORES = {
     "rmse": "RMSE",
     "crps": "CRPS",

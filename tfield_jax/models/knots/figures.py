@@ -18,7 +18,7 @@ from tfield_jax.report.content import Picture, Section
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from tfield_jax.report.maps import Layer
+    from tfield_jax.drawing.maps import Layer
 
 _MOST_PANELS = 30
 
@@ -60,7 +60,7 @@ def _table(series: ByTime, time: str, name: str, level: float = 0.95) -> TextTab
 
 
 def _series_figure(series: ByTime, time: str, label: str, relative: bool) -> "Figure":
-    from tfield_jax.report.style import BLUE, MUTED, new_figure
+    from tfield_jax.drawing.style import BLUE, MUTED, new_figure
 
     figure, [axes] = new_figure(panel=(8.0, 3.2))
     axes.vlines(series.time, series.lower, series.upper, color=BLUE, alpha=0.5)
@@ -80,8 +80,8 @@ def maps_section(
     design, offset = survey.samples.design.mean(axis=0), np.median(survey.samples.offset)
 
     def draw() -> "Figure":
-        from tfield_jax.report.ground import remoteness
-        from tfield_jax.report.maps import Layer
+        from tfield_jax.drawing.ground import remoteness
+        from tfield_jax.drawing.maps import Layer
 
         cells = grid[remoteness(grid, np.asarray(posterior.x), posterior.model.lonlat) == 0]
         ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
@@ -111,7 +111,7 @@ def residuals_section(
     x, slices = np.asarray(posterior.x), posterior.survey.samples.time
 
     def quantile_plot() -> "Figure":
-        from tfield_jax.report.style import BLUE, MUTED, new_figure
+        from tfield_jax.drawing.style import BLUE, MUTED, new_figure
 
         figure, [axes] = new_figure(panel=(4.6, 3.8))
         normal = special.ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
@@ -121,8 +121,8 @@ def residuals_section(
         return figure
 
     def maps() -> "Figure":
-        from tfield_jax.report.maps import Layer
-        from tfield_jax.report.style import DIVERGING
+        from tfield_jax.drawing.maps import Layer
+        from tfield_jax.drawing.style import DIVERGING
 
         panels = [
             (x[rows], Layer(f"{time:g}", residuals[rows], "residual", DIVERGING, (-3, 3)))
@@ -151,8 +151,8 @@ def _panels(
     panels: Sequence[tuple[np.ndarray, "Layer"]], posterior: KnotPosterior, coords: Sequence[str]
 ) -> "Figure":
     """Small maps that share their axes, and a colour bar to a row."""
-    from tfield_jax.report.maps import draw_map
-    from tfield_jax.report.style import new_figure
+    from tfield_jax.drawing.maps import draw_map
+    from tfield_jax.drawing.style import new_figure
 
     columns = min(math.ceil(len(panels) ** 0.5), 5) if len(panels) > 3 else len(panels)
     rows, survey = math.ceil(len(panels) / columns), posterior.survey

@@ -8,15 +8,18 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core import inputs
-from tfield_jax.core.description import Description
+from tfield_jax.core.description import Description, number
 from tfield_jax.core.distribution import checked_probability
+from tfield_jax.core.errors import InputError
 from tfield_jax.core.formulas import Design, RawColumns
 from tfield_jax.core.geometry import Frame
+from tfield_jax.core.overview import Overview, first_of
 from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import Distribution, StudentTMixture
+from tfield_jax.drawing.view import MOST_QUANTITIES, View
 from tfield_jax.models.knots.batches import at_times
 from tfield_jax.models.knots.description import ByTime, describe
 from tfield_jax.models.knots.draws import Draws
@@ -255,6 +258,48 @@ class KnotPosterior(Posterior[Samples]):
 
     def describe(self) -> Description:
         return describe(self)
+
+    def _view(
+        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+    ) -> View:
+        """The expected response at the usual effort: in the last slice, or at each `time`."""
+        column = self.schema.column("time")
+        timed = column in (inputs.column_names(x) or ())
+        if not self.is_single or (timed and options.get("time") is None):
+            return super()._view(x, at, level, cells, **{"latent": True} | options)
+        time = options.pop("time", None)
+        times = inputs.as_numbers(self.times[-1] if time is None else time, "time").ravel()
+        if not len(times) or np.isnan(times).any():
+            raise InputError(f"time takes one time, or a few to show together, not {time!r}.")
+        usual: dict[str, Any] = {"latent": True}
+        views = {}
+        if offset := np.nanmedian(self.survey.samples.offset) * ("offset" not in options):
+            usual["offset"] = offset
+        for time in times[:MOST_QUANTITIES]:
+            held = {column: time} if x is None and column in self.schema.covariates else {}
+            views[f"{column or 'time'} {time:g}"] = super()._view(
+                x, {**(at or {}), **held}, level, cells, **usual | options, time=time
+            )
+        view = View.joined(views) if len(self.times) > 1 else next(iter(views.values()))
+        view = view.saying(f"The offset is its median, {number(offset)}." if offset else "")
+        return view.saying(first_of(len(views), len(times), "times"))
+
+    def _overview(self, level: float, **options: Any) -> Overview:
+        """Only the data of the slice that is shown."""
+        samples, schema, subject = self.survey.samples, self.schema, "the expected response"
+        rows = samples.time == options["time"] if "time" in options else slice(None)
+        observed = self.survey.y[rows]
+        if options.get("link"):
+            schema = dataclasses.replace(schema, value=f"linear predictor of {schema.value}")
+            schema, subject = dataclasses.replace(schema, units=None), "the linear predictor"
+        elif not options["latent"]:
+            subject = "a new observation"
+        elif self.model.family.has_trials:
+            schema = dataclasses.replace(schema, value=f"chance of {schema.value}", units=None)
+            observed = observed / samples.trials[rows].clip(min=1)
+        # Counts and catches scatter too widely about their mean to share a map's colours.
+        comparable = self.x.shape[1] != 2 and not options.get("link")
+        return Overview(schema, level, self.x[rows], observed if comparable else None, subject)
 
     def own_record(self) -> dict[str, Any]:
         survey = self.survey.select(np.arange(len(self.x)))

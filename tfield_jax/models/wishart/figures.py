@@ -1,109 +1,83 @@
-"""Pictures of return levels and of joint exceedance."""
+"""Which picture suits a set of return levels, and what it needs to know of them."""
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
+from tfield_jax.core import inputs
 from tfield_jax.core.description import percent
-from tfield_jax.models.wishart.exceedance import ExceedanceCounts
-from tfield_jax.models.wishart.levels import return_levels
+from tfield_jax.core.held_inputs import axes_of
+from tfield_jax.core.overview import first_of
+from tfield_jax.core.schema import Schema
+from tfield_jax.drawing.view import Axis
 from tfield_jax.models.wishart.posterior import WishartPosterior
-from tfield_jax.report.maps import Layer, map_figure
-from tfield_jax.report.style import BLUE, INK, ORANGE, SPREAD, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CURVES = 12
-_LEAST_CHANCE = 1e-4
+_MOST_PERIODS_APART = 4  # more make a curve
+_FEWEST_FOR_A_MAP = 7
 
 
-def level_maps(
-    points: np.ndarray,
-    columns: Mapping[str, np.ndarray],
-    periods: Sequence[float],
-    label: str,
-    level: float,
-    **frame: Any,
-) -> Figure:
-    """For each period, the level and the width of its interval."""
-    layers = []
-    for period in periods:
-        width = columns[f"upper_{period:g}"] - columns[f"lower_{period:g}"]
-        layers.append(Layer(f"{period:g}-year level", columns[f"level_{period:g}"], label))
-        layers.append(Layer(f"Width of its {percent(level)} interval", width, label, SPREAD))
-    return map_figure(points, layers, columns=2, **frame)
+@final
+@dataclass(frozen=True)
+class LevelSites:
+    """Where return levels were found, and what they are called.
 
+    Attributes:
+        points, gauges: The coordinates of the levels' sites, and of the gauges if those differ.
+        names, records: Of gauged sites. A record has its rarest value first.
+    """
 
-def curves_figure(
-    posterior: WishartPosterior,
-    sites: Sequence[str],
-    label: str,
-    *,
-    level: float = 0.95,
-    response: str | None = None,
-    **when: Any,
-) -> Figure:
-    """Return level against period, over the record. By default, at records from long to short."""
-    network = posterior.network
-    values = network.values[..., network.find_response(response)]
-    by_length = np.argsort(np.isnan(values).sum(axis=0), kind="stable")
-    typical = by_length[np.unique(np.linspace(0, len(by_length) - 1, 3).astype(int))]
-    chosen = network.find_sites(list(sites))[:_MOST_CURVES] if sites else typical
-    periods = np.geomspace(1.02, max(500, 3 * len(values)), 60)
-    found = return_levels(posterior, periods, sites=chosen, level=level, response=response, **when)
+    schema: Schema
+    interval: str = "interval"
+    points: np.ndarray | None = None
+    gauges: np.ndarray | None = None
+    names: Sequence[str] = ()
+    records: Sequence[np.ndarray] = ()
 
-    across = min(len(chosen), 3)
-    size = (6.0, 4.0) if len(chosen) == 1 else (3.3, 2.9)
-    figure, panels = new_figure(math.ceil(len(chosen) / across), across, panel=size)
-    for index, (site, axes) in enumerate(zip(chosen, panels, strict=False)):
-        record = np.sort(values[~np.isnan(values[:, site]), site])
-        record = record if posterior.model.minima else record[::-1]
-        gringorten = (len(record) + 0.12) / (np.arange(len(record)) + 0.56)
-        band = found.lower[:, index], found.upper[:, index]
-        axes.plot(periods, found.level[:, index], color=BLUE, label="return level")
-        axes.fill_between(
-            periods, *band, color=BLUE, alpha=0.18, lw=0, label=f"{percent(level)} interval"
-        )
-        axes.scatter(gringorten, record, 10, INK, lw=0, label="record", zorder=3)
-        axes.set(
-            xscale="log", xlabel="return period (years)", ylabel="" if index % across else label
-        )
-        axes.set_title(f"{network.site_names[site]}: {len(record)} years")
-    for axes in panels[len(chosen) :]:
-        axes.remove()
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
-    return figure
+    @classmethod
+    def of(
+        cls, posterior: WishartPosterior, x: Any, sites: Any, response: Any, level: float
+    ) -> Self:
+        network, schema = posterior.network, posterior.schema_of(response)
+        interval = f"{percent(level)} interval"
+        if x is not None:
+            points = inputs.as_targets(x, network.x, schema.coordinates if schema.named else None)
+            return cls(schema, interval, points, network.x)
+        chosen, sign = network.find_sites(sites), 1 if posterior.model.minima else -1
+        values = network.values[:, chosen, network.find_response(response)].T
+        records = [sign * np.sort(sign * each[~np.isnan(each)]) for each in values]
+        names = [network.site_names[site] for site in chosen]
+        return cls(schema, interval, network.x[chosen], None, names, records)
 
+    def picture(
+        self, periods: np.ndarray, band: Sequence[np.ndarray]
+    ) -> tuple[Callable[[], "Figure"], str]:
+        """The drawing and its caption, for the level and its ends as (periods, sites)."""
+        from tfield_jax.drawing import extremes
 
-def counts_figure(counts: ExceedanceCounts) -> Figure:
-    """The law of the number of sites, and its tail, each beside independence."""
-    figure, (bars, tail) = new_figure(1, 2, panel=(4.6, 3.3))
-    numbers = np.arange(len(counts.probability))
-    independent_tail = np.cumsum(counts.independent[::-1])[::-1]
-    most = max(np.sum(counts.at_least > 0.01), np.sum(independent_tail > 0.001), 2)
-    bars.bar(numbers[:most], counts.probability[:most], 0.85, color=BLUE, label="this model")
-    bars.plot(
-        numbers[:most],
-        counts.independent[:most],
-        ".-",
-        color=ORANGE,
-        lw=1,
-        label="independent sites",
-    )
-    bars.set(title="Exactly this many", xlabel="sites", ylabel="chance in a year")
-    bars.legend()
-
-    lowest = _LEAST_CHANCE * min(10 * counts.at_least[1], 1) or _LEAST_CHANCE
-    shown = slice(1, max(np.sum(counts.at_least > lowest) + 1, 2))
-    chances, reach = counts.at_least[shown], 2 * counts.at_least_error[shown]
-    tail.plot(numbers[shown], chances, ".-", color=BLUE, ms=3)
-    tail.fill_between(
-        numbers[shown], chances - reach, chances + reach, color=BLUE, alpha=0.18, lw=0
-    )
-    tail.plot(numbers[shown], independent_tail[shown], ".-", color=ORANGE, lw=1, ms=3)
-    tail.set(title="At least this many", xlabel="sites", ylim=(lowest, 1.2), yscale="log")
-    for axes in (bars, tail):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
+        count, schema = band[0].shape[1], self.schema
+        words = {"label": schema.label, "interval": self.interval}
+        few = count < _FEWEST_FOR_A_MAP
+        if len(periods) > (1 if few else _MOST_PERIODS_APART):
+            names = (self.names or [f"Site {site}" for site in range(count)])[:_MOST_CURVES]
+            sites = {"names": names, "records": self.records}
+            draw = functools.partial(extremes.level_curves, periods, band, **words, **sites)
+            return draw, first_of(len(names), count, "sites")
+        axes = 0 if self.points is None or few else self.points.shape[1]
+        if axes == 2:
+            frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": self.gauges}
+            draw = functools.partial(
+                extremes.level_maps, self.points, periods, band, **words, **frame
+            )
+            return draw, "" if self.gauges is None else "Black dots mark the gauges."
+        positions, axis = np.arange(count), Axis("site", ticks=self.names)
+        if axes == 1:
+            positions, [axis] = np.ravel(self.points), axes_of(schema)
+        by_site = functools.partial(extremes.levels_by_site, positions, periods, band, **words)
+        return functools.partial(by_site, axis=axis), ""

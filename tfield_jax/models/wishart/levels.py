@@ -1,7 +1,8 @@
 """Return levels with credible intervals, and return periods."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,13 +12,19 @@ from numpy.polynomial import chebyshev
 from tfield_jax.core import inputs
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.core.precision import precise
+from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import StudentT
+from tfield_jax.models.wishart.figures import LevelSites
 from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.tails import variance_factor
 from tfield_jax.numerics.arrays import Array, ArrayLike, Data, Scalar
-from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, xp
+from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, under_transform, xp
 from tfield_jax.numerics.chi_square import noncentral_t_quantile
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _TABLE_SIDE = 20
 
@@ -37,6 +44,31 @@ class ReturnLevels:
     lower: Float[Array, "*periods sites"]
     upper: Float[Array, "*periods sites"]
 
+    # Not a field, so that a traced call and a plain one give pytrees of the same structure.
+    _sites = LevelSites(Schema())
+
+    def plot(self) -> "Figure":
+        """Maps for a few periods at many sites, and otherwise curves of level against period.
+
+        Returns:
+            A matplotlib figure. Levels that came out of `jit` have lost their sites' names and
+            places, so they are shown in order.
+
+        Example:
+            >>> tj.return_levels(gauges, [2, 10, 100], sites=[0, 1]).plot().savefig("levels.png")
+        """
+        require_host_to_plot()
+        return plotted(*self.picture())
+
+    def picture(self) -> tuple[Callable[[], "Figure"], str]:
+        """What `plot` draws, and its caption."""
+        if np.ndim(self.level) > np.ndim(self.periods) + 1 or not np.size(self.level):
+            raise InputError("plot draws the levels of one call, at one site or more.")
+        periods = np.ravel(self.periods)
+        parts = self.level, self.lower, self.upper
+        band = [np.asarray(part).reshape(len(periods), -1) for part in parts]
+        return self._sites.picture(periods, band)
+
 
 def checked_periods(periods: ArrayLike) -> Array:
     """Return periods in years, each above 1."""
@@ -49,7 +81,6 @@ def checked_periods(periods: ArrayLike) -> Array:
     return values
 
 
-@precise
 def return_levels(
     posterior: WishartPosterior,
     periods: ArrayLike,
@@ -79,6 +110,22 @@ def return_levels(
         (2, 6)
     """
     WishartPosterior.require(posterior, "A return level")
+    levels = _return_levels(posterior, periods, x, level, response, **where)
+    if not under_transform():
+        sites = LevelSites.of(posterior, x, where.get("sites"), response, float(level))
+        object.__setattr__(levels, "_sites", sites)
+    return levels
+
+
+@precise
+def _return_levels(
+    posterior: WishartPosterior,
+    periods: ArrayLike,
+    x: Data,
+    level: Scalar,
+    response: str | int | None,
+    **where: Any,
+) -> ReturnLevels:
     periods, level = checked_periods(periods), checked_probability(level, "level")
     climate = posterior.climate(x, response=response, **where)
     transform, sign = posterior.transform_of(response), -1 if posterior.model.minima else 1

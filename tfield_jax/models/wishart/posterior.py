@@ -1,17 +1,24 @@
 """A Wishart model conditioned on a network's records."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, Self, final
 
 import numpy as np
 
 from tfield_jax.core.description import Description
+from tfield_jax.core.overview import Overview, first_of
+from tfield_jax.core.plotting import band_of
 from tfield_jax.core.precision import precise
+from tfield_jax.core.schema import Schema
+from tfield_jax.drawing.view import MOST_QUANTITIES, Axis, View
 from tfield_jax.models.wishart.description import describe
 from tfield_jax.models.wishart.holdout import WishartHoldout
 from tfield_jax.models.wishart.imputation import Diagnostics
 from tfield_jax.models.wishart.moments import Moments, Records
 from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
-from tfield_jax.models.wishart.predictor import WishartPredictor
+from tfield_jax.models.wishart.predictor import Response, WishartPredictor
+from tfield_jax.numerics.arrays import Data
 
 _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls its fields
 
@@ -37,6 +44,41 @@ class WishartPosterior(WishartPredictor):
 
     def describe(self) -> Description:
         return describe(self)
+
+    def schema_of(self, response: Response = None) -> Schema:
+        """The `schema`, with the name of one response as its value."""
+        names, index = self.network.responses or (), self.network.find_response(response)
+        return dataclasses.replace(self.schema, value=names[index]) if names[1:] else self.schema
+
+    def _view(
+        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+    ) -> View:
+        """Each response in turn; gauge by gauge if they are chosen, or nothing lies between."""
+        responses = self.network.responses or ()
+        if self.is_single and responses[1:] and options.get("response") is None:
+            views = {
+                name: self._view(x, at, level, cells, **options | {"response": name})
+                for name in responses[:MOST_QUANTITIES]
+            }
+            return View.joined(views).saying(first_of(len(views), len(responses), "responses"))
+        mean, chosen = self.model.mean, options.get("sites")
+        unmapped = len(self.x) == 1 or (not callable(mean) and np.ndim(mean) > 0)
+        if not self.is_single or x is not None or not (unmapped or chosen is not None):
+            return super()._view(x, at, level, cells, **options)
+        sites, overview = self.network.find_sites(chosen), self._overview(level, **options)
+        axis = Axis("gauge", ticks=[self.site_names[site] for site in sites])
+        view = overview.by_target(band_of(self.predict(**options), level), axis)
+        record = self.network.values[:, sites, self.network.find_response(options.get("response"))]
+        places = np.tile(np.arange(len(sites)), len(record))[:, None]
+        with_record = dataclasses.replace(view.quantities[0], sites=places, observed=record.ravel())
+        return dataclasses.replace(view, quantities=[with_record]).with_backdrop()
+
+    def _overview(self, level: float, **options: Any) -> Overview:
+        year, network = options.get("year"), self.network
+        subject = "a future year's value" if year is None else f"the value in {year:g}"
+        if year is None and network.time_covariates.size and "time_covariates" not in options:
+            subject += f", in the climate of {network.years.max():g}"
+        return Overview(self.schema_of(options.get("response")), level, self.x, None, subject)
 
     def own_record(self) -> dict[str, Any]:
         return {

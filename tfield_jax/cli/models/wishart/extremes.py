@@ -20,6 +20,9 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from tfield_jax.models.wishart import WishartPosterior
     from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 
 _PARTS = ("level", "lower", "upper")
@@ -166,21 +169,33 @@ def level_sections(
     **asked: Any,
 ) -> list[Section]:
     """Maps of return levels, and curves at the sites named or else at the longest records."""
-    from tfield_jax.models.wishart import figures
+    from tfield_jax.drawing.extremes import level_maps
 
     [schema] = gauges.responses_of(fitted, asked.get("response")).values()
-    label, posterior, chosen = schema.label, fitted.posterior, options.names(only)
-    draw = partial(figures.curves_figure, posterior, chosen, label, level=level, **asked)
-    caption = f"Each site's return levels, with their {percent(level)} interval, over its record."
+    posterior, interval = fitted.posterior, f"{percent(level)} interval"
+    draw = partial(_curves_figure, posterior, options.names(only), level=level, **asked)
+    caption = f"Each site's return levels, with their {interval}, over its record."
     curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
     if only or len(schema.coordinates) != 2:
         return [curves]
     predictor = level_predictor(fitted, periods, level=level, within=within, **asked)
     frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": posterior.x}
     points, columns = mapped(fitted, predictor, targets)
-    draw = partial(figures.level_maps, points, columns, periods, label, level, **frame)
+    band = [np.stack([columns[f"{part}_{t:g}"] for t in periods]) for part in _PARTS]
+    draw = partial(level_maps, points, periods, band, schema.label, interval, **frame)
     caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
     return [Section("Return levels", pictures=[Picture(caption, draw)]), curves]
+
+
+def _curves_figure(posterior: "WishartPosterior", sites: Sequence[str], **asked: Any) -> "Figure":
+    """At the sites named, or else at records from long to short."""
+    network = posterior.network
+    values = network.values[..., network.find_response(asked.get("response"))]
+    by_length = np.argsort(np.isnan(values).sum(axis=0), kind="stable")
+    typical = by_length[np.unique(np.linspace(0, len(by_length) - 1, 3).astype(int))]
+    periods = np.geomspace(1.02, max(500, 3 * len(values)), 60)
+    draw, _ = tj.return_levels(posterior, periods, sites=list(sites) or typical, **asked).picture()
+    return draw()
 
 
 def exceedance(
@@ -261,5 +276,5 @@ def _joint_levels(
 
 def counts_section(counts: "ExceedanceCounts", what: str) -> Section:
     caption = f"How many sites pass {what} in one year, beside what independent sites would give."
-    picture = Picture.of(caption, "models.wishart.figures:counts_figure", counts)
+    picture = Picture.of(caption, "drawing.extremes:counts_figure", counts)
     return Section("Many sites in one year", pictures=[picture])

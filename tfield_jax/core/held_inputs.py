@@ -1,0 +1,133 @@
+"""The inputs that a picture does not show, and the values at which it holds them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self, final
+
+import numpy as np
+
+from tfield_jax.core.description import number
+from tfield_jax.core.errors import InputError, check_choice, listing
+from tfield_jax.core.schema import Schema
+from tfield_jax.drawing.view import Axis
+
+_NEAR = 0.05  # of a held coordinate's range
+
+
+def axes_of(schema: Schema) -> list[Axis]:
+    return [Axis(name) for name in schema.coordinates]
+
+
+@final
+@dataclass(frozen=True)
+class HeldInputs:
+    """Values by name, for every covariate and for the coordinates that are not `free`.
+
+    Attributes:
+        sentence: Says so, unless all that is held is constant in the data.
+    """
+
+    schema: Schema
+    coordinates: Mapping[str, float]
+    covariates: Mapping[str, Any]
+    sentence: str
+
+    @classmethod
+    def of(
+        cls,
+        schema: Schema,
+        sites: np.ndarray,
+        covariates: Mapping[str, np.ndarray],
+        at: Mapping[str, Any],
+    ) -> Self:
+        """As the user asks in `at`, and otherwise at values that are typical of the data."""
+        places = dict(zip(schema.coordinates, sites.T, strict=True))
+        others = {name: column for name, column in covariates.items() if name not in places}
+        data = places | others
+        if not isinstance(at, Mapping):
+            raise InputError("at takes a value for each input to hold, by name: {'depth': 10}.")
+        for name in at:
+            check_choice(name, data, "input named")
+        chosen = {name: _checked(name, value, data[name]) for name, value in at.items()}
+        constant = {name: each[0] for name, each in data.items() if np.all(each == each[0])}
+        fixed = chosen.keys() | constant.keys()
+        unmapped = _beyond_the_map(schema, [name for name in places if name not in fixed])
+        typical = typical_values({name: places[name] for name in unmapped}) | typical_values(
+            {name: column for name, column in others.items() if name not in fixed}
+        )
+        held = constant | typical | chosen
+
+        def stated(values: Mapping[str, Any]) -> str:
+            return listing((f"{name} = {_text(value)}" for name, value in values.items()), 8)
+
+        sentences = [f"Held at {stated(chosen)}."] if chosen else []
+        if typical:
+            sentences.append(f"Held at values typical of the data: {stated(typical)}.")
+        coordinates = {name: held[name] for name in places if name in held}
+        if coordinates.keys() - constant.keys():
+            sentences.append("Only the data near that slice are shown.")
+        shared = {name: held.get(name) for name in covariates}
+        return cls(schema, coordinates, shared, " ".join(sentences))
+
+    @property
+    def free(self) -> list[int]:
+        names = enumerate(self.schema.coordinates)
+        return [axis for axis, name in names if name not in self.coordinates]
+
+    def around(self, points: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Whole rows of coordinates and of covariates, from points on the free axes."""
+        names = self.schema.coordinates
+        whole = np.tile([self.coordinates.get(name, 0.0) for name in names], (len(points), 1))
+        whole[:, self.free] = points
+        if self.schema.lonlat:  # a map across the date line may count on past 360°
+            whole[:, 0] = np.where(np.abs(whole[:, 0]) > 360, whole[:, 0] % 360, whole[:, 0])
+        return whole, {
+            name: whole[:, names.index(name)] if name in names else np.repeat(value, len(points))
+            for name, value in self.covariates.items()
+        }
+
+    def near(self, sites: np.ndarray) -> np.ndarray:
+        """Which sites lie close to the held coordinates."""
+        near = np.ones(len(sites), bool)
+        for name, value in self.coordinates.items():
+            column = sites[:, self.schema.coordinates.index(name)]
+            near &= np.abs(column - value) <= _NEAR * np.ptp(column)
+        return near
+
+
+def typical_values(columns: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The commonest categories, and the numbers of the row that lies nearest their medians.
+
+    Those of one real row agree with each other, as a depth and its square must.
+    """
+    typical, numbers = {}, {}
+    for name, column in columns.items():
+        if column.dtype.kind in "OUS":
+            labels, counts = np.unique(column, return_counts=True)
+            typical[name] = labels[counts.argmax()]
+        else:
+            numbers[name] = column.astype(float)
+    distances = [((v - np.nanmedian(v)) / (np.nanstd(v) or 1)) ** 2 for v in numbers.values()]
+    row = np.nanargmin(np.sum(distances, axis=0))
+    return {name: typical[name] if name in typical else numbers[name][row] for name in columns}
+
+
+def _beyond_the_map(schema: Schema, free: list[str]) -> list[str]:
+    """A time or a depth beside two coordinates that are known to make a map."""
+    return free[2:] if schema.lonlat and free[:2] == list(schema.coordinates[:2]) else []
+
+
+def _checked(name: str, value: Any, column: np.ndarray) -> Any:
+    if column.dtype.kind in "OUS":
+        check_choice(str(value), np.unique(column).tolist(), f"{name} named")
+        return str(value)
+    try:
+        if np.isfinite(held := float(value)):
+            return held
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"at needs one number for {name!r}, not {value!r}.")
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else number(float(value))
