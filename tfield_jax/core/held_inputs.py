@@ -6,16 +6,21 @@ from typing import Any, Self, final
 
 import numpy as np
 
+from tfield_jax.core import times
 from tfield_jax.core.description import number
 from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.schema import Schema
 from tfield_jax.drawing.view import Axis
 
+_DATES = times.DATE, times.ZONED
 _NEAR = 0.05  # of a held coordinate's range
 
 
 def axes_of(schema: Schema) -> list[Axis]:
-    return [Axis(name) for name in schema.coordinates]
+    """A duration is shown as its days, and a date as a date."""
+    notes = {times.DURATION: " (days)", times.ZONED: " (UTC)"}
+    kinds = {name: schema.times.get(name, "") for name in schema.coordinates}
+    return [Axis(name + notes.get(kind, ""), kind in _DATES) for name, kind in kinds.items()]
 
 
 @final
@@ -38,17 +43,20 @@ class HeldInputs:
         schema: Schema,
         sites: np.ndarray,
         covariates: Mapping[str, np.ndarray],
-        at: Mapping[str, Any],
+        hold: Mapping[str, Any],
     ) -> Self:
-        """As the user asks in `at`, and otherwise at values that are typical of the data."""
+        """As the user asks in `hold`, and otherwise at values that are typical of the data."""
         places = dict(zip(schema.coordinates, sites.T, strict=True))
         others = {name: column for name, column in covariates.items() if name not in places}
         data = places | others
-        if not isinstance(at, Mapping):
-            raise InputError("at takes a value for each input to hold, by name: {'depth': 10}.")
-        for name in at:
+        if not isinstance(hold, Mapping):
+            raise InputError("hold takes a value for each input, by name: {'depth': 10}.")
+        for name in hold:
             check_choice(name, data, "input named")
-        chosen = {name: _checked(name, value, data[name]) for name, value in at.items()}
+        kinds = dict.fromkeys(data, "") | schema.times
+        chosen = {
+            name: _checked(name, each, data[name], kinds[name]) for name, each in hold.items()
+        }
         constant = {name: each[0] for name, each in data.items() if np.all(each == each[0])}
         fixed = chosen.keys() | constant.keys()
         unmapped = _beyond_the_map(schema, [name for name in places if name not in fixed])
@@ -58,7 +66,7 @@ class HeldInputs:
         held = constant | typical | chosen
 
         def stated(values: Mapping[str, Any]) -> str:
-            return listing((f"{name} = {_text(value)}" for name, value in values.items()), 8)
+            return listing((f"{n} = {_text(each, kinds[n])}" for n, each in values.items()), 8)
 
         sentences = [f"Held at {stated(chosen)}."] if chosen else []
         if typical:
@@ -114,20 +122,29 @@ def typical_values(columns: Mapping[str, np.ndarray]) -> dict[str, Any]:
 
 def _beyond_the_map(schema: Schema, free: list[str]) -> list[str]:
     """A time or a depth beside two coordinates that are known to make a map."""
-    return free[2:] if schema.lonlat and free[:2] == list(schema.coordinates[:2]) else []
+    if schema.lonlat and free[:2] == list(schema.coordinates[:2]):
+        return free[2:]
+    dated = [name for name in free if name in schema.times]
+    return dated if len(free) - len(dated) == 2 else []
 
 
-def _checked(name: str, value: Any, column: np.ndarray) -> Any:
+def _checked(name: str, value: Any, column: np.ndarray, kind: str) -> Any:
     if column.dtype.kind in "OUS":
         check_choice(str(value), np.unique(column).tolist(), f"{name} named")
         return str(value)
+    if kind and np.ndim(value) == 0 and (days := times.as_days([value], "hold", text=True)):
+        times.require_kind(days.kind, kind, f"The held {name!r}")
+        value = days.values[0]
     try:
         if np.isfinite(held := float(value)):
             return held
     except (TypeError, ValueError):
         pass
-    raise InputError(f"at needs one number for {name!r}, not {value!r}.")
+    raise InputError(f"Hold {name!r} at one {'time' if kind else 'number'}, not at {value!r}.")
 
 
-def _text(value: Any) -> str:
-    return value if isinstance(value, str) else number(float(value))
+def _text(value: Any, kind: str) -> str:
+    if kind in _DATES:
+        moment = str(times.from_days(value, kind).astype("datetime64[s]")).replace("T", " ")
+        return moment.removesuffix(" 00:00:00") + " UTC" * (kind == times.ZONED)
+    return value if isinstance(value, str) else number(float(value)) + " days" * bool(kind)

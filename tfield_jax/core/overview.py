@@ -42,21 +42,21 @@ class Overview:
 
     schema: Schema
     level: float
-    sites: np.ndarray | None = None
-    observed: np.ndarray | None = None
+    sites: Any = None
+    observed: Any = None
     subject: str = ""
     labels: Sequence[str] = ()
 
     def over_data(
         self,
         predict: Predict,
-        covariates: Mapping[str, np.ndarray],
-        at: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, Any],
+        hold: Mapping[str, Any] | None = None,
         cells: int = MAP_CELLS,
     ) -> View:
         """Predictions over the range of the data, with the inputs that are not shown held fixed."""
         sites = np.asarray(self.sites)
-        held = HeldInputs.of(self.schema, sites, covariates, at or {})
+        held = HeldInputs.of(self.schema, sites, covariates, hold or {})
         free = held.free
 
         def answers(points: np.ndarray) -> Columns:

@@ -1,5 +1,6 @@
 """What every `plot` method shares. matplotlib loads only when something is drawn."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tfield_jax.core import inputs
+from tfield_jax.core.encoding import Inputs
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.overview import Overview
 from tfield_jax.core.precision import require_host
@@ -54,7 +56,8 @@ def plotted_prediction(
     if x is None:
         overview = Overview(Schema(value=labels[0]), level, labels=labels)
         return plotted_view(overview.by_target(columns))
-    points = inputs.as_table(x, "x")
+    given = Inputs.of_coordinates(x, lonlat=lonlat)
+    points = np.asarray(given.x)
     if points.ndim != 2 or len(points) not in (shape[0], shape[-1]):
         raise InputError(
             f"x has shape {points.shape}, but the prediction has shape {shape}. Give the "
@@ -62,6 +65,7 @@ def plotted_prediction(
         )
     if len(points) != shape[0]:  # many fields put their targets last
         columns = {name: np.moveaxis(column, -1, 0) for name, column in columns.items()}
-    schema = Schema.of(points.shape[1], inputs.covariate_names(x), (), lonlat)
-    named = Schema(schema.coordinates, lonlat=lonlat, value=labels[0])
+    names = given.coordinate_names or inputs.covariate_names(x)
+    schema = given.encoding.described(Schema.of(points.shape[1], names, (), given.lonlat))
+    named = dataclasses.replace(schema, value=labels[0])
     return plotted_view(Overview(named, level, labels=labels).at_points(points, columns))

@@ -176,6 +176,10 @@ class Posterior(Module, Generic[Targets]):
         """The value at each row of `x`, if one picture can show them all."""
         return None
 
+    def coordinates_of(self, x: Data, covariates: Data = None) -> Float[Array, "targets axes"]:
+        """The places of new inputs, as numbers like those of the data's `x`."""
+        return inputs.as_targets(x, self.x, self.schema.coordinates if self.schema.named else None)
+
     @property
     def map_tolerance(self) -> float | None:
         """By default, the error allowed in interpolating a grid; None if every cell is computed."""
@@ -245,7 +249,7 @@ class Posterior(Module, Generic[Targets]):
         self,
         x: Data = None,
         *,
-        at: Mapping[str, Any] | None = None,
+        hold: Mapping[str, Any] | None = None,
         level: float = 0.95,
         **options: Any,
     ) -> "Figure":
@@ -257,7 +261,7 @@ class Posterior(Module, Generic[Targets]):
         Args:
             x: Where to predict, with any covariates, as `predict` takes it. By default, over the
                 range of the data.
-            at: Without `x`, values at which to hold some of the inputs, by name.
+            hold: Without `x`, values at which to hold some of the inputs, by name.
             level: The probability of the intervals.
             **options: The other keywords of `predict`, such as `latent`, `year` or `time`.
 
@@ -265,16 +269,16 @@ class Posterior(Module, Generic[Targets]):
             A matplotlib figure. It shows itself in a notebook, and has `savefig` and `show`.
 
         Example:
-            >>> tj.krige(x, y).plot(at={"y": 0.5}).savefig("transect.png")
+            >>> tj.krige(x, y).plot(hold={"y": 0.5}).savefig("transect.png")
         """
         require_host_to_plot()
-        if x is not None and at is not None:
-            raise InputError("x gives every input of the targets, so leave out at.")
+        if x is not None and hold is not None:
+            raise InputError("x gives every input of the targets, so leave out hold.")
         level = float(checked_probability(level, "level", ends=False))
-        return plotted_view(to_host(self)._view(x, at, level, MAP_CELLS, **options))
+        return plotted_view(to_host(self)._view(x, hold, level, MAP_CELLS, **options))
 
     def _view(
-        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+        self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any
     ) -> View:
         """What `plot` shows, from about so many `cells` if that is a map."""
         if not self.is_single:
@@ -289,14 +293,14 @@ class Posterior(Module, Generic[Targets]):
             return band_of(self.predict(x, **given, **options), level)
 
         if x is not None:
-            points = inputs.as_targets(x, self.x, schema.coordinates if schema.named else None)
-            view = overview.at_points(points.reshape(len(points), -1), predict(x))
+            points = np.asarray(self.coordinates_of(x, options.get("covariates")))
+            view = overview.at_points(points.reshape(-1, len(schema.coordinates)), predict(x))
             return view.with_backdrop() if schema.covariates and view.kind != "maps" else view
         if "covariates" in options:
-            raise InputError("Give covariates with their x, or hold them by name with at.")
+            raise InputError("Give covariates with their x, or by name in hold.")
         if self.x.ndim != 2 or self.x.dtype.kind != "f":  # nothing lies between such inputs
             return overview.by_target(predict(self.x, self._covariates()), Axis("row"))
-        return overview.over_data(predict, self._covariates(), at, cells)
+        return overview.over_data(predict, self._covariates(), hold, cells)
 
     def _overview(self, level: float, **options: Any) -> Overview:
         """The data and the words that go with predictions under these `options`."""
@@ -309,8 +313,10 @@ class Posterior(Module, Generic[Targets]):
         return {name: columns[name] for name in self.schema.covariates}
 
     def _repr_html_(self) -> str:
-        if under_transform() or not is_concrete(self) or not self.is_single:
+        if under_transform():
             return notebook.cell([notebook.preformatted(self._outline())])
+        if not is_concrete(self) or not self.is_single:
+            return notebook.cell([notebook.preformatted(self.summary())])
         told = self.describe()
         tables = [parameter_table(told, self.schema, self.parameters, self.intervals), *told.tables]
         return notebook.cell(

@@ -1,6 +1,6 @@
 """Pictures of return levels and of joint exceedance."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ _LEAST_CHANCE = 1e-4
 
 def level_maps(
     points: np.ndarray,
-    periods: Sequence[float],
+    periods: Iterable[float],
     band: Band,
     label: str,
     interval: str,

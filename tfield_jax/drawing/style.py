@@ -87,8 +87,10 @@ def styled(draw: Callable[[], Figure], caption: str = "") -> Figure:
             _plain_log_labels(axes)
         if caption:
             lines = textwrap.wrap(caption, int(_LETTERS_PER_INCH * figure.get_figwidth()))
-            figure.set_figheight(figure.get_figheight() + 0.15 * len(lines))
-            figure.supxlabel("\n".join(lines), x=0.01, ha="left", fontsize=8, color=MUTED)
+            figure.set_figheight(figure.get_figheight() + (room := 0.15 * len(lines) + 0.1))
+            share, layout = room / figure.get_figheight(), figure.get_layout_engine()
+            layout.set(rect=(0, share, 1, 1 - share))  # type: ignore[union-attr, call-arg]
+            figure.text(0.01, share - 0.01, "\n".join(lines), va="top", size=8, color=MUTED)
     return figure
 
 

@@ -24,6 +24,7 @@ def validation_figure(
     _draw_predictions(scatter, observed[shown], median[shown], covered[shown], level, quantity)
     _draw_histogram(histogram, pit)
     _draw_coverage(coverage, pit)
+    figure.legend(loc="outside upper left", ncols=2, handletextpad=0)
     return figure
 
 
@@ -44,7 +45,6 @@ def _draw_predictions(
     if median.min() > 0 and is_skewed(observed):
         axes.set(xscale="log", yscale="log")
     axes.set(title="Held-out values", xlabel=f"predicted {quantity}", ylabel=f"observed {quantity}")
-    axes.legend(loc="lower right", handletextpad=0, borderaxespad=0)
 
 
 def _by_chance(count: int, probability: ArrayLike) -> np.ndarray:

@@ -74,7 +74,8 @@ class FailureRisk:
             A matplotlib figure.
 
         Example:
-            >>> risk = tj.failure_risk(tj.krige(x, y, average=False), x, above=1.0)
+            >>> parts = np.random.default_rng(0).random((20_000, 2))
+            >>> risk = tj.failure_risk(tj.krige(x, y, average=False), parts, above=1.0)
             >>> risk.plot("inputs").savefig("failing.png")
         """
         from tfield_jax.drawing.risk import distribution_figure, inputs_figure

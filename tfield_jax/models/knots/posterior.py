@@ -260,13 +260,13 @@ class KnotPosterior(Posterior[Samples]):
         return describe(self)
 
     def _view(
-        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+        self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any
     ) -> View:
         """The expected response at the usual effort: in the last slice, or at each `time`."""
         column = self.schema.column("time")
         timed = column in (inputs.column_names(x) or ())
         if not self.is_single or (timed and options.get("time") is None):
-            return super()._view(x, at, level, cells, **{"latent": True} | options)
+            return super()._view(x, hold, level, cells, **{"latent": True} | options)
         time = options.pop("time", None)
         times = inputs.as_numbers(self.times[-1] if time is None else time, "time").ravel()
         if not len(times) or np.isnan(times).any():
@@ -278,7 +278,7 @@ class KnotPosterior(Posterior[Samples]):
         for time in times[:MOST_QUANTITIES]:
             held = {column: time} if x is None and column in self.schema.covariates else {}
             views[f"{column or 'time'} {time:g}"] = super()._view(
-                x, {**(at or {}), **held}, level, cells, **usual | options, time=time
+                x, {**(hold or {}), **held}, level, cells, **usual | options, time=time
             )
         view = View.joined(views) if len(self.times) > 1 else next(iter(views.values()))
         view = view.saying(f"The offset is its median, {number(offset)}." if offset else "")

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
 
-from tfield_jax.core import inputs
 from tfield_jax.core.description import percent
 from tfield_jax.core.held_inputs import axes_of
 from tfield_jax.core.overview import first_of
@@ -35,8 +34,8 @@ class LevelSites:
 
     schema: Schema
     interval: str = "interval"
-    points: np.ndarray | None = None
-    gauges: np.ndarray | None = None
+    points: Any = None
+    gauges: Any = None
     names: Sequence[str] = ()
     records: Sequence[np.ndarray] = ()
 
@@ -47,8 +46,7 @@ class LevelSites:
         network, schema = posterior.network, posterior.schema_of(response)
         interval = f"{percent(level)} interval"
         if x is not None:
-            points = inputs.as_targets(x, network.x, schema.coordinates if schema.named else None)
-            return cls(schema, interval, points, network.x)
+            return cls(schema, interval, posterior.coordinates_of(x), network.x)
         chosen, sign = network.find_sites(sites), 1 if posterior.model.minima else -1
         values = network.values[:, chosen, network.find_response(response)].T
         records = [sign * np.sort(sign * each[~np.isnan(each)]) for each in values]
@@ -62,16 +60,20 @@ class LevelSites:
         from tfield_jax.drawing import extremes
 
         count, schema = band[0].shape[1], self.schema
-        words = {"label": schema.label, "interval": self.interval}
+        words: dict[str, Any] = {"label": schema.label, "interval": self.interval}
         few = count < _FEWEST_FOR_A_MAP
         if len(periods) > (1 if few else _MOST_PERIODS_APART):
             names = (self.names or [f"Site {site}" for site in range(count)])[:_MOST_CURVES]
-            sites = {"names": names, "records": self.records}
+            sites: dict[str, Any] = {"names": names, "records": self.records}
             draw = functools.partial(extremes.level_curves, periods, band, **words, **sites)
             return draw, first_of(len(names), count, "sites")
         axes = 0 if self.points is None or few else self.points.shape[1]
         if axes == 2:
-            frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": self.gauges}
+            frame: dict[str, Any] = {
+                "coords": schema.coordinates,
+                "lonlat": schema.lonlat,
+                "sites": self.gauges,
+            }
             draw = functools.partial(
                 extremes.level_maps, self.points, periods, band, **words, **frame
             )

@@ -19,6 +19,7 @@ from tfield_jax.models.wishart.moments import Moments, Records
 from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 from tfield_jax.models.wishart.predictor import Response, WishartPredictor
 from tfield_jax.numerics.arrays import Data
+from tfield_jax.numerics.backend import xp
 
 _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls its fields
 
@@ -51,26 +52,28 @@ class WishartPosterior(WishartPredictor):
         return dataclasses.replace(self.schema, value=names[index]) if names[1:] else self.schema
 
     def _view(
-        self, x: Data, at: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+        self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any
     ) -> View:
         """Each response in turn; gauge by gauge if they are chosen, or nothing lies between."""
         responses = self.network.responses or ()
         if self.is_single and responses[1:] and options.get("response") is None:
             views = {
-                name: self._view(x, at, level, cells, **options | {"response": name})
+                name: self._view(x, hold, level, cells, **options | {"response": name})
                 for name in responses[:MOST_QUANTITIES]
             }
             return View.joined(views).saying(first_of(len(views), len(responses), "responses"))
         mean, chosen = self.model.mean, options.get("sites")
-        unmapped = len(self.x) == 1 or (not callable(mean) and np.ndim(mean) > 0)
+        unmapped = len(self.x) == 1 or (not callable(mean) and xp.ndim(mean) > 0)
         if not self.is_single or x is not None or not (unmapped or chosen is not None):
-            return super()._view(x, at, level, cells, **options)
+            return super()._view(x, hold, level, cells, **options)
         sites, overview = self.network.find_sites(chosen), self._overview(level, **options)
         axis = Axis("gauge", ticks=[self.site_names[site] for site in sites])
         view = overview.by_target(band_of(self.predict(**options), level), axis)
         record = self.network.values[:, sites, self.network.find_response(options.get("response"))]
         places = np.tile(np.arange(len(sites)), len(record))[:, None]
-        with_record = dataclasses.replace(view.quantities[0], sites=places, observed=record.ravel())
+        with_record = dataclasses.replace(
+            view.quantities[0], sites=places, observed=np.ravel(record)
+        )
         return dataclasses.replace(view, quantities=[with_record]).with_backdrop()
 
     def _overview(self, level: float, **options: Any) -> Overview:
