@@ -34,6 +34,11 @@ class Holdout(abc.ABC):
     def discrete(self) -> bool:
         return False
 
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The names of the outputs that are scored apart, if there are several."""
+        return ()
+
     def map_cells(self) -> np.ndarray | None:
         """Points spread over the area that a map would fill, like `places`; None if it has none."""
         return None

@@ -17,7 +17,8 @@ class Cases:
     """Held-out values, each beside its prediction and scores. All are in the data's units.
 
     `pit` is the predictive cdf at the observed value: uniform when the model is right. `place`
-    holds each value's coordinates, or no columns if they are not known.
+    holds each value's coordinates, or no columns if they are not known. `output` says which of a
+    model's outputs each value is.
     """
 
     observed: np.ndarray
@@ -28,10 +29,13 @@ class Cases:
     log_density: np.ndarray
     crps: np.ndarray
     place: np.ndarray = None  # type: ignore[assignment]
+    output: np.ndarray = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         if self.place is None:
             object.__setattr__(self, "place", np.zeros((len(self.observed), 0)))
+        if self.output is None:
+            object.__setattr__(self, "output", np.zeros(len(self.observed), int))
 
     @classmethod
     def of(cls, prediction: Distribution, observed: Array, level: float, seed: int = 0) -> Self:
@@ -57,6 +61,9 @@ class Cases:
 
     def at(self, place: Array) -> Self:
         return replace(self, place=np.reshape(place, (len(self.observed), -1)))
+
+    def of_output(self, output: int) -> Self:
+        return replace(self, output=np.full(len(self.observed), output))
 
     @property
     def covered(self) -> np.ndarray:
