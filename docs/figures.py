@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import tfield_jax as tj
-from tfield_jax.report.style import BLUE, MUTED, ORANGE, new_figure
+from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure
 
 
 def main() -> None:

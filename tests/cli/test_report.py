@@ -8,9 +8,9 @@ from tfield_jax.cli.places import table_of
 from tfield_jax.cli.preview import Preview
 from tfield_jax.core.description import number
 from tfield_jax.core.schema import Schema
-from tfield_jax.report.ground import remoteness
-from tfield_jax.report.maps import Layer, map_figure
-from tfield_jax.report.style import render
+from tfield_jax.drawing.ground import remoteness
+from tfield_jax.drawing.maps import Layer, map_figure
+from tfield_jax.drawing.style import render
 
 MARKUP = "<img src=x onerror=document.title=1>$\\frac$[bold]"
 

@@ -1,20 +1,20 @@
 """The picture of a model's predictions, from as many of them as a picture can show."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, final
 
 from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.places import Columns, Predictor, needed_covariates, table_of
-from tfield_jax.core.description import number, percent
+from tfield_jax.core.description import number
 from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Picture, Section
 
-MAPS, _PROFILES = "report.prediction:prediction_maps", "report.prediction:profile_figure"
+MAPS = "drawing.prediction:view_figure"
 _MOST_KEPT = 1_000_000
 _FEWEST_FOR_A_MAP = 500  # fewer targets would be a scatter of dots
 _PIXELS = 600
-_MOST_PROFILES, _PROFILE_POINTS = 12, 100
 
 
 @final
@@ -70,47 +70,25 @@ def prediction_section(
 
     `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
     """
-    from tfield_jax.report.ground import remoteness
+    from tfield_jax.core.overview import Overview
 
-    predictor, spread = fitted.predictor(**asked), asked["spread"]
+    predictor, spread, posterior = fitted.predictor(**asked), asked["spread"], fitted.posterior
     *_, (suffix, schema) = fitted.quantities(asked).items()
-    interval, sites = f"{percent(spread.level)} interval", fitted.posterior.x
     subject = "the underlying field" if asked.get("latent") else "a new measurement"
-    caption, gridded = f"The median and {interval} of {subject}", not needed_covariates(schema)
+    overview = Overview(schema, spread.level, posterior.x, fitted.observed, subject)
 
-    def own(points: "np.ndarray", columns: Columns) -> tuple["np.ndarray", Columns]:
-        return points, {n.removesuffix(suffix): v for n, v in columns.items() if n.endswith(suffix)}
-
-    def section(caption: str, figure: str, *shown: Any) -> Section:
-        picture = Picture.of(caption, figure, schema, sites, fitted.observed, interval, *shown)
-        return Section("Predictions", pictures=[picture])
+    def own(columns: Columns) -> Columns:
+        return {n.removesuffix(suffix): v for n, v in columns.items() if n.endswith(suffix)}
 
     if len(schema.coordinates) > 2:
-        caption += ", along each input with the others held at their medians."
-        return section(caption, _PROFILES, [own(*each) for each in _profiles(fitted, predictor)])
-    kept = made.kept() if made else None
-    if kept is None or len(kept[0]) < (_FEWEST_FOR_A_MAP if gridded else 1):
-        kept, fade = mapped(fitted, predictor), gridded
-    points, columns = own(*kept)
-    if len(schema.coordinates) == 1:
-        return section(f"{caption}.", _PROFILES, [(points[:, 0], columns)])
-    remote = remoteness(points, sites, schema.lonlat) if fade else None
-    caption += ". Dots mark the data."
-    if remote is not None and remote.any():
-        caption += " Places far from all of them are faded, and may lie beyond the colour scale."
-    limit = f"Chance of exceeding {number(spread.exceed or 0)}"
-    return section(caption, MAPS, points, columns, limit, remote)
-
-
-def _profiles(fitted: Adapter, predictor: Predictor) -> list[tuple["np.ndarray", Columns]]:
-    sites, profiles = fitted.posterior.x, []
-    typical = {
-        name: np.repeat(np.sort(column)[len(column) // 2], _PROFILE_POINTS)
-        for name, column in fitted.posterior.columns.items()
-        if name not in fitted.schema.coordinates
-    }
-    for axis, values in enumerate(sites.T[:_MOST_PROFILES]):
-        points = np.tile(np.median(sites, axis=0), (_PROFILE_POINTS, 1))
-        points[:, axis] = np.linspace(values.min(), values.max(), _PROFILE_POINTS)
-        profiles.append((points[:, axis], predictor(table_of(fitted.schema, points, typical))))
-    return profiles
+        view = overview.over_data(
+            lambda points, others: own(predictor(table_of(schema, points, others))),
+            posterior.columns,
+        )
+    else:
+        kept, gridded = made.kept() if made else None, not needed_covariates(schema)
+        if kept is None or len(kept[0]) < (_FEWEST_FOR_A_MAP if gridded else 1):
+            kept, fade = mapped(fitted, predictor), gridded
+        view = overview.at_points(kept[0], own(kept[1]), fade=fade)
+    view = replace(view, exceedance=f"Chance of exceeding {number(spread.exceed or 0)}")
+    return Section("Predictions", pictures=[Picture.of(view.caption, MAPS, view)])

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tfield_jax.analysis.validation import Validation
     from tfield_jax.core.posterior import Posterior
 
-FIGURE = "report.validation:validation_figure"
+FIGURE = "drawing.validation:validation_figure"
 _SCHEMES = (
     "What to hold out: leave-one-out, k-fold, blocks (spatial), gaps (as wide as the map's) or "
     "(wishart) years."
@@ -45,18 +45,14 @@ def validation_summary(
     validation: "Validation", quantity: str, title: str = "Validation"
 ) -> Summary:
     """The verdict, the scores and their figure."""
-    from tfield_jax.analysis.validation.result import SCORES
+    from tfield_jax.analysis.validation.result import CAPTION, SCORES
 
     values = validation.summary()
     shown = values | {"coverage": f"{validation.coverage:.1%}"}
     scores = TextTable(list(SCORES.values()), [[shown[name] for name in SCORES]])
-    caption = (
-        "If the model is right, the histogram is flat and coverage follows the diagonal. Grey "
-        "bands show what chance alone would give, were the errors independent."
-    )
     cases = validation.cases
     columns = cases.observed, cases.median, cases.covered, cases.pit
-    picture = Picture.of(caption, FIGURE, *columns, validation.level, quantity)
+    picture = Picture.of(CAPTION, FIGURE, *columns, validation.level, quantity)
     section = Section(
         title, [validation.description], [scores], [picture], f"{validation.verdict}."
     )

@@ -1,17 +1,21 @@
 """What every predictive distribution offers, and the checks that they share."""
 
 import abc
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.improvement import area_of_tail, log_or_minus_infinity
 from tfield_jax.core.module import Module
+from tfield_jax.core.plotting import plotted_prediction
 from tfield_jax.core.precision import precise
-from tfield_jax.numerics.arrays import Array, ArrayLike, Key
+from tfield_jax.numerics.arrays import Array, ArrayLike, Data, Key
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Distribution(Module):
@@ -220,6 +224,30 @@ class Distribution(Module):
         assert transform is None, "only t's and their mixtures are asked to see through one"
         return log_or_minus_infinity(area_of_tail(self, best, side))
 
+    def plot(
+        self,
+        x: Data = None,
+        *,
+        level: float = 0.95,
+        label: str | Sequence[str] = "value",
+        lonlat: bool = False,
+    ) -> "Figure":
+        """Each target's median and interval or, given their coordinates, a curve or two maps.
+
+        Args:
+            x: Where the predictions were made, a row for each target.
+            level: The probability of the intervals.
+            label: What is predicted. For shape (targets, columns), a name for each column.
+            lonlat: `x` holds longitudes and latitudes.
+
+        Returns:
+            A matplotlib figure, with a panel for each column if there are several.
+
+        Example:
+            >>> tj.krige(x, y).predict(x).plot(x, label="zinc (mg/kg)").savefig("zinc.png")
+        """
+        return plotted_prediction(self, x, level, label, lonlat)
+
 
 def checked_probability(value: ArrayLike, name: str = "probability", *, ends: bool = True) -> Array:
     """`value` as an array, refused unless it is between 0 and 1 (inclusive if `ends`)."""
@@ -325,3 +353,7 @@ class JointDistribution(Module):
     def log_expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
         """The log of each entry's expected improvement on `best`."""
         return self.marginals.log_expected_improvement(best, maximize)
+
+    def plot(self, x: Data = None, **options: Any) -> "Figure":
+        """The picture of the `marginals`."""
+        return self.marginals.plot(x, **options)

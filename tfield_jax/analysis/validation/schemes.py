@@ -52,6 +52,7 @@ def validate(
     level = float(checked_probability(level, "level", ends=False))
     require_host("validate", "Inside them, score predict or leave_one_out with log_prob.")
     holdout = Posterior.require(posterior, "validate").holdout(level, seed)
+    label = posterior.schema.label
     if test:
         if scheme is not None:
             raise InputError("Give a test set or a cross-validation scheme, not both.")
@@ -59,13 +60,13 @@ def validate(
         if not len(cases.observed):
             raise InputError("The test set has no complete row to score.")
         description = f"A test set of {len(cases.observed):,} values."
-        return Validation("test", description, level, cases, holdout.discrete)
+        return Validation("test", description, level, cases, holdout.discrete, label)
     if options:
         raise InputError(f"Without a test set there is no use for: {listing(options)}.")
     scheme = scheme or _default_scheme(holdout)
     cases, held_out = _cross_validate(holdout, scheme, folds)
     description = f"{held_out}, with the parameters as fitted to all the data."
-    return Validation(scheme, description, level, cases, holdout.discrete)
+    return Validation(scheme, description, level, cases, holdout.discrete, label)
 
 
 def _default_scheme(holdout: Holdout) -> str:

@@ -1,7 +1,7 @@
 """Many small, independent fields, held and worked on as one."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn, final
 
 import equinox as eqx
@@ -12,11 +12,13 @@ from jaxtyping import Float
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.overview import first_of
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
 from tfield_jax.core.progress import task
 from tfield_jax.core.threads import map_in_threads
 from tfield_jax.distributions import Distribution, StudentT, Transformed
+from tfield_jax.drawing.view import View
 from tfield_jax.models.field.posterior import FieldPosterior
 from tfield_jax.numerics.arrays import Array, Data, Key
 from tfield_jax.numerics.backend import row_of, under_transform, xp
@@ -24,6 +26,7 @@ from tfield_jax.solvers import devices
 from tfield_jax.solvers.batching import padded_rows
 
 CHUNK = 32
+_MOST_DRAWN = 4
 
 
 class BatchTargets(NamedTuple):
@@ -126,6 +129,17 @@ class FieldBatch(Posterior[BatchTargets]):
         return (
             f"{len(self):,} Student-t fields on {self.stacked.y.shape[1]} points: {kernel} kernel"
         )
+
+    def _view(
+        self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any
+    ) -> View:
+        views = {
+            f"Field {index}": self[index]._view(
+                x[index] if np.ndim(x) == 3 else x, hold, level, cells, **options
+            )
+            for index in range(min(len(self), _MOST_DRAWN))
+        }
+        return View.joined(views).saying(first_of(len(views), len(self), "fields"))
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This takes one posterior, not all those from fit_many: pass batch[i].")

@@ -16,6 +16,7 @@ from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
 from tfield_jax.distributions.warp import Warp
+from tfield_jax.drawing.view import View
 from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.observations import FieldTargets
@@ -31,6 +32,7 @@ Bounds = tuple[float, float]
 _NO_MEAN_BOUNDS, _NO_SCALE_BOUNDS = (-math.inf, math.inf), (0.0, math.inf)
 # The probability that the unbounded posterior may give to the bounds before they are questioned.
 _DOUBTFUL, _CONTRADICTED = 1e-2, 1e-6
+_MOST_CELLS = 1000  # in a picture: each one's quantiles need a quadrature
 
 
 @precise
@@ -110,8 +112,15 @@ class BoundedPosterior(Posterior[FieldTargets]):
         return self.unbounded.x
 
     @property
+    def observed(self) -> Array:
+        return self.unbounded.observed
+
+    @property
     def columns(self) -> dict[str, Array]:
         return {}
+
+    def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
+        return self.unbounded.coordinates_of(x, covariates)
 
     def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
         return self.unbounded.targets(x, covariates=covariates)
@@ -194,6 +203,9 @@ class BoundedPosterior(Posterior[FieldTargets]):
         return dataclasses.replace(
             field, headline=f"{field.headline}\n{bounds}", story=[*field.story, bounds]
         )
+
+    def _view(self, x: Data, hold: Any, level: float, cells: int, **options: Any) -> View:
+        return super()._view(x, hold, level, min(cells, _MOST_CELLS), **options)
 
     def _joint(self, targets: FieldTargets, latent: bool) -> BoundedMultivariateT:
         kriging, unknowns = self.unbounded.kriging, self.unknowns

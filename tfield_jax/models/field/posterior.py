@@ -101,6 +101,10 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         return self.data.y
 
     @property
+    def observed(self) -> Float[Array, " rows"]:
+        return xp.where(self.data.observed, self.y, np.nan)
+
+    @property
     def covariates(self) -> Float[Array, "rows covariates"] | None:
         return self.data.covariates if self.data.covariates.shape[-1] else None
 
@@ -162,6 +166,9 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         variance = ((to_terms @ fitted.covariance) * to_terms).sum(axis=1)
         loc = to_terms @ (fitted.least_squares + fitted.correction)
         return StudentT(fitted.df, loc, self.scale * safe_sqrt(variance))
+
+    def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
+        return self.data.read(x, covariates, self.schema.crs)[0]
 
     @precise
     def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:

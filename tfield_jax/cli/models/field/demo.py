@@ -22,7 +22,7 @@ def demo(
     seed: options.Seed = 0,
 ) -> Summary:
     from tfield_jax.datasets.terrain import elevation_model
-    from tfield_jax.report.prediction import truth_figure
+    from tfield_jax.drawing.prediction import truth_figure
 
     cells = elevation_model()
     points, truth = cells[["lon", "lat"]].to_numpy(), cells.height.to_numpy()
@@ -47,10 +47,10 @@ def demo(
         ["True heights inside their 95% interval", f"{coverage:.1%}"],
     ]
     columns = {"median": median, "lower": lower, "upper": upper}
-    schema = posterior.labelled(value="height", units="m").schema
+    frame = {"coords": posterior.schema.coordinates, "lonlat": True}
     picture = Picture(
         "The true terrain, the map, and the map's uncertainty.",
-        lambda: truth_figure(schema, points, truth, columns, samples),
+        lambda: truth_figure(points, truth, columns, samples, "height (m)", **frame),
     )
     table = TextTable([f"On the {(~seen).sum():,} unseen cells", ""], scores)
     sections = [
