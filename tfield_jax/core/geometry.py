@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.module import Module
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, xp
 
@@ -15,7 +16,7 @@ EARTH_RADIUS_KM = 6371.0
 
 
 @final
-class Frame(eqx.Module):
+class Frame(Module):
     """Coordinates centred on the data, which float32 needs when sites are far from the origin.
 
     Lon/lat becomes (east, north, up) in km from the data's centre on the sphere. Distances are

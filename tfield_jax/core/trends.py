@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from tfield_jax.core.errors import listing, warn
 from tfield_jax.core.formulas import Design
+from tfield_jax.core.module import Module
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, scan, stop_gradient, xp
 
@@ -17,7 +18,7 @@ DEGREES = {"zero": -1, "constant": 0, "linear": 1, "quadratic": 2}
 
 
 @final
-class Trend(eqx.Module):
+class Trend(Module):
     """A basis H whose columns are orthogonal, with mean square 1, on the training rows.
 
     The raw terms are 1, the monomials of the centred coordinates, and the covariates or the terms

@@ -64,13 +64,15 @@ class Sample:
         centred = features - self.weights @ features
         gram = centred @ centred.T
         gram += _RIDGE * (np.trace(gram) / len(gram) + 1e-12) * np.eye(len(gram))
-        inverse, kept = np.linalg.inv(gram), np.ones(len(gram), bool)
-        while (weights := inverse.sum(axis=1)[kept]).min() <= 0 or kept.sum() > count:
-            losses = weights * np.abs(weights) / np.diag(inverse)[kept]
+        inverse, rows, kept = np.linalg.inv(gram), np.arange(len(gram)), np.ones(len(gram), bool)
+        while (weights := (inverse @ kept)[kept]).min() <= 0 or kept.sum() > count:
+            losses = weights * np.abs(weights) / inverse.diagonal()[kept]
             kept[leaving := np.flatnonzero(kept)[losses.argmin()]] = False
             row = inverse[leaving].copy()
             inverse = blas.dger(-1 / row[leaving], row, row, a=inverse.T, overwrite_a=True).T
-        return self._only(kept, weights)
+            if kept.sum() < 0.8 * len(kept):  # stop working on those that have left
+                inverse, rows, kept = inverse[np.ix_(kept, kept)], rows[kept], kept[kept]
+        return self._only(rows[kept], weights)
 
     def _only(self, rows: np.ndarray, weights: np.ndarray) -> "Sample":
         return Sample(self.positions[rows], self.choices[rows], weights / weights.sum())
@@ -92,6 +94,10 @@ class _Proposal:
         covariance = (1 - doubt) * sample.covariance + doubt * np.diag(np.diag(sample.covariance))
         return cls(centres, np.linalg.cholesky((1 - SHRINKAGE**2) * covariance))
 
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        return np.linalg.inv(self.root).T
+
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         source = rng.permutation(len(self.centres))[np.arange(count) % len(self.centres)]
         steps = rng.standard_normal((count, len(self.root))) @ self.root.T
@@ -99,7 +105,7 @@ class _Proposal:
 
     def log_density(self, positions: np.ndarray) -> np.ndarray:
         """Up to a constant that all proposals share."""
-        whitening = np.linalg.inv(self.root).T
+        whitening = self._whitening
         squares = cdist(positions @ whitening, self.centres @ whitening, "sqeuclidean")
         bumps = (1 + squares / TAIL_DF) ** (-(TAIL_DF + len(self.root)) / 2)
         return np.log(bumps.mean(axis=1) + 1e-300) - np.log(np.diag(self.root)).sum()

@@ -58,7 +58,8 @@ def either(on_host: Callable[..., T], traced: Callable[..., T]) -> Callable[...,
     """One function from two that agree, for where a library's routine exists on one side only."""
 
     def call(*args: Any, **options: Any) -> T:
-        return (on_host if is_concrete(args, options) else traced)(*args, **options)
+        plain = _PLAIN.issuperset(map(type, (*args, *options.values())))  # with no pytree to walk
+        return (on_host if plain or is_concrete(args, options) else traced)(*args, **options)
 
     return call
 
@@ -81,7 +82,8 @@ special: Any = _Namespace(scipy.special, jax.scipy.special)
 
 def as_real(value: Any) -> Array:
     """A float64 NumPy array, or a floating tracer. Never a weak type, which would recompile."""
-    return unshared(xp.asarray(value, dtype=float))
+    array = xp.asarray(value, dtype=float)
+    return array.view() if type(array) is np.ndarray else array  # as `unshared` does
 
 
 def unshared(tree: T) -> T:

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Shaped
 from tfield_jax.core import inputs, suspects
 from tfield_jax.core.encoding import Encoding, Inputs
 from tfield_jax.core.geometry import Frame, check_lonlat
+from tfield_jax.core.module import Module
 from tfield_jax.core.schema import Schema
 from tfield_jax.core.trends import Trend
 from tfield_jax.kernels import Kernel
@@ -46,7 +47,7 @@ class FieldTargets(NamedTuple):
 
 
 @final
-class Observations(eqx.Module):
+class Observations(Module):
     """The rows in use, as the user gave them and as the algebra needs them.
 
     Attributes:
