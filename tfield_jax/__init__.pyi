@@ -18,6 +18,7 @@ from .io.model_file import load as load
 from .io.model_file import save as save
 from .models.field import Field as Field
 from .models.field.bounds import bounded as bounded
+from .models.field.cokriging import CoField as CoField
 from .models.field.krige import krige as krige
 from .models.field.many import fit_many as fit_many
 from .models.knots import KnotField as KnotField

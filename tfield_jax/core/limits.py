@@ -54,6 +54,11 @@ DENSE_ROWS = Limit(
     "rows for the dense solver",
     "Use the nearest-neighbour (Vecchia) solver: neighbours=30.",
 )
+COKRIGED_CELLS = Limit(
+    10_000,
+    "values of several outputs",
+    "Thin the most measured output, or give it as a covariate of the others.",
+)
 AVERAGED_ROWS = Limit(
     3_000,
     "rows for averaging over the kernel's parameters",

@@ -59,6 +59,9 @@ MODELS = {
             "FieldPosterior": "posterior:FieldPosterior",
             "AveragedPosterior": "averaged:AveragedPosterior",
             "BoundedPosterior": "bounds:BoundedPosterior",
+            "CoField": "cokriging.model:CoField",
+            "CoPosterior": "cokriging.posterior:CoPosterior",
+            "OutputPosterior": "cokriging.posterior:OutputPosterior",
         },
     ),
     "wishart": ModelEntry(

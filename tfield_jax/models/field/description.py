@@ -16,7 +16,7 @@ _MEANS = {
     "linear": "is linear in the coordinates",
     "quadratic": "is quadratic in the coordinates",
 }
-_WARP_MEANINGS = {
+WARP_MEANINGS = {
     "skew": "the warp's strength: positive for a long upper tail",
     "curve": "the warp's shape: 1 is a logarithm, and 0.5 a square root",
 }
@@ -70,7 +70,7 @@ def describe_field(
             "coefficients": {term: estimate for term, estimate, _ in rows},
         },
         units={"scale": "transformed" if transform else schema.units or "of values"},
-        meanings=_WARP_MEANINGS if transform == "Warp" else {},
+        meanings=WARP_MEANINGS if transform == "Warp" else {},
         tables=[table] if len(rows) > 1 else [],
     )
 

@@ -14,6 +14,8 @@ from tfield_jax.models.field import tuning
 from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.adaptive import adaptive_posterior
 from tfield_jax.models.field.candidates import Candidates
+from tfield_jax.models.field.cokrige import Cokrige
+from tfield_jax.models.field.cokriging.samples import has_several_outputs
 from tfield_jax.models.field.floors import Floor, Limits, limits_of
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.named_columns import taken_from
@@ -58,6 +60,8 @@ def krige(
             Dates and durations count in days.
         y: One value for each row, or the name of a column of x. Rows with a NaN are left out, and
             exact copies count once. A wild value is kept to its own place, and a warning names it.
+            A table of several columns, with NaN where one was not measured, is co-kriged; then
+            `transform`, `floor`, `ceiling`, `error_sd` and `censored` may be dicts by column.
         covariates: Columns that explain the mean, or their names in x. Text is categories.
         kernel: None weighs the exponential, Matérn 3/2, Matérn 5/2 and Gaussian kernels, with
             anisotropy. A name fixes the family. A `Kernel` fixes the form, but not its values.
@@ -93,14 +97,19 @@ def krige(
             error_sd=error_sd,
             censored=censored,
         )
-    what = inputs.label(y, "y")
-    rows = len(np.atleast_1d(inputs.as_numbers(y, what)))
-    if average:
-        limits.AVERAGED_ROWS.check(rows, "x")
     if error_sd is not None and error_variances is not None:
         raise InputError(
             "Give error_sd, in the data's units, or relative error_variances: not both."
         )
+    if has_several_outputs(y):
+        form = lonlat, kernel, nugget, trend, formula, transform, floor, ceiling, local_scale
+        cokrige = Cokrige(*form, scale_prior, average, neighbours, seed, _check, _open_field)
+        several = cokrige.posterior(x, y, covariates, error_variances, error_sd, censored)
+        return several.noting(*said)  # type: ignore[return-value]
+    what = inputs.label(y, "y")
+    rows = len(np.atleast_1d(inputs.as_numbers(y, what)))
+    if average:
+        limits.AVERAGED_ROWS.check(rows, "x")
     warp = isinstance(transform, str) and transform.lower() == "auto"
     field = Field(
         FAMILIES[0] if kernel is None else as_kernel(kernel),

@@ -9,6 +9,8 @@ from tfield_jax.core.errors import InputError, warn
 from tfield_jax.core.precision import checked_rounding, precise
 from tfield_jax.distributions.transforms import BoxCox
 from tfield_jax.kernels.standard import interchangeable
+from tfield_jax.models.field.cokriging import CoField
+from tfield_jax.models.field.cokriging.samples import has_several_outputs
 from tfield_jax.models.field.kriging import Kriging, Regression
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
@@ -51,6 +53,9 @@ class Field(FieldPrior[FieldPosterior]):
     def prepare(
         self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
     ) -> tuple[Self, Observations]:
+        if has_several_outputs(y):
+            options = {"covariates": covariates, "error_variances": error_variances}
+            return CoField.like(self).prepare(x, y, **options)  # type: ignore[return-value]
         data = observe(self, x, y, covariates, error_variances)
         return suited(self, data).anchored(data), data
 

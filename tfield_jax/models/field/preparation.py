@@ -68,7 +68,7 @@ def observe(
     if field.kernel.stationary and is_concrete(data.x):
         _warn_of_constant_axes(data)
     if is_concrete(data.y, data.basis, field.transform):
-        _require_variation(field, data, what)
+        require_variation(field, data, what)
     return data
 
 
@@ -231,7 +231,7 @@ def _warn_of_constant_axes(data: Observations) -> None:
         )
 
 
-def _require_variation(field: FieldPrior, data: Observations, what: str) -> None:
+def require_variation(field: FieldPrior, data: Observations, what: str) -> None:
     """Without residuals the scale's posterior is improper, unless its prior is conjugate."""
     if not isinstance(field.scale_prior, str) or field.scale is not None:
         return

@@ -261,16 +261,16 @@ class FieldPrior(Model[P]):
             evidence -= free * xp.log(scale) + (squares - prior_squares) / scale**2 / 2
             squares = df * scale**2
         elif isinstance(self.scale_prior, str):
-            evidence += _log_gamma_integral(df, squares) - math.log(2)
+            evidence += log_gamma_integral(df, squares) - math.log(2)
         else:
-            evidence += _log_gamma_integral(df, squares)
-            evidence -= _log_gamma_integral(prior_df, prior_squares)
+            evidence += log_gamma_integral(df, squares)
+            evidence -= log_gamma_integral(prior_df, prior_squares)
         if self.transform is not None:
             evidence += xp.sum(self.transform.log_jacobian(data.y), axis=-1, where=data.measured)
         return Regression(system.least_squares, correction, covariance, squares, df, evidence)
 
 
-def _log_gamma_integral(df: Scalar, squares: Scalar) -> Array:
+def log_gamma_integral(df: Scalar, squares: Scalar) -> Array:
     return special.gammaln(df / 2) - df / 2 * xp.log(squares / 2)
 
 
