@@ -34,7 +34,7 @@ def test_kernels_match_scikit_learn(ours, theirs):
 
 
 @given(
-    name=st.sampled_from(sorted(set(kernels.BY_NAME) - {"matern"})),
+    name=st.sampled_from(sorted(set(kernels.BY_NAME) - {"matern", "periodic", "linear"})),
     lengths=st.tuples(st.floats(0.01, 10), st.floats(0.01, 10)),
     azimuth=st.floats(-360, 360),
 )

@@ -132,7 +132,7 @@ def test_a_survey_shows_its_last_slice_or_those_asked_for():
             cells, median = pixels(axes)
             assert axes.get_title("left") == f"time {time}: median"
             assert_allclose(median[::99], posterior.predict(cells[::99], time, latent=True).median)
-            assert_allclose(dots(axes), PLACES[TIME == time])
+            assert_allclose(dots(axes), PLACES[time == TIME])
 
 
 def test_a_survey_states_its_effort_and_covariates():

@@ -92,8 +92,8 @@ def test_the_stated_accuracy_of_one_set_of_waves(kernel, variance_error, data):
     weights = np.linalg.solve(kernel.matrix(x, x) + 1e-8 * np.eye(20), kernel.matrix(x, targets))
     exact = kernel.matrix(targets, targets) - kernel.matrix(targets, x) @ weights
     errors = []
-    for _ in range(30):
-        waves = kernel.waves(2, WAVES, spectral_emphasis(exact.diagonal()), random)
+    for seed in np.arange(30, dtype=np.uint32)[:, None]:
+        waves = kernel.waves(2, WAVES, spectral_emphasis(exact.diagonal()), seed)
         at_targets, at_data = (np.exp(1j * p @ waves.frequencies.T) for p in (targets, x))
         residual = at_targets - weights.T @ at_data
         implied = ((residual * waves.weights) @ residual.conj().T).real + 1e-8 * weights.T @ weights

@@ -71,5 +71,9 @@ JOINT_MIXTURE_TARGETS = Limit(3_000, "points in an averaged joint distribution",
 EXACT_SIMULATION = Limit(
     10_000, "points in an exact simulation", "Use the spectral method and a built-in kernel."
 )
+PATHS = Limit(50_000, "paths", "Ask for fewer, or use simulate for many draws at fixed points.")
+GRADIENT_NUMBERS = Limit(
+    5 * 10**7, "slopes times the t's that make up each", "Predict it in parts."
+)
 RISK_SAMPLES = Limit(10**7, "sampled inputs", "Use fewer.")
 PROPOSED_RUNS = Limit(200, "proposed runs", "Make these runs, fit again, and then ask for more.")

@@ -82,13 +82,18 @@ def require_positive(name: str, value: ArrayLike, *, or_zero: bool = False) -> N
 
 
 class Parameter(NamedTuple):
-    """A declared parameter found in a model; `leaf` is its place in the flattened pytree."""
+    """A declared parameter found in a model; `leaf` is its place in the flattened pytree.
+
+    Attributes:
+        columns: Those of the inputs that its kernel acts on, if that is not all.
+    """
 
     name: str
     path: str
     leaf: int
     value: Array
     domain: Domain
+    columns: list[int] | None
 
     def is_called(self, name: str) -> bool:
         """Any run of the dotted path names it: "kernel", "length_scale", "kernel.length_scale"."""
@@ -107,16 +112,15 @@ def find_parameters(model: Any) -> list[Parameter]:
                 return ".".join(ending)
         return ".".join(path)
 
-    return [
-        Parameter(short_name(path), ".".join(path), leaf, value, domain)
-        for path, leaf, value, domain in found
-    ]
+    return [Parameter(short_name(path), ".".join(path), *rest) for path, *rest in found]
 
 
-def _declared_leaves(model: Any) -> Iterator[tuple[tuple[str, ...], int, Array, Domain]]:
+def _declared_leaves(model: Any) -> Iterator[tuple[Any, ...]]:
     for index, (keys, leaf) in enumerate(jax.tree.flatten_with_path(model)[0]):
-        node, domain = model, None
+        node, domain, columns = model, None, None
         for key in keys:
+            if own := getattr(node, "input_columns", None):
+                columns = [columns[each] if columns else each for each in own]
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
                     domain = node.__dataclass_fields__[key.name].metadata.get("domain", domain)
@@ -125,7 +129,7 @@ def _declared_leaves(model: Any) -> Iterator[tuple[tuple[str, ...], int, Array, 
                 node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
         if domain is not None and eqx.is_inexact_array(leaf):
             path = jax.tree_util.keystr(keys, simple=True, separator=".")
-            yield tuple(path.split(".")), index, leaf, domain
+            yield tuple(path.split(".")), index, leaf, domain, columns
 
 
 def parameter_values(model: Any) -> dict[str, Array]:

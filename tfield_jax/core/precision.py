@@ -107,6 +107,18 @@ def require_host(what: str, instead: str) -> None:
         raise InputError(f"{what} runs on the host, outside jit, vmap and grad. {instead}")
 
 
+def refuse_derivative(value: Array, message: str) -> None:
+    """Raise if `value` is being differentiated, where a result would silently lack that part."""
+
+    def refuse(*_: Any) -> Any:
+        raise InputError(message)
+
+    if not is_concrete(value):
+        watched: Any = jax.custom_jvp(lambda value: value)
+        watched.defjvp(refuse)
+        watched(value)
+
+
 def checked_rounding(result: Array, amplification: Scalar, bound: Scalar = np.inf) -> Array:
     """`result`, with a warning if float32 may have moved it by more than 1% of its scale.
 

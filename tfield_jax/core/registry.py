@@ -20,6 +20,8 @@ KERNELS = {
     "rational-quadratic": "kernels.families:RationalQuadratic",
     "spherical": "kernels.families:Spherical",
     "wave": "kernels.families:Wave",
+    "periodic": "kernels.periodic:Periodic",
+    "linear": "kernels.linear:Linear",
 }
 TRANSFORMS = {
     "log": "distributions.transforms:Log",
@@ -86,6 +88,8 @@ MODELS = {
 SAVED = {
     "kernels.Sum": "kernels.base:Sum",
     "kernels.Product": "kernels.base:Product",
+    "kernels.OnColumns": "kernels.columns:OnColumns",
+    "MeanFunction": "models.field.mean:MeanFunction",
     "transforms.Warp": "distributions.warp:Warp",
     "Frame": "core.geometry:Frame",
     "Trend": "core.trends:Trend",

@@ -165,6 +165,8 @@ def _axes(
     """Centre, width, spread, low and high of each element of one parameter, as five rows."""
     domain = found.domain
     unit = as_real(1.0 if domain.unit is None else units[domain.unit])
+    if found.columns and domain.unit == "length" and unit.ndim == 1:
+        unit = unit[np.array(found.columns)]
     if unit.ndim == 2:
         unit = np.ones(())
     elif unit.shape != found.value.shape:

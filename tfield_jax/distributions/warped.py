@@ -1,7 +1,7 @@
 """A t, or a mixture of t's, under a transform whose tails leave it a mean and an sd."""
 
 import math
-from typing import Any, final
+from typing import Any, NamedTuple, Self, final
 
 import numpy as np
 
@@ -94,31 +94,56 @@ class Warped(Transformed):
         return getattr(self.transform, "inner", self.transform)
 
     def _moments_of(self, t: StudentT) -> tuple[Array, Array]:
-        """Each t's mean and variance: a limit's share exactly, and the rest by quadrature.
-
-        The nodes are spread over asinh(t), which suits a normal's tails and a Cauchy's.
-        """
-        centres = self.transform.inverse(t.loc)
-        last = -student.quantile(t.df, as_real(_TAIL))
-        scale = xp.where(t.scale > 0, t.scale, 1)
-        ends, heaped, chance_inside = [], 0.0, 1.0
-        for side, limit in zip((-1, 1), self.transform.limits, strict=True):
-            edge = self.transform.forward(as_real(limit))
-            standard = (xp.where(xp.isinf(edge), 0, edge) - t.loc) / scale
-            end = xp.where(xp.isinf(edge) | (t.scale == 0), side * last, standard.clip(-last, last))
-            chance = xp.where(side * end < last, student.sf(t.df, side * end), 0)
+        """Each t's mean and variance: a limit's share exactly, and the rest by quadrature."""
+        centres, within = self.transform.inverse(t.loc), WithinLimits.of(t, self.transform, _TAIL)
+        heaped = 0.0
+        for chance, limit in zip(within.heaped, self.transform.limits, strict=True):
             distance = xp.where(chance > 0, limit - centres, 0)
             heaped += chance * xp.stack([distance, distance**2])
-            chance_inside -= chance
-            ends.append(xp.arcsinh(end))
 
         def weighted_powers(fraction: Array) -> Array:
-            angle = ends[0] + fraction * (ends[1] - ends[0])
-            z = xp.sinh(angle)
-            weight = xp.exp(student.log_pdf(t.df, z)) * xp.cosh(angle)
+            z, weight = within.at(fraction)
             distance = self.transform.inverse(t.loc + t.scale * z) - centres
             return xp.stack([weight, weight * distance, weight * distance**2])
 
         sums = integrate(weighted_powers, *gauss_legendre(_NODES))
-        shifts, squares = heaped + chance_inside * sums[1:] / sums[0]
+        shifts, squares = heaped + within.chance * sums[1:] / sums[0]
         return centres + shifts, squares - shifts**2
+
+
+class WithinLimits(NamedTuple):
+    """The part of a t that a transform takes to values between its floor and its ceiling.
+
+    Nodes are spread over asinh(t), which suits a normal's tails and a Cauchy's.
+
+    Attributes:
+        ends: Of that part, as asinh of the standard t.
+        heaped: The chances of the floor and of the ceiling.
+    """
+
+    df: Array
+    ends: list[Array]
+    heaped: list[Array]
+
+    @classmethod
+    def of(cls, t: StudentT, transform: Transform, tail: float) -> Self:
+        """`tail` is the probability beyond the last node, where there is no limit."""
+        last, scale = -student.quantile(t.df, as_real(tail)), xp.where(t.scale > 0, t.scale, 1)
+        ends, heaped = [], []
+        for side, limit in zip((-1, 1), transform.limits, strict=True):
+            edge = transform.forward(as_real(limit))
+            standard = (xp.where(xp.isinf(edge), 0, edge) - t.loc) / scale
+            end = xp.where(xp.isinf(edge) | (t.scale == 0), side * last, standard.clip(-last, last))
+            heaped.append(xp.where(side * end < last, student.sf(t.df, side * end), 0))
+            ends.append(xp.arcsinh(end))
+        return cls(t.df, ends, heaped)
+
+    @property
+    def chance(self) -> Array:
+        return 1 - self.heaped[0] - self.heaped[1]
+
+    def at(self, fraction: Array) -> tuple[Array, Array]:
+        """The standard t so far from one end to the other, and a multiple of its density."""
+        angle = self.ends[0] + fraction * (self.ends[1] - self.ends[0])
+        z = xp.sinh(angle)
+        return z, xp.exp(student.log_pdf(self.df, z)) * xp.cosh(angle)

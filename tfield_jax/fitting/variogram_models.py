@@ -194,7 +194,7 @@ def _kernel_of(model: str | Radial) -> Radial | None:
         raise InputError("A variogram model is one radial kernel with one length-scale.")
     if (name := model.lower()) == "linear":
         return None
-    if name not in kernels.BY_NAME:
+    if not issubclass(kernels.BY_NAME.get(name, object), Radial):
         raise InputError(f"There is no variogram model {model!r}. {suggest(name, MODELS)}")
     return kernels.BY_NAME[name]()
 

@@ -62,12 +62,12 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), json.dumps(document, indent=1))
 
 
-def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Posterior:
+def load(path: PathLike, *, kernels: Iterable[Callable] = ()) -> Posterior:
     """The posterior that `save` or `tfield fit` wrote. Loading runs no code from the file.
 
     Args:
         path: A model file of this version or any earlier one.
-        kernels: Your own kernel, transform or family classes, if the model uses any.
+        kernels: Your own classes and mean function, if the model uses any.
 
     Returns:
         The posterior, with its `schema`, `intervals` and `notes`.
@@ -81,7 +81,7 @@ def load(path: PathLike, *, kernels: Iterable[type] = ()) -> Posterior:
 
 
 def load_with_metadata(
-    path: PathLike, *, kernels: Iterable[type] = ()
+    path: PathLike, *, kernels: Iterable[Callable] = ()
 ) -> tuple[Posterior, dict[str, Any]]:
     """As `load`, but the posterior and the metadata, from one reading of the file.
 

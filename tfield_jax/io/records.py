@@ -8,12 +8,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from tfield_jax.core import registry
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.model import Model
-from tfield_jax.core.module import Module
 from tfield_jax.core.posterior import Posterior
 
 ARRAY_KINDS = "biufUM"
@@ -42,11 +42,13 @@ def encode(value: Any, store: Callable[[np.ndarray], str]) -> Any:
         return {"$dict": encode([list(pair) for pair in value.items()], store)}
     if hasattr(value, "__array__"):
         return {"$array": store(_plain_array(value))}
+    if inspect.isfunction(value) and value.__name__.isidentifier():
+        return {"$function": _OWN + value.__name__}
     return {"$class": _name_of(type(value)), "record": encode(_record_of(value), store)}
 
 
-def decode(value: Any, fetch: Callable[[str], np.ndarray], kernels: Iterable[type] = ()) -> Any:
-    """The inverse of `encode`. `kernels` are the caller's own classes that may be built."""
+def decode(value: Any, fetch: Callable[[str], np.ndarray], kernels: Iterable[Callable] = ()) -> Any:
+    """The inverse of `encode`. `kernels` are the caller's own classes and functions."""
     own = {_OWN + kernel.__name__: kernel for kernel in kernels}
 
     def build(node: Any) -> Any:
@@ -61,6 +63,8 @@ def decode(value: Any, fetch: Callable[[str], np.ndarray], kernels: Iterable[typ
                 return dict(build(pairs))
             case {"$array": str(name)}:
                 return fetch(name)
+            case {"$function": str(name)} if name.startswith(_OWN):
+                return _class_named(name, own)
             case {"$class": str(name), "record": dict(record)}:
                 cls, record = _class_named(name, own), build(record)
                 return cls.from_record(record) if hasattr(cls, "from_record") else cls(**record)
@@ -96,17 +100,17 @@ def _record_of(value: Any) -> dict[str, Any]:
 def _name_of(cls: type) -> str:
     if name := registry.name_in(registry.SAVED, cls):
         return name
-    part = issubclass(cls, Module) and not issubclass(cls, Model | Posterior)
-    if part and not cls.__module__.startswith("tfield_jax."):
+    part = issubclass(cls, eqx.Module) and not issubclass(cls, Model | Posterior)
+    if part and not cls.__module__.startswith(("tfield_jax.", "equinox.")):
         return _OWN + cls.__name__
     raise InputError(
         f"A {cls.__name__} cannot be saved: a model file holds numbers, text, kernels, transforms, "
-        "families and this package's models, and never code. For a model with a function or a "
-        "neural network inside, use equinox.tree_serialise_leaves."
+        "families and this package's models, and never code. Give a mean function a name with def. "
+        "For a model with a neural network inside, use equinox.tree_serialise_leaves."
     )
 
 
-def _class_named(name: str, own: Mapping[str, type]) -> Any:
+def _class_named(name: str, own: Mapping[str, Callable]) -> Any:
     if name in registry.SAVED:
         return registry.resolve(registry.SAVED[name])
     if name in own:
@@ -114,7 +118,7 @@ def _class_named(name: str, own: Mapping[str, type]) -> Any:
     if name.startswith(_OWN):
         name = name.removeprefix(_OWN)[:60]
         raise UnknownClassError(
-            f"uses {name!r}, a class of its author's own, and a model file holds no code. "
+            f"uses {name!r}, which is its author's own, and a model file holds no code. "
             f"Define it in Python and call load(path, kernels=[{name}])."
         )
     raise UnknownClassError(

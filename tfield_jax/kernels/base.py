@@ -1,8 +1,9 @@
 """What a kernel is, and how kernels combine."""
 
 import abc
+import math
 from dataclasses import KW_ONLY
-from typing import ClassVar, final
+from typing import Any, ClassVar, final
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import Domain, constructor_repr, parameter
 from tfield_jax.core.precision import precise
-from tfield_jax.kernels.spectra import Waves
-from tfield_jax.numerics.arrays import Array, Real
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.kernels.features import Crossed, Features, Joined
+from tfield_jax.kernels.spectra import Seed, Waves, branch
+from tfield_jax.numerics.arrays import Array, Real, Scalar
+from tfield_jax.numerics.backend import host_may_compute, is_concrete, row_of, xp
+from tfield_jax.numerics.dispatch import called_on_host
 
 
 class Kernel(Module):
@@ -66,9 +69,23 @@ class Kernel(Module):
         """Whether `waves` is available, for spectral simulation."""
         return False
 
-    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+    @property
+    def is_differentiable(self) -> Any:
+        """Whether the field has a gradient. It is traced if it depends on a traced parameter."""
+        return True
+
+    def waves(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Waves:
         """About `count` waves from the spectrum, with its tail oversampled by `emphasis`."""
         raise NotImplementedError
+
+    def features(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Features:
+        """Functions whose sum with standard normal amplitudes is a draw of the field."""
+        if not self.has_spectrum:
+            raise InputError(
+                f"Paths are sums of a built-in kernel's waves, and {type(self).__name__} has none. "
+                "Use simulate, which draws at given points under any kernel."
+            )
+        return self.waves(axes, count, emphasis, seed)
 
     def steepness(self, axes: int) -> Float[Array, "axes axes"]:
         """S, where correlation falls with h′Sh at a short lag h. It is 0 if that is unknown."""
@@ -101,6 +118,45 @@ class Kernel(Module):
         return constructor_repr(self)
 
 
+class TableKernel(Kernel):
+    """A kernel whose formula takes whole tables of points, in NumPy or in JAX."""
+
+    runs_on_host = True
+
+    @abc.abstractmethod
+    def correlations(self, rows: Array, columns: Array) -> Float[Array, "rows columns"]:
+        """`matrix`, for tables of real numbers."""
+
+    @abc.abstractmethod
+    def variances(self, points: Array) -> Float[Array, " points"]:
+        """`diagonal`, likewise."""
+
+    def evaluate(self, a: Array, b: Array) -> Array:
+        return self.matrix(jnp.reshape(a, (1, -1)), jnp.reshape(b, (1, -1)))[0, 0]
+
+    @precise
+    def matrix(self, rows: Array, columns: Array) -> Array:
+        return self.correlations(as_table(rows), as_table(columns))
+
+    @precise
+    def diagonal(self, points: Array) -> Array:
+        return self.variances(as_table(points))
+
+    def require_one_per_axis(self, dimension: int, *names: str) -> None:
+        for name in names:
+            if (shape := getattr(self, name).shape) not in ((), (1,), (dimension,)):
+                raise InputError(
+                    f"The {type(self).__name__} kernel's {name} has shape {shape}. Give one "
+                    f"value, or one for each of its {dimension} coordinates."
+                )
+
+
+def as_table(points: Array) -> Float[Array, "points axes"]:
+    """With a row of real numbers for each input."""
+    points = (np if host_may_compute() else jnp).asarray(points, dtype=float)
+    return points.reshape(points.shape[0], math.prod(points.shape[1:]))
+
+
 class Combination(Kernel):
     """Two kernels, combined value by value."""
 
@@ -111,6 +167,10 @@ class Combination(Kernel):
     @abc.abstractmethod
     def combine(self, left: Array, right: Array) -> Array:
         """The correlation, given those of the two parts."""
+
+    @abc.abstractmethod
+    def combine_features(self, left: Features, right: Features) -> Features:
+        """The same for their `features`."""
 
     def evaluate(self, a: Array, b: Array) -> Array:
         return self.combine(self.left.evaluate(a, b), self.right.evaluate(a, b))
@@ -144,6 +204,18 @@ class Combination(Kernel):
     @property
     def has_spectrum(self) -> bool:
         return self.left.has_spectrum and self.right.has_spectrum
+
+    @property
+    def is_differentiable(self) -> Any:
+        return self.left.is_differentiable & self.right.is_differentiable
+
+    def features(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Features:
+        if self.has_spectrum:
+            return self.waves(axes, count, emphasis, seed)
+        parts = enumerate((self.left, self.right))
+        return self.combine_features(
+            *(k.features(axes, count, emphasis, branch(seed, i)) for i, k in parts)
+        )
 
     def steepness(self, axes: int) -> Array:
         return self.left.steepness(axes) + self.right.steepness(axes)
@@ -185,10 +257,14 @@ class Sum(Combination):
     def combine(self, left: Array, right: Array) -> Array:
         return self.weight * left + (1 - self.weight) * right
 
-    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
-        left, right = (k.waves(axes, count, emphasis, random) for k in (self.left, self.right))
+    def combine_features(self, left: Features, right: Features) -> Features:
+        return Joined(left, right, self.weight)
+
+    def waves(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Waves:
+        parts = enumerate((self.left, self.right))
+        left, right = (k.waves(axes, count, emphasis, branch(seed, i)) for i, k in parts)
         weights = [self.weight * left.weights, (1 - self.weight) * right.weights]
-        return Waves(np.vstack([left.frequencies, right.frequencies]), np.concatenate(weights))
+        return Waves(xp.vstack([left.frequencies, right.frequencies]), xp.concatenate(weights))
 
 
 @final
@@ -208,11 +284,21 @@ class Product(Combination):
     def combine(self, left: Array, right: Array) -> Array:
         return left * right
 
-    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
-        softer = max(emphasis / 2, 1)
-        left, right = (k.waves(axes, 2 * count, softer, random) for k in (self.left, self.right))
-        size = max(len(left.weights), len(right.weights))
-        # Each part is equally likely to give any of its waves to any wave of the product.
-        i, j = (np.resize(random.permutation(len(w.weights)), size) for w in (left, right))
-        weights = left.weights[i] * right.weights[j] * len(left.weights) * len(right.weights) / size
-        return Waves(left.frequencies[i] + right.frequencies[j], weights)
+    def combine_features(self, left: Features, right: Features) -> Features:
+        return Crossed(left, right)
+
+    def waves(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Waves:
+        softer, parts = xp.maximum(emphasis / 2, 1), enumerate((self.left, self.right))
+        waves = [k.waves(axes, 2 * count, softer, branch(seed, i)) for i, k in parts]
+        counts = [len(each.weights) for each in waves]
+        size = max(counts)
+
+        def pairing(seed: Seed) -> np.ndarray:
+            """Each part is equally likely to give any of its waves to any wave of the product."""
+            random = np.random.default_rng(seed)
+            return np.array([np.resize(random.permutation(n), size) for n in counts], np.int32)
+
+        pairs = called_on_host(pairing, jax.ShapeDtypeStruct((2, size), np.int32), seed)
+        left, right = map(row_of, waves, pairs)
+        weights = left.weights * right.weights * counts[0] * counts[1] / size
+        return Waves(left.frequencies + right.frequencies, weights)

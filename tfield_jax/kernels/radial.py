@@ -13,10 +13,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core.errors import InputError
-from tfield_jax.core.parameters import Domain, parameter, require_positive
-from tfield_jax.core.precision import precise
-from tfield_jax.kernels.base import Combination, Kernel
-from tfield_jax.kernels.spectra import Radii, Waves, isotropic_waves
+from tfield_jax.core.parameters import Domain, find_parameters, parameter, require_positive
+from tfield_jax.core.precision import precise, refuse_derivative
+from tfield_jax.kernels.base import Combination, Kernel, as_table
+from tfield_jax.kernels.spectra import Radii, Seed, Waves, drawn_waves, isotropic_waves
 from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute, is_concrete, xp
 from tfield_jax.numerics.linalg import distances
@@ -68,7 +68,14 @@ class Radial(Kernel):
             (
                 "evaluate",
                 Kernel,
-                ("matrix", "diagonal", "is_smooth", "has_spectrum", "runs_on_host"),
+                (
+                    "matrix",
+                    "diagonal",
+                    "is_smooth",
+                    "has_spectrum",
+                    "runs_on_host",
+                    "is_differentiable",
+                ),
             ),
         ]:
             for name in set(derived) - set(vars(cls)) if formula in vars(cls) else ():
@@ -125,6 +132,10 @@ class Radial(Kernel):
         slope, bend = jax.jvp(jax.grad(self.profile), (0.0,), (1.0,))
         return jnp.where((jnp.abs(slope) < 1e-5) & jnp.isfinite(bend), -bend, 0)
 
+    @property
+    def is_differentiable(self) -> Any:
+        return self.curvature > 0
+
     def radii(self, space: int, tail: np.ndarray, random: np.random.Generator) -> Radii:
         """The frequencies' lengths in `space` dimensions, at these tail probabilities."""
         raise NotImplementedError
@@ -133,10 +144,19 @@ class Radial(Kernel):
     def has_spectrum(self) -> bool:
         return type(self).radii is not Radial.radii
 
-    def waves(self, axes: int, count: int, emphasis: float, random: np.random.Generator) -> Waves:
+    def waves(self, axes: int, count: int, emphasis: Scalar, seed: Seed) -> Waves:
         space = max(axes, 2) if math.isinf(self.highest_dimension) else int(self.highest_dimension)
-        frequencies, weights = isotropic_waves(self.radii, space, count, emphasis, random)
-        return Waves(frequencies[:, :axes] @ np.transpose(self.scaled(np.eye(axes))), weights)
+
+        def draw(random: np.random.Generator, kernel: Radial, emphasis: Scalar) -> Waves:
+            return isotropic_waves(kernel.radii, space, count, float(emphasis), random)
+
+        for found in find_parameters(self):
+            if found.name not in Radial.__dataclass_fields__:
+                refuse_derivative(
+                    found.value, f"Random waves have no derivative in {found.name}. Hold it fixed."
+                )
+        frequencies, weights = drawn_waves(draw, count, space, seed, self, emphasis)
+        return Waves(frequencies[:, :axes] @ self.scaled(np.eye(axes)).T, weights)
 
     def steepness(self, axes: int) -> Array:
         scaling = self.scaled(np.eye(axes))
@@ -185,8 +205,10 @@ class Radial(Kernel):
     @precise
     def matrix(self, rows: Array, columns: Array) -> Array:
         if host_may_compute() and self.runs_on_host:
-            return self._matrix_on_host(*(self.scaled(_as_table(np, p)) for p in (rows, columns)))
-        r, squares_at_zero = distances(*(self.scaled(_as_table(jnp, p)) for p in (rows, columns)))
+            return self._matrix_on_host(*(self.scaled(as_table(p)) for p in (rows, columns)))
+        r, squares_at_zero = distances(
+            *(self.scaled(jnp.asarray(as_table(p))) for p in (rows, columns))
+        )
         return self.profile(r) - self.curvature / 2 * squares_at_zero
 
     def _matrix_on_host(self, rows: Array, columns: Array) -> Array:
@@ -224,8 +246,3 @@ def with_own_lengths(kernel: Kernel, axes: int) -> Kernel:
     if isinstance(kernel, Radial) and kernel.is_isotropic:
         return eqx.tree_at(lambda k: k.length_scale, kernel, kernel.length_scale * np.ones(axes))
     return kernel
-
-
-def _as_table(library: Any, points: Array) -> Array:
-    points = library.asarray(points)
-    return points.reshape(points.shape[0], math.prod(points.shape[1:]))

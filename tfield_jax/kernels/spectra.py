@@ -5,17 +5,24 @@ few frequencies or none. So the tail is oversampled, and the weights make up for
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt32
 from scipy import special
 
-from tfield_jax.numerics.arrays import Scalar
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import as_real, xp
+from tfield_jax.numerics.dispatch import called_on_host
+from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.numerics.quadrature import sobol
+from tfield_jax.numerics.sine import sin_pi
 
 # |f| at unit length-scale, growing as a uniform tail probability shrinks; and importance ratios.
 Radii = tuple[np.ndarray, np.ndarray | float]
+
+Seed = UInt32[Array, " words"]  # of NumPy's generator
 
 # Faster waves are white noise on any grid, and their phases would be lost to rounding.
 HIGHEST = 1e9
@@ -24,8 +31,32 @@ HIGHEST = 1e9
 class Waves(NamedTuple):
     """Frequencies in radians per unit of length, and their weights."""
 
-    frequencies: Float[np.ndarray, "waves axes"]
-    weights: Float[np.ndarray, " waves"]
+    frequencies: Float[Array, "waves axes"]
+    weights: Float[Array, " waves"]
+
+    def at(self, points: Float[Array, "points axes"]) -> Float[Array, "points features"]:
+        """As `Features`: each wave's sine and cosine."""
+        half_turns, heights = points @ (self.frequencies.T / np.pi), safe_sqrt(self.weights)
+        return xp.hstack([sin_pi(half_turns) * heights, sin_pi(half_turns + 0.5) * heights])
+
+
+def branch(seed: Seed, label: Array | int) -> Seed:
+    """The seed of another stream."""
+    return xp.append(seed, xp.asarray(label + 1, np.uint32))  # NumPy would ignore a trailing 0
+
+
+def drawn_waves(
+    draw: Callable[..., Waves], count: int, axes: int, seed: Seed, *inputs: Any
+) -> Waves:
+    """`draw(generator, *inputs)`, on the host even if the seed or the inputs are traced."""
+
+    def rounded(seed: Seed, *inputs: Any) -> Waves:
+        return Waves(
+            *(np.asarray(part, np.float32) for part in draw(np.random.default_rng(seed), *inputs))
+        )
+
+    shapes = Waves(*(jax.ShapeDtypeStruct(s, np.float32) for s in [(count, axes), (count,)]))  # type: ignore[arg-type]
+    return Waves(*map(as_real, called_on_host(rounded, shapes, seed, *inputs)))
 
 
 def isotropic_waves(

@@ -8,6 +8,7 @@ import numpy as np
 from tfield_jax.kernels.base import Kernel
 from tfield_jax.kernels.families import Exponential, Gaussian, Matern32, Matern52
 from tfield_jax.kernels.radial import Radial
+from tfield_jax.kernels.spectra import Radii
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
@@ -32,6 +33,9 @@ class _AnyFamily(Radial):
     def curvature(self) -> Scalar:
         return self.bend
 
+    def radii(self, space: int, tail: np.ndarray, random: np.random.Generator) -> Radii:
+        return _family(self).radii(space, tail, random)
+
 
 def interchangeable(kernel: Kernel) -> Kernel:
     """An equal kernel whose family is in its arrays and not its type, if it is one of the four."""
@@ -45,6 +49,9 @@ def interchangeable(kernel: Kernel) -> Kernel:
 def ordinary(kernel: Kernel) -> Kernel:
     """The inverse of `interchangeable`, where the family is known."""
     if isinstance(kernel, _AnyFamily) and is_concrete(kernel):
-        family = FAMILIES[np.abs(np.subtract(_TERMS, kernel.terms)).sum(axis=1).argmin()]
-        return type(family)(kernel.length_scale, **kernel.angles)
+        return type(_family(kernel))(kernel.length_scale, **kernel.angles)
     return kernel
+
+
+def _family(kernel: _AnyFamily) -> Radial:
+    return FAMILIES[np.abs(np.subtract(_TERMS, kernel.terms)).sum(axis=1).argmin()]

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from tfield_jax.numerics.arrays import Array, Key, Scalar
-from tfield_jax.numerics.backend import is_concrete, map_rows, under_transform
+from tfield_jax.numerics.backend import (
+    is_concrete,
+    map_rows,
+    stop_gradient,
+    to_host,
+    under_transform,
+)
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -71,6 +77,23 @@ def _takes_quick_options() -> bool:
 def on_host_if_concrete(*trees: Any) -> AbstractContextManager[Any]:
     """A block whose loops stay on the host, even under a transform, if these are concrete."""
     return jax.core.eval_context() if is_concrete(trees) else nullcontext()
+
+
+def called_on_host(function: Callable[..., T], result: Any, *inputs: Any) -> T:
+    """Run NumPy code now or, if any input is traced, whenever the program runs.
+
+    `result` gives its shapes and types, which should be of 32 bits: the thread that runs it does
+    not share the caller's precision. It has no derivative.
+    """
+    if is_concrete(inputs):
+        with jax.core.eval_context():
+            return function(*to_host(inputs))
+    known, traced = eqx.partition(inputs, is_concrete)
+
+    def call(traced: Any) -> T:
+        return function(*to_host(eqx.combine(known, traced)))
+
+    return jax.pure_callback(call, result, stop_gradient(traced), vmap_method="sequential")
 
 
 def apply_where(mask: Array, function: Callable[..., Array], args: Any, otherwise: Scalar) -> Array:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -37,6 +38,10 @@ class Factor(Module):
     @abc.abstractmethod
     def joint(self, targets: Array) -> tuple[Array, Array]:
         """As `project`, with the whole covariance matrix of the targets."""
+
+    @abc.abstractmethod
+    def map_exact(self, function: Callable[..., Any], targets: Array, *rows: Array) -> Any:
+        """Stack `function(factor, *row)`, with an exact factor of the data each target sees."""
 
     @abc.abstractmethod
     def inverse_parts(self) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """Exact algebra by Cholesky factorisation, with the closed-form derivative of the likelihood."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Self, final
 
 import jax
@@ -81,6 +83,18 @@ class DenseFactor(CholeskyFactor):
     def joint(self, targets: Array) -> tuple[Array, Array]:
         weights = self._whitened_correlations(targets)
         return weights @ self.whitened, self.kernel.matrix(targets, targets) - weights @ weights.T
+
+    def map_exact(self, function: Callable[..., Any], targets: Array, *rows: Array) -> Any:
+        return jax.vmap(functools.partial(function, self))(*rows)
+
+    @property
+    def noise(self) -> Float[Array, " rows"]:
+        """What R has on its diagonal beyond K."""
+        return (self.upper**2).sum(axis=0) - self.kernel.diagonal(self.points)
+
+    def solved(self, whitened: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+        """R⁻¹Z, from U′⁻¹Z."""
+        return whiten(self.upper, whitened, back=True)
 
     def inverse_parts(self) -> tuple[Array, Array]:
         inverse = _inverse(self.upper)

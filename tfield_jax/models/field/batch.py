@@ -149,7 +149,9 @@ class FieldBatch(Posterior[BatchTargets]):
 
 def _marginals(field: tuple[FieldPosterior, BatchTargets], latent: bool) -> tuple[Array, Array]:
     posterior, targets = field
-    return posterior.kriging.marginals(posterior.data.locate(*targets), latent, 0.0)
+    return posterior.kriging.marginals(
+        posterior.targets(targets.x, covariates=targets.covariates), latent, 0.0
+    )
 
 
 def _draws(
@@ -157,7 +159,7 @@ def _draws(
 ) -> Array:
     (posterior, targets, index), (key, draws, latent) = field, shared
     sample = posterior.sampler(jax.random.fold_in(key, index), draws, latent=latent)
-    return sample(posterior.data.locate(*targets))
+    return sample(posterior.targets(targets.x, covariates=targets.covariates))
 
 
 def for_each_field(values: Any, what: str, shape: tuple[int, ...]) -> Array:

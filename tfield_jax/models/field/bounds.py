@@ -67,6 +67,8 @@ def bounded(
         is_concrete(posterior) and posterior.data.mask.all()
     ):
         raise InputError("Bounds need data that were not traced. Close over x and y, or drop gaps.")
+    if model.mean is not None or posterior.data.slopes is not None:
+        raise InputError("Bounds need a Field with no mean function and no observed gradients.")
     if model.trend != "constant" or posterior.covariates is not None or model.scale_prior != "flat":
         raise InputError(
             "Bounds need a Field with a constant trend, no covariates and the flat scale prior."

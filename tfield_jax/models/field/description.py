@@ -7,6 +7,7 @@ from tfield_jax.core.errors import listing
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import StudentT
 from tfield_jax.distributions.warp import Warp
+from tfield_jax.models.field.mean import name_of
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.prior import FieldPrior
 
@@ -16,6 +17,7 @@ _MEANS = {
     "linear": "is linear in the coordinates",
     "quadratic": "is quadratic in the coordinates",
 }
+_MEANINGS = {"gradient_nugget": "the variance of noise in a slope, as a share of its own"}
 WARP_MEANINGS = {
     "skew": "the warp's strength: positive for a long upper tail",
     "curve": "the warp's shape: 1 is a logarithm, and 0.5 a square root",
@@ -30,6 +32,9 @@ def describe_field(
     form = ", warped" if transform == "Warp" else f", {transform} transform" * bool(transform)
     y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[data.trend.kind]
     design = data.trend.design
+    if model.mean is not None:
+        rest = "" if data.trend.kind == "zero" else f" plus a part that {mean}"
+        mean = f"is the function {name_of(model.mean)}{rest}"
     if covariates := schema.covariates if design is None else design.terms:
         each = "each of " * (len(covariates) > 1)
         mean += f", plus a multiple of {each}{listing(covariates, 20)}"
@@ -37,6 +42,8 @@ def describe_field(
         f"A Student-t field over {listing(schema.coordinates, 20)}, from {len(y):,} values of "
         f"{schema.value} between {number(y.min())} and {number(y.max())}. Its mean {mean}."
     )
+    if data.slopes is not None:
+        fitted += f" It is also given {data.slopes.observed.count:,} observed slopes."
     if isinstance(model.transform, Warp):
         fitted += (
             " It holds for a warp of the values, which keeps their units near the median; "
@@ -70,7 +77,7 @@ def describe_field(
             "coefficients": {term: estimate for term, estimate, _ in rows},
         },
         units={"scale": "transformed" if transform else schema.units or "of values"},
-        meanings=WARP_MEANINGS if transform == "Warp" else {},
+        meanings=_MEANINGS | (WARP_MEANINGS if transform == "Warp" else {}),
         tables=[table] if len(rows) > 1 else [],
     )
 

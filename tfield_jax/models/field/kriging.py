@@ -12,11 +12,12 @@ from tfield_jax.distributions import MultivariateT, StudentT
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.numerics.arrays import Array, Key, Scalar
-from tfield_jax.numerics.backend import is_concrete, xp
+from tfield_jax.numerics.backend import is_concrete, take, xp
 from tfield_jax.numerics.dispatch import compiled_unless
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import Factor
+from tfield_jax.solvers.dense import DenseFactor
 from tfield_jax.solvers.projection import project
 
 Marginals = tuple[Float[Array, " targets"], Float[Array, " targets"]]  # location and scale
@@ -77,7 +78,7 @@ class Kriging(Module):
 
     loc(x) = h′β̂ + k′R⁻¹(y − Hβ̂),  C(x, x′) = k(x, x′) − k′R⁻¹k′ + u′G⁻¹u′,  u = h − H′R⁻¹k.
 
-    `tails`, and the targets' `spread` and `bump`, change that t as `adapted` says.
+    `tails`, and the targets' `spread`, `bump` and `mean`, change that t as `adapted` says.
     """
 
     factor: Factor
@@ -134,7 +135,7 @@ class Kriging(Module):
         if targets.bump is not None:  # a wild value may be real, or a slip
             loc = loc + targets.bump
             shared.append(targets.bump / 2)
-        return loc, spread, shared
+        return loc if targets.mean is None else loc + targets.mean, spread, shared
 
     def adapted_marginals(self, loc: Array, scale: Array, targets: FieldTargets) -> Marginals:
         loc, spread, shared = self.adapted(loc, scale, targets)
@@ -164,6 +165,8 @@ class Kriging(Module):
 
     def left_out(self, values: Float[Array, " rows"], data: Observations) -> StudentT:
         """Residual (Py)ᵢ/Pᵢᵢ, C = 1/Pᵢᵢ, S − (Py)ᵢ²/Pᵢᵢ and df − 1; not `adapted`."""
+        if data.slopes is not None:
+            return self._left_out_with_slopes(values, *data.slopes.beside_rows(len(values)))
         _, weighted, precision = self.precision_parts()
         df, variance = self.regression.df - 1, 1 / precision
         # Where all the other values are equal, rounding would leave no scale at all.
@@ -179,6 +182,20 @@ class Kriging(Module):
         if is_concrete(wild) and not wild.any():
             return StudentT(df, loc, scale)
         return StudentT(df, *xp.where(wild, self._at_wild_rows(data, wild), xp.stack([loc, scale])))
+
+    def _left_out_with_slopes(self, values: Array, blocks: Array, seen: Array) -> StudentT:
+        """A row takes its gradient along, so the same formulas hold for blocks of P."""
+        assert isinstance(self.factor, DenseFactor)
+        basis, weighted, _ = self.precision_parts()
+        roots, basis = take(self.factor.upper_inverse, blocks), take(basis, blocks)
+        precision = roots @ roots.mT - basis @ self.regression.covariance @ basis.mT
+        padding = np.eye(seen.shape[1]) * (~seen + 1e-12)[:, None]
+        covariance = xp.linalg.inv(precision * (seen[:, None] & seen[..., None]) + padding)
+        weighted = seen * take(weighted, blocks)
+        residuals = (covariance @ weighted[..., None])[..., 0]
+        df, squares = self.regression.df - seen.sum(axis=1), self.regression.squares
+        squares = xp.maximum(squares - (weighted * residuals).sum(axis=1), 1e-14 * squares)
+        return StudentT(df, values - residuals[:, 0], safe_sqrt(squares / df * covariance[:, 0, 0]))
 
     def _at_wild_rows(self, data: Observations, wild: Array) -> Float[Array, "2 rows"]:
         """They had no say, so they are predicted as new points are. The host skips the others."""

@@ -1,11 +1,15 @@
 """The model for one realisation of a field."""
 
 import dataclasses
-from typing import Self, final
+import warnings
+from typing import Any, Self, final
 
 import numpy as np
+from jaxtyping import Float
 
-from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core import inputs
+from tfield_jax.core.errors import InputError, TFieldWarning, warn
+from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.precision import checked_rounding, precise
 from tfield_jax.distributions.transforms import BoxCox
 from tfield_jax.kernels.standard import interchangeable
@@ -14,12 +18,14 @@ from tfield_jax.models.field.cokriging.samples import has_several_outputs
 from tfield_jax.models.field.kriging import Kriging, Regression
 from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.models.field.preparation import observe, suited
+from tfield_jax.models.field.preparation import observe, read_coordinates, suited
 from tfield_jax.models.field.prior import FieldPrior
-from tfield_jax.numerics.arrays import Array, Data, Scalar
-from tfield_jax.numerics.backend import is_concrete, to_host, under_transform, xp
+from tfield_jax.models.field.simulation import Method
+from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
+from tfield_jax.numerics.backend import is_concrete, take, to_host, under_transform, xp
 from tfield_jax.solvers.base import amplification
 
+_NORMAL_DF = 1e13  # with which a t is drawn as a normal
 _SMALL = 300  # rows, up to which compiling costs more than running
 
 
@@ -28,7 +34,8 @@ class Field(FieldPrior[FieldPosterior]):
     """y = Hβ + σ·(W(x) + noise): a unit Gaussian field W, with β and σ integrated out.
 
     `log_marginal_likelihood`, `condition` and `fit` take the data as
-    `(x, y, *, covariates=None, error_variances=None)`.
+    `(x, y, *, covariates=None, error_variances=None, gradients=None)`. `gradients` has the shape of
+    x, and holds y's observed slope along each coordinate, or NaN. A row may have slopes and no y.
 
     Args:
         kernel: W's correlation.
@@ -44,6 +51,11 @@ class Field(FieldPrior[FieldPosterior]):
             Further columns, such as time or depth, have their own length-scales.
         neighbours: Use the nearest-neighbour (Vecchia) solver, with this many neighbours.
         formula: The covariates' terms, such as "sqrt(dist) + C(soil)". It is never run as code.
+        mean: A function of one input, written with `jax.numpy`, which adds to the trend on the
+            model's scale. `fit` learns its further arguments, starting from their defaults, or
+            the arrays of a callable Equinox module.
+        gradient_nugget: The noise in observed gradients, as a share of each slope's own variance.
+            None takes the `nugget`.
 
     Example:
         >>> field = tj.Field(tj.kernels.Matern52(0.3), nugget=0.05, trend="linear")
@@ -51,13 +63,73 @@ class Field(FieldPrior[FieldPosterior]):
     """
 
     def prepare(
-        self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
+        self,
+        x: Data,
+        y: Data,
+        *,
+        covariates: Data = None,
+        error_variances: Data = None,
+        gradients: Data = None,
     ) -> tuple[Self, Observations]:
         if has_several_outputs(y):
+            if any(each is not None for each in (gradients, self.mean, self.gradient_nugget)):
+                raise InputError(
+                    "A mean function and observed gradients belong to one output. Give y one "
+                    "column, and fit each output on its own."
+                )
             options = {"covariates": covariates, "error_variances": error_variances}
             return CoField.like(self).prepare(x, y, **options)  # type: ignore[return-value]
-        data = observe(self, x, y, covariates, error_variances)
+        data = observe(self, x, y, covariates, error_variances, gradients=gradients)
         return suited(self, data).anchored(data), data
+
+    @precise
+    def simulate(
+        self, key: Key, x: Data, draws: int = 1, *, latent: bool = False, method: Method = "auto"
+    ) -> Float[Array, "draws rows"]:
+        """Joint draws from the prior, before any data. It works under `jit`, `vmap` and `grad`.
+
+        The trend's coefficients are 0, so the draws vary about the `mean` function, or about 0.
+        σ is the `scale`, or drawn for each field from a conjugate `scale_prior`, or else 1.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            x: The inputs. A row with a missing value gets NaN.
+            draws: How many to make.
+            latent: Draw the field itself, without the nugget.
+            method: As for a posterior's `simulate`.
+
+        Returns:
+            An array of shape (draws, rows), transformed back if the field has a `transform`.
+
+        Example:
+            >>> field = tj.Field(tj.kernels.Matern52(0.3), scale_prior=(5, 2.0))
+            >>> field.simulate(jax.random.key(0), x, draws=3).shape
+            (3, 30)
+        """
+        prior = self._without_data(x)
+        targets = prior.locator.place(*prior.data.checked(x, None, wary=False, crs=None))
+        fields = prior.sampler(key, draws, latent=latent, method=method)(targets)
+        return fields if self.transform is None else self.transform.inverse(fields)
+
+    def _without_data(self, x: Data) -> FieldPosterior:
+        """The prior as a posterior, given one row in the middle of x that has no weight."""
+        prior: Any = self.scale_prior
+        if self.scale is not None or isinstance(prior, str):
+            prior = _NORMAL_DF, 1.0 if self.scale is None else self.scale
+        bare: dict[str, Any] = dict.fromkeys(["transform", "scale", "neighbours", "formula"])
+        field = dataclasses.replace(self, trend="zero", scale_prior=prior, **bare)
+        given = read_coordinates(self, x)
+        if not len(given.x):
+            raise InputError("x is empty. Give at least one point to draw at.")
+        complete = ~inputs.incomplete_rows(given.x)
+        middle = take(given.x, complete.argmax())
+        if given.lonlat:  # the centre decides which way is north
+            check_lonlat(given.x, given.coordinate_names, further=True)
+            middle = Frame.on_globe(xp.nan_to_num(given.x), 1.0 * complete).origin
+        with warnings.catch_warnings(action="ignore", category=TFieldWarning):
+            one_row = given._replace(x=middle[None], covariates=np.zeros((1, 0)))
+            field, data = field.prepare(one_row, np.zeros(1))
+        return field.posterior_given(dataclasses.replace(data, mask=np.zeros(1, bool)))
 
     def anchored(self, data: Observations) -> Self:
         """This field, with what its transform takes from the data filled in."""
@@ -74,10 +146,10 @@ class Field(FieldPrior[FieldPosterior]):
 
     def kriging_given(self, data: Observations) -> Kriging:
         """`closed_form`. Small fields with standard kernels share one program, if they need any."""
-        model, compiles = self, not data.solver.runs_on_host(self.kernel, data.points)
+        model, compiles = self, not data.solver.runs_on_host(self.kernel_for(data), data.points)
         if compiles and len(data.y) <= _SMALL and not (self.neighbours or under_transform()):
             model = dataclasses.replace(self, kernel=interchangeable(self.kernel))
-        return to_host(model.closed_form(data)).with_kernel(self.kernel)
+        return to_host(model.closed_form(data)).with_kernel(self.kernel_for(data))
 
     @precise
     def posterior_given(self, data: Observations) -> FieldPosterior:

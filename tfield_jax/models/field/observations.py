@@ -18,6 +18,7 @@ from tfield_jax.core.schema import Schema
 from tfield_jax.core.trends import Trend
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field.readings import Readings
+from tfield_jax.models.field.slopes import Gradients, Slopes
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, take, xp
 from tfield_jax.solvers.base import Solver
@@ -29,6 +30,7 @@ class FieldTargets(NamedTuple):
     Attributes:
         spread: The local scale over the stationary one, if they differ.
         bump: What wild values add to the location, if there are any.
+        mean: The model's mean function, if it has one.
     """
 
     points: Shaped[Array, "targets ..."]
@@ -36,6 +38,7 @@ class FieldTargets(NamedTuple):
     incomplete: Bool[Array, " targets"]
     spread: Float[Array, " targets"] | None = None
     bump: Float[Array, " targets"] | None = None
+    mean: Float[Array, " targets"] | None = None
 
     def select(self, rows: Any) -> "FieldTargets":
         return jax.tree.map(lambda part: part[rows], self)
@@ -56,6 +59,7 @@ class Observations(Module):
         basis: The trend's basis H.
         mask: For traced data, whose rows with a NaN cannot be dropped, which rows hold a value.
         readings: None if every row is an ordinary measurement.
+        slopes: Observed gradients, if there are any.
     """
 
     x: Shaped[Array, "rows ..."]
@@ -73,6 +77,7 @@ class Observations(Module):
     term_names: tuple[str, ...] = eqx.field(static=True)
     readings: Readings | None = None
     encoding: Encoding = eqx.field(static=True, default=Encoding())
+    slopes: Slopes | None = None
 
     @property
     def observed(self) -> Bool[Array, " rows"]:
@@ -95,6 +100,13 @@ class Observations(Module):
     def with_readings(self, **changes: Array) -> "Observations":
         readings = self.readings or Readings.plain(len(self.y))
         return dataclasses.replace(self, readings=dataclasses.replace(readings, **changes))
+
+    def with_gradients(self, gradients: Gradients) -> "Observations":
+        def place(x: Array) -> tuple[Array, Array]:
+            held = xp.repeat(self.covariates[:1], len(x), axis=0)  # any will do
+            return self.place(x, held, np.zeros(1, bool))[:2]
+
+        return dataclasses.replace(self, slopes=Slopes.of(gradients, place))
 
     def schema(self, lonlat: bool) -> Schema:
         axes = math.prod(self.x.shape[1:])
@@ -120,8 +132,11 @@ class Observations(Module):
         """The user's own columns, from which all else can be laid out again."""
         readings = {} if self.readings is None else {"readings": vars(self.readings.select(rows))}
         encoding = {} if self.encoding == Encoding() else {"encoding": self.encoding.record()}
+        kept = np.arange(len(self.y))[rows]
+        gradients = {"gradients": self.slopes.observed.only(kept)._asdict()} if self.slopes else {}
         return {
             **readings,
+            **gradients,
             **encoding,
             "x": self.x[rows],
             "y": np.where(self.observed, self.y, np.nan)[rows],
@@ -143,7 +158,15 @@ class Observations(Module):
     def locate(
         self, x: Data, covariates: Data = None, *, wary: bool = False, crs: str | None = None
     ) -> FieldTargets:
-        """With `wary`, a warning names the targets that look like slips."""
+        return self.place(*self.checked(x, covariates, wary=wary, crs=crs))
+
+    def checked(
+        self, x: Data, covariates: Data, *, wary: bool, crs: str | None
+    ) -> tuple[Array, Array, Bool[Array, " targets"]]:
+        """What `read` gives, with stand-ins for incomplete rows, and which rows those are.
+
+        With `wary`, a warning names the targets that look like slips.
+        """
         targets, covariates = self.read(x, covariates, crs)
         if wary and self.frame and is_concrete(targets, covariates, self.x, self.covariates):
             suspects.warn_of_coded_columns(covariates, self._names, beside=self.covariates)
@@ -152,7 +175,10 @@ class Observations(Module):
         if not is_concrete(incomplete) or incomplete.any():
             targets = xp.where(incomplete, self.x[:1].T, targets.T).T
             covariates = xp.where(incomplete[:, None], self.covariates[:1], covariates)
-        points = targets if self.frame is None else self.frame.embed(targets)
+        return targets, covariates, incomplete
+
+    def place(self, x: Array, covariates: Array, incomplete: Array) -> FieldTargets:
+        points = x if self.frame is None else self.frame.embed(x)
         basis = self.trend.basis(coordinates_of(self.frame, points), covariates)
         return FieldTargets(points, basis, incomplete)
 

@@ -25,10 +25,13 @@ from tfield_jax.distributions.warped import transformed
 from tfield_jax.models.field import updating
 from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.description import describe_field
+from tfield_jax.models.field.gradient import predicted_gradient
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.kriging import Kriging, Regression
 from tfield_jax.models.field.local_scale import Residuals
+from tfield_jax.models.field.locator import Locator
 from tfield_jax.models.field.observations import FieldTargets, Observations
+from tfield_jax.models.field.paths import Paths, draw_paths
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.simulation import Method, choose_method, exact_draws
 from tfield_jax.models.field.spectral import spectral_draws
@@ -170,10 +173,12 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
         return self.data.read(x, covariates, self.schema.crs)[0]
 
-    @precise
+    @property
+    def locator(self) -> Locator:
+        return Locator(self.data, self.adaptation, self.model.mean, self.schema.crs)
+
     def targets(self, x: Data, *, covariates: Data = None) -> FieldTargets:
-        targets = self.data.locate(x, covariates, wary=True, crs=self.schema.crs)
-        return self.adaptation.located(targets)
+        return self.locator(x, covariates=covariates)
 
     @precise
     def predict_at(
@@ -229,6 +234,29 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         """
         return self._joint(self.joint_targets(x, covariates), latent)
 
+    @precise
+    def predict_gradient(self, x: Data, *, covariates: Data = None) -> Distribution:
+        """The distribution of the field's slope along each coordinate, at each row of x.
+
+        Slopes are in the data's units for each unit of the coordinate, with any covariates held
+        fixed. An average uses those of its kernels that are smooth enough to have a gradient.
+
+        Args:
+            x, covariates: As for `predict`.
+
+        Returns:
+            Distributions of shape (rows, coordinates).
+
+        Example:
+            >>> slopes = tj.Field("matern52").condition(x, y).predict_gradient(x[:3])
+            >>> chance_of_rising_eastwards = slopes.sf(0)[:, 0]
+        """
+        if under_transform():
+            self._warn_of_rounding()
+        return predicted_gradient(
+            *self.mixture, self.locator, self.clipped_transform, x, covariates
+        )
+
     def joint_targets(self, x: Data, covariates: Data) -> FieldTargets:
         """`targets`, refused if they are too many for a joint distribution, or incomplete."""
         targets = self.targets(x, covariates=covariates)
@@ -265,10 +293,10 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         (weights, members), count = self.mixture, targets.points.shape[0]
         if is_concrete(targets) and targets.incomplete.all():
             return iter([np.zeros((draws, count))])
-        if choose_method(method, self.model.kernel, count) == "exact":
+        if choose_method(method, self.model.kernel_for(self.data), count) == "exact":
             return exact_draws(members, weights, key, draws, targets, latent)
         forms = [member.kriging for _, member in self.members()]
-        values = self.model.values(self.data)
+        values = self.model.less_mean(self.model.values(self.data), self.data)
         return spectral_draws(forms, weights, self.data, values, key, draws, targets, latent)
 
     @precise
@@ -305,6 +333,30 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         return self.sampler(key, draws, latent=latent, method=method)(targets)
 
     @precise
+    def sample_paths(self, key: Key, draws: int = 1) -> Paths:
+        """Draws of the field itself as smooth functions, to evaluate or differentiate anywhere.
+
+        They follow `predict(x, latent=True)`, and each has one scale and one kernel throughout.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            draws: How many to make.
+
+        Returns:
+            A function that takes x and `covariates` as `predict` does, and gives an array of
+            shape (draws, rows) in the data's units. It works under `jit`, `vmap` and `grad`.
+
+        Example:
+            >>> paths = tj.krige(x, y).sample_paths(jax.random.key(0), 10)
+            >>> paths(x[:3]).shape
+            (10, 3)
+            >>> slope = jax.grad(lambda point: paths(point)[0, 0])(x[0])
+        """
+        weights, members = self.mixture
+        groups, order = draw_paths(weights, members, self.data, key, draws)
+        return Paths(self.locator, members, groups, order, self.clipped_transform)
+
+    @precise
     def leave_one_out(self) -> Distribution:
         """Each observation's distribution given all the others, with no new factorisation.
 
@@ -337,6 +389,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         error_variances: Data = None,
         error_sd: Data = None,
         censored: Data = None,
+        gradients: Data = None,
     ) -> Self:
         """The posterior with more data and the same kernels, as if conditioned on all the rows.
 
@@ -346,7 +399,8 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
 
         Args:
             x, y: The new rows, or one point and its value. Rows with a NaN are left out.
-            covariates, error_variances: As for `condition`.
+            covariates, error_variances, gradients: As for `condition`. A field with gradients,
+                which `krige` does not take, is factorised anew.
             error_sd, censored: As for `krige`, if it was given either. Unless stated, a row has
                 the median of the known errors.
 
@@ -357,7 +411,10 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
             >>> posterior = tj.krige(x, y).update([0.5, 0.5], 1.2)
         """
         updating.require_plain(self.adaptation)
-        new, observed = (x, y, covariates, error_variances, error_sd, censored), self.data.observed
+        if gradients is not None:
+            updating.require_own_field(self.adaptation, len(self.mixture[0]))
+        new = x, y, covariates, error_variances, error_sd, censored, gradients
+        observed = self.data.observed
         if is_concrete(observed, new) and not observed.all():  # a program left gaps in the factor
             self = self.without([])
         earlier = self.model, self.data, self.adaptation.limits, self.schema.crs

@@ -6,15 +6,17 @@ from typing import TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from tfield_jax.core import formulas, inputs, suspects
+from tfield_jax.core import formulas, inputs, limits, suspects
 from tfield_jax.core.encoding import Inputs
 from tfield_jax.core.errors import InputError, row_name, rows_named, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend, term_names
+from tfield_jax.kernels.columns import with_columns_found
 from tfield_jax.kernels.radial import with_own_lengths
 from tfield_jax.models.field.observations import Observations, coordinates_of
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.readings import Readings
+from tfield_jax.models.field.slopes import Gradients, require_gradient
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete
 
@@ -28,13 +30,14 @@ def observe(
     covariates: Data,
     error_variances: Data,
     readings: Readings | None = None,
+    gradients: Data = None,
 ) -> Observations:
     """Check the user's data against the model, and drop the rows that cannot count.
 
     Data that come with `readings` are `krige`'s, for which exact copies of a row count once.
     """
     what = inputs.label(y, "y")
-    given = x if isinstance(x, Inputs) else _read_coordinates(field, x)
+    given = x if isinstance(x, Inputs) else read_coordinates(field, x)
     if given.lonlat and not field.lonlat:
         field = dataclasses.replace(field, lonlat=True)
     count = len(given.x)
@@ -54,26 +57,34 @@ def observe(
         check_lonlat(x, names[0], further=True)
     if field.kernel.stationary and (x.ndim != 2 or x.shape[1] == 0):
         raise InputError(f"x has shape {x.shape}, but needs a row per point: (n, d) or (n,).")
+    field = with_columns_found(field, names[0], field.lonlat)
     field.kernel.check(x.shape[1], lonlat=field.lonlat)
+    slopes = None if gradients is None else _read_gradients(field, gradients, given)
     if is_concrete(columns):
         covariate_names = inputs.default_names(names[1], "covariate", columns[2].shape[1])
         suspects.warn_of_coded_columns(columns[2], covariate_names)
         stray = field.kernel.stationary and suspects.warn_of_stray_sites(x, field.lonlat)
-        rows = _usable_rows(field, *columns, what=what)
+        rows = _usable_rows(field, *columns, what=what, slopes=slopes)
+        slopes = slopes and slopes.beside(rows, field.transform)
         if readings is not None:
             rows = _distinct_rows(rows, *columns, readings.side, readings.error_sd)
             readings = dataclasses.replace(readings, stray=readings.stray | stray).select(rows)
         columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
-    data = dataclasses.replace(_laid_out(field, *columns, given), readings=readings)
+    data = _laid_out(field, *columns, given, slopes.count if slopes else 0)
+    data = dataclasses.replace(data, readings=readings)
+    if slopes and slopes.count:
+        limits.DENSE_ROWS.check(len(data.y) + slopes.values.size, "x, with its gradients,")
+        return data.with_gradients(slopes)
     if field.kernel.stationary and is_concrete(data.x):
         _warn_of_constant_axes(data)
-    if is_concrete(data.y, data.basis, field.transform):
+    if is_concrete(data.x, data.y, data.basis, field.transform, field.mean):
         require_variation(field, data, what)
     return data
 
 
 def suited(field: F, data: Observations) -> F:
     """The field on the data's own ground. Coordinates in unlike units get a length-scale each."""
+    field = with_columns_found(field, data.coordinate_names, data.lonlat)
     kernel, axes = field.kernel, data.x.shape[-1]
     if (data.lonlat and axes > 2) or (data.encoding.coordinate_times and axes > 1):
         kernel = with_own_lengths(kernel, axes)
@@ -81,9 +92,18 @@ def suited(field: F, data: Observations) -> F:
     return field if same else dataclasses.replace(field, kernel=kernel, lonlat=data.lonlat)
 
 
-def _read_coordinates(field: FieldPrior, x: Data) -> Inputs:
+def read_coordinates(field: FieldPrior, x: Data) -> Inputs:
     labels = not (field.kernel.stationary or field.lonlat)
     return Inputs.of_coordinates(x, lonlat=field.lonlat, keep_integers=labels)
+
+
+def _read_gradients(field: FieldPrior, gradients: Data, given: Inputs) -> Gradients:
+    require_gradient(field.kernel, "Conditioning on gradients")
+    if field.neighbours is not None:
+        raise InputError("Observed gradients need the exact solver. Leave out neighbours.")
+    if isinstance(gradients, Gradients):
+        return gradients
+    return Gradients.read(gradients, given.x, given.coordinate_names)
 
 
 def _with_columns_of(x: Data, covariates: Data, formula: str | None) -> Data:
@@ -96,7 +116,13 @@ def _with_columns_of(x: Data, covariates: Data, formula: str | None) -> Data:
 
 
 def _usable_rows(
-    field: FieldPrior, x: Array, y: Array, covariates: Array, weights: Array, what: str
+    field: FieldPrior,
+    x: Array,
+    y: Array,
+    covariates: Array,
+    weights: Array,
+    what: str,
+    slopes: Gradients | None,
 ) -> Array:
     if (negative := np.flatnonzero(weights < 0)).size:
         raise InputError(
@@ -106,11 +132,20 @@ def _usable_rows(
     suspects.warn_of_missing_codes(y, what)
     if field.transform is not None:
         field.transform.check(y, what)
-    rows = inputs.complete_rows(x, y, covariates, weights)
+    rows = rows_with_values(x, y, covariates, weights, slopes)
     if not is_concrete(field.nugget):
         return rows
     exact = rows[field.nugget * weights[rows] == 0]
     return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
+
+
+def rows_with_values(
+    x: Array, y: Array, covariates: Array, weights: Array, slopes: Gradients | None
+) -> Array:
+    """The complete rows. A warning counts the others, but for those that hold a gradient alone."""
+    alone = np.isnan(y) & np.isin(np.arange(len(y)), slopes.rows if slopes else [])
+    rows = inputs.complete_rows(x, np.where(alone, 0, y), covariates, weights)
+    return rows[~alone[rows]]
 
 
 def _distinct_rows(rows: Array, *columns: Array) -> Array:
@@ -159,6 +194,7 @@ def _laid_out(
     covariates: Array,
     weights: Array,
     given: Inputs,
+    slopes: int,
 ) -> Observations:
     axes = inputs.default_names(given.coordinate_names, "x", x.shape[1] if x.ndim == 2 else 0)
     kind, design = field.trend, given.encoding.design
@@ -169,7 +205,7 @@ def _laid_out(
         design = dataclasses.replace(design, terms=design.terms[has_intercept:])
         further = design.terms
     terms = term_names(kind, ("east", "north", *axes[2:]) if field.lonlat else axes, further)
-    _require_rows(field, len(y), len(terms))
+    _require_rows(field, len(y), len(terms), slopes)
     mask = None
     if not is_concrete(x, y, covariates, weights):
         # A missing row takes a real one's values, and the likelihood then gives it no weight.
@@ -208,11 +244,12 @@ def _filled(column: Array, observed: Array) -> Array:
     return jnp.where(jnp.isnan(column), column[jnp.argmax(observed)], column)
 
 
-def _require_rows(field: FieldPrior, rows: int, terms: int) -> None:
+def _require_rows(field: FieldPrior, rows: int, terms: int, slopes: int) -> None:
+    """Observed `slopes` tell of the scale as rows do."""
     prior_df, _ = field.prior_parameters
     needed = max(terms, 1)
     if is_concrete(prior_df):
-        needed = max(needed, int(np.floor(terms - prior_df)) + 1)
+        needed = max(needed, int(np.floor(terms - prior_df)) + 1 - slopes)
     if rows < needed:
         raise InputError(
             f"At least {needed} complete rows are needed for {terms} trend terms and this prior on "
@@ -236,6 +273,7 @@ def require_variation(field: FieldPrior, data: Observations, what: str) -> None:
     if not isinstance(field.scale_prior, str) or field.scale is not None:
         return
     values = data.y if field.transform is None else field.transform.forward(data.y)
+    values = field.less_mean(values, data)
     residuals = values - data.basis @ (data.basis.T @ values) / len(values)
     if np.abs(residuals).max() <= 1e-13 * np.abs(values).max():
         cause = (

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -17,8 +18,11 @@ from tfield_jax.core.parameters import Domain, converted, parameter, require_pos
 from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform, as_transform
 from tfield_jax.kernels import Kernel, as_kernel
+from tfield_jax.kernels.slopes import WithSlopes, functionals
 from tfield_jax.models.field.kriging import KnownNoise, Kriging, Marginals, Regression
+from tfield_jax.models.field.mean import Mean, as_mean, mean_at
 from tfield_jax.models.field.observations import FieldTargets, Observations, recorded_inputs
+from tfield_jax.models.field.slopes import Gradients, Slopes
 from tfield_jax.numerics.arrays import Array, Converted, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import as_real, special, stop_gradient, xp
 from tfield_jax.numerics.dispatch import compiled_unless
@@ -53,14 +57,18 @@ def _as_scale_prior(prior: Any) -> str | tuple[Array, Array]:
 class _Inputs(NamedTuple):
     """What a solver is given, and the least-squares fit that was first taken out of the values."""
 
+    kernel: Kernel
+    points: Array
     noise: Array
     columns: Array  # [H, residuals]
+    counted: Array
     least_squares: Array
     known: Scalar  # the part of the noise that is not the nugget's
+    log_jacobian: Scalar = 0.0  # of any rescaling of the rows
 
 
 def _on_host(field: "FieldPrior", data: Observations) -> bool:
-    return data.solver.runs_on_host(field.kernel, data.points)
+    return data.solver.runs_on_host(field.kernel_for(data), data.points)
 
 
 class FieldPrior(Model[P]):
@@ -92,6 +100,19 @@ class FieldPrior(Model[P]):
     lonlat: bool = eqx.field(default=False, static=True)
     neighbours: int | None = eqx.field(default=None, static=True)
     formula: str | None = eqx.field(default=None, static=True)
+    mean: Converted[Callable[..., Scalar] | None, Mean | None] = eqx.field(
+        converter=as_mean, metadata={"domain": Domain()}, default=None
+    )
+    gradient_nugget: OptionalReal = parameter(
+        Domain(
+            log=True,
+            starts=(1e-3, 0.5),
+            limits=(1e-10, 1e4),
+            at_low="the gradients are all but exact",
+            at_high="the gradients look like noise",
+        ),
+        default=None,
+    )
 
     def __check_init__(self) -> None:
         if self.nugget is None or self.nugget.ndim:
@@ -99,6 +120,8 @@ class FieldPrior(Model[P]):
         require_positive("nugget", self.nugget, or_zero=True)
         if self.scale is not None:
             require_positive("scale", self.scale)
+        if self.gradient_nugget is not None:
+            require_positive("gradient_nugget", self.gradient_nugget, or_zero=True)
         check_choice(self.trend, DEGREES, "trend")
         if not isinstance(self.formula, str | None):
             raise InputError(f"formula is text, such as 'sqrt(dist) + soil', not {self.formula!r}.")
@@ -112,7 +135,10 @@ class FieldPrior(Model[P]):
         # What was odd in the data was said at the fit, with the user's own row numbers.
         with warnings.catch_warnings(action="ignore", category=TFieldWarning):
             model, data = self.prepare(
-                recorded_inputs(record), record["y"], error_variances=record["error_variances"]
+                recorded_inputs(record),
+                record["y"],
+                error_variances=record["error_variances"],
+                gradients=Gradients(**record["gradients"]) if "gradients" in record else None,
             )
         return model, data.with_readings(**record["readings"]) if "readings" in record else data
 
@@ -149,6 +175,13 @@ class FieldPrior(Model[P]):
         values = data.y if self.transform is None else self.transform.forward(data.y)
         return values if data.readings is None else values + data.readings.offset
 
+    def less_mean(self, values: Array, data: Observations) -> Array:
+        return values if self.mean is None else values - mean_at(self.mean, data.x)
+
+    def kernel_for(self, data: Observations) -> Kernel:
+        """The kernel among all that was observed."""
+        return WithSlopes(self.kernel, data.points.shape[1]) if data.slopes else self.kernel
+
     def error_sd(self, data: Observations) -> Array:
         """The measurement errors that the user gave, on the model's scale."""
         assert data.readings is not None
@@ -177,20 +210,22 @@ class FieldPrior(Model[P]):
     def evidence_and_rounding(self, data: Observations) -> tuple[Array, Array]:
         """The log evidence, and the amplification of rounding errors in it."""
         system = self._system(data)
-        log_det, gram, rounding = data.solver.reduce(
-            self.kernel, data.points, system.noise, system.columns
-        )
+        log_det, gram, rounding = data.solver.reduce(*system[:4])
         return self._regression(data, system, log_det, gram).log_evidence, rounding
 
     @compiled_unless(_on_host)
     def closed_form(self, data: Observations) -> Kriging:
         system = self._system(data)
-        factor = data.solver.factorise(self.kernel, data.points, system.noise, system.columns)
+        factor = data.solver.factorise(*system[:4])
         regression = self._regression(data, system, factor.log_det, factor.gram)
         return Kriging(factor, regression, self.nugget, self._known(data, system))
 
     def remarks(self, data: Observations, evidence: float) -> tuple[str, ...]:
-        if self.scale is not None or evidence - _evidence_of_noise(self, data) > CLEAR_PATTERN:
+        if (
+            self.scale is not None
+            or data.slopes
+            or evidence - _evidence_of_noise(self, data) > CLEAR_PATTERN
+        ):
             return ()
         return (
             "The data look like noise, with no clear spatial pattern: they fit about as well with "
@@ -226,9 +261,9 @@ class FieldPrior(Model[P]):
         return KnownNoise(system.known, xp.nanmedian(errors) / self.scale**2)
 
     def _system(self, data: Observations) -> _Inputs:
-        values, counted = self.values(data), data.counted
+        values, counted = self.less_mean(self.values(data), data), data.counted
         # This changes no result, but keeps y′Py from being a difference of large terms.
-        least_squares = stop_gradient(counted * values @ data.basis / counted.sum())
+        least_squares = stop_gradient(counted * values @ data.basis / xp.maximum(counted.sum(), 1))
         residuals = values - least_squares @ data.basis.T
         basis = xp.broadcast_to(data.basis, (*residuals.shape, data.trend.size))
         columns = xp.concatenate([basis, residuals[..., None]], axis=-1)
@@ -236,7 +271,22 @@ class FieldPrior(Model[P]):
         if data.readings is not None and self.scale is not None:
             known = (self.error_sd(data) ** 2 + data.readings.variance) / self.scale**2
         noise = xp.where(counted, self.nugget * data.error_variances + known, IGNORED)
-        return _Inputs(noise, columns * counted[:, None], least_squares, known)
+        columns = columns * counted[:, None]
+        system = _Inputs(self.kernel, data.points, noise, columns, counted, least_squares, known)
+        return system if data.slopes is None else self._with_slopes(system, data, data.slopes)
+
+    def _with_slopes(self, system: _Inputs, data: Observations, slopes: Slopes) -> _Inputs:
+        rows, seen = slopes.system(self.kernel, self.mean, self.transform, data.y), slopes.seen
+        columns = xp.column_stack([rows.basis, rows.values - rows.basis @ system.least_squares])
+        nugget = self.nugget if self.gradient_nugget is None else self.gradient_nugget
+        return system._replace(
+            kernel=self.kernel_for(data),
+            points=xp.vstack([functionals(data.points), rows.points]),
+            noise=xp.append(system.noise, xp.where(seen, nugget, IGNORED)),
+            columns=xp.vstack([system.columns, columns * seen[:, None]]),
+            counted=xp.append(system.counted, seen),
+            log_jacobian=rows.log_jacobian,
+        )
 
     def _regression(
         self, data: Observations, system: _Inputs, log_det: Array, gram: Array
@@ -246,13 +296,13 @@ class FieldPrior(Model[P]):
         log p(y) = −(n − q)/2·log 2π − ½log|R| − ½log|G| + log Γ(df/2) − (df/2)·log(S/2) + c.
         """
         prior_df, prior_squares = self.prior_parameters
-        free = xp.sum(data.counted) - xp.sum(~data.trend.redundant)
+        free = xp.sum(system.counted) - xp.sum(~data.trend.redundant)
         of_trend, cross = gram[..., :-1, :-1] + xp.diag(data.trend.redundant), gram[..., :-1, -1]
         covariance, trend_log_det = inverse_and_log_det(of_trend)
         correction = (covariance @ cross[..., None])[..., 0]
         squares = prior_squares + gram[..., -1, -1] - (cross * correction).sum(axis=-1)
         df = xp.asarray(free + prior_df, dtype=gram.dtype)
-        log_det = log_det - xp.sum(~data.counted) * math.log(IGNORED)
+        log_det = log_det - xp.sum(~system.counted) * math.log(IGNORED) - 2 * system.log_jacobian
         evidence = (
             -(free * math.log(2 * math.pi) + log_det + trend_log_det) / 2 + data.trend.log_volume
         )

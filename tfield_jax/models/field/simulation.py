@@ -30,7 +30,10 @@ def choose_method(method: Method, kernel: Kernel, targets: int) -> Method:
     if method == "spectral":
         require_host("Spectral simulation", "Inside them, use method='exact'.")
         if not kernel.has_spectrum:
-            raise InputError("Spectral simulation needs built-in kernels. Use method='exact'.")
+            raise InputError(
+                "Spectral simulation needs built-in stationary kernels, and no observed gradients. "
+                "Use method='exact'."
+            )
         return method
     if not is_concrete(targets):
         raise InputError("Joint draws need a fixed number of targets. Export them at that size.")

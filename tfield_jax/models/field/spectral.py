@@ -5,7 +5,6 @@ adding that to it, makes it a draw given the data (Matheron's rule).
 """
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -16,7 +15,7 @@ from tfield_jax.core.lattice import Lattice
 from tfield_jax.core.progress import shown_by, task
 from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import FieldTargets, Observations
-from tfield_jax.models.field.waves import SHARING, WaveSums, suits
+from tfield_jax.models.field.waves import SHARING, WaveSums, spectral_emphasis, suits
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE, project
 
@@ -65,7 +64,7 @@ def _adapter(
 ) -> Callable[[Array, Array, np.random.Generator], Array] | None:
     """From draws of the closed form and their relative scales, to draws of the adapted one."""
     if member.tails is None and targets.bump is None:
-        return None
+        return None if targets.mean is None else lambda fields, *_: fields + targets.mean
     plain = dataclasses.replace(member, tails=None)
     with shown_by(None):
         loc, scale = plain.marginals(FieldTargets(*targets[:3]), latent, DEFAULT_TOLERANCE)
@@ -102,11 +101,6 @@ def _fields(
     measured = at_data + errors * random.standard_normal(errors.shape)
     misfit = (values - data.basis @ trend)[:, None] - measured
     return (field * scales + _kriged(member, data, misfit, points, basis)).T + basis @ trend
-
-
-def spectral_emphasis(variances: Array) -> float:
-    """How hard to oversample the spectrum's tail: more, the less variance the data leave."""
-    return max(-0.8 * math.log(np.quantile(variances, 0.1) + 1e-12), 2)
 
 
 def _kriged(

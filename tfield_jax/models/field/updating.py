@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from tfield_jax.core import inputs, suspects
@@ -11,13 +12,14 @@ from tfield_jax.core.errors import InputError, TFieldWarning, note, row_name, ro
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.precision import require_host
 from tfield_jax.models.field import censoring
-from tfield_jax.models.field.adaptation import Adaptation
+from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.floors import Limits, limits_of
 from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import Observations
-from tfield_jax.models.field.preparation import _repeated_rows
+from tfield_jax.models.field.preparation import _repeated_rows, rows_with_values
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.readings import Readings
+from tfield_jax.models.field.slopes import Gradients
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.solvers.dense import DenseFactor
@@ -37,6 +39,7 @@ def with_rows(
     error_variances: Data,
     error_sd: Data,
     censored: Data,
+    gradients: Data,
 ) -> tuple[Observations, Limits]:
     """The data with these rows after their own, and the limits that all of them allow."""
     what = inputs.label(y, "y")
@@ -48,17 +51,24 @@ def with_rows(
     new = dict(zip(_COLUMNS, (x, y, covariates, weights), strict=True))
     new["y"], limits = _within(limits, y, what)
     readings = _readings(model, data, limits, new["y"], error_sd, censored)
-    rows = np.arange(len(x))
+    rows: Array = np.arange(len(x))
+    slopes = None if gradients is None else Gradients.read(gradients, x, data.coordinate_names)
     if is_concrete(new):
         _check(model, y, weights, what)
-        rows = inputs.complete_rows(*new.values())
+        rows = rows_with_values(x, y, covariates, weights, slopes)
     if is_concrete(new, data, model.nugget):
         rows = _without_repeats(model, data, new, rows)
-    if not len(rows):
+    if not len(rows) and slopes is None:
         return data, limits
     old = dict(zip(_COLUMNS, _own_columns(data), strict=True))
     columns = {name: xp.concatenate([old[name], new[name][rows]]) for name in _COLUMNS}
-    layout = dataclasses.replace(data, y=np.zeros(0), mask=None, readings=None).record()
+    layout = dataclasses.replace(
+        data, y=np.zeros(0), mask=None, readings=None, slopes=None
+    ).record()
+    parts = [data.slopes.observed] if data.slopes else []
+    parts += [slopes.beside(rows, model.transform).after(len(data.y))] if slopes else []
+    if parts:
+        layout["gradients"] = jax.tree.map(lambda *each: xp.concatenate(each), *parts)._asdict()
     grown = model.prepare_record(layout | columns)[1]
     if readings is None:
         return grown, limits
@@ -70,11 +80,12 @@ def extending(data: Observations, earlier: Kriging, *, whole: bool = False) -> O
     """The same data, with a solver that goes on from the `earlier` factor of their first rows.
 
     On the globe, north is taken at the data's centre. New rows move that, and with it every
-    correlation of a kernel that has a direction.
+    correlation of a kernel that has a direction. Slopes follow all the values, so they need a new
+    factor too.
     """
     factor = earlier.factor
     turns = data.lonlat and not getattr(factor.kernel, "is_isotropic", False)
-    if not isinstance(factor, DenseFactor) or turns or factor.size >= len(data.y):
+    if not isinstance(factor, DenseFactor) or turns or data.slopes or factor.size >= len(data.y):
         return data
     return dataclasses.replace(data, solver=Extension(factor, whole))
 
@@ -113,6 +124,14 @@ def require_plain(adaptation: Adaptation) -> None:
         )
     if adaptation.bumps is not None:
         require_host("Updating beside wild values", "To update inside them, leave those rows out.")
+
+
+def require_own_field(adaptation: Adaptation, members: int) -> None:
+    if members > 1 or adaptation.choices != Choices():
+        raise InputError(
+            "A posterior from krige takes no gradients. Give them to a Field, as in "
+            "fit(Field('matern52'), x, y, gradients=slopes)."
+        )
 
 
 def _own_columns(data: Observations) -> tuple[Array, ...]:

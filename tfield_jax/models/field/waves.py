@@ -10,29 +10,27 @@ from jaxtyping import Float
 
 from tfield_jax.core.lattice import Lattice
 from tfield_jax.kernels import Kernel
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import host_may_compute
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import host_may_compute, xp
+from tfield_jax.numerics.sine import sin_pi
 from tfield_jax.solvers.batching import map_batches
 
 WAVES = 1024
 SHARING = 16  # draws that share one set of frequencies, each with its own amplitudes
 _HOST_POINTS = 3000  # so few are summed before a program is compiled
 
-# sin(πt)/t as a polynomial in t², to rounding error on |t| ≤ ½.
-_SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10)]
-
 
 class WaveSums(NamedTuple):
     """Up to `SHARING` draws: Σ a·sin(π·f·x) + b·cos(π·f·x), with a and b in `amplitudes`."""
 
-    half_turns: Float[np.ndarray, "axes waves"]
+    half_turns: Float[Array, "axes waves"]
     amplitudes: Float[np.ndarray, "2 waves draws"]
 
     @classmethod
     def drawn(
-        cls, kernel: Kernel, axes: int, count: int, emphasis: float, random: np.random.Generator
+        cls, kernel: Kernel, axes: int, count: int, emphasis: Scalar, random: np.random.Generator
     ) -> Self:
-        waves = kernel.waves(axes, WAVES, emphasis, random)
+        waves = kernel.waves(axes, WAVES, emphasis, random.integers(2**32, size=2, dtype=np.uint32))
         amplitudes = random.standard_normal((2, len(waves.weights), SHARING))[..., :count]
         return cls(waves.frequencies.T / np.pi, amplitudes * np.sqrt(waves.weights)[:, None])
 
@@ -59,14 +57,18 @@ class WaveSums(NamedTuple):
         return np.array([(down @ across.T).take(lattice.cells) for across in acrosses]).T
 
 
+def spectral_emphasis(variances: Array) -> Scalar:
+    """How hard to oversample the spectrum's tail: more, the less variance the data leave."""
+    return xp.maximum(-0.8 * xp.log(xp.quantile(variances, 0.1) + 1e-12), 2)
+
+
 def suits(lattice: Lattice) -> bool:
     """Whether `WaveSums.on` is the faster way, and its tables of sines are small."""
     return host_may_compute() and all(32 <= side <= 10_000 for side in lattice.targets.shape)
 
 
 def _sines_and_cosines(half_turns: Array) -> tuple[Array, Array]:
-    angles = np.pi * (half_turns - 2 * np.round(half_turns / 2))
-    return np.sin(angles), np.cos(angles)
+    return sin_pi(half_turns), sin_pi(half_turns + 0.5)
 
 
 @jax.jit
@@ -74,18 +76,8 @@ def _wave_sum(points: Array, half_turns: Array, amplitudes: Array) -> Array:
     def tile(own: Array) -> Array:
         first, *rest = (own[:, axis, None] * half_turns[axis] for axis in range(own.shape[1]))
         phase = sum(rest, first)
-        return _sin_pi(phase) @ amplitudes[0] + _sin_pi(phase + 0.5) @ amplitudes[1]
+        return sin_pi(phase) @ amplitudes[0] + sin_pi(phase + 0.5) @ amplitudes[1]
 
     # Small tiles keep the table of sines in the processor's cache.
     tiles = points.reshape(-1, math.gcd(len(points), 64), points.shape[1])
     return jax.lax.map(tile, tiles).reshape(len(points), -1)
-
-
-def _sin_pi(t: Array) -> Array:
-    """sin(πt). XLA vectorises this polynomial, and not its own float64 sine."""
-    t = t - 2 * jnp.floor(t / 2 + 0.25)
-    t = jnp.minimum(t, 1 - t)
-    total = 0.0
-    for coefficient in reversed(_SINE):
-        total = total * (t * t) + coefficient
-    return t * total

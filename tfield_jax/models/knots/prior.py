@@ -18,6 +18,7 @@ from tfield_jax.core.precision import precise
 from tfield_jax.core.traced_warnings import warned_if
 from tfield_jax.distributions import MultivariateT
 from tfield_jax.kernels import Gaussian, Kernel, as_kernel
+from tfield_jax.kernels.columns import with_columns_found
 from tfield_jax.models.knots import laplace, placement, regression
 from tfield_jax.models.knots.dynamics import Dynamics
 from tfield_jax.models.knots.families import as_family
@@ -257,6 +258,7 @@ class KnotPrior(Model[P]):
             )
         if self.lonlat:
             check_lonlat(sites, names)
+        self = with_columns_found(self, names, self.lonlat)
         self.kernel.check(sites.shape[1], lonlat=self.lonlat)
         zeros = values = xp.zeros(len(sites))
         rows = Samples.of(self.family, sites, 0 if time is None else time, zeros, offset, trials)

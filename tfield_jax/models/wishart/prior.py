@@ -19,6 +19,7 @@ from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.trends import DEGREES
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.kernels import Exponential, Kernel, as_kernel
+from tfield_jax.kernels.columns import with_columns_found
 from tfield_jax.models.wishart import starts, tails
 from tfield_jax.models.wishart.basis import Basis
 from tfield_jax.models.wishart.matrix_t import GAUSSIAN_DF, MatrixT, Record
@@ -147,6 +148,7 @@ class WishartPrior(Model[P]):
         Example:
             >>> model, network = tj.WishartField(trend="linear").prepare(sites, rain)
         """
+        self = with_columns_found(self, inputs.column_names(x), self.lonlat)
         network = Network.of(
             x,
             values,

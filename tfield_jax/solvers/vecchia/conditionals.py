@@ -33,14 +33,14 @@ class System(NamedTuple):
     one_device: bool = False
 
     def matrix(self, members: Array) -> jax.Array:
-        """R among the members of one set.
-
-        An absent member is drowned in noise. A mask would do too, but stops XLA from vectorising.
-        """
+        """R among the members of one set."""
         points = self.points[members]
+        return self.noise_among(members) * np.eye(len(members)) + self.kernel.matrix(points, points)
+
+    def noise_among(self, members: Array) -> jax.Array:
+        """An absent member is drowned in it. A mask would do, but stops XLA from vectorising."""
         noise = jnp.maximum(self.noise[members], least_noise(len(members)))
-        noise = jnp.where(members == ABSENT, DROWNING_NOISE, noise)
-        return noise * np.eye(len(members)) + self.kernel.matrix(points, points)
+        return jnp.where(members == ABSENT, DROWNING_NOISE, noise)
 
 
 def least_noise(size: int) -> float:

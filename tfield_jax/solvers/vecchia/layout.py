@@ -5,14 +5,14 @@ import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, to_host, xp
+from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, xp
+from tfield_jax.numerics.dispatch import called_on_host
 from tfield_jax.solvers.batching import map_batches
 from tfield_jax.solvers.vecchia import neighbours
 from tfield_jax.solvers.vecchia.neighbours import ABSENT
@@ -112,13 +112,4 @@ def _renumbered(ranks: Array, order: Array) -> Any:
 
 
 def _on_host(function: Callable[..., Any], shape: tuple[int, int], *inputs: Any) -> Array:
-    """Run a search now or, if any input is traced, whenever the program runs."""
-    if is_concrete(inputs):
-        return function(*to_host(inputs))
-    known, traced = eqx.partition(inputs, is_concrete)
-    result = jax.ShapeDtypeStruct(shape, np.int32)
-
-    def call(traced: Any) -> np.ndarray:
-        return function(*to_host(eqx.combine(known, traced)))
-
-    return jax.pure_callback(call, result, stop_gradient(traced), vmap_method="sequential")
+    return called_on_host(function, jax.ShapeDtypeStruct(shape, np.int32), *inputs)

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import Self, final
+from collections.abc import Callable
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -27,6 +28,7 @@ from tfield_jax.solvers.batching import (
     in_threads,
     map_on_devices,
 )
+from tfield_jax.solvers.dense import Dense
 from tfield_jax.solvers.metric import rough_metric_of
 from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.vecchia import conditionals
@@ -173,6 +175,18 @@ class VecchiaFactor(Factor):
         root = solve_triangular(lower, jnp.eye(count), lower=True)[ranks]
         root *= safe_sqrt(variance / jnp.sum(root**2, axis=1))[:, None]
         return sums, root @ root.T
+
+    def map_exact(self, function: Callable[..., Any], targets: Array, *rows: Array) -> Any:
+        system = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, self.system
+        )
+
+        def one(members: Array, *row: Array) -> Any:
+            data = system.points[members], system.noise_among(members), system.columns[members]
+            return function(Dense().factorise(self.kernel, *data), *row)
+
+        sets = self.solver.layout.sets_for(self.points, targets, self.solver.neighbours)
+        return devices.each(one, sets, *rows)
 
     def inverse_parts(self) -> tuple[Array, Array]:
         sets, rows = self.solver.sets, self.rows
