@@ -24,7 +24,7 @@ _VEIL = 0.8  # the opacity of the white over remote cells
 class Layer:
     """One panel. `site_values` colour the sites on the panel's own scale.
 
-    `points` and `sites` are for a panel that does not share those of its figure.
+    `points`, `sites` and `remote` are for a panel that does not share those of its figure.
     """
 
     title: str
@@ -47,6 +47,7 @@ def map_figure(
     lonlat: bool = False,
     sites: np.ndarray | None = None,
     columns: int | None = None,
+    remote: np.ndarray | None = None,
 ) -> Figure:
     """A panel for each layer of values at `points`, which has two columns."""
     shown = unwrapped(points, points) if lonlat else points
@@ -63,7 +64,7 @@ def map_figure(
     )
     figure.set_layout_engine("compressed")  # keeps each colour bar as tall as its map
     for index, (axes, layer) in enumerate(zip(panels, layers, strict=False)):
-        draw_map(axes, points, layer, coords=coords, lonlat=lonlat, sites=sites)
+        draw_map(axes, points, layer, coords=coords, lonlat=lonlat, sites=sites, remote=remote)
         if index % columns:
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)
@@ -82,14 +83,16 @@ def draw_map(
     coords: Sequence[str],
     lonlat: bool = False,
     sites: np.ndarray | None = None,
+    remote: np.ndarray | None = None,
     colour_bar: bool = True,
 ) -> None:
     """Draw one layer with its colour bar, as an image if the points lie on a lattice.
 
-    Its `remote`, from `remoteness`, fades cells and keeps them from stretching the colour scale.
+    `remote`, from `remoteness`, fades cells and keeps them from stretching the colour scale.
     """
     points = points if layer.points is None else layer.points
-    sites, remote = sites if layer.sites is None else layer.sites, layer.remote
+    sites = sites if layer.sites is None else layer.sites
+    remote = remote if layer.remote is None else layer.remote
     located = np.isfinite(points).all(axis=1)
     points, values = points[located], np.asarray(layer.values, dtype=float)[located]
     remote = np.zeros(len(points)) if remote is None else remote[located]
