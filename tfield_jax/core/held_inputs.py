@@ -7,7 +7,6 @@ from typing import Any, Self, final
 import numpy as np
 
 from tfield_jax.core import times
-from tfield_jax.core.description import number
 from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.schema import Schema
 from tfield_jax.drawing.view import Axis
@@ -66,7 +65,13 @@ class HeldInputs:
         held = constant | typical | chosen
 
         def stated(values: Mapping[str, Any]) -> str:
-            return listing((f"{n} = {_text(each, kinds[n])}" for n, each in values.items()), 8)
+            return listing(
+                (
+                    f"{n} = {as_text(each, kinds[n], 6 if n in hold else 4)}"
+                    for n, each in values.items()
+                ),
+                8,
+            )
 
         sentences = [f"Held at {stated(chosen)}."] if chosen else []
         if typical:
@@ -143,8 +148,11 @@ def _checked(name: str, value: Any, column: np.ndarray, kind: str) -> Any:
     raise InputError(f"Hold {name!r} at one {'time' if kind else 'number'}, not at {value!r}.")
 
 
-def _text(value: Any, kind: str) -> str:
+def as_text(value: Any, kind: str, digits: int = 4) -> str:
+    """An input's value for a reader. A whole number is never rounded."""
     if kind in _DATES:
         moment = str(times.from_days(value, kind).astype("datetime64[s]")).replace("T", " ")
         return moment.removesuffix(" 00:00:00") + " UTC" * (kind == times.ZONED)
-    return value if isinstance(value, str) else number(float(value)) + " days" * bool(kind)
+    if isinstance(value, str):
+        return value
+    return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}" + " days" * bool(kind)

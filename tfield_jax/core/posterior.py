@@ -16,6 +16,7 @@ from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution, checked_probability
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.holdout import Holdout
+from tfield_jax.core.kriging_errors import KrigingErrors, Places
 from tfield_jax.core.module import Module
 from tfield_jax.core.overview import MAP_CELLS, Overview
 from tfield_jax.core.parameter_table import parameter_table
@@ -179,6 +180,13 @@ class Posterior(Module, Generic[Targets]):
     def coordinates_of(self, x: Data, covariates: Data = None) -> Float[Array, "targets axes"]:
         """The places of new inputs, as numbers like those of the data's `x`."""
         return inputs.as_targets(x, self.x, self.schema.coordinates if self.schema.named else None)
+
+    def errors_at(self, places: Places) -> KrigingErrors:
+        """How its errors at these places vary together, for `suggest_sites`."""
+        raise InputError(
+            "Sites are chosen for one output of a Field with no bounds, or for a WishartField, "
+            f"but this is a {type(self).__name__}. Use krige on the values that matter most."
+        )
 
     @property
     def map_tolerance(self) -> float | None:

@@ -1,12 +1,16 @@
 """A Wishart model conditioned on a network's records."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, Self, final
 
 import numpy as np
 
+from tfield_jax.core import inputs
 from tfield_jax.core.description import Description
+from tfield_jax.core.geometry import check_lonlat
+from tfield_jax.core.kriging_errors import KrigingErrors, MemberErrors, Places
 from tfield_jax.core.overview import Overview, first_of
 from tfield_jax.core.plotting import band_of
 from tfield_jax.core.precision import precise
@@ -20,6 +24,7 @@ from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 from tfield_jax.models.wishart.predictor import Response, WishartPredictor
 from tfield_jax.numerics.arrays import Data
 from tfield_jax.numerics.backend import xp
+from tfield_jax.solvers.error_covariance import error_covariances
 
 _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls its fields
 
@@ -45,6 +50,21 @@ class WishartPosterior(WishartPredictor):
 
     def describe(self) -> Description:
         return describe(self)
+
+    def errors_at(self, places: Places) -> KrigingErrors:
+        """Given a year at the gauges, new sites are t with a scale matrix proportional to Φ_u|g.
+
+        The records, the covariates and the response change only that factor and the location.
+        """
+        x = np.concatenate([self.coordinates_of(x) for x, _ in places])
+        if self.model.lonlat:
+            check_lonlat(x, self.schema.coordinates)
+        incomplete, records = np.asarray(inputs.incomplete_rows(x)), self.moments.records
+        points = self.model.points(np.where(incomplete[:, None], self.x[0], x))
+        covariances = functools.partial(error_covariances, records.factor, points, None)
+        member = MemberErrors(1.0, float(records.prior.nugget), covariances)
+        meaning = "the variance that the gauges leave in a year's field"
+        return KrigingErrors([member], 1.0 * ~incomplete, incomplete, meaning)
 
     def schema_of(self, response: Response = None) -> Schema:
         """The `schema`, with the name of one response as its value."""
