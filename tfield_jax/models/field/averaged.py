@@ -63,8 +63,7 @@ class AveragedPosterior(AnyFieldPosterior):
         effective_sample_size: Scalar,
         tempering: float,
     ) -> Self:
-        forms = (model.posterior_given(data).kriging for model in models)
-        stacked = stack([form.with_kernel(interchangeable(form.factor.kernel)) for form in forms])
+        stacked = stack([_stackable(model, data) for model in models])
         best, size = typical.posterior_given(data), np.asarray(effective_sample_size)
         return cls(
             typical, best.data, best.kriging, weights, stacked, size, tempering, schema=best.schema
@@ -189,6 +188,15 @@ class AveragedPosterior(AnyFieldPosterior):
         typical, data = record["model"].prepare_record(record["data"])
         size, tempering = record["effective_sample_size"], float(record["tempering"])
         return cls.of(record["weights"], record["members"], typical, data, size, tempering)
+
+
+def _stackable(model: FieldPrior[FieldPosterior], data: Observations) -> Kriging:
+    """A member's closed form. Jitter is announced for the typical one alone."""
+    if data.solver.runs_on_host(model.kernel, data.points):
+        form = model.closed_form(data)
+    else:
+        form = model.posterior_given(data).kriging
+    return form.with_kernel(interchangeable(model.kernel))
 
 
 def _ordinary(member: Kriging) -> Kriging:

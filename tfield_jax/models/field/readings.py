@@ -3,19 +3,19 @@
 import dataclasses
 from typing import Any, Self, final
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import InputError, row_name, warn
+from tfield_jax.core.module import Module
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import xp
 
 
 @final
-class Readings(eqx.Module):
+class Readings(Module):
     """An entry for each row.
 
     A censored row enters the algebra as a stand-in: its limit plus `offset`, measured with an error
