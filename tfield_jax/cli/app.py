@@ -19,6 +19,7 @@ from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import print_json
 from tfield_jax.cli.run_log import say, terminal
 from tfield_jax.cli.simulate import simulate
+from tfield_jax.cli.suggest import suggest
 from tfield_jax.cli.variogram import variogram
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.registry import MODELS
@@ -30,6 +31,7 @@ BAD_INPUT, INTERRUPTED = 2, 130
 _PANELS: dict[str, list[Any]] = {
     "Start here": [verbs.demo, verbs.map_],
     "Step by step": [variogram, verbs.fit, verbs.validate, verbs.predict, simulate, verbs.report],
+    "What to measure next": [suggest],
     "Risks and extremes": [verb for model in MODELS for verb in commands_of(model).verbs],
     "Jobs": [verbs.example],
 }

@@ -63,7 +63,7 @@ def suggest(
         (3, 2)
     """
     options = {"pending": pending, "candidates": candidates, "covariates": covariates}
-    return next_runs(posterior, bounds, count, maximize, refit, seed, **options).x
+    return next_runs(posterior, bounds, count, maximize, seed, refit=refit, **options).x
 
 
 @precise
@@ -72,9 +72,9 @@ def next_runs(
     bounds: Data,
     count: int,
     maximize: bool,
-    refit: bool,
     seed: int,
     *,
+    refit: bool = True,
     pending: Data,
     candidates: Data,
     covariates: Data,
