@@ -17,7 +17,7 @@ import tfield_jax as tj
 from bench.design_problems import PROBLEMS, minimise
 from bench.harness import ROOT, Table, in_fresh_process, timed
 
-KRIGE, UPDATE, HELD, PEER = "krige", "update", "update, refit=False", "BoTorch"
+KRIGE, UPDATE, PEER = "krige", "update", "BoTorch"
 
 
 def our_loop(way: str, name: str, seed: int, steps: int) -> dict:
@@ -27,7 +27,7 @@ def our_loop(way: str, name: str, seed: int, steps: int) -> dict:
         nonlocal posterior
         afresh = way == KRIGE or posterior is None
         posterior = tj.krige(x, y) if afresh else posterior.update(x[-1], y[-1])
-        return tj.suggest(posterior, problem.bounds, refit=way != HELD)
+        return tj.suggest(posterior, problem.bounds)
 
     with warnings.catch_warnings(record=True, action="always", category=tj.TFieldWarning) as said:
         return minimise(problem, propose, seed, steps) | {"warnings": len(said)}
@@ -59,7 +59,7 @@ def kept_loop(way: str, name: str, seed: int, steps: int) -> dict:
 
 
 def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
-    rows, ways = [], (KRIGE, PEER, HELD)
+    rows, ways = [], (KRIGE, UPDATE, PEER)
     for name, steps in budgets.items():
         cells = []
         for way in ways:
@@ -70,10 +70,9 @@ def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
     return Table(
         "Regret of a search",
         f"The least value found, less the true one: the median and quartiles over {seeds} seeds. "
-        "All start from the same Latin hypercube. `krige` is called at each step, and `suggest` "
-        "on its result. BoTorch is as on its getting-started page: `SingleTaskGP`, "
-        "`LogExpectedImprovement`, and `optimize_acqf` with 5 restarts from 20 samples. The last "
-        "column keeps the first runs' kernels throughout.",
+        "All start from the same Latin hypercube. Each step calls `krige` or `update`, "
+        "and then `suggest`. BoTorch is as on its getting-started page: `SingleTaskGP`, "
+        "`LogExpectedImprovement`, and `optimize_acqf` with 5 restarts from 20 samples.",
         ["function", "runs", *ways],
         rows,
     )
@@ -82,14 +81,14 @@ def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
 def time_table(budgets: dict[str, int]) -> Table:
     rows = []
     for name, steps in budgets.items():
-        ours = [in_fresh_process(our_loop, way, name, 0, steps)[0] for way in (KRIGE, UPDATE, HELD)]
+        ours = [in_fresh_process(our_loop, way, name, 0, steps)[0] for way in (KRIGE, UPDATE)]
         seconds = [loop["wall"] for loop in (*ours, peer_loop(name, 0, steps))]
         rows.append([name, steps, *seconds, seconds[-1] / seconds[0]])
     return Table(
         "Seconds for a whole loop",
         "One seed, each loop in a new process, with its first call. BoTorch's imports are not "
         "counted, and it has one thread, which suits such small matrices.",
-        ["function", "steps", KRIGE, UPDATE, HELD, PEER, "BoTorch over krige"],
+        ["function", "steps", KRIGE, UPDATE, PEER, "BoTorch over krige"],
         rows,
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import tfield_jax as tj
-from tfield_jax.report.style import BLUE, INK, MUTED, ORANGE, SPREAD, new_figure, render
+from tfield_jax.drawing.style import BLUE, INK, MUTED, ORANGE, SPREAD, new_figure, render
 
 PAGE = Path(__file__).with_name("design.md")
 FIRST, MIDWAY = 6, 14  # runs

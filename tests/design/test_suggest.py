@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist, pdist
 
 import tfield_jax as tj
 from bench.design_problems import PROBLEMS, minimise
+from tfield_jax.analysis.design import refitting
 from tfield_jax.analysis.design.ascent import highest
 
 SQUARE = np.array([[0.0, 1], [0, 1]])
@@ -119,11 +120,31 @@ def test_three_runs_under_a_logarithm_are_enough(transform, maximize):
     assert pdist(runs).min() > 0.02
 
 
-def test_kernels_that_krige_chose_on_fewer_rows_are_chosen_again(skewed, tmp_path):
-    tj.save(tj.krige(X[:8], skewed.y[:8]), tmp_path / "model.tfield")
-    updated = tj.load(tmp_path / "model.tfield").update(X[8:], skewed.y[8:])
+def test_kernels_that_krige_chose_on_fewer_rows_are_chosen_again(skewed, tmp_path, monkeypatch):
+    fitted = []
+    monkeypatch.setattr(
+        refitting, "krige", lambda x, y, **how: fitted.append(len(y)) or tj.krige(x, y, **how)
+    )
+    tj.save(tj.krige(X[:12], skewed.y[:12]), tmp_path / "model.tfield")
+    updated = tj.load(tmp_path / "model.tfield").update(X[12:], skewed.y[12:])
     np.testing.assert_array_equal(tj.suggest(updated, SQUARE), tj.suggest(skewed, SQUARE))
     assert (tj.suggest(updated, SQUARE, refit=False) != tj.suggest(skewed, SQUARE)).any()
+    later = [each.update([0.9, 0.4], 0.2) for each in (updated, skewed)]
+    np.testing.assert_array_equal(*(tj.suggest(each, SQUARE) for each in later))
+    assert fitted == [14]
+
+
+@pytest.mark.slow
+def test_a_refit_keeps_what_is_known_of_each_row():
+    options = {"covariates": {"alloy": list("ab" * 5)}, "error_sd": 0.01, "floor": -5}
+    start = tj.krige(X[:10], bowl(X[:10]), **options)
+    more = {"covariates": {"alloy": list("abab")}, "censored": [True, False, False, False]}
+    updated = start.update(X[10:], bowl(X[10:]), **more)
+    fresh = refitting.refitted(updated)
+    assert (fresh.adaptation.searched_rows, fresh.adaptation.limits.floor) == (14, -5)
+    assert fresh.data.term_names == updated.data.term_names
+    np.testing.assert_array_equal(fresh.data.readings.side, updated.data.readings.side)
+    np.testing.assert_array_equal(fresh.data.readings.error_sd, 0.01)
 
 
 def test_the_users_own_kernel_is_kept():
@@ -172,8 +193,7 @@ def test_a_loop_of_40_steps_closes_in_with_no_warning_and_hardly_any_compiling(w
         nonlocal posterior
         afresh = way == "krige" or posterior is None
         posterior = tj.krige(x, y) if afresh else posterior.update(x[-1], y[-1])
-        # The second loop refits as well, but to save time only now and then.
-        run = tj.suggest(posterior, problem.bounds, refit=len(y) % 8 == 0)
+        run = tj.suggest(posterior, problem.bounds)
         counts.append(len(compiled))
         return run
 
@@ -185,4 +205,4 @@ def test_a_loop_of_40_steps_closes_in_with_no_warning_and_hardly_any_compiling(w
         jax.monitoring.unregister_event_duration_listener(listen)
     assert len(compiled) > counts[-1], "the listener must see a compilation when there is one"
     assert counts[-1] - counts[0] <= 10
-    assert regret < (0.01 if way == "krige" else 0.5)
+    assert regret < 0.02

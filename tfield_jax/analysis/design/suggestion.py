@@ -7,20 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.analysis.design.acquisition import Acquisition
+from tfield_jax.analysis.design.refitting import refitted
 from tfield_jax.analysis.design.region import Box, Runs, Shortlist
 from tfield_jax.core import inputs, limits
-from tfield_jax.core.errors import InputError, TFieldWarning, note
+from tfield_jax.core.errors import InputError, TFieldWarning
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.progress import task
 from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.distributions.transforms import PositiveTransform
-from tfield_jax.models.field import tuning
-from tfield_jax.models.field.krige import krige
-from tfield_jax.models.field.observations import recorded_inputs
 from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.numerics.arrays import Data
-
-_STALE = 1.1  # the growth of the data beyond which krige's choices are made again
 
 
 @precise
@@ -51,8 +47,8 @@ def suggest(
         candidates: In place of `bounds`, a table of the only runs that can be made.
         covariates: If the model has any: with `bounds`, the value at which each is held; with
             `candidates` that do not hold them, their own.
-        refit: If `krige` chose the kernels and `update` has since added a tenth more rows, choose
-            them again for this search. That stops at 300 rows. False takes the posterior as it is.
+        refit: If `krige` chose the kernels and `update` has added rows since, choose them again
+            each time that the data have grown by a tenth, up to 300 rows. False keeps them.
         seed: The same seed and data give the same runs.
 
     Returns:
@@ -96,7 +92,7 @@ def next_runs(
     # Of the user's own rows all was said already, and of imagined ones nothing need be.
     quietly = warnings.catch_warnings(action="ignore", category=TFieldWarning)
     with quietly, one_blas_thread(), task("Choosing runs", count) as advance:
-        posterior = _refitted(posterior) if refit else posterior
+        posterior = refitted(posterior) if refit else posterior
         finished = len(posterior.y)
         for _ in range(count):
             posterior = posterior if unfinished is None else _believing(posterior, unfinished)
@@ -127,29 +123,3 @@ def _believing(posterior: AnyFieldPosterior, runs: Runs) -> AnyFieldPosterior:
         values = np.maximum(values, 1e-3 * posterior.y.min())
     errors = {"error_variances": 0.0, "error_sd": 0.0}
     return posterior.update(runs.x, values, covariates=runs.covariates, **errors)
-
-
-def _refitted(posterior: AnyFieldPosterior) -> AnyFieldPosterior:
-    """Kernels that were chosen on the first few runs are too rough to close in on an optimum."""
-    data, model, adaptation = posterior.data, posterior.model, posterior.adaptation
-    if not 0 < _STALE * adaptation.searched_rows < len(data.y) <= tuning.AVERAGE_UP_TO:
-        return posterior
-    note(
-        f"The kernels were chosen on {adaptation.searched_rows} rows, so suggest chose them again."
-    )
-    (floor, ceiling, guessed), record = adaptation.limits, data.record()
-    options = {"error_variances": data.error_variances}
-    if data.readings is not None:
-        options["censored"] = (data.readings.side < 0) & (data.y > floor)
-        if data.readings.error_sd.any():
-            options |= {"error_variances": None, "error_sd": data.readings.error_sd}
-    return krige(
-        recorded_inputs(record),
-        record["y"],
-        lonlat=model.lonlat,
-        trend=model.trend,
-        floor="auto" if guessed else floor if np.isfinite(floor) else None,
-        ceiling=ceiling if np.isfinite(ceiling) else None,
-        scale_prior=model.scale_prior,
-        **options,
-    )
