@@ -2,6 +2,7 @@ from . import analysis as analysis
 from . import kernels as kernels
 from . import transforms as transforms
 from .analysis.design import suggest as suggest
+from .analysis.network_design import suggest_sites as suggest_sites
 from .analysis.risk import failure_risk as failure_risk
 from .analysis.simulation import simulate as simulate
 from .analysis.validation import validate as validate

@@ -9,12 +9,14 @@ from .functionals import area_above as area_above
 from .functionals import area_mean as area_mean
 from .functionals import block_mean as block_mean
 from .functionals import linear_functional as linear_functional
+from .network_design import suggest_sites as suggest_sites
 from .replicates.fitted_years import check_fitted_years as check_fitted_years
 from .replicates.held_out_years import check_held_out_years as check_held_out_years
 from .risk import FailureRisk as FailureRisk
 from .risk import failure_risk as failure_risk
 from .risk import mean_risk as mean_risk
 from .simulation import simulate as simulate
+from .suggested_sites import SuggestedSites as SuggestedSites
 from .surveys import area_totals as area_totals
 from .surveys import quantile_residuals as quantile_residuals
 from .validation import Validation as Validation

@@ -14,6 +14,7 @@ from tfield_jax.core import inputs, limits
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.kriging_errors import KrigingErrors, Places
 from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import checked_rounding, precise, require_host
@@ -25,6 +26,7 @@ from tfield_jax.distributions.warped import transformed
 from tfield_jax.models.field import updating
 from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.description import describe_field
+from tfield_jax.models.field.errors import field_errors
 from tfield_jax.models.field.gradient import predicted_gradient
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.kriging import Kriging, Regression
@@ -424,6 +426,11 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         grown = self._extended(updating.with_new_stand_ins(self.model, data, self.kriging))
         adaptation = dataclasses.replace(self.adaptation, limits=bounds)
         return grown._under(adaptation.carried_over(grown.model, grown.data, grown.kriging))
+
+    def errors_at(self, places: Places) -> KrigingErrors:
+        members = [(float(weight), member.kriging) for weight, member in self.members()]
+        parts = [self.targets(x, covariates=covariates) for x, covariates in places]
+        return field_errors(members, self.data, parts, self.clipped_transform)
 
     def holdout(self, level: float, seed: int) -> FieldHoldout:
         return FieldHoldout(self, level, seed, self.data, self.transform, self.leave_one_out)
