@@ -1,4 +1,4 @@
-"""Draw docs/design.png, by running the page's own example."""
+"""Draw docs/design.png and docs/design_sites.png, by running the page's own examples."""
 
 import re
 from pathlib import Path
@@ -52,6 +52,7 @@ def search() -> Figure:
 
 def main() -> None:
     PAGE.with_name("design.png").write_bytes(render(search))
+    example("suggest_sites(")["figure"].savefig(PAGE.with_name("design_sites.png"), dpi=110)
 
 
 if __name__ == "__main__":

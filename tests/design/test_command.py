@@ -99,8 +99,34 @@ def test_an_infinite_improvement_is_left_out(command):
         ("--bounds heat=0:hot", "'hot'"),
         ("--bounds heat=0:1 --candidates few.csv", "leave out --bounds"),
         ("--count 1000", "--count"),
+        ("--sites few.csv --maximize", "no best value"),
+        ("--targets few.csv", "--sites too"),
     ],
 )
 def test_bad_flags_are_refused_and_nothing_is_written(command, flags, message):
     assert command("suggest model.tfield -o next.csv", flags).refuses(message)
     assert not Path("next.csv").exists()
+
+
+@pytest.mark.parametrize("model", ["field", "wishart"])
+def test_new_sites_are_rows_of_the_candidates_file(command, model):
+    random = np.random.default_rng(1)
+    if model == "wishart":
+        network = tj.WishartField(tj.kernels.Exponential(0.4), df=8.0, transform=None)
+        tj.save(network.condition(RUNS, random.normal(size=(6, 12))), "model.tfield")
+        assert command("suggest model.tfield").refuses("give --sites")
+    places = pd.DataFrame(random.random((30, 2)), columns=["heat", "time"])
+    places.assign(name=[f"farm {row}" for row in range(30)]).to_csv("farms.csv", index=False)
+    towns = places[:9].assign(people=np.arange(9.0))
+    towns.to_csv("towns.csv", index=False)
+    flags = "suggest model.tfield --sites farms.csv --count 3 --targets towns.csv --weights people"
+    found, table = command(flags, "-o new.csv --json").json, pd.read_csv("new.csv")
+    wanted = {"targets": places[:9], "weights": towns.people}
+    design = tj.suggest_sites(tj.load("model.tfield"), places, 3, **wanted)
+    assert list(table["name"]) == [f"farm {row}" for row in design.rows]
+    np.testing.assert_allclose(table.share, design.shares)
+    assert [site["row"] for site in found["sites"]] == list(design.rows + 2)
+    assert found["share"] == pytest.approx(design.share)
+    if model == "field":
+        assert command("suggest model.tfield --sites farms.csv -o new.png").status == 0
+        assert Path("new.png").read_bytes().startswith(b"\x89PNG")

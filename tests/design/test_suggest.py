@@ -40,6 +40,12 @@ def test_no_point_of_a_grid_promises_more(posterior, maximize):
     assert gains[0] >= 0.999 * gains.max()
 
 
+def test_a_mean_function_counts():
+    field = tj.Field(tj.kernels.Matern52(0.4), nugget=0, mean=lambda x: -40 * x[..., 0])
+    posterior = field.condition(X / 2, bowl(X / 2) - 20 * X[:, 0])
+    assert (tj.suggest(posterior, SQUARE, 2)[:, 0] > 0.95).all()
+
+
 def test_under_a_warp_it_is_the_improvement_in_the_data_units(skewed):
     points = np.vstack([tj.suggest(skewed, SQUARE), GRID[::3]])
     gains = skewed.predict(points, latent=True).expected_improvement(skewed.y.min())

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter, load
 from tfield_jax.cli.lazy import io, np, pd
+from tfield_jax.cli.new_sites import NetworkFlags, new_sites
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, wrote
 from tfield_jax.cli.places import table_of
@@ -18,7 +19,7 @@ from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Section
 
 if TYPE_CHECKING:
-    from tfield_jax.analysis.design.region import Runs
+    from tfield_jax.analysis.design.runs import Runs
 
 Bounds = Annotated[
     list[str] | None,
@@ -40,24 +41,42 @@ def suggest(
     maximize: Annotated[bool, flag("--maximize", "Look for the greatest value.")] = False,
     candidates: Candidates = None,
     pending: Pending = None,
+    network: NetworkFlags,
     level: options.Level = 0.95,
     seed: options.Seed = 0,
     output: options.OptionalOutput = None,
 ) -> Summary:
-    """Propose the next runs, to find the least or the greatest value.
+    """Propose the next runs, to find the least or the greatest value; or a network's next sites.
 
     The table has the inputs, an empty column for the value, and each run's prediction and expected
     improvement. Fill in the values, add the rows to the data, and fit again.
+
+    With --sites, choose the places that most cut a field's or a wishart model's uncertainty.
     """
     from tfield_jax.analysis.design.suggestion import next_runs
+    from tfield_jax.models.field import AnyFieldPosterior
 
+    if network.sites:
+        if bounds or maximize or candidates or pending:
+            raise InputError(
+                "--sites cuts the uncertainty, and looks for no best value. Leave it out, or else "
+                "--bounds, --maximize, --candidates and --pending."
+            )
+        return new_sites(model, network, count, output)
+    if network != NetworkFlags():
+        raise InputError("--targets and --weights belong to new sites: give --sites too.")
     limits.PROPOSED_RUNS.check(count, "--count")
     if output:
         read = [path for path in (model, candidates, pending) if path]
         io.check_output(output, inputs=read, formats=io.TABLE_FORMATS)
     if bounds and candidates:
         raise InputError("--candidates gives the possible runs, so leave out --bounds.")
-    fitted = load(model, "field")
+    if (fitted := load(model)).posterior.kind != "field":
+        raise InputError(
+            f"{model} holds a {fitted.posterior.kind} model, and a search needs a field. For the "
+            "next sites of a network, give --sites."
+        )
+    AnyFieldPosterior.require(fitted.posterior, "A search")
     under_way = _under_way(fitted, pending) if pending else None
     if candidates:
         table = read_table(candidates)
@@ -136,12 +155,9 @@ def _summary(
     fitted: Adapter, runs: "Runs", maximize: bool, level: float, output: Path | None
 ) -> Summary:
     posterior, schema = fitted.posterior, fitted.schema
-    known = posterior.predict_at(
-        posterior.adaptation.located(posterior.data.as_targets), latent=True
-    )
-    best = float(known.median.max() if maximize else known.median.min())
-    targets = posterior.adaptation.located(posterior.data.locate(*runs))
-    prediction = posterior.predict_at(targets, latent=True)
+    known = posterior.predict_at(runs.made(posterior).targets(posterior), latent=True).median
+    best = float(known.max() if maximize else known.min())
+    prediction = posterior.predict_at(runs.targets(posterior), latent=True)
     results = dict(zip(("lower", "upper"), prediction.interval(level), strict=True))
     results = {"median": prediction.median, **results}
     try:
@@ -156,25 +172,11 @@ def _summary(
         f"The {100 * level:g}% intervals are for the field itself, without noise."
     )
     shown = rows.drop(columns=schema.value)
-    return _delivered("Next runs", story, shown, rows, output, "runs") + Summary(
-        values={"best": best, "maximize": maximize, "level": level}
-    )
-
-
-def _delivered(
-    title: str,
-    story: str,
-    shown: "pd.DataFrame",
-    rows: "pd.DataFrame",
-    output: Path | None,
-    key: str,
-) -> Summary:
-    plain = shown.astype({name: str for name in shown if shown[name].dtype.kind in "Mm"})
-    table = TextTable(
-        [name.replace("expected_", "expected ") for name in plain], plain.values.tolist()
-    )
-    summary = Summary([Section(title, [story], [table])], {key: plain.to_dict("records")})
+    shown = shown.astype({name: str for name in shown if shown[name].dtype.kind in "Mm"})
+    header = [name.replace("expected_", "expected ") for name in shown]
+    section = Section("Next runs", [story], [TextTable(header, shown.values.tolist())])
+    values = {"runs": shown.to_dict("records"), "best": best, "maximize": maximize, "level": level}
     if output is None:
-        return summary
+        return Summary([section], values)
     io.write_table(output, rows)
-    return summary + wrote(output)
+    return Summary([section], values) + wrote(output)

@@ -6,6 +6,7 @@ from typing import final
 import numpy as np
 from jaxtyping import Float
 
+from tfield_jax.analysis.design.runs import Runs
 from tfield_jax.distributions.improvement import log_sum
 from tfield_jax.kernels.standard import FAMILIES, ordinary
 from tfield_jax.models.field.kriging import Marginals
@@ -38,17 +39,15 @@ class Acquisition:
         self._side, self._log_weights = 1 if maximize else -1, np.log(weights)[:, None]
         self._df = max(float(posterior.df), _FEWEST_DF)
         self._noise = (members.scale * np.sqrt(members.noise))[:, None]
-        runs = posterior.adaptation.located(posterior.data.as_targets)
-        at_runs = self._side * self._marginals(runs)[0]
+        at_runs = self._side * self._marginals(Runs.made(posterior).targets(posterior))[0]
         self.ranked_runs = np.argsort(-weights @ at_runs)
         self._best = self._side * at_runs.max(axis=1, keepdims=True)
         self._transform = posterior.clipped_transform
         if self._transform is not None and not np.all(self._gain(members.scale[:, None]) > 0):
             self._transform = posterior.transform  # a limit is reached, so look for runs as good
 
-    def __call__(self, x: Array, covariates: Array) -> Float[np.ndarray, " runs"]:
-        targets = self._posterior.data.locate(x, covariates)
-        loc, scale = self._marginals(self._posterior.adaptation.located(targets))
+    def __call__(self, runs: Runs) -> Float[np.ndarray, " runs"]:
+        loc, scale = self._marginals(runs.targets(self._posterior))
         with np.errstate(all="ignore"):
             scale = np.maximum(scale, 1e-12 * scale.max() + np.finfo(float).tiny ** 0.25)
             z, measured = self._side * (loc - self._best) / scale, np.hypot(self._noise, scale)

@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from tfield_jax.analysis.design.acquisition import Acquisition
 from tfield_jax.analysis.design.ascent import highest
-from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError, check_choice, listing, row_name
+from tfield_jax.analysis.design.runs import Runs
+from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.numerics.arrays import Data
 from tfield_jax.solvers.batching import in_chunks
@@ -21,29 +21,6 @@ from tfield_jax.solvers.batching import in_chunks
 # learn from another.
 _SAME_RUN, _SAME_BATCH = 1e-4, 0.05
 _PROMISING = 4  # how many of the best runs are searched around
-
-
-class Runs(NamedTuple):
-    """Rows as numbers, as a posterior's data hold them."""
-
-    x: Float[np.ndarray, "runs axes"]
-    covariates: Float[np.ndarray, "runs covariates"]
-
-    @classmethod
-    def read(cls, posterior: AnyFieldPosterior, x: Data, covariates: Data, what: str) -> Self:
-        runs = cls(*posterior.data.read(x, covariates, posterior.schema.crs))
-        if (incomplete := inputs.incomplete_rows(*runs)).any():
-            raise InputError(
-                f"{what} lacks a value in {row_name(incomplete.argmax())}. Fill it in."
-            )
-        return runs
-
-    def select(self, rows: Any) -> "Runs":
-        return Runs(self.x[rows], self.covariates[rows])
-
-    @property
-    def table(self) -> np.ndarray:
-        return np.hstack([self.x.reshape(len(self.x), np.prod(self.x.shape[1:])), self.covariates])
 
 
 class Box(NamedTuple):
@@ -92,7 +69,7 @@ class Box(NamedTuple):
 
         def height(places: np.ndarray) -> np.ndarray:
             taken = cdist(places, shares[rivals][:, free]) < room[rivals]
-            return np.where(taken.any(axis=1), -np.inf, worth(*runs_at(places)))
+            return np.where(taken.any(axis=1), -np.inf, worth(runs_at(places)))
 
         promising = shares[worth.ranked_runs[:_PROMISING]][:, free].clip(0, 1)
         return runs_at(highest(height, promising, random)[None])
@@ -113,7 +90,7 @@ class Shortlist(NamedTuple):
                 "ask for fewer runs."
             )
         new = self.runs.select(np.sort(first[first >= 0]))
-        heights = in_chunks(lambda some: worth(*some), new, size=4096, width=1)
+        heights = in_chunks(worth, new, size=4096, width=1)
         return new.select([heights.argmax()])
 
 

@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from tfield_jax.analysis.design.acquisition import Acquisition
 from tfield_jax.analysis.design.refitting import refitted
-from tfield_jax.analysis.design.region import Box, Runs, Shortlist
+from tfield_jax.analysis.design.region import Box, Shortlist
+from tfield_jax.analysis.design.runs import Runs
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, TFieldWarning
 from tfield_jax.core.precision import precise, require_host
@@ -96,7 +97,7 @@ def next_runs(
         finished = len(posterior.y)
         for _ in range(count):
             posterior = posterior if unfinished is None else _believing(posterior, unfinished)
-            made = Runs(posterior.data.x, posterior.data.covariates)
+            made = Runs.made(posterior)
             worth = Acquisition(posterior, maximize)
             chosen.append(unfinished := region.best(worth, made, len(made.x) - finished, random))
             advance(1)
@@ -117,8 +118,7 @@ def _pending_runs(
 
 def _believing(posterior: AnyFieldPosterior, runs: Runs) -> AnyFieldPosterior:
     """As if these runs had found, without error, just what was predicted."""
-    targets = posterior.adaptation.located(posterior.data.locate(*runs))
-    values = posterior.predict_at(targets, latent=True).median
+    values = posterior.predict_at(runs.targets(posterior), latent=True).median
     if isinstance(posterior.transform, PositiveTransform):
         values = np.maximum(values, 1e-3 * posterior.y.min())
     errors = {"error_variances": 0.0, "error_sd": 0.0}
