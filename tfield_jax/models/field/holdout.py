@@ -10,6 +10,7 @@ from tfield_jax.core import inputs, suspects
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, warn
 from tfield_jax.core.gaps import cells_among
+from tfield_jax.core.geometry import EARTH_RADIUS_KM
 from tfield_jax.core.holdout import Holdout, fold_by_fold
 from tfield_jax.core.scores import Cases
 from tfield_jax.distributions import Transformed
@@ -35,16 +36,32 @@ class FieldHoldout(Holdout):
         frame, readings = self.data.frame, self.data.readings
         if frame is None or self.data.x.shape[1] > 3:
             return None
-        points = self.places() if readings is None else self.places()[~readings.stray]
+        points = self._points if readings is None else self._points[~readings.stray]
         if not frame.lonlat:
-            return cells_among(points)
+            return cells_among(points * self._weights)
         degrees = np.array(frame.restore(points))
         degrees[:, 0] = frame.origin[0] + (degrees[:, 0] - frame.origin[0] + 180) % 360 - 180
-        return np.asarray(frame.embed(cells_among(degrees)))
+        weights = np.append([1, 1], self._weights[3:] / EARTH_RADIUS_KM)
+        return np.asarray(frame.embed(cells_among(degrees * weights) / weights)) * self._weights
 
     def places(self) -> np.ndarray:
-        points = np.asarray(self.data.points)
-        return points.reshape(len(points), -1)
+        return self._points * self._weights
+
+    @property
+    def _points(self) -> np.ndarray:
+        return np.asarray(self.data.points).reshape(len(self.data.y), -1)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        """A coordinate in a unit of its own, such as time, counts as much as the widest other."""
+        data, weights = self.data, np.ones(self._points.shape[1])
+        dated = [axis + data.lonlat for axis, _ in data.encoding.coordinate_times]
+        own = np.isin(np.arange(len(weights)), range(3, len(weights)) if data.lonlat else dated)
+        if own.any() and not own.all():
+            spans = np.ptp(self._points, axis=0)
+            own &= (spans > 0) & (spans[~own].max() > 0)
+            weights[own] = spans[~own].max() / spans[own]
+        return weights
 
     def cross_validate(self, fold: np.ndarray) -> Cases:
         if self.leave_one_out and len(np.unique(fold)) == len(fold):
@@ -72,7 +89,7 @@ class FieldHoldout(Holdout):
         return Cases.of(prediction, observed[rows], self.level, self.seed).at(x[rows])
 
     def _warn_of_fitted_rows(self, points: Array, observed: Array) -> None:
-        fitted = set(map(tuple, np.column_stack([self.places(), self.data.y]).tolist()))
+        fitted = set(map(tuple, np.column_stack([self._points, self.data.y]).tolist()))
         tested = np.column_stack([points.reshape(len(points), -1), observed]).tolist()
         if repeated := sum(tuple(row) in fitted for row in tested):
             warn(

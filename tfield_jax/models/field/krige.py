@@ -17,6 +17,7 @@ from tfield_jax.models.field.candidates import Candidates
 from tfield_jax.models.field.cokrige import Cokrige
 from tfield_jax.models.field.cokriging.samples import has_several_outputs
 from tfield_jax.models.field.floors import Floor, Limits, limits_of
+from tfield_jax.models.field.layers import with_layers
 from tfield_jax.models.field.model import Field
 from tfield_jax.models.field.named_columns import taken_from
 from tfield_jax.models.field.observations import Observations
@@ -129,10 +130,10 @@ def krige(
     else:
         with collecting_notes() as read:
             data = observe(field, x, y, covariates, error_variances, readings)
+            _check(field, data, what)
+            field, fixed = _open_field(suited(field, data).anchored(data), data, kernel, nugget)
         said += read
         assert data.readings is not None
-        _check(field, data, what)
-        field, fixed = _open_field(suited(field, data).anchored(data), data, kernel, nugget)
         average = len(data.y) <= tuning.AVERAGE_UP_TO if average is None else average
         searched_rows = len(data.y) * (warp and kernel is None and nugget is None)
         warp = warp and len(np.unique(data.y[data.measured])) >= tuning.FEWEST_LEVELS
@@ -177,6 +178,7 @@ def _open_field(
     families = FAMILIES if kernel is None else [as_kernel(kernel)]
     places = min((axis for axis, _ in data.encoding.coordinate_times), default=None)
     candidates = Candidates.for_extent(families, data.extent, lonlat=field.lonlat, places=places)
+    candidates = with_layers(candidates, data)
     return dataclasses.replace(field, kernel=candidates), (*fixed, "length_scale")
 
 

@@ -28,11 +28,12 @@ FEWEST_SITES = 50
 def tiles_pay(factor: CholeskyFactor, targets: Array) -> bool:
     """Whether tiles apply, and would save more than they cost to set up."""
     sites = len(factor.points)
-    if targets.ndim != 2 or targets.shape[1] > 3 or not factor.kernel.is_smooth:
+    if targets.ndim != 2 or not factor.kernel.is_smooth:
         return False
     dense_cost = len(targets) * sites * (sites + CORRELATION_COST)
     fewest_targets = 2 * sites + 4000 + 50 * factor.whitened.shape[-1]
-    return sites >= FEWEST_SITES and len(targets) > fewest_targets and dense_cost > 4e9
+    many = sites >= FEWEST_SITES and len(targets) > fewest_targets and dense_cost > 4e9
+    return many and bool(np.all(targets[:, 3:] == targets[0, 3:]))  # as on a map at one time
 
 
 def project_by_tiles(

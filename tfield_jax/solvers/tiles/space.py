@@ -74,6 +74,7 @@ class Chart:
 
     Attributes:
         globe: Whether the targets lie on the Earth, and so need two coordinates and not three.
+        origin: Of the axes along which they do not vary, such as the time of a map.
         metric: Takes points to where the kernel is isotropic.
         axes: Takes points (on the globe, their longitude and latitude) to places.
     """
@@ -88,25 +89,26 @@ class Chart:
     def around(cls, targets: np.ndarray, kernel: Kernel) -> Self:
         metric = np.asarray(metric_of(kernel, targets.shape[1]))
         if _on_globe(targets):
-            return cls(True, metric, np.zeros(2), *_round_axes(metric[:2], np.ones(2, bool)))
+            return cls(True, metric, targets[0, 3:], *_round_axes(metric[:2], np.ones(2, bool)))
         varies = np.array([np.ptp(column) > 0 for column in targets.T])
         return cls(False, metric, np.where(varies, 0, targets[0]), *_round_axes(metric, varies))
 
     def places(self, points: np.ndarray) -> np.ndarray:
         if self.globe:
-            east, north, up = points.T
+            east, north, up = points.T[:3]
             out = up + EARTH_RADIUS_KM
             angles = np.arctan2(east, out), np.arctan2(north, np.sqrt(east**2 + out**2))
             return self.axes.T @ np.degrees(angles)
         return self.axes.T @ points.T
 
     def points(self, places: np.ndarray) -> np.ndarray:
-        coordinates = places.T @ self.inverse_axes + self.origin
+        coordinates = places.T @ self.inverse_axes
         if not self.globe:
-            return coordinates
+            return coordinates + self.origin
         sines, cosines = np.sin(np.radians(coordinates.T)), np.cos(np.radians(coordinates.T))
         east, north, out = cosines[1] * sines[0], sines[1], cosines[1] * cosines[0]
-        return EARTH_RADIUS_KM * np.array([east, north, out - 1]).T
+        held = np.broadcast_to(self.origin, (len(east), len(self.origin)))
+        return np.hstack([EARTH_RADIUS_KM * np.array([east, north, out - 1]).T, held])
 
 
 def _round_axes(metric: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,8 +119,8 @@ def _round_axes(metric: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _on_globe(points: np.ndarray) -> bool:
-    if points.shape[1] != 3:
+    if points.shape[1] < 3 or (points[:, 3:] != points[0, 3:]).any():
         return False
-    east, north, up = points.T
+    east, north, up = points.T[:3]
     heights = np.sqrt(east**2 + north**2 + (up + EARTH_RADIUS_KM) ** 2) - EARTH_RADIUS_KM
     return bool(np.abs(heights).max() < 1e-6 * min(np.ptp(up), np.ptp(east), np.ptp(north)))
