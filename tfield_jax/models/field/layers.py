@@ -35,6 +35,7 @@ DIRECTIONS = 3000  # over the hemisphere, about 2.6° apart
 STACKS = ((1 / 8, 1), (1 / 25, 1), (1 / 25, 3), (1 / 75, 2))
 THINNESS = 2.5  # layers are at least so much longer than thick, and the data cross so many
 PEAKS = 2  # of each stack
+_STEP = math.sqrt(2 * math.pi / DIRECTIONS)
 _NUGGET = 0.05
 _TOLERANCE = 0.2  # in log evidence
 
@@ -52,6 +53,27 @@ class Layers(NamedTuple):
         """The normal is the direction in which correlation falls fastest."""
         axes, steepness, _ = np.linalg.svd(kernel.scaling(3))
         return cls(axes[:, 0], 1 / np.array([np.sqrt(steepness[1] * steepness[2]), steepness[0]]))
+
+    @property
+    def scaling(self) -> Float[Array, "3 3"]:
+        return rotation(*attitude(self.normal)) / self.lengths[[0, 0, 1]]
+
+    def resized(self, along: Sequence[float], across: Sequence[float]) -> list["Layers"]:
+        return [Layers(self.normal, self.lengths * (a, b)) for a in along for b in across]
+
+    def nudged(self) -> list["Layers"]:
+        """These layers, and twice as long ones that lean a little in each of five directions."""
+        angles = 2 * np.pi * np.arange(5) / 5
+        steps = (
+            np.column_stack([np.cos(angles), np.sin(angles)]) * self.lengths[1] / self.lengths[0]
+        )
+        leaning = self.normal + steps @ rotation(*attitude(self.normal))[:, :2].T / 4
+        normals = [self.normal, *leaning / np.linalg.norm(leaning, axis=1, keepdims=True)]
+        return [self, *(Layers(normal, self.lengths * (2, 1)) for normal in normals)]
+
+    def differ_from(self, other: "Layers") -> bool:
+        sine = np.linalg.norm(np.cross(self.normal, other.normal))
+        return bool(sine > 4 * self.lengths[1] / self.lengths[0])
 
     def are_thin(self, points: Vectors) -> bool:
         """A smooth function of three inputs may have a slant too, but not layer upon layer."""
@@ -73,7 +95,7 @@ def with_layers(candidates: Candidates, data: Observations) -> Candidates:
         pilot, few = pilot.prepare(points[judged], scores[judged])
     # BIC's price for three more parameters, and one for having looked in so many directions.
     price = 1.5 * math.log(len(judged)) + math.log(DIRECTIONS) / 2
-    layers, lead = _screened(pilot, few, *_peaks(points, scores))
+    layers, lead = _screened(pilot, few, _peaks(points, scores))
     if lead < price / 4 or not layers.are_thin(points):
         return candidates
     upright = Candidates.for_extent([Matern32()], few.extent, lonlat=False)
@@ -108,8 +130,8 @@ def _sample(data: Observations) -> tuple[Vectors, np.ndarray]:
     return data.points[rows], scores - basis @ np.linalg.lstsq(basis, scores)[0]
 
 
-def _peaks(points: Vectors, scores: np.ndarray) -> tuple[Vectors, np.ndarray]:
-    """The normals of the planes along which the scores agree best, and each one's thickness."""
+def _peaks(points: Vectors, scores: np.ndarray) -> list[Layers]:
+    """The layers along which the scores agree best. Few rows show them dimly, so give more."""
     spans = np.ptp(points, axis=0)
     side = spans[:2].max()
     # Shallow data tell gentle dips apart, so their vertical is exaggerated.
@@ -121,12 +143,12 @@ def _peaks(points: Vectors, scores: np.ndarray) -> tuple[Vectors, np.ndarray]:
     for thickness, blocks in STACKS:
         block = np.minimum(blocks * places[:, :2], blocks - 1).astype(np.int32) @ [blocks, 1]
         agreement = _slant_stack((heights / np.float32(thickness)).astype(np.int32), block, signal)
-        for _ in range(PEAKS):
+        for _ in range(int(np.clip(PEAKS * (JUDGED_ROWS / len(points)) ** 2, PEAKS, 4 * PEAKS))):
             peak = directions[agreement.argmax()]
-            agreement[np.abs(directions @ peak) > math.cos(3 * thickness)] = -np.inf
-            found.append(peak / units / thickness)
-    thicknesses = 1 / np.linalg.norm(found, axis=1)
-    return np.array(found) * thicknesses[:, None], thicknesses
+            agreement[np.abs(directions @ peak) > math.cos(1.5 * thickness + _STEP)] = -np.inf
+            steepness = np.linalg.norm(normal := peak / units)
+            found.append(Layers(normal / steepness, np.array([0.4 * side, thickness / steepness])))
+    return found
 
 
 def _slant_stack(layer: np.ndarray, block: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -157,34 +179,32 @@ def _hemisphere(count: int) -> Vectors:
     return np.column_stack([*(np.sqrt(1 - up**2) * [np.cos(angle), np.sin(angle)]), up])
 
 
-def _screened(
-    pilot: Field, data: Observations, normals: Vectors, thicknesses: np.ndarray
-) -> tuple[Layers, float]:
-    """The likeliest layers on a ladder of sizes, and their lead in log evidence over level ones."""
+def _screened(pilot: Field, data: Observations, peaks: Sequence[Layers]) -> tuple[Layers, float]:
+    """The likeliest layers near the peaks, and their lead in log evidence.
+
+    They must lead level layers, and any other dip: a few holes can be matched in several ways.
+    """
+
+    def ranked(tried: Sequence[Layers]) -> list[tuple[float, Layers]]:
+        scaling = np.array([each.scaling for each in tried])
+        kernels = KernelStack.of([Matern32().profile] * len(tried), scaling)
+        evidence = np.nan_to_num(pilot.stacked_evidence(kernels, data), nan=-np.inf)
+        return [(evidence[index], tried[index]) for index in np.argsort(-evidence)]
+
     side, height = data.extent[:2].max(), data.extent[2]
-    peaks = [
-        Layers(normal, np.array([side * along, 1.5 * thickness]))
-        for normal, thickness in zip(normals, thicknesses, strict=True)
-        for along in (0.3, 1)
+    level = Layers(np.eye(3)[2], np.array([side, height]))
+    level = ranked(level.resized((0.1, 0.5), (0.04, 0.12, 0.4, 1.2)))[0][1]
+    least, level = ranked(level.resized((1, 2.5), (0.65, 1, 1.5)))[0]
+    # Holes show a thickness along the vertical, whatever the dip.
+    cored = [
+        Layers(normal, np.array([along, level.lengths[1] * max(normal[2], 0.2)]))
+        for normal, (along, _) in peaks
     ]
-    normal, lengths = _likeliest(pilot, data, peaks)[0]
-    sizes = [Layers(normal, lengths * (a, b)) for a in (1, 2) for b in (0.3, 0.6, 1, 1.6)]
-    level = [
-        Layers(np.eye(3)[2], np.array([side * a, height * b]))
-        for a in (0.1, 0.3, 1)
-        for b in (0.05, 0.15, 0.5, 1.5)
-    ]
-    best, evidence = _likeliest(pilot, data, sizes)
-    return best, evidence - _likeliest(pilot, data, level)[1]
-
-
-def _likeliest(pilot: Field, data: Observations, tried: Sequence[Layers]) -> tuple[Layers, float]:
-    scaling = np.array(
-        [rotation(*attitude(each.normal)) / each.lengths[[0, 0, 1]] for each in tried]
-    )
-    kernels = KernelStack.of([Matern32().profile] * len(tried), scaling)
-    evidence = np.nan_to_num(pilot.stacked_evidence(kernels, data), nan=-np.inf)
-    return tried[evidence.argmax()], float(evidence.max())
+    finalists = [each for _, each in ranked([*peaks, *cored])[: max(len(peaks) // 4, 2)]]
+    (first, best), *others = ranked([near for each in finalists for near in each.nudged()])
+    rival = next((evidence for evidence, each in others if best.differ_from(each)), -np.inf)
+    evidence, best = ranked(best.resized((0.5, 1, 2), (0.5, 1, 1.5)))[0]
+    return best, min(evidence - least, first - rival)
 
 
 def _climbed(
