@@ -37,7 +37,7 @@ THINNESS = 2.5  # layers are at least so much longer than thick, and the data cr
 PEAKS = 2  # of each stack
 _STEP = math.sqrt(2 * math.pi / DIRECTIONS)
 _NUGGET = 0.05
-_TOLERANCE = 0.2  # in log evidence
+_TOLERANCE, _CLEAR_MARGIN = 0.2, 3.0  # in log evidence
 
 Vectors = Float[np.ndarray, "count 3"]
 
@@ -95,8 +95,14 @@ def with_layers(candidates: Candidates, data: Observations) -> Candidates:
         pilot, few = pilot.prepare(points[judged], scores[judged])
     # BIC's price for three more parameters, and one for having looked in so many directions.
     price = 1.5 * math.log(len(judged)) + math.log(DIRECTIONS) / 2
-    layers, lead = _screened(pilot, few, _peaks(points, scores))
+    layers, lead, margin = _screened(pilot, few, _peaks(points, scores))
     if lead < price / 4 or not layers.are_thin(points):
+        return candidates
+    if margin < _CLEAR_MARGIN:
+        note(
+            "The values may lie in dipping layers, but several dips match them about as well, so "
+            "none is used. If you know the dip, give a kernel that has it."
+        )
         return candidates
     upright = Candidates.for_extent([Matern32()], few.extent, lonlat=False)
     loss, best = _climbed(pilot, few, upright.in_layers(*layers, few.extent), starts=1)
@@ -179,11 +185,10 @@ def _hemisphere(count: int) -> Vectors:
     return np.column_stack([*(np.sqrt(1 - up**2) * [np.cos(angle), np.sin(angle)]), up])
 
 
-def _screened(pilot: Field, data: Observations, peaks: Sequence[Layers]) -> tuple[Layers, float]:
-    """The likeliest layers near the peaks, and their lead in log evidence.
-
-    They must lead level layers, and any other dip: a few holes can be matched in several ways.
-    """
+def _screened(
+    pilot: Field, data: Observations, peaks: Sequence[Layers]
+) -> tuple[Layers, float, float]:
+    """The likeliest layers near the peaks, with their leads over level ones and other dips."""
 
     def ranked(tried: Sequence[Layers]) -> list[tuple[float, Layers]]:
         scaling = np.array([each.scaling for each in tried])
@@ -204,7 +209,7 @@ def _screened(pilot: Field, data: Observations, peaks: Sequence[Layers]) -> tupl
     (first, best), *others = ranked([near for each in finalists for near in each.nudged()])
     rival = next((evidence for evidence, each in others if best.differ_from(each)), -np.inf)
     evidence, best = ranked(best.resized((0.5, 1, 2), (0.5, 1, 1.5)))[0]
-    return best, min(evidence - least, first - rival)
+    return best, evidence - least, first - rival
 
 
 def _climbed(
