@@ -53,6 +53,11 @@ class Adapter(abc.ABC, Generic[P]):
     def fit(cls, data: Path, *, layout: TableFlags) -> Self:
         """Read the table and fit the model."""
 
+    @classmethod
+    def of(cls, posterior: Any, extra: Mapping[str, Any]) -> "Adapter":
+        """The adapter for a posterior of this model."""
+        return cls(posterior, extra)
+
     @property
     def schema(self) -> Schema:
         return self.posterior.schema
@@ -72,6 +77,10 @@ class Adapter(abc.ABC, Generic[P]):
     def quantities(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
         """What is predicted or drawn under these flags, by the suffix of its columns."""
         return {"": self.schema}
+
+    def pictured(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
+        """Those of the `quantities` that pictures show."""
+        return dict([*self.quantities(flags).items()][-1:])
 
     def arguments(self, table: "io.Table") -> dict[str, Any]:
         """A table as the arguments of the posterior's `targets`."""
@@ -121,12 +130,12 @@ class Adapter(abc.ABC, Generic[P]):
             return trial.run(self.posterior, folds)
         schema = self.schema
         table, where = self.test_set(with_rasters(read_table(trial.against), schema, trial.rasters))
-        values = table.frame([schema.value])[schema.value]
+        values = where.pop("y") if "y" in where else table.frame([schema.value])[schema.value]
         with rows_labelled(table.rows):
             return trial.run(self.posterior, folds, where.pop("x"), values, **where)
 
     def test_set(self, table: "io.Table") -> tuple["io.Table", dict[str, Any]]:
-        """The rows that can be scored, and all that `validate` takes but their values."""
+        """The rows that can be scored, and what `validate` takes. `y` may be left out."""
         schema, roles = self.schema, dict(self.schema.roles).values()
         table = table.complete([*schema.coordinates, *schema.covariates, schema.value, *roles])
         return table, self.arguments(table)
@@ -188,4 +197,4 @@ def load(path: Path, model: str | None = None) -> Adapter:
         metadata = {"command": "", "notes": [], "warnings": [], "extra": {}}
     notes = [*metadata["notes"], *posterior.notes]
     run_log().earlier.append(RunLog(metadata["command"], notes, metadata["warnings"]))
-    return commands_of(posterior.kind).adapter(posterior, metadata["extra"])
+    return commands_of(posterior.kind).adapter.of(posterior, metadata["extra"])

@@ -12,6 +12,7 @@ from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Picture, Section
 
 MAPS = "drawing.prediction:view_figure"
+_DRAWN = "median", "lower", "upper", "exceedance"
 _MOST_KEPT = 1_000_000
 _FEWEST_FOR_A_MAP = 500  # fewer targets would be a scatter of dots
 _PIXELS = 600
@@ -66,19 +67,22 @@ def mapped(
 def prediction_section(
     fitted: Adapter, asked: Mapping[str, Any], made: Preview | None = None, *, fade: bool = True
 ) -> Section:
-    """Maps, or curves unless there are two coordinates, of the last quantity that was `asked` for.
+    """Maps, or curves unless there are two coordinates, of what was `asked` for.
 
     `made` are predictions at hand. `fade` suits a bounding box, but not a region the user chose.
     """
     from tfield_jax.core.overview import Overview
 
     predictor, spread, posterior = fitted.predictor(**asked), asked["spread"], fitted.posterior
-    *_, (suffix, schema) = fitted.quantities(asked).items()
+    pictured = fitted.pictured(asked)
+    schema, labels = next(iter(pictured.values())), [each.label for each in pictured.values()]
     subject = "the underlying field" if asked.get("latent") else "a new measurement"
-    overview = Overview(schema, spread.level, posterior.x, fitted.observed, subject)
+    overview = Overview(schema, spread.level, posterior.x, fitted.observed, subject, labels)
 
     def own(columns: Columns) -> Columns:
-        return {n.removesuffix(suffix): v for n, v in columns.items() if n.endswith(suffix)}
+        names = [name for name in _DRAWN if all(name + end in columns for end in pictured)]
+        each = {name: [columns[name + end] for end in pictured] for name in names}
+        return {n: np.column_stack(v) if len(v) > 1 else v[0] for n, v in each.items()}
 
     if len(schema.coordinates) > 2:
         view = overview.over_data(

@@ -39,8 +39,9 @@ def simulate(
         for suffix, quantity in quantities.items()
         for number in range(1, draws + 1)
     }
-    *_, shown = quantities.values()
-    title = f"Simulations of {shown.label}"
+    pictured = fitted.pictured(given)
+    *_, shown = pictured.values()
+    title = f"Simulations of {', '.join(each.label for each in pictured.values())}"
 
     targets, draw = fitted.sampler(request, **given)
     tabled = output is not None and not is_picture(output)
@@ -57,7 +58,9 @@ def simulate(
         write_results(output, targets, compute, shown, title, units)
         return Summary(*tally.summary(quantities, level)) + wrote(output)
     tally.add(fields)
-    drawn = Summary([draws_section(x, fields[..., -1], shown, fitted.posterior.x)])
+    layers = dict(zip(quantities, np.moveaxis(fields, 2, 0), strict=True))
+    each = [draws_section(x, layers[end], own, fitted.posterior.x) for end, own in pictured.items()]
+    drawn = Summary([replace(each[0], pictures=[one for part in each for one in part.pictures])])
     return deliver(drawn + Summary(*tally.summary(quantities, level)), output, title)
 
 

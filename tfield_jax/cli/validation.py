@@ -12,10 +12,11 @@ from tfield_jax.core.description import TextTable
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
-    from tfield_jax.analysis.validation import Validation
+    from tfield_jax.analysis.validation import Validation, Validations
     from tfield_jax.core.posterior import Posterior
 
 FIGURE = "drawing.validation:validation_figure"
+FIGURES = "drawing.validation:validations_figure"
 _SCHEMES = (
     "What to hold out: leave-one-out, k-fold, blocks (spatial), gaps (as wide as the map's) or "
     "(wishart) years."
@@ -42,12 +43,17 @@ class Trial:
 
 
 def validation_summary(
-    validation: "Validation", quantity: str, title: str = "Validation"
+    validation: "Validation | Validations", quantity: str, title: str = "Validation"
 ) -> Summary:
     """The verdict, the scores and their figure."""
+    from tfield_jax.analysis.validation import Validations
     from tfield_jax.analysis.validation.result import CAPTION, SCORES
 
     values = validation.summary()
+    if isinstance(validation, Validations):
+        picture = Picture.of(CAPTION, FIGURES, validation.panels())
+        told = [validation.description], [validation.table()], [picture], f"{validation.verdict}."
+        return Summary([Section(title, *told)], values)
     shown = values | {"coverage": f"{validation.coverage:.1%}"}
     scores = TextTable(list(SCORES.values()), [[shown[name] for name in SCORES]])
     cases = validation.cases

@@ -35,9 +35,9 @@ class Holdout(abc.ABC):
         return False
 
     @property
-    def outputs(self) -> tuple[str, ...]:
-        """The names of the outputs that are scored apart, if there are several."""
-        return ()
+    def outputs(self) -> dict[str, str]:
+        """The labels of the outputs that are scored apart, by name, if there are several."""
+        return {}
 
     def map_cells(self) -> np.ndarray | None:
         """Points spread over the area that a map would fill, like `places`; None if it has none."""

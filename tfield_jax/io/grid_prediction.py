@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
@@ -15,14 +16,17 @@ from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
+from tfield_jax.distributions.outputs import Outputs
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.interpolation import Interpolation, lattice_worth_interpolating
 from tfield_jax.io.grids.netcdf import dataset_grid
 from tfield_jax.io.read import read_grid
 from tfield_jax.io.slices import Slice
 from tfield_jax.io.tables.model_columns import model_arguments
+from tfield_jax.io.tables.names import split_unit
 from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import aligned
+from tfield_jax.models.field.cokriging import CoPosterior
 
 if TYPE_CHECKING:
     import xarray
@@ -34,10 +38,22 @@ _OF_QUADRATURE = 5e-3  # a warped mean and sd are no smoother than this share of
 _FEW, _ALWAYS_FIT, _MOST_NUMBERS_AT_ONCE = 2**10, 2**17, 2**23
 
 
+def suffixes_of(outputs: Sequence[str]) -> list[str]:
+    """What tells each output's columns apart, as in median_zinc. Every file format takes these."""
+    plain = ["_" + re.sub(r"\W+", "_", split_unit(name)[0]).strip("_") for name in outputs]
+    return [end if plain.count(end) == 1 else f"{end}_{at + 1}" for at, end in enumerate(plain)]
+
+
 def distribution_columns(
     distribution: Distribution, level: float, exceed: float | None = None
 ) -> dict[str, np.ndarray]:
     """The columns of every model's predictions. A moment that does not exist is left out."""
+    if isinstance(distribution, Outputs):
+        return {
+            name + suffix: column
+            for suffix, one in zip(suffixes_of(distribution.names), distribution.each, strict=True)
+            for name, column in distribution_columns(one, level, exceed).items()
+        }
     lower, upper = distribution.interval(level)
     columns = {"median": distribution.median, "lower": lower, "upper": upper}
     located = np.isfinite(columns["median"])
@@ -113,6 +129,14 @@ def interpolating(
 
 def _allowed(columns: dict[str, np.ndarray], level: float, share: float) -> np.ndarray:
     """That share of the predictive scale, in each column's units."""
+    each: dict[str, dict[str, np.ndarray]] = {}
+    for name, column in columns.items():
+        kind, _, output = name.partition("_")
+        each.setdefault(output, {})[kind] = column
+    return np.concatenate([_allowed_in_one(own, level, share) for own in each.values()])
+
+
+def _allowed_in_one(columns: dict[str, np.ndarray], level: float, share: float) -> np.ndarray:
     width = (columns["upper"] - columns["lower"]) / (2 * NormalDist().inv_cdf((1 + level) / 2))
     sd = columns.get("sd", width)
     # At a floor, an interval may have no width.
@@ -151,6 +175,7 @@ def predict_grid(
 
     Returns:
         A dataset on the grid's coordinates, with the `units` and `crs` of the posterior's schema.
+        With several outputs, each name ends in its output's, as `median_zinc` does.
 
     Example:
         >>> tj.predict_grid(tj.krige(x, y), (5, 4))["median"].shape
@@ -185,6 +210,9 @@ def predict_grid(
         return posterior.predict(rows.matrix(schema.coordinates), **given, **options)
 
     units = dict.fromkeys(IN_DATA_UNITS, None if options.get("link") else schema.units)
+    if isinstance(posterior, CoPosterior):
+        each = zip(suffixes_of(posterior.outputs), posterior.outputs, strict=True)
+        units = {kind + end: posterior[name].schema.units for end, name in each for kind in units}
     columns = column_predictor(predict, level, exceed)
     named = posterior.labelled(coordinates=schema.coordinates)
     columns = interpolating(columns, named, level, options.get("tolerance"))

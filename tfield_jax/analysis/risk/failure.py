@@ -1,28 +1,29 @@
 """The failure probability R = Pr(Y(X) passes the limit), which is random because the field Y is."""
 
+import dataclasses
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from tfield_jax.analysis.risk.limit import FailureRegion
 from tfield_jax.analysis.risk.population import (
     REPLICATES,
     Population,
     population_of,
-    split,
     warn_of_extrapolation,
 )
 from tfield_jax.analysis.risk.proposals import propose_runs
+from tfield_jax.analysis.risk.responses import Responses, responses_of
 from tfield_jax.analysis.risk.result import FailureRisk
 from tfield_jax.analysis.risk.shares import Doubtful, Tallies, pointwise_shares, with_sampling_error
 from tfield_jax.core import limits
 from tfield_jax.core.distribution import checked_probability
-from tfield_jax.core.errors import note, warn
+from tfield_jax.core.errors import TFieldWarning, note, warn
 from tfield_jax.core.inputs import checked_count
+from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
-from tfield_jax.models.field import AnyFieldPosterior
-from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import under_transform
 from tfield_jax.solvers.batching import in_chunks
@@ -33,7 +34,7 @@ _CHUNK = 2**18  # inputs predicted at once
 
 @precise
 def mean_risk(
-    posterior: AnyFieldPosterior,
+    posterior: Posterior,
     inputs: Any,
     *,
     above: Any = None,
@@ -57,19 +58,18 @@ def mean_risk(
         >>> laws = [tj.analysis.laws.Normal(0.5, 0.1)] * 2
         >>> risk = tj.analysis.mean_risk(tj.krige(x, y), laws, above=1.5)
     """
-    posterior = AnyFieldPosterior.require(posterior, "mean_risk")
-    limit = FailureRegion.of(posterior, below, above)
-    population = population_of(posterior, inputs, _checked_samples(samples), seed)
-    return population.weights @ _chances(posterior, population.values, limit, latent)
+    responses = responses_of(posterior, below, above, latent, "mean_risk")
+    population = population_of(responses.data, inputs, _checked_samples(samples), seed)
+    return population.weights @ _in_chunks(responses.chances, population.values)
 
 
 @precise
 def failure_risk(
-    posterior: AnyFieldPosterior,
+    posterior: Posterior,
     inputs: Any,
     *,
-    above: float | None = None,
-    below: float | None = None,
+    above: Any = None,
+    below: Any = None,
     level: float = 0.9,
     runs: int = 0,
     latent: bool = True,
@@ -85,6 +85,8 @@ def failure_risk(
         inputs: A law for each of the model's coordinates and covariates, as a dict by name or a
             list in order; a number holds that input fixed. Or a sample of inputs, a row each.
         above, below: A part fails above or below this value; with both, outside the band.
+            For several outputs, each is a dict by name, or a list with None for no limit. A part
+            then fails if any limit is passed.
         level: The probability of the intervals.
         runs: How many next runs to propose.
         latent: Judge the response itself. False judges a noisy measurement of it.
@@ -95,39 +97,54 @@ def failure_risk(
         seed: The same seed gives the same result.
 
     Returns:
-        The risk's `mean`, its interval from `lower` to `upper`, and any proposed `runs`.
+        The risk's `mean`, its interval from `lower` to `upper`, and any proposed `runs`. With
+        limits on several outputs, `responses` holds each one's own risk, by name.
 
     Example:
         >>> laws = [tj.analysis.laws.Uniform(0, 1)] * 2
         >>> risk = tj.failure_risk(tj.krige(x, y), laws, above=1.5, samples=8192, joint_points=64)
     """
     require_host("failure_risk", "Inside them, use analysis.mean_risk, which is its mean.")
-    posterior = AnyFieldPosterior.require(posterior, "failure_risk")
-    limit, runs = FailureRegion.of(posterior, below, above), checked_count(runs, "runs", 0)
-    level = float(checked_probability(level, "level", ends=False))
+    responses = responses_of(posterior, below, above, latent, "failure_risk")
+    runs, level = checked_count(runs, "runs", 0), checked_probability(level, "level", ends=False)
     draws, joint_points = checked_count(draws, "draws"), checked_count(joint_points, "joint_points")
     limits.DRAWS.check(draws, "draws")
     limits.PROPOSED_RUNS.check(runs, "runs")
-    population = population_of(posterior, inputs, _checked_samples(samples), seed)
-    warn_of_extrapolation(posterior, population)
+    population = population_of(responses.data, inputs, _checked_samples(samples), seed)
+    warn_of_extrapolation(responses.data, population)
+    settings = population, float(level), joint_points, draws, seed
+    risk = _risk(responses, runs, *settings)
+    with warnings.catch_warnings(action="ignore", category=TFieldWarning):  # `resolved` tells
+        each = {name: _risk(one, 0, *settings) for name, one in responses.each().items()}
+    return dataclasses.replace(risk, responses=each) if each else risk
+
+
+def _risk(
+    responses: Responses,
+    runs: int,
+    population: Population,
+    level: float,
+    joint_points: int,
+    draws: int,
+    seed: int,
+) -> FailureRisk:
     # The rule of three: a region that n points all miss has a probability below 3/n.
     resolution = max(_FEWEST_FAILURES, -np.log((1 - level) / 2)) * population.weights.max()
     random = np.random.default_rng([seed, 1])
     if len(population.weights) > population.replicates:  # drawn from laws, not the user's rows
-        _, heaviest = max(posterior.members(), key=lambda pair: pair[0])
-        population = population.thinned(
-            _chances(heaviest, population.values, limit, latent), random
-        )
-    chances = _chances(posterior, population.values, limit, latent)
+        rough = _in_chunks(responses.rough_chances, population.values)
+        population = population.thinned(rough, random)
+    chances = _in_chunks(responses.chances, population.values)
 
-    doubtful = Doubtful.pick(population.weights, chances, joint_points, random)
+    count = responses.joint_points(joint_points)
+    doubtful = Doubtful.pick(population.weights, chances, count, random)
     candidates = population.values[doubtful.rows]
     mass = population.weights[doubtful.rows] * doubtful.stands_for
-    targets = _targets(posterior, candidates)
-    fields = posterior.draw_batches(jax.random.key(seed), draws, targets, latent)
-    batches = [doubtful.tally(population, chances, limit.fails(batch)) for batch in fields]
+    failures = responses.failures(jax.random.key(seed), draws, candidates)
+    batches = [doubtful.tally(population, chances, batch) for batch in failures]
     tallies = Tallies(*random.permutation(np.vstack(batches)).T)
-    proposed = candidates[propose_runs(posterior, targets, mass, limit, runs)]
+    points = responses.located(candidates).points
+    proposed = candidates[propose_runs(responses.plans, candidates, points, mass, runs)]
     if len(proposed) < runs:
         note(f"Proposed {len(proposed)} runs, not {runs}: there are no more distinct inputs.")
     return _summarised(
@@ -140,17 +157,7 @@ def _checked_samples(samples: int) -> int:
     return samples
 
 
-def _targets(posterior: AnyFieldPosterior, values: Array) -> FieldTargets:
-    """The tails of the inputs' laws may lie far from the data, and are no slip."""
-    return posterior.adaptation.located(posterior.data.locate(*split(posterior, values)))
-
-
-def _chances(
-    posterior: AnyFieldPosterior, values: Array, limit: FailureRegion, latent: bool
-) -> Array:
-    def chances(part: Array) -> Array:
-        return limit.chance(posterior.predict_at(_targets(posterior, part), latent=latent))
-
+def _in_chunks(chances: Callable[[Array], Array], values: Array) -> Array:
     return chances(values) if under_transform() else in_chunks(chances, values, size=_CHUNK)
 
 

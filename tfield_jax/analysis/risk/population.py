@@ -9,7 +9,7 @@ from scipy import special
 from tfield_jax.analysis.laws import Law
 from tfield_jax.core import inputs as tables
 from tfield_jax.core.errors import InputError, listing, suggest, warn
-from tfield_jax.models.field import AnyFieldPosterior
+from tfield_jax.models.field.observations import Observations
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import as_real, is_concrete, xp
 from tfield_jax.numerics.quadrature import sobol
@@ -72,8 +72,7 @@ def _strata(rows: int, failing: float) -> Array:
     return np.unique((count * position).astype(int), return_index=True)[1]
 
 
-def _input_names(posterior: AnyFieldPosterior) -> list[str]:
-    data = posterior.data
+def _input_names(data: Observations) -> list[str]:
     if data.x.ndim != 2:
         raise InputError(
             f"Inputs must be rows of numbers, but the model's have shape {data.x.shape}."
@@ -84,15 +83,15 @@ def _input_names(posterior: AnyFieldPosterior) -> list[str]:
     ]
 
 
-def split(posterior: AnyFieldPosterior, values: Array) -> tuple[Array, Array]:
+def split(data: Observations, values: Array) -> tuple[Array, Array]:
     """Coordinates and covariates."""
-    dimension = posterior.x.shape[1]
-    return values[:, :dimension].astype(posterior.x.dtype), values[:, dimension:]
+    dimension = data.x.shape[1]
+    return values[:, :dimension].astype(data.x.dtype), values[:, dimension:]
 
 
-def population_of(posterior: AnyFieldPosterior, inputs: Any, samples: int, seed: int) -> Population:
+def population_of(data: Observations, inputs: Any, samples: int, seed: int) -> Population:
     """`inputs` is a law or a number for each input, by name or in order; or else a sample."""
-    names = _input_names(posterior)
+    names = _input_names(data)
     if isinstance(inputs, Law):
         inputs = [inputs]
     if isinstance(inputs, Mapping) and all(map(_is_law_or_number, inputs.values())):
@@ -108,7 +107,7 @@ def population_of(posterior: AnyFieldPosterior, inputs: Any, samples: int, seed:
                 f"Give one law or number for each of the model's {len(names)} inputs "
                 f"({listing(names, most=20)}); there are {len(inputs)}."
             )
-    return _from_sample(inputs, names, by_name=posterior.data.coordinate_names is not None)
+    return _from_sample(inputs, names, by_name=data.coordinate_names is not None)
 
 
 def _is_law_or_number(item: Any) -> bool:
@@ -174,11 +173,11 @@ def _from_sample(sample: Any, names: Sequence[str], *, by_name: bool) -> Populat
     return Population.of(names, values, np.ones((len(values), 1)))
 
 
-def warn_of_extrapolation(posterior: AnyFieldPosterior, population: Population) -> None:
+def warn_of_extrapolation(data: Observations, population: Population) -> None:
     """Warn if most inputs lie outside the data's range, taken with a margin of a twentieth."""
-    known, values = np.hstack([posterior.x, posterior.data.covariates]), population.values
-    if posterior.model.lonlat:
-        middle = posterior.data.frame.origin[0]  # type: ignore[union-attr]
+    known, values = np.hstack([data.x, data.covariates]), population.values
+    if data.lonlat:
+        middle = data.frame.origin[0]  # type: ignore[union-attr]
         known, values = known.copy(), values.copy()
         for table in (known, values):
             table[:, 0] = middle + (table[:, 0] - middle + 180) % 360 - 180

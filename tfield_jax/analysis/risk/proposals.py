@@ -5,39 +5,40 @@ inputs times the density of Yᵢ at the limit. A run at j then removes (Ca)ⱼ²
 variance, whatever the run's result. So runs can be chosen one after another, with no refit.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from tfield_jax.analysis.risk.limit import FailureRegion
-from tfield_jax.models.field import AnyFieldPosterior, FieldPosterior
-from tfield_jax.models.field.observations import FieldTargets
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 
 _VOTES = 12  # shared among the members of an averaged posterior, by weight
 _MOST_CANDIDATES = 1024
 
 
+def voters(weights: Sequence[Scalar] | Array, votes: int = _VOTES) -> list[tuple[int, int]]:
+    """The members that have a say, and how many votes each has."""
+    chosen = np.searchsorted(np.cumsum(weights), (np.arange(votes) + 0.5) / votes)
+    return list(zip(*np.unique(chosen, return_counts=True), strict=True))
+
+
 def propose_runs(
-    posterior: AnyFieldPosterior,
-    targets: FieldTargets,
+    plans_at: Callable[[Array, Array], list[tuple[float, "Plan"]]],
+    candidates: Array,
+    points: Array,
     mass: Array,
-    limit: FailureRegion,
     runs: int,
 ) -> Array:
-    """Which of the `targets` to run, where each stands for a share `mass` of the inputs."""
+    """Which `candidates` to run. Each lies at one of the `points` and stands for a share `mass`."""
     if runs == 0:
         return np.zeros(0, int)
     kept = np.arange(0, len(mass), -(-len(mass) // _MOST_CANDIDATES))
-    kept = kept[np.unique(targets.points[kept], axis=0, return_index=True)[1]]
-    weights, members = zip(*posterior.members(), strict=True)
-    voters = np.searchsorted(np.cumsum(weights), (np.arange(_VOTES) + 0.5) / _VOTES)
-    indices, votes = np.unique(voters, return_counts=True)
-    plans = [_Plan.of(members[i], targets.select(kept), mass[kept], limit) for i in indices]
+    kept = kept[np.unique(points[kept], axis=0, return_index=True)[1]]
+    votes, plans = zip(*plans_at(candidates[kept], mass[kept]), strict=True)
     chosen: list[int] = []
     for _ in range(min(runs, len(kept))):
-        gains = votes @ np.array([plan.gains() for plan in plans])
+        gains = np.array(votes) @ np.array([plan.gains() for plan in plans])
         gains[chosen] = -1
         chosen.append(int(gains.argmax()))
         for plan in plans:
@@ -46,7 +47,7 @@ def propose_runs(
 
 
 @dataclass
-class _Plan:
+class Plan:
     """What one member would still not know after the runs so far: C − learnt′·learnt."""
 
     covariance: Array
@@ -56,14 +57,10 @@ class _Plan:
     noise: float
 
     @classmethod
-    def of(
-        cls, member: FieldPosterior, targets: FieldTargets, mass: Array, limit: FailureRegion
-    ) -> Self:
-        joint = member.kriging.joint(targets, latent=True)
-        covariance, influence = joint.scale_matrix, mass * limit.sensitivity(joint.marginals)
-        rounding = 100 * np.finfo(covariance.dtype).eps
-        noise = float(member.scale**2 * (member.kriging.noise + rounding))
-        learnt = np.zeros((0, len(mass)))
+    def of(cls, covariance: Array, influence: Array, variance: Scalar, nugget: Scalar) -> Self:
+        """`influence` is a. A run's noise is `nugget` times the field's own `variance`."""
+        noise = float(variance * (nugget + 100 * np.finfo(covariance.dtype).eps))
+        learnt = np.zeros((0, len(influence)))
         return cls(covariance, learnt, covariance @ influence, covariance.diagonal() + noise, noise)
 
     def gains(self) -> Array:

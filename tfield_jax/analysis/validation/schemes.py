@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tfield_jax.analysis.validation.outputs import Validations
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, check_choice, listing, note
@@ -24,7 +25,7 @@ def validate(
     level: float = 0.95,
     seed: int = 0,
     **options: Any,
-) -> Validation:
+) -> Any:
     """Score a posterior's predictions of values that they were not shown.
 
     Cross-validation keeps the parameters as fitted to all the data; only a test set is free of
@@ -42,7 +43,8 @@ def validate(
         seed: Of the random folds.
 
     Returns:
-        Scores such as `rmse`, `crps` and `coverage`, with a `verdict` in a sentence.
+        Scores such as `rmse`, `crps` and `coverage`, with a `verdict` in a sentence. For several
+        outputs, a mapping with one such result for each, by name.
 
     Example:
         >>> check = tj.validate(tj.krige(x, y))
@@ -52,7 +54,6 @@ def validate(
     level = float(checked_probability(level, "level", ends=False))
     require_host("validate", "Inside them, score predict or leave_one_out with log_prob.")
     holdout = Posterior.require(posterior, "validate").holdout(level, seed)
-    label = posterior.schema.label
     if test:
         if scheme is not None:
             raise InputError("Give a test set or a cross-validation scheme, not both.")
@@ -60,13 +61,28 @@ def validate(
         if not len(cases.observed):
             raise InputError("The test set has no complete row to score.")
         description = f"A test set of {len(cases.observed):,} values."
-        return Validation("test", description, level, cases, holdout.discrete, label)
+        return _result(posterior, holdout, "test", description, cases)
     if options:
         raise InputError(f"Without a test set there is no use for: {listing(options)}.")
     scheme = scheme or _default_scheme(holdout)
     cases, held_out = _cross_validate(holdout, scheme, folds)
     description = f"{held_out}, with the parameters as fitted to all the data."
-    return Validation(scheme, description, level, cases, holdout.discrete, label)
+    return _result(posterior, holdout, scheme, description, cases)
+
+
+def _result(
+    posterior: Posterior, holdout: Holdout, scheme: str, description: str, cases: Cases
+) -> Validation | Validations:
+    def scored(cases: Cases, label: str) -> Validation:
+        return Validation(scheme, description, holdout.level, cases, holdout.discrete, label)
+
+    if not holdout.outputs:
+        return scored(cases, posterior.schema.label)
+    each = {
+        name: scored(cases.select(cases.output == at), label)
+        for at, (name, label) in enumerate(holdout.outputs.items())
+    }
+    return Validations({name: one for name, one in each.items() if one.count})
 
 
 def _default_scheme(holdout: Holdout) -> str:

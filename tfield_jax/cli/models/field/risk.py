@@ -1,5 +1,7 @@
 """`tfield risk`: the share of parts that fail."""
 
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, final
@@ -12,7 +14,9 @@ from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, write_sections, wrote
 from tfield_jax.cli.reading import read_options
 from tfield_jax.core import limits
-from tfield_jax.core.errors import InputError
+from tfield_jax.core.description import TextTable, percent
+from tfield_jax.core.errors import InputError, check_choice, listing
+from tfield_jax.report.content import Section
 
 Inputs = Annotated[
     Path,
@@ -30,10 +34,11 @@ Inputs = Annotated[
 class RiskFlags:
     """The keywords of `failure_risk`."""
 
-    above: Annotated[float | None, flag("NUMBER", "A part fails above this value.")] = None
+    above: Annotated[
+        str | None, flag("NUMBER", "A part fails above this. For several values: stress=400,sag=2.")
+    ] = None
     below: Annotated[
-        float | None,
-        flag("NUMBER", "A part fails below this value. With --above: outside the band."),
+        str | None, flag("NUMBER", "A part fails below this. With --above: outside the band.")
     ] = None
     level: options.Level = 0.9
     runs: Annotated[int, flag("N", "How many next runs to propose.", min=0)] = 5
@@ -74,16 +79,69 @@ def risk(
     schema = posterior.schema
     names = (*schema.coordinates, *schema.covariates)
     laws = read_inputs(inputs, names, read_options())
-    result = replace(tj.failure_risk(posterior, laws, **vars(study)), names=names)
-    sides = {"below": study.below, "above": study.above}
-    limit = " or ".join(f"{side} {edge:g}" for side, edge in sides.items() if edge is not None)
-    summary = Summary(risk_sections(result, f"{schema.label} is {limit}"), _values(result) | sides)
+    outputs = getattr(posterior, "outputs", ())
+    sides = {side: _limits(getattr(study, side), side, outputs) for side in ("below", "above")}
+    result = replace(tj.failure_risk(posterior, laws, **(vars(study) | sides)), names=names)
+    each = {name: {side: (sides[side] or {}).get(name) for side in sides} for name in outputs}
+    failures = {name: _in_words(name, own) for name, own in (each or {schema.label: sides}).items()}
+    sections = risk_sections(result, ", or ".join(filter(None, failures.values())))
+    values = _values(result) | sides
+    if outputs and result.responses:
+        sections.insert(1, _responses_section(result, failures))
+        values["responses"] = {name: _values(one) for name, one in result.responses.items()}
+    summary = Summary(sections, values)
     if runs_output:
         io.write_table(runs_output, dict(zip(result.names, result.runs.T, strict=True)))
     if output:
         write_sections(output, f"Failure risk of {schema.label}", summary.sections)
     files = [path for path in (output, runs_output) if path]
     return summary + wrote(*files) if files else summary
+
+
+def _limits(text: str | None, side: str, outputs: Sequence[str]) -> Any:
+    """One number; or for several outputs, a number for some of them by name."""
+    from tfield_jax.io.tables.names import matches
+
+    if text is None:
+        return None
+    if not outputs:
+        return _number(text, side)
+    found = re.findall(r"\s*([^=]+?)\s*=([^,]*)(?:,|$)", text)
+    if not found or not re.fullmatch(r"([^=]+=[^,=]*(,|$))+", text):
+        raise InputError(
+            f"The model has the values {listing(outputs, 20)}, so --{side} must name those that "
+            f"it limits, as in --{side} '{outputs[0]}=400'; not {text!r}."
+        )
+    limits = {}
+    for name, number in found:
+        [output, *_] = matches(name, outputs) or [name]
+        check_choice(output, outputs, "value named")
+        if output in limits:
+            raise InputError(f"--{side} names {output!r} twice.")
+        limits[output] = _number(number, side)
+    return limits
+
+
+def _number(text: str, side: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"--{side} takes a number, not {text!r}.") from None
+
+
+def _in_words(name: str, sides: Mapping[str, float | None]) -> str:
+    limit = " or ".join(f"{side} {edge:g}" for side, edge in sides.items() if edge is not None)
+    return limit and f"{name} is {limit}"
+
+
+def _responses_section(risk: "tj.analysis.FailureRisk", failures: Mapping[str, str]) -> Section:
+    level, rows = percent(risk.level), []
+    for name, one in risk.responses.items():
+        figures = [one.mean, one.lower] if one.resolved else ["unresolved", None]
+        rows.append([failures[name], *figures, one.upper])
+    table = TextTable(["Limit", "Mean", f"Lower ({level})", f"Upper ({level})"], rows)
+    words = "A part may pass several limits at once, so these can add up to more than the whole."
+    return Section("Each limit alone", [words], [table])
 
 
 def _values(result: "tj.analysis.FailureRisk") -> dict[str, Any]:

@@ -78,14 +78,12 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
 
 def _distinct(correlations: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Those of the structures that are present, if they differ."""
-    present = {
-        name: each for name, each in correlations.items() if (each == each).sum() > len(each)
-    }
+    present = {name: each for name, each in correlations.items() if each.any()}
     if "long range" not in present:
         present = {name.replace("short range", "field"): each for name, each in present.items()}
     whole = present["in all"]
     return (
         present
-        if any(np.nanmax(abs(each - whole)) > 0.005 for each in present.values())
+        if any(np.max(abs(each - whole)) > 0.005 for each in present.values())
         else {"in all": whole}
     )

@@ -37,8 +37,9 @@ class OutputsHoldout(Holdout):
         return True
 
     @property
-    def outputs(self) -> tuple[str, ...]:
-        return self.mixture.data.names if self.only is None else ()
+    def outputs(self) -> dict[str, str]:
+        names = self.mixture.data.names if self.only is None else ()
+        return {name: self.posterior[name].schema.label for name in names}
 
     @property
     def _chosen(self) -> list[int]:

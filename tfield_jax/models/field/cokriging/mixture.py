@@ -85,12 +85,6 @@ class Mixture(eqx.Module):
     def clipped_transform(self, output: int) -> Transform | None:
         return self.alone[output].clipped_transform if self.alone else self.transforms[output]
 
-    def in_data_units(self, fields: Float[Array, "*draws outputs"]) -> list[Array]:
-        each = enumerate(map(self.clipped_transform, range(len(self.df))))
-        return [
-            fields[..., at] if way is None else way.inverse(fields[..., at]) for at, way in each
-        ]
-
     def marginals(
         self, targets: CoTargets, latent: bool, outputs: tuple[int, ...]
     ) -> tuple[Float[Array, "members targets outputs"], Float[Array, "members targets outputs"]]:
@@ -105,6 +99,18 @@ class Mixture(eqx.Module):
             each = functools.partial(_compiled_marginals, self.forms, self.data, latent, outputs)
             both = map_batches(each, places, targets.sample, width=cells)
         return both[0].swapaxes(0, 1), both[1].swapaxes(0, 1)
+
+    def error_correlations(
+        self, targets: CoTargets, latent: bool, outputs: tuple[int, ...]
+    ) -> Float[Array, "targets outputs outputs"]:
+        """Between the outputs at each target, on average over the members."""
+
+        def mean(places: FieldTargets, sample: Array) -> Array:
+            given = self.data, places, sample, latent, outputs
+            return map_rows(lambda form: _correlation(form.at_each(*given)), self.forms).mean(0)
+
+        places, cells = FieldTargets(*targets.places[:3]), self.forms.residuals.shape[-1]
+        return in_chunks(mean, places, targets.sample, size=1 + _NUMBERS_AT_ONCE // cells)
 
     def predictions(
         self, targets: CoTargets, latent: bool, outputs: tuple[int, ...] | None = None
@@ -139,19 +145,20 @@ class Mixture(eqx.Module):
         return transformed(t or StudentT(df, loc[0], scale[0]), self.clipped_transform(output))
 
     def correlations(self) -> dict[str, Float[Array, "outputs outputs"]]:
-        """Between the outputs, in all and in each structure. An absent structure gives NaN."""
+        """Between the outputs, in all and in each structure. An absent structure gives 0."""
         loadings = self.forms.loadings
         shares = loadings.structures.shares.sum(axis=-1)
         each = xp.einsum("...itk,...jtk,...tk->t...ij", loadings.each, loadings.each, shares)
         named = {"in all": each.sum(axis=0), "noise": each[NOISE]}
         named |= {"short range": each[SHORT], "long range": each[LONG]}
+        return {name: _correlation(each).mean(axis=-3) for name, each in named.items()}
 
-        def correlation(matrices: Array) -> Array:
-            sd = xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
-            with np.errstate(invalid="ignore"):
-                return (matrices / sd[..., None] / sd[..., None, :]).mean(axis=-3)
 
-        return {name: correlation(matrices) for name, matrices in named.items()}
+def _correlation(matrices: Array) -> Array:
+    """It is 0 beside an entry that does not vary."""
+    sd = safe_sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
+    units = (sd > 0) / xp.where(sd > 0, sd, 1)
+    return xp.clip(matrices * units[..., None] * units[..., None, :], -1, 1)
 
 
 def _marginals(

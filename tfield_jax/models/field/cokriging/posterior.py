@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self, final
+from typing import Any, NoReturn, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -12,6 +12,7 @@ from tfield_jax.core import inputs, limits
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, check_choice, listing
+from tfield_jax.core.overview import Overview
 from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
@@ -23,6 +24,8 @@ from tfield_jax.models.field.cokriging.mixture import Mixture
 from tfield_jax.models.field.cokriging.prior import CoFieldPrior
 from tfield_jax.models.field.cokriging.samples import CoTargets, Samples
 from tfield_jax.models.field.cokriging.simulation import drawn
+from tfield_jax.models.field.cokriging.updating import with_rows
+from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.simulation import Method
 from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
@@ -80,6 +83,13 @@ class CoPosterior(Posterior[CoTargets]):
     @property
     def columns(self) -> dict[str, Array]:
         return dict(zip(self.schema.covariates, self.data.sites.columns.values(), strict=True))
+
+    @property
+    def observed(self) -> Float[Array, "rows outputs"]:
+        return self.y
+
+    def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
+        return self.data.sites.read(x, covariates, self.schema.crs)[0]
 
     @property
     def is_single(self) -> bool:
@@ -157,17 +167,7 @@ class CoPosterior(Posterior[CoTargets]):
     def sampler(
         self, key: Key, draws: int, *, latent: bool = False, method: Method = "auto"
     ) -> Callable[[CoTargets], Float[Array, "draws targets outputs"]]:
-        key, draws = inputs.as_key(key), inputs.checked_count(draws, "draws")
-
-        @precise
-        def sample(targets: CoTargets) -> Array:
-            if is_concrete(count := targets.sample.size):
-                limits.SIMULATED_VALUES.check(draws * count, f"{draws:,} draws of {count:,} values")
-            fields = drawn(self.mixture, key, draws, targets, latent, method)
-            each = self.mixture.in_data_units(fields)
-            return xp.stack([targets.places.blanked(one) for one in each], axis=-1)
-
-        return sample
+        return _sampler(self.mixture, key, draws, latent, method, tuple(range(len(self.outputs))))
 
     def simulate(
         self,
@@ -206,15 +206,52 @@ class CoPosterior(Posterior[CoTargets]):
     def without_cells(self, rows: Any, outputs: Any) -> Self:
         """`without`, for some of the outputs alone."""
         require_host("without", "Inside them, condition on values with NaN in those rows.")
-        y, record = np.array(self.y), self.data.record()
-        y[np.asarray(rows) if np.size(rows) else [], outputs] = np.nan
+        y = np.array(self.y)
+        y[rows if isinstance(rows, slice) or np.size(rows) else [], outputs] = np.nan
         kept = np.flatnonzero(~np.isnan(y).all(axis=1))
-        return self._given(self.data.record(kept) | {"y": y[kept], "order": record["order"]})
+        return self._given(self.data.record(kept) | {"y": y[kept]})
 
-    def _given(self, data: dict[str, Any]) -> Self:
-        """The same kernels and choices, for the record of other data."""
-        other = self.from_own_record(self.own_record() | {"data": data})
-        return other.labelled(**vars(self.schema))
+    @precise
+    def update(
+        self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
+    ) -> Self:
+        """The posterior with more data and the same kernels, as if conditioned on all the rows.
+
+        There is no new search, but the cells are factorised afresh. Values that fill the empty
+        cells of a row, at its very place, join that sample.
+
+        Args:
+            x, y: The new rows, or one point and its values; NaN where an output was not measured.
+                A data frame's outputs are taken by name, and it may lack some.
+            covariates, error_variances: As for `condition`.
+
+        Returns:
+            A new posterior. This one is unchanged.
+
+        Example:
+            >>> posterior = tj.Field("matern32").condition(x, {"a": y, "b": y + x[:, 0]})
+            >>> posterior = posterior.update([[0.5, 0.5]], {"b": [1.2]})
+        """
+        require_host("Updating several outputs", "Inside them, condition on all the rows.")
+        x, covariates = self.data.sites.read(x, covariates, self.schema.crs)
+        return self._given(*with_rows(self.mixture, x, y, covariates, error_variances))
+
+    def _given(self, data: dict[str, Any], bounds: Sequence[Limits] = ()) -> Self:
+        """The same kernels and choices, for the record of other data and any other limits."""
+        record = self.own_record() | {"data": data}
+        for each, own in zip(record["alone"], bounds, strict=False):
+            each["choices"]["limits"] = own._asdict()
+        return self.from_own_record(record).labelled(**vars(self.schema))
+
+    def sample_paths(self, *_: Any, **__: Any) -> NoReturn:
+        """Several outputs have no paths."""
+        raise InputError(
+            "sample_paths is for one output. For joint draws of several, use simulate."
+        )
+
+    def _overview(self, level: float, **options: Any) -> Overview:
+        labels = [self[name].schema.label for name in self.outputs]
+        return dataclasses.replace(super()._overview(level, **options), labels=labels)
 
     def holdout(self, level: float, seed: int) -> OutputsHoldout:
         return OutputsHoldout(self, level, seed, self.mixture, None)
@@ -268,6 +305,13 @@ class OutputPosterior(Posterior[CoTargets]):
         return {name: column[self._rows] for name, column in self.whole.columns.items()}
 
     @property
+    def observed(self) -> Float[Array, " rows"]:
+        return self.y
+
+    def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
+        return self.whole.coordinates_of(x, covariates)
+
+    @property
     def _rows(self) -> Any:
         observed = self.whole.data.observed[..., self.output]
         return np.flatnonzero(observed) if is_concrete(observed) and observed.ndim == 1 else ...
@@ -289,13 +333,17 @@ class OutputPosterior(Posterior[CoTargets]):
         """This output's column of the whole posterior's `predict`."""
         return self.predict_at(self.targets(x, covariates=covariates), latent=latent)
 
-    def sampler(self, key: Key, draws: int, **options: Any) -> Callable[[CoTargets], Array]:
-        sample = self.whole.sampler(key, draws, **options)
-        return lambda targets: sample(targets)[..., self.output]
+    def sampler(
+        self, key: Key, draws: int, *, latent: bool = False, method: Method = "auto"
+    ) -> Callable[[CoTargets], Float[Array, "draws targets"]]:
+        sample = _sampler(self.whole.mixture, key, draws, latent, method, (self.output,))
+        return lambda targets: sample(targets)[..., 0]
 
-    def simulate(self, key: Key, x: Data, **options: Any) -> Float[Array, "draws targets"]:
-        """This output's part of the whole posterior's `simulate`."""
-        return self.whole.simulate(key, x, **options)[..., self.output]
+    def simulate(
+        self, key: Key, x: Data, *, draws: int = 1, covariates: Data = None, **options: Any
+    ) -> Float[Array, "draws targets"]:
+        """As the whole posterior's `simulate`, for this output alone."""
+        return self.sampler(key, draws, **options)(self.targets(x, covariates=covariates))
 
     def without(self, rows: Any) -> Self:
         require_host("without", "Inside them, condition on values with NaN in those rows.")
@@ -318,3 +366,21 @@ class OutputPosterior(Posterior[CoTargets]):
         if not isinstance(whole, CoPosterior):
             raise InputError("One output needs the posterior of all of them.")
         return whole[record["output"]]  # type: ignore[return-value]
+
+
+def _sampler(
+    mixture: Mixture, key: Key, draws: int, latent: bool, method: Method, outputs: tuple[int, ...]
+) -> Callable[[CoTargets], Float[Array, "draws targets outputs"]]:
+    key, draws = inputs.as_key(key), inputs.checked_count(draws, "draws")
+
+    @precise
+    def sample(targets: CoTargets) -> Array:
+        if is_concrete(count := targets.sample.size):
+            limits.SIMULATED_VALUES.check(draws * count, f"{draws:,} draws of {count:,} values")
+        fields, each = drawn(mixture, key, draws, targets, latent, method, outputs), []
+        for at, transform in enumerate(map(mixture.clipped_transform, outputs)):
+            own = fields[..., at] if transform is None else transform.inverse(fields[..., at])
+            each.append(targets.places.blanked(own))
+        return xp.stack(each, axis=-1)
+
+    return sample

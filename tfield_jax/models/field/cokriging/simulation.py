@@ -20,28 +20,39 @@ from tfield_jax.numerics.dispatch import normals
 
 
 def drawn(
-    mixture: Mixture, key: Key, draws: int, targets: CoTargets, latent: bool, method: Method
+    mixture: Mixture,
+    key: Key,
+    draws: int,
+    targets: CoTargets,
+    latent: bool,
+    method: Method,
+    outputs: tuple[int, ...],
 ) -> Float[Array, "draws targets outputs"]:
     """Normal errors, scaled so that each output follows its own t, and adapted as it is."""
-    outputs, count = len(mixture.df), targets.sample.shape[0]
     kernels = row_of(mixture.forms.loadings.structures, 0).kernels
     rough = next((each for each in map(ordinary, kernels) if not each.has_spectrum), None)
-    method = choose_method(method, rough or ordinary(kernels[0]), count * outputs)
+    method = choose_method(
+        method, rough or ordinary(kernels[0]), targets.sample.shape[0] * len(outputs)
+    )
     member_key, scale_key, error_key = jax.random.split(key, 3)
     members = to_host(jax.random.randint(member_key, (draws,), 0, mixture.size))
-    draw = spectral_errors if method == "spectral" else _exact_errors
     places = FieldTargets(*targets.places[:3])
-    errors = draw(mixture.forms, mixture.data, error_key, members, places, targets.sample, latent)
+    given = mixture.forms, mixture.data, error_key, members, places, targets.sample, latent
+    if method == "spectral":
+        errors = spectral_errors(*given)[..., outputs]
+    else:
+        errors = _exact_errors(*given, outputs)
     scales = to_host(_scales(scale_key, mixture.df, draws))
-    loc, scale = mixture.marginals(targets, latent, tuple(range(outputs)))
+    loc, scale = mixture.marginals(targets, latent, outputs)
     fields = []
-    for at, own in enumerate(targets.each):
-        centre, spread, shared = mixture.adapted(at, loc[..., at], scale[..., at], own)
+    for at, output in enumerate(outputs):
+        own = targets.each[output]
+        centre, spread, shared = mixture.adapted(output, loc[..., at], scale[..., at], own)
         error = spread * errors[..., at]
         for stream, part in enumerate(shared):
             part = take(xp.broadcast_to(part, centre.shape), members)
-            error = error + normals(scale_key, (draws, 1), stream, at) * part
-        fields.append(take(centre, members) + scales[:, at, None] * error)
+            error = error + normals(scale_key, (draws, 1), stream, output) * part
+        fields.append(take(centre, members) + scales[:, output, None] * error)
     return xp.stack(fields, axis=-1)
 
 
@@ -61,12 +72,13 @@ def _exact_errors(
     places: FieldTargets,
     sample: Array,
     latent: bool,
+    outputs: tuple[int, ...],
 ) -> Float[Array, "draws targets outputs"]:
     """Each from its member's joint covariance. The host skips the draws of the other members."""
-    standard, size = normals(key, (len(members), sample.size), 0), len(forms.df)
+    standard, size = normals(key, (len(members), len(outputs) * len(sample)), 0), len(forms.df)
 
     def root(form: Cokriging) -> Array:
-        return to_host(covariance_root(form.joint(data, places, sample, latent))[0])
+        return to_host(covariance_root(form.joint(data, places, sample, latent, outputs))[0])
 
     def add(errors: Array, member: Array) -> tuple[Array, None]:
         own = standard @ root(row_of(forms, member)).T
@@ -81,4 +93,4 @@ def _exact_errors(
                 own = members == member
                 errors[own] = standard[own] @ root(row_of(forms, member)).T
                 advance(own.sum())
-    return errors.reshape(len(members), *sample.shape[::-1]).swapaxes(1, 2)
+    return errors.reshape(len(members), len(outputs), len(sample)).swapaxes(1, 2)

@@ -169,11 +169,38 @@ class Cokriging(eqx.Module):
             variances.append(xp.maximum(left, 0) + of_mean + self.known[output] * (not latent))
         return xp.stack(locs, axis=1), safe_sqrt(xp.stack(variances, axis=1))
 
+    def at_each(
+        self,
+        data: Samples,
+        targets: FieldTargets,
+        sample: Array,
+        latent: bool,
+        outputs: Sequence[int],
+    ) -> Float[Array, "targets outputs outputs"]:
+        """The scale matrix of the outputs at each target alone."""
+        diagonals = self.loadings.structures.diagonals(targets.points)
+        noise = noise_of(data, sample, latent)
+        parts = zip(*self.projections(data, targets, sample, latent, outputs), strict=True)
+        _, whitened, unexplained = (xp.stack(part, axis=1) for part in parts)
+
+        def whole(a: int, b: int) -> Array:
+            shared = (sample[:, a] == sample[:, b]) * noise[:, b]
+            known = self.known[a] * (a == b and not latent)
+            return combined(self.loadings.weights(a, b), diagonals, shared) + known
+
+        matrices = xp.stack([xp.stack([whole(a, b) for b in outputs], 1) for a in outputs], 1)
+        return matrices - whitened @ whitened.mT + unexplained @ self.covariance @ unexplained.mT
+
     def joint(
-        self, data: Samples, targets: FieldTargets, sample: Array, latent: bool
+        self,
+        data: Samples,
+        targets: FieldTargets,
+        sample: Array,
+        latent: bool,
+        outputs: Sequence[int],
     ) -> Float[Array, "entries entries"]:
         """The scale matrix, output after output."""
-        outputs, count = range(len(self.df)), len(sample)
+        count, known = len(sample), take(self.known, np.array(outputs))
         kernels = self.loadings.structures.correlations(targets.points, targets.points)
         noise = noise_of(data, sample, latent)
         label = xp.where(sample == NO_SAMPLE, NO_SAMPLE - np.arange(count)[:, None], sample)
@@ -186,7 +213,7 @@ class Cokriging(eqx.Module):
         _, whitened, unexplained = map(xp.concatenate, parts)
         matrix = xp.block([[block(a, b) for b in outputs] for a in outputs]) - whitened @ whitened.T
         # The first term lifts a variance that rounding has left just below zero.
-        extra = xp.maximum(-xp.diagonal(matrix), 0) + xp.repeat(self.known, count) * (not latent)
+        extra = xp.maximum(-xp.diagonal(matrix), 0) + xp.repeat(known, count) * (not latent)
         return matrix + xp.diag(extra) + unexplained @ self.covariance @ unexplained.T
 
     def precision_parts(self) -> tuple[Array, Array]:
