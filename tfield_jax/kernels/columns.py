@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar, final
 
 import equinox as eqx
@@ -12,8 +12,9 @@ import numpy as np
 from tfield_jax.core.errors import InputError, listing, suggest
 from tfield_jax.core.inputs import Names
 from tfield_jax.core.parameters import converted
-from tfield_jax.kernels.base import Kernel
+from tfield_jax.kernels.base import Combination, Kernel
 from tfield_jax.kernels.features import Features, Planes, map_parts
+from tfield_jax.kernels.radial import Radial
 from tfield_jax.kernels.spectra import Seed, Waves
 from tfield_jax.numerics.arrays import Array, Converted, Scalar
 
@@ -169,6 +170,22 @@ def with_columns_found(tree: T, names: Names, lonlat: bool) -> T:
     if not any(map(_chooses, jax.tree.leaves(tree, is_leaf=_chooses))):
         return tree
     return jax.tree.map(found, tree, is_leaf=_chooses)
+
+
+def with_own_lengths(kernel: Kernel, units: Sequence[Hashable]) -> Kernel:
+    """An equal kernel, in which a length-scale for columns in unlike `units` is one for each."""
+    if len(set(units)) < 2:
+        return kernel
+    if isinstance(kernel, Combination):
+        left, right = (with_own_lengths(part, units) for part in (kernel.left, kernel.right))
+        return dataclasses.replace(kernel, left=left, right=right)
+    if isinstance(kernel, OnColumns):
+        inner = with_own_lengths(kernel.kernel, [units[each] for each in kernel._positions])
+        return dataclasses.replace(kernel, kernel=inner)
+    if isinstance(kernel, Radial) and kernel.is_isotropic:
+        lengths = kernel.length_scale * np.ones(len(units))
+        return eqx.tree_at(lambda radial: radial.length_scale, kernel, lengths)
+    return kernel
 
 
 def _chooses(node: Any) -> bool:

@@ -1,12 +1,10 @@
 """Kernels of the scaled distance r = d/ℓ."""
 
 import abc
-import dataclasses
 import math
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +13,7 @@ from scipy.spatial.distance import cdist
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.parameters import Domain, find_parameters, parameter, require_positive
 from tfield_jax.core.precision import precise, refuse_derivative
-from tfield_jax.kernels.base import Combination, Kernel, as_table
+from tfield_jax.kernels.base import Kernel, as_table
 from tfield_jax.kernels.spectra import Radii, Seed, Waves, drawn_waves, isotropic_waves
 from tfield_jax.numerics.arrays import Array, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import CACHED_NUMBERS, host_may_compute, is_concrete, xp
@@ -236,13 +234,3 @@ def rotation(azimuth: Any = None, dip: Any = None, twist: Any = None) -> Array:
         axes = turn(azimuth, 0, 1) @ np.eye(3)[[1, 0, 2]]
     axes = axes if dip is None else axes @ turn(dip, 0, 2)
     return axes if twist is None else axes @ turn(twist, 1, 0)
-
-
-def with_own_lengths(kernel: Kernel, axes: int) -> Kernel:
-    """An equal kernel, in which a single length-scale has become one for each axis."""
-    if isinstance(kernel, Combination):
-        left, right = (with_own_lengths(part, axes) for part in (kernel.left, kernel.right))
-        return dataclasses.replace(kernel, left=left, right=right)
-    if isinstance(kernel, Radial) and kernel.is_isotropic:
-        return eqx.tree_at(lambda k: k.length_scale, kernel, kernel.length_scale * np.ones(axes))
-    return kernel

@@ -118,9 +118,12 @@ class Observations(Module):
 
     @property
     def columns(self) -> dict[str, Array]:
-        """The covariates by name, with words as words."""
-        columns = dict(zip(self._names, self.covariates.T, strict=True))
-        design = self.encoding.design if is_concrete(self.covariates) else None
+        return self.by_name(self.covariates)
+
+    def by_name(self, covariates: Array) -> dict[str, Array]:
+        """Rows of covariates as named columns, with words as words."""
+        columns = dict(zip(self._names, covariates.T, strict=True))
+        design = self.encoding.design if is_concrete(covariates) else None
         words = design.words if design else {}
         return columns | {n: np.array(words[n])[columns[n].astype(int)] for n in words}
 

@@ -11,8 +11,7 @@ from tfield_jax.core.encoding import Inputs
 from tfield_jax.core.errors import InputError, row_name, rows_named, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend, term_names
-from tfield_jax.kernels.columns import with_columns_found
-from tfield_jax.kernels.radial import with_own_lengths
+from tfield_jax.kernels.columns import with_columns_found, with_own_lengths
 from tfield_jax.models.field.observations import Observations, coordinates_of
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.readings import Readings
@@ -42,10 +41,8 @@ def observe(
         field = dataclasses.replace(field, lonlat=True)
     count = len(given.x)
     weights = np.ones(count) if error_variances is None else error_variances
-    y, weights = (
-        inputs.as_vector(y, "y", count),
-        inputs.as_vector(weights, "error_variances", count),
-    )
+    y = inputs.as_vector(y, "y", count)
+    weights = inputs.as_vector(weights, "error_variances", count)
     if not isinstance(x, Inputs):
         known = filter(is_concrete, (np.zeros(count), given.x, y, weights))
         source = _with_columns_of(x, covariates, field.formula)
@@ -85,9 +82,9 @@ def observe(
 def suited(field: F, data: Observations) -> F:
     """The field on the data's own ground. Coordinates in unlike units get a length-scale each."""
     field = with_columns_found(field, data.coordinate_names, data.lonlat)
-    kernel, axes = field.kernel, data.x.shape[-1]
-    if (data.lonlat and axes > 2) or (data.encoding.coordinate_times and axes > 1):
-        kernel = with_own_lengths(kernel, axes)
+    dated = dict(data.encoding.coordinate_times)
+    own = [axis in dated or (data.lonlat and axis > 1) for axis in range(data.x.shape[-1])]
+    kernel = with_own_lengths(field.kernel, [axis if a else None for axis, a in enumerate(own)])
     same = kernel is field.kernel and data.lonlat == field.lonlat
     return field if same else dataclasses.replace(field, kernel=kernel, lonlat=data.lonlat)
 
