@@ -16,7 +16,9 @@ from tfield_jax.core.schema import Schema
 
 Located = TypeVar("Located", "io.Table", "io.Grid")
 Coords = Annotated[str | None, flag("X,Y", "The coordinate columns. Obvious ones are recognised.")]
-Value = Annotated[str | None, flag("COLUMN", "The column of measured values.")]
+Value = Annotated[
+    str | None, flag("COLUMN", "The column of measured values; for a field, also A,B,C.")
+]
 Lonlat = Annotated[
     bool | None, flag("--lonlat/--no-lonlat", "Whether the coordinates are in degrees.")
 ]
@@ -106,7 +108,7 @@ class TableFlags:
 
     def read(
         self,
-        data: Path,
+        data: "Path | io.Table",
         covariates: Sequence[str],
         others: Sequence[str] = (),
         *,
@@ -118,7 +120,8 @@ class TableFlags:
         With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`. With
         `further`, lon/lat is recognised before other coordinates too.
         """
-        table, others = read_table(data).one_layer(), [*covariates, *others]
+        table = read_table(data).one_layer() if isinstance(data, Path) else data
+        others = [*covariates, *others]
         schema = self.schema(table, further=further)
         coords = schema.coordinates
         value = table.find(self.value or _only_other_column(table, [*coords, *others]))

@@ -1,5 +1,8 @@
 """Held-out values against their predictions."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -19,12 +22,19 @@ def validation_figure(
     quantity: str,
 ) -> Figure:
     """Observed against predicted, the PIT histogram, and coverage at every level."""
-    figure, (scatter, histogram, coverage) = new_figure(1, 3, panel=(3.7, 3.5))
-    shown = some_rows(len(pit))
-    _draw_predictions(scatter, observed[shown], median[shown], covered[shown], level, quantity)
-    _draw_histogram(histogram, pit)
-    _draw_coverage(coverage, pit)
-    figure.legend(loc="outside upper left", ncols=2, handletextpad=0)
+    return validations_figure([(observed, median, covered, pit, level, quantity)])
+
+
+def validations_figure(each: Sequence[tuple[Any, ...]]) -> Figure:
+    """A row of those panels for each set of `validation_figure`'s arguments."""
+    figure, panels = new_figure(len(each), 3, panel=(3.7, 3.5 if len(each) == 1 else 3.0))
+    for row, (observed, median, covered, pit, level, quantity) in enumerate(each):
+        (scatter, histogram, coverage), shown = panels[3 * row : 3 * row + 3], some_rows(len(pit))
+        _draw_predictions(scatter, observed[shown], median[shown], covered[shown], level, quantity)
+        _draw_histogram(histogram, pit)
+        _draw_coverage(coverage, pit)
+    entries = panels[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside upper left", ncols=2, handletextpad=0)
     return figure
 
 

@@ -1,7 +1,7 @@
 """What is known about a failure probability."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, final
 
 import numpy as np
@@ -40,6 +40,7 @@ class FailureRisk:
         inputs, weights, chances: Inputs that stand for those, their weights, and each one's
             chance to fail.
         runs: Proposed next runs, one a row, the most useful first.
+        responses: With limits on several responses, each one's own risk, by name.
     """
 
     mean: float
@@ -58,6 +59,7 @@ class FailureRisk:
     weights: Array
     chances: Array
     runs: Array
+    responses: dict[str, "FailureRisk"] = field(default_factory=dict)
 
     def quantile(self, probability: ArrayLike, *, pointwise: bool = False) -> np.ndarray:
         """Quantiles from the joint draws, or of the pointwise bound."""
@@ -95,4 +97,7 @@ class FailureRisk:
             f"Failure risk: mean {self.mean:.3g} (Monte Carlo error {self.errors['mean']:.1g})\n"
             f"  joint draws      {level}: {self.lower:.3g} to {self.upper:.3g}\n"
             f"  pointwise bound  {level}: {self.pointwise_lower:.3g} to {self.pointwise_upper:.3g}"
+        ) + "".join(
+            f"\n  {name} alone: " + repr(one).partition("\n")[0].removeprefix("Failure risk: ")
+            for name, one in self.responses.items()
         )

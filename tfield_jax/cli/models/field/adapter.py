@@ -1,12 +1,14 @@
 """Fitting a `Field` to a table, and its own flags."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, final
 
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter
-from tfield_jax.cli.lazy import io, np, pd
+from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.models.field.outputs import SeveralOutputs, Values
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
 from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
@@ -42,8 +44,12 @@ Neighbours = Annotated[
 Method = Annotated[str, flag("NAME", "exact, spectral, or auto: exact up to 2,048 targets.")]
 
 
-@final
 class FieldAdapter(Adapter["AnyFieldPosterior"]):
+    @classmethod
+    def of(cls, posterior: Any, extra: Mapping[str, Any]) -> Any:
+        several = np.ndim(posterior.observed) == 2
+        return (_OutputsAdapter if several else FieldAdapter)(posterior, extra)
+
     @classmethod
     def fit(
         cls,
@@ -72,8 +78,8 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         one_error, explaining = _number(error_sd), _explaining(layout, formula)
         columns = [error_variances, censored, error_sd if one_error is None else None]
         others = [*filter(None, columns)]
-        table, schema = layout.read(data, explaining, others, limits=True, further=True)
-        below, categories = table.numbers(BELOW_LIMIT), declared_categories(formula)
+        values = Values.read(data, layout, explaining, others, censored=censored, error_sd=error_sd)
+        table, schema, categories = values.table, values.schema, declared_categories(formula)
         covariates = {
             name if formula else table.find(name): fitted_column(table, name, categories)
             for name in explaining
@@ -81,13 +87,13 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         with rows_labelled(table.rows):
             posterior = tj.krige(
                 {name: fitted_column(table, name) for name in schema.coordinates},
-                pd.Series(table.numbers(schema.value), name=schema.value),
+                values.y,
                 lonlat=schema.lonlat,
                 kernel=kernel,
                 nugget=nugget,
                 transform=transform or "auto",
                 error_sd=table.numbers(error_sd) if error_sd and one_error is None else one_error,
-                censored=np.maximum(below, table.numbers(censored)) if censored else below,
+                censored=values.censored,
                 floor=_floor(floor),
                 ceiling=ceiling,
                 local_scale=local_scale,
@@ -100,11 +106,11 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
                 neighbours=neighbours,
                 seed=seed,
             )
-        return cls(posterior.labelled(value=schema.value, units=schema.units, crs=schema.crs))
+        return cls.of(values.labelled(posterior), {})
 
     @property
     def observed(self) -> "np.ndarray":
-        return self.posterior.own_record()["data"]["y"]
+        return np.asarray(self.posterior.observed)
 
     def arguments(self, table: "io.Table") -> dict[str, Any]:
         from tfield_jax.io.tables.model_columns import model_arguments
@@ -125,7 +131,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
 
         def checked(table: "io.Table") -> Columns:
             columns = predict(table)
-            if positive and (columns["lower"] < 0).any():
+            if positive and np.any(columns.get("lower", 0) < 0):
                 note(
                     "Some intervals reach below zero, though all the data are positive. "
                     "If zero is a floor, fit with --floor 0."
@@ -142,6 +148,11 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         self, request: Simulation, *, latent: options.Latent = False, method: Method = "auto"
     ) -> Sampler:
         return self._sampler(request, self.arguments, latent=latent, method=method)
+
+
+@final
+class _OutputsAdapter(SeveralOutputs, FieldAdapter):  # type: ignore[misc]
+    """With a field's flags."""
 
 
 def _explaining(layout: TableFlags, formula: str | None) -> list[str]:
