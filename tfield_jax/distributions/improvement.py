@@ -60,7 +60,7 @@ def _log_improvement(
         z = xp.where(usable, transform.forward(inside), stop_gradient(transform.forward(y)))
         return inside, standard(z)
 
-    (at_start, start), (_, end) = placed(held, np.True_), placed(limit, xp.isfinite(limit))
+    (at_start, start), (_, end) = placed(held, np.array(True)), placed(limit, xp.isfinite(limit))
     hopeless = start >= end
     start, end = xp.where(hopeless, 0, start), xp.where(hopeless, 1, end)
     peak = stop_gradient(xp.clip(0, start, end))
