@@ -107,7 +107,7 @@ class _Proposal:
         """Up to a constant that all proposals share."""
         whitening = self._whitening
         squares = cdist(positions @ whitening, self.centres @ whitening, "sqeuclidean")
-        bumps = (1 + squares / TAIL_DF) ** (-(TAIL_DF + len(self.root)) / 2)
+        bumps = np.exp(-(TAIL_DF + len(self.root)) / 2 * np.log(1 + squares / TAIL_DF))
         return np.log(bumps.mean(axis=1) + 1e-300) - np.log(np.diag(self.root)).sum()
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import blas
 
 from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.numerics.arrays import Array
@@ -64,18 +65,27 @@ class KernelStack(NamedTuple):
         columns = np.broadcast_to(columns, (count, rows, own))
         places = points if targets is None else np.vstack([points, targets])
         first, second, pair = bordered_pairs(rows, own, len(places) - rows)
-        products, size = self.products(places.T[:, first] - places.T[:, second]), len(pair)
+        products = self.products(places.T[:, first] - places.T[:, second])
+        # A border wider than the matrix would be most of the work, so its targets are solved for.
+        if apart := len(places) - rows > rows:
+            pair = pair[: rows + own, : rows + own]
+        size = len(pair)
 
         def reduced(chosen: slice) -> tuple[Array, Array]:
             correlations = self.correlations(chosen, products)
             factors = bordered_factors(correlations, pair, noise[chosen], columns[chosen])
             whitened = factors[:, rows:, :rows]
+            if apart:
+                beside = correlations[:, rows * (rows - 1) // 2 :].reshape(len(factors), -1, rows)
+                each = zip(factors[:, :rows, :rows], beside, strict=True)
+                solved = [blas.dtrsm(1.0, lower.T, k.T, trans_a=True).T for lower, k in each]
+                whitened = np.concatenate([whitened, solved], axis=1)
             return log_determinant(factors[:, :rows, :rows]), whitened @ whitened.mT
 
-        step = 1 + 2 * CACHED_NUMBERS // size**2
+        step = 1 + 2 * CACHED_NUMBERS // max(size**2, len(first))
         chunks = [slice(start, start + step) for start in range(0, count, step)]
         with one_blas_thread(), np.errstate(all="ignore"):
-            threaded = count * size**2 > _THREADED_NUMBERS
+            threaded = count * size**2 > _THREADED_NUMBERS and not apart
             parts = list((map_in_threads if threaded else map)(reduced, chunks))
         log_det, gram = (np.concatenate(each) for each in zip(*parts, strict=True))
         return log_det, gram
