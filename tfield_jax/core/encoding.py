@@ -68,7 +68,8 @@ class Inputs(NamedTuple):
     @classmethod
     def of_coordinates(cls, x: Data, *, lonlat: bool, keep_integers: bool = False) -> Self:
         """With no covariates yet. A geographic reference system makes them `lonlat`."""
-        names, encoding = inputs.column_names(x), Encoding()
+        names = inputs.column_names(x)
+        table: Array
         if (shapes := geodata.geometry_of(x)) is not None:
             lonlat, table = geodata.are_degrees(shapes, lonlat), geodata.coordinates(shapes)
             heights = table[~np.isnan(table[:, 0]), 2]
@@ -119,13 +120,12 @@ class Inputs(NamedTuple):
         shapes, axes = geodata.geometry_of(x), self.x.shape[-1]
         has_own = bool(names) and set(names or ()) <= set(present)
         if shapes is not None and (self.encoding.geometry or not has_own):
-            points = geodata.coordinates(geodata.in_system(shapes, crs, self.lonlat))
-            spatial = 2 + (axes == 3 and not np.isnan(points[:, 2]).all())
+            places = geodata.coordinates(geodata.in_system(shapes, crs, self.lonlat))
+            spatial = 2 + (axes == 3 and not np.isnan(places[:, 2]).all())
             if not names or axes <= spatial:
-                return inputs.as_targets(points[:, :spatial], self.x, None)
-            x = {name: x[name] for name in present} | dict(
-                zip(names, points.T[:spatial], strict=False)
-            )
+                return inputs.as_targets(places[:, :spatial], self.x, None)
+            own = dict(zip(names[:spatial], places.T[:spatial], strict=True))
+            x = {name: x[name] for name in present} | own
         elif not (present or self.encoding.coordinate_times):
             return inputs.as_targets(x, self.x, names)
         if not inputs.column_names(x) and axes > 1 and _is_one_row(x):

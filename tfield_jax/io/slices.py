@@ -84,7 +84,8 @@ class Slice:
             return targets
         if isinstance(targets, Table):
             return self._completed(targets)
-        earlier, own = targets.derived, self._axes if isinstance(targets, Grid) else {}
+        earlier = targets.derived
+        own: dict[str, str] = self._axes if isinstance(targets, Grid) else {}
 
         def derived(table: Table) -> Table:
             return self._completed(with_dates(earlier(table) if earlier else table, own))

@@ -229,7 +229,7 @@ def rotation(azimuth: Any = None, dip: Any = None, twist: Any = None) -> Array:
         return np.eye(3) - plane + xp.cos(radians) * plane + xp.sin(radians) * skew
 
     # The second axis lies to the right of the first, and clockwise is from the first towards it.
-    axes = np.diag([1.0, -1, 1])
+    axes: Array = np.diag([1.0, -1, 1])
     if azimuth is not None:
         axes = turn(azimuth, 0, 1) @ np.eye(3)[[1, 0, 2]]
     axes = axes if dip is None else axes @ turn(dip, 0, 2)
