@@ -145,11 +145,8 @@ def block_mean(
     """
     posterior = AnyFieldPosterior.require(posterior, "block_mean")
     data = posterior.data
-    centres = inputs.as_targets(x, data.x, data.coordinate_names)
+    centres, covariates = data.read(x, covariates, posterior.schema.crs)
     offsets = _offsets(size, centres.shape[1], checked_count(divisions, "divisions"))
-    covariates = inputs.covariates_at(
-        x, covariates, len(centres), data.covariates.shape[1], data.covariate_names
-    )
     points = (centres[:, None] + offsets).reshape(-1, centres.shape[1])
     targets = posterior.targets(points, covariates=xp.repeat(covariates, len(offsets), axis=0))
     blocks = jax.tree.map(lambda p: p.reshape(len(centres), len(offsets), *p.shape[1:]), targets)

@@ -54,14 +54,22 @@ def mapped(
     fitted: Adapter, predictor: Predictor, targets: "io.Targets | None" = None
 ) -> tuple["np.ndarray", Columns]:
     """By default on a modest grid, or at the sites if a grid would lack their covariates."""
+    from tfield_jax.io.slices import Slice
+
     schema, preview = fitted.schema, Preview(fitted.schema, predictor)
     if targets is None and needed_covariates(schema):
         targets = fitted.sites
     elif targets is None:
-        targets = io.Grid.covering(fitted.posterior.x, **vars(io.Coordinates.of(schema)))
+        whole = Slice.of(schema, None)
+        targets = whole.applied(whole.covering(fitted.posterior.x))
     for chunk in targets.chunks():
         preview(chunk)
     return preview.kept()
+
+
+def _is_map(points: "np.ndarray") -> bool:
+    """Whether many targets vary along just two coordinates, as when the others are held."""
+    return len(points) >= _FEWEST_FOR_A_MAP and np.count_nonzero(np.ptp(points, axis=0)) == 2
 
 
 def prediction_section(
@@ -84,13 +92,14 @@ def prediction_section(
         each = {name: [columns[name + end] for end in pictured] for name in names}
         return {n: np.column_stack(v) if len(v) > 1 else v[0] for n, v in each.items()}
 
-    if len(schema.coordinates) > 2:
+    kept = made.kept() if made else None
+    if len(schema.coordinates) > 2 and not (kept and _is_map(kept[0])):
         view = overview.over_data(
             lambda points, others: own(predictor(table_of(schema, points, others))),
             posterior.columns,
         )
     else:
-        kept, gridded = made.kept() if made else None, not needed_covariates(schema)
+        gridded = not needed_covariates(schema)
         if kept is None or len(kept[0]) < (_FEWEST_FOR_A_MAP if gridded else 1):
             kept, fade = mapped(fitted, predictor), gridded
         view = overview.at_points(kept[0], own(kept[1]), fade=fade)

@@ -30,14 +30,15 @@ class TextTable:
 class Description:
     """A posterior in words. The table of its `parameters` is drawn from this, alike for all models.
 
-    `meanings`, `units` and `entries` go by the last part of a parameter's name.
+    `meanings`, `units` and `entries` go by the last part of a parameter's name. `units` and
+    `entries` may go by the whole name too.
 
     Attributes:
         headline: The model and its data in one line.
         story: What was fitted, in paragraphs.
         facts: The same for a program to read: the keys of `tfield fit --json`.
         meanings: What each of the model's own parameters tells.
-        units: Their units.
+        units: Their units: one each, or one for each entry.
         entries: The names of a vector parameter's entries.
         omitted: Parameters that `tables` show in a better form, such as coefficients.
         tables: Any further tables.
@@ -47,7 +48,7 @@ class Description:
     story: Sequence[str]
     facts: Mapping[str, Any]
     meanings: Mapping[str, str] = field(default_factory=dict)
-    units: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     entries: Mapping[str, Sequence[str]] = field(default_factory=dict)
     omitted: Sequence[str] = ()
     tables: Sequence[TextTable] = ()

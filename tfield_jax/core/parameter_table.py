@@ -13,6 +13,7 @@ _MEANINGS = {
     "azimuth": "the first length-scale's direction, clockwise from north",
     "dip": "how steeply the layers fall towards the azimuth",
     "twist": "turns the first length-scale away from the dip, within the layers",
+    "period": "the length of one cycle",
     "smoothness": "0.5 is rough, and above 2.5 very smooth",
     "nugget": "the variance of noise, as a share of the field's",
     "scale": "the field's typical distance from its mean",
@@ -32,7 +33,7 @@ def _rows(
 ) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
     meanings = {**_MEANINGS, **told.meanings}
-    units = dict.fromkeys(["azimuth", "dip", "twist"], "degrees") | dict(told.units)
+    units = {**dict.fromkeys(["azimuth", "dip", "twist"], "degrees"), **told.units}
     for name, estimate in parameters.items():
         kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
         if kind in told.omitted:
@@ -44,7 +45,7 @@ def _rows(
             axes[:2] = ["along", "across"]
         elif schema.lonlat:
             axes[:2] = ["east", "north"]
-        entries = {"length_scale": axes, **told.entries}.get(kind, ())
+        entries = told.entries.get(name) or {"length_scale": axes, **told.entries}.get(kind, ())
         ends = np.array(intervals.get(name, ())).reshape(2, -1)
         for index, each in enumerate(estimates):
             entry = entries[index] if len(estimates) <= len(entries) else index + 1
@@ -52,4 +53,6 @@ def _rows(
             interval = span(*ends[:, index]) if ends.size == 2 * len(estimates) else ""
             meaning = "" if index else meanings.get(kind, "")
             unit = schema.length_unit(index) if kind == "length_scale" else ""
-            yield [label, float(each), interval, units.get(kind, unit), meaning]
+            own = units.get(name, units.get(kind, unit))
+            unit = own if isinstance(own, str) else own[index]
+            yield [label, float(each), interval, unit, meaning]

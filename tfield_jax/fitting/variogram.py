@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from tfield_jax.core import inputs, progress, suspects
+from tfield_jax.core.encoding import Inputs
 from tfield_jax.core.errors import InputError, check_choice, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.parameters import require_positive
@@ -59,7 +60,9 @@ def variogram(
     """
     require_host("variogram", "Inside them, learn the kernel with fit.")
     name, chosen = inputs.series_name(y) or "value", as_transform(transform)
-    points, values, covariates = _checked(x, y, covariates, lonlat, chosen)
+    given = Inputs.of_coordinates(x, lonlat=lonlat)
+    given = given.with_covariates(covariates, None, np.ones(len(given.x), bool))
+    (points, values, covariates), lonlat = _checked(given, y, chosen), given.lonlat
     frame = Frame.around(points, lonlat=lonlat)
     points = np.asarray(frame.embed(points))
     if not anomalies:
@@ -87,12 +90,12 @@ def variogram(
 
 
 def _checked(
-    x: Any, y: Any, covariates: Any, lonlat: bool, transform: Transform | None
+    given: Inputs, y: Any, transform: Transform | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points, transformed values (years × points) and covariates, for the points with data."""
-    points, name = inputs.as_table(x, "x"), inputs.label(y, "y")
-    if lonlat:
-        check_lonlat(points, inputs.column_names(x))
+    points, name, design = given.x, inputs.label(y, "y"), given.encoding.design
+    if given.lonlat:
+        check_lonlat(points, given.coordinate_names)
     values = inputs.as_numbers(y, name)
     if values.ndim != 2 or values.shape[1] != len(points):
         values = inputs.as_vector(values, name, len(points))
@@ -100,7 +103,8 @@ def _checked(
     if transform is not None:
         transform.check(values, name)
         values = transform.anchored(values).forward(values)
-    values, covariates = np.atleast_2d(values), inputs.as_covariates(covariates, len(points))
+    values = np.atleast_2d(values)
+    covariates = given.covariates if design is None else design.terms_at(given.covariates)[:, 1:]
     kept = inputs.complete_rows(points, covariates, np.fmax.reduce(values, initial=np.nan))
     if len(kept) < 2 or not np.ptp(points[kept], axis=0).any():
         raise InputError("A variogram needs values at two or more different places.")

@@ -8,6 +8,7 @@ import numpy as np
 from tfield_jax.core.description import TextTable, percent
 from tfield_jax.core.errors import warn
 from tfield_jax.core.schema import Schema
+from tfield_jax.core.times import DURATION
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ def draws_section(
 ) -> Section:
     """The first few draws, as maps or as curves. Other dimensions get no picture."""
     coords, label = schema.coordinates, schema.label
+    if len(coords) > 2 and (points[:, 2:] == points[:1, 2:]).all():  # a map at one time or depth
+        coords, points, sites = coords[:2], points[:, :2], sites[:, :2]
 
     def maps() -> "Figure":
         from tfield_jax.drawing.maps import Layer, map_figure
@@ -83,6 +86,8 @@ def draws_section(
         order = np.argsort(points[:, 0])
         axes.plot(points[order, 0], fields[:_CURVES, order].T, color=BLUE, alpha=0.4, linewidth=0.8)
         axes.set(xlabel=coords[0], ylabel=label)
+        if schema.times.get(coords[0], DURATION) != DURATION:
+            axes.xaxis_date()
         return figure
 
     draw = {1: curves, 2: maps}.get(len(coords))

@@ -107,6 +107,8 @@ def population_of(data: Observations, inputs: Any, samples: int, seed: int) -> P
                 f"Give one law or number for each of the model's {len(names)} inputs "
                 f"({listing(names, most=20)}); there are {len(inputs)}."
             )
+    if data.schema(data.lonlat).kinds and tables.column_names(inputs):  # dates or words
+        return _from_sample(xp.hstack(data.read(inputs)), names, by_name=False)
     return _from_sample(inputs, names, by_name=data.coordinate_names is not None)
 
 

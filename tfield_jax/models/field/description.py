@@ -4,6 +4,7 @@ import numpy as np
 
 from tfield_jax.core.description import Description, TextTable, number, span
 from tfield_jax.core.errors import listing
+from tfield_jax.core.parameters import find_parameters
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import StudentT
 from tfield_jax.distributions.warp import Warp
@@ -62,6 +63,7 @@ def describe_field(
     terms = zip(data.term_names, coefficients.loc, *coefficients.interval(0.95), strict=True)
     rows = [(term, estimate, span(*ends)) for term, estimate, *ends in terms]
     table = TextTable(["term of the mean", "coefficient", "95% interval"], rows)
+    units, entries = _chosen_columns(model, schema)
     return Description(
         headline=f"Student-t field on {len(y):,} points: {type(model.kernel).__name__} kernel, "
         f"{model.trend} trend{form}{_length_units(schema)}",
@@ -76,10 +78,28 @@ def describe_field(
             "averaged": members > 1,
             "coefficients": {term: estimate for term, estimate, _ in rows},
         },
-        units={"scale": "transformed" if transform else schema.units or "of values"},
+        units={"scale": "transformed" if transform else schema.units or "of values", **units},
+        entries=entries,
         meanings=_MEANINGS | (WARP_MEANINGS if transform == "Warp" else {}),
         tables=[table] if len(rows) > 1 else [],
     )
+
+
+def _chosen_columns(
+    model: FieldPrior, schema: Schema
+) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The units and the entries of lengths and periods that are not one for each coordinate."""
+    units, entries = {}, {}
+    for found in find_parameters(model):
+        if not found.path.startswith("kernel.") or found.value.size > len(schema.coordinates):
+            continue
+        columns = found.columns or range(len(schema.coordinates))
+        if found.is_called("period") or (found.columns and found.domain.unit == "length"):
+            units[found.name] = [schema.length_unit(column) for column in columns]
+            entries[found.name] = [schema.coordinates[column] for column in columns]
+        elif found.is_called("length_scale") and found.domain.unit is None:
+            units[found.name] = [""] * found.value.size
+    return units, entries
 
 
 def _length_units(schema: Schema) -> str:

@@ -9,9 +9,10 @@ from typing import Annotated, Any, final
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import load
-from tfield_jax.cli.lazy import io
+from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, write_sections, wrote
+from tfield_jax.cli.places import table_of
 from tfield_jax.cli.reading import read_options
 from tfield_jax.core import limits
 from tfield_jax.core.description import TextTable, percent
@@ -78,10 +79,16 @@ def risk(
         io.check_output(runs_output, inputs=[model, inputs], formats=io.TABLE_FORMATS)
     schema = posterior.schema
     names = (*schema.coordinates, *schema.covariates)
-    laws = read_inputs(inputs, names, read_options())
+    laws = read_inputs(inputs, schema, read_options())
     outputs = getattr(posterior, "outputs", ())
     sides = {side: _limits(getattr(study, side), side, outputs) for side in ("below", "above")}
     result = replace(tj.failure_risk(posterior, laws, **(vars(study) | sides)), names=names)
+    if schema.kinds:  # runs are shown with their dates and words
+        x, covariates = np.hsplit(result.runs, [len(schema.coordinates)])
+        data = posterior.data.sites if outputs else posterior.data
+        cells = table_of(schema, x, data.by_name(covariates)).cells
+        cells = cells.astype(dict.fromkeys(schema.times, str))
+        result = replace(result, runs=cells.to_numpy(object))
     each = {name: {side: (sides[side] or {}).get(name) for side in sides} for name in outputs}
     failures = {name: _in_words(name, own) for name, own in (each or {schema.label: sides}).items()}
     sections = risk_sections(result, ", or ".join(filter(None, failures.values())))
