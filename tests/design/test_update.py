@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 
 import tfield_jax as tj
+from tfield_jax.models.field.adaptation import Choices
+from tfield_jax.models.field.local_scale import Smoothing
 from tfield_jax.solvers import dense
 
 RANDOM = np.random.default_rng(0)
@@ -102,7 +104,7 @@ def kriged(case):
         y[3] = 60
         with pytest.warns(tj.TFieldWarning, match="own place"):
             posterior = tj.krige(x, y, average=False)
-        assert posterior.adaptation.local_scale is not None
+        assert posterior.adaptation.varies
         return posterior, Y[40:44], {}
     if case == "errors":
         return tj.krige(x, y, error_sd=0.05), Y[40:44], {"error_sd": [0.1, 0.2, 0.1, 0]}
@@ -126,6 +128,14 @@ def test_what_krige_chose_is_laid_out_as_for_all_the_rows(case, factorised, tmp_
     assert_alike(answers(updated), answers(tj.load(tmp_path / "model.tfield")))
     undone = updated.without(len(start.y) + np.arange(4))
     assert_alike(answers(undone), answers(start), 1e-7)
+
+
+def test_heavy_tails_alone_are_carried_over_without_the_host(x64):
+    heavy = Choices(smoothing=Smoothing(0, 1.0, 4.0, 0.8))
+    start, afresh = (FIELD.condition(X[:rows], Y[:rows]).adapted(heavy) for rows in (20, 21))
+    assert_alike(answers(start.update(X[20], Y[20])), answers(afresh))
+    traced = jax.jit(lambda y: start.update(X[20], y).predict(NEW).scale)(Y[20])
+    np.testing.assert_allclose(traced, afresh.predict(NEW).scale, 1e-8)
 
 
 def test_members_are_weighed_by_how_well_they_foresaw_the_row():

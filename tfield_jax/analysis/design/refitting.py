@@ -47,7 +47,7 @@ def refitted(posterior: AnyFieldPosterior) -> AnyFieldPosterior:
     if rows == len(data.y):
         return fresh
     rest = {"covariates": data.covariates[rows:], "error_variances": data.error_variances[rows:]}
-    return fresh.update(data.x[rows:], data.y[rows:], **rest)
+    return fresh.update(data.x[rows:], posterior.observed[rows:], **rest)
 
 
 @functools.lru_cache(maxsize=1)

@@ -1,5 +1,6 @@
 """What `krige` lays over the closed form: limits, a local scale, heavier tails and bumps."""
 
+import dataclasses
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.wild_values import Bumps
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import as_real
+from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
 class Choices(NamedTuple):
@@ -84,11 +85,20 @@ class Adaptation(Module):
         rows = choices.searched_rows
         return cls(choices.limits, smoothing, shared, widening, scale, spreads, bumps, rows)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the scale may differ from place to place."""
+        smoothing = self.smoothing
+        return smoothing is not None and (not is_concrete(smoothing) or smoothing.neighbours > 0)
+
     def carried_over(self, model: FieldPrior, data: Observations, kriging: Kriging) -> Self:
         """The same choices, laid out for other data."""
-        if self.local_scale is None and self.bumps is None:
+        if self.varies or self.bumps is not None:
+            return self.of(self.choices, model, data, kriging, None)
+        if self.local_scale is None:
             return self
-        return self.of(self.choices, model, data, kriging, None)
+        spreads = np.full(len(data.y), self.local_scale.level)
+        return dataclasses.replace(self, spreads_left_out=spreads)
 
     @property
     def choices(self) -> Choices:
@@ -100,7 +110,7 @@ class Adaptation(Module):
         if self.smoothing is None and self.shared_error is None and self.widening is None:
             return None
         if self.smoothing is not None:
-            df = as_real(np.minimum(df, self.smoothing.df))
+            df = as_real(xp.minimum(df, self.smoothing.df))
         widening = np.ones(()) if self.widening is None else self.widening
         if self.shared_error is None or not isinstance(transform, Warp):
             return Tails(df, widening, np.arange(2.0), np.zeros(()))

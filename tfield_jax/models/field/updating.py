@@ -118,7 +118,7 @@ def with_new_stand_ins(model: FieldPrior, data: Observations, earlier: Kriging) 
 
 def require_plain(adaptation: Adaptation) -> None:
     """Under a transform, refuse what only the host can lay out again."""
-    if adaptation.local_scale is not None:
+    if adaptation.varies:
         require_host(
             "Updating a local scale", "To update inside them, call krige with local_scale=False."
         )
