@@ -12,7 +12,7 @@ import tfield_jax as tj
 from tests.contract.conftest import RAIN, SITES, X, Y, case_named
 from tests.pictures.looking import assert_fits_its_page, curve, pixels, words
 from tfield_jax.analysis import network_design
-from tfield_jax.analysis.site_search import Comparison, Network
+from tfield_jax.analysis.site_search import Comparison, exchange_gains, greedy, removed_by
 from tfield_jax.models.field.adaptation import Choices
 from tfield_jax.models.field.local_scale import Smoothing
 
@@ -128,19 +128,32 @@ def test_new_gauges_cut_the_variance_of_a_year_between_the_gauges():
     assert_allclose(ratios, ratios[0], rtol=1e-6)
 
 
-def test_removing_a_site_undoes_adding_it():
+def test_rank_one_changes_agree_with_solving_afresh():
     roots = RANDOM.normal(size=(2, 3, 9, 20))
     comparison = Comparison(*(roots @ roots.mT), np.full((3, 1), 1e-9))
-    network, fresh = Network(comparison, [4, 0, 7]), Network(comparison, [0, 7])
-    assert network.remove_first() == 4
-    assert_allclose(network.gains(), fresh.gains())
-    assert_allclose(network.removed, fresh.removed)
+    chosen, gains = greedy(comparison, 4)
+    assert_allclose(np.cumsum(gains), [removed_by(comparison, chosen[:k]) for k in (1, 2, 3, 4)])
+    moves = exchange_gains(comparison, chosen)
+    for mover, place in itertools.product(range(4), set(range(9)) - set(chosen)):
+        moved = np.where(np.arange(4) == mover, place, chosen)
+        assert_allclose(moves[mover, place], removed_by(comparison, moved) - gains.sum())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*singular")
+@pytest.mark.parametrize(
+    "model", [tj.Field(tj.kernels.Exponential(1.0), 0.05), tj.Field(tj.kernels.Gaussian(0.3), 0.0)]
+)
+def test_many_sites_keep_their_accuracy(model):
+    design = tj.suggest_sites(model.condition(X, Y), grid(20), 120)
+    assert len(set(design.rows)) == 120
+    assert_allclose(design.share, removed(model, design, grid(20)), rtol=1e-4)
+    assert design.share > removed(model, grid(10), grid(20)) - 1e-4
 
 
 def test_a_search_from_coarse_to_fine_does_nearly_as_well(monkeypatch):
     posterior, cells = FIELD.condition(X, Y), grid(30)
     whole = tj.suggest_sites(posterior, cells, 5)
-    monkeypatch.setattr(network_design, "_KEPT", 100)
+    monkeypatch.setattr(network_design, "_COVARIANCES", 10**5)
     design = tj.suggest_sites(posterior, cells, 5)
     assert design.share > 0.99 * whole.share
     assert_allclose(design.share, removed(FIELD, design, cells), rtol=1e-7)
@@ -198,7 +211,7 @@ def test_the_picture_suits_the_number_of_inputs():
     [
         ({"count": 0}, "at least 1"),
         ({"count": 13}, "only 12 candidates"),
-        ({"count": 501}, "limit of 500 new sites"),
+        ({"count": 201}, "limit of 200 new sites"),
         ({"targets": np.zeros((3 * 10**6, 2))}, "coarser grid"),
         ({"targets": np.zeros((0, 2))}, "at least one row"),
         ({"targets": np.zeros((4, 3))}, "same columns"),
@@ -220,3 +233,12 @@ def test_what_has_no_design_is_refused():
         tj.suggest_sites(tj.Field(KERNEL, 0.0).condition(X, Y), X)
     with pytest.raises(tj.InputError, match="runs on the host"):
         jax.jit(lambda posterior: tj.suggest_sites(posterior, CANDIDATES))(FIELD.condition(X, Y))
+
+
+@pytest.mark.slow
+def test_observed_gradients_count_as_data():
+    posterior = tj.Field(tj.kernels.Matern52(0.3), 0.1).condition(X, Y, gradients=X[::-1])
+    design = tj.suggest_sites(posterior, CANDIDATES, targets=TARGETS)
+    joint = posterior.predict_joint(np.vstack([design, TARGETS]), latent=True).scale_matrix
+    gain = np.sum(joint[0, 1:] ** 2) / (joint[0, 0] + 0.1 * posterior.scale**2)
+    assert_allclose(design.share, gain / np.trace(joint[1:, 1:]), rtol=1e-6)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from tfield_jax.analysis.site_search import Comparison, Network, best_sites
+from tfield_jax.analysis.site_search import Comparison, best_sites, exchanged, greedy
 from tfield_jax.analysis.suggested_sites import SuggestedSites
 from tfield_jax.core import inputs, limits, progress
 from tfield_jax.core.errors import InputError, note, row_name, warn
@@ -17,8 +17,10 @@ from tfield_jax.core.precision import precise, precision, require_host
 from tfield_jax.numerics.arrays import Data
 
 _COVARIANCES = 3 * 10**7  # worked out in one round of the search
-_KEPT = 10**7  # of those between sites
-_SHORTEST_LIST, _VOTES, _REFINEMENTS = 100, 6, 2
+_PRODUCTS = 10**10  # of them, in comparing all the candidates at once
+_KEPT = 10**7  # covariances between candidates
+_SHORTEST_LIST, _USUAL_LIST, _LISTED_PER_SITE = 100, 300, 6
+_VOTES, _REFINEMENTS = 4, 2
 _LEAST_NOISE = 1e-10  # of the field's variance, so that a site at a known place removes nothing
 
 
@@ -91,7 +93,7 @@ def _suggested(
     importance = np.zeros(len(errors.importance))
     importance[wanted] = errors.importance[wanted] * _checked_weights(weights, len(places[-1]))
 
-    members, length = _affordable(errors.members, size, len(usable))
+    members, length = _affordable(errors.members, size, len(usable), count)
     spots = places[0][usable].reshape(len(usable), -1)
     chosen = _search(members, importance, usable, spots, count, max(length, least))
     rows, gains, *variances = _outcome(errors.members, importance, chosen)
@@ -131,21 +133,26 @@ def _checked_weights(weights: Data, targets: int) -> Any:
 
 
 def _affordable(
-    members: Sequence[MemberErrors], places: int, candidates: int
+    members: Sequence[MemberErrors], places: int, candidates: int, count: int
 ) -> tuple[Sequence[MemberErrors], int]:
-    """The members that guide the search, and how many candidates it can compare at a time."""
+    """The members that guide the search, and how many candidates it compares at a time."""
 
-    def length(count: int) -> int:
-        return int(min(_COVARIANCES / (count * places), (_KEPT / count) ** 0.5))
+    def fit_at_once(kernels: int) -> bool:
+        covariances = kernels * places * candidates
+        few = covariances <= _COVARIANCES and kernels * candidates**2 <= _KEPT
+        return few and covariances * candidates <= _PRODUCTS
 
-    if length(len(members)) < candidates and len(members) > _VOTES:
+    if not fit_at_once(len(members)) and len(members) > _VOTES:
         shares = np.cumsum([member.weight for member in members]) / (_scale(members) or 1)
         voters = np.searchsorted(shares[:-1], (np.arange(_VOTES) + 0.5) / _VOTES)
         members = [
             members[index]._replace(weight=votes)
             for index, votes in zip(*np.unique(voters, return_counts=True), strict=True)
         ]
-    return members, length(len(members))
+    if fit_at_once(len(members)):
+        return members, candidates
+    wanted = max(_USUAL_LIST, _LISTED_PER_SITE * count)
+    return members, min(wanted, _COVARIANCES // (len(members) * places))
 
 
 def _search(
@@ -164,16 +171,16 @@ def _search(
         "and then those around the best."
     )
     spots = (spots - spots.min(axis=0)) / np.maximum(np.ptp(spots, axis=0), np.finfo(float).tiny)
-    variances = members[0].covariances(usable[:1])[0][usable]
+    variances = max(members, key=lambda member: member.weight).covariance.variances[usable]
     blocks = members_of(spatial_blocks(spots, length))
     listed = np.array([block[variances[block].argmax()] for block in blocks])
     chosen = listed[best_sites(_among(members, importance, usable[listed]), count)]
-    tree, around = KDTree(spots), min(length // count, 2 * len(blocks[0]) + 5)
+    tree, around = KDTree(spots), min(length // count, len(blocks[0]) + 8)
     for _ in range(_REFINEMENTS):
         listed = np.concatenate(
             [chosen, np.setdiff1d(tree.query(spots[chosen], around)[1], chosen)]
         )
-        found = best_sites(_among(members, importance, usable[listed]), count, range(count))
+        found = exchanged(_among(members, importance, usable[listed]), np.arange(count))
         chosen = listed[found]
         if max(found) < count:
             break
@@ -186,7 +193,7 @@ def _among(
     each = []
     with progress.task("Comparing sites", len(members)) as advance, progress.shown_by(None):
         for member in members:
-            each.append(_compared(member, member.covariances(sites)[1], importance, sites))
+            each.append(_compared(member, member.covariance.columns(sites), importance, sites))
             advance(1)
     return Comparison.joined(each)
 
@@ -208,13 +215,10 @@ def _outcome(
     before, after = np.zeros((2, len(importance)))
     parts = []
     for member in members:
-        variances, columns = member.covariances(sites)
+        variances, columns = member.covariance.variances, member.covariance.columns(sites)
         parts.append(_compared(member, columns, importance, sites))
         learnt = np.einsum("ij,ji->i", columns, np.linalg.solve(parts[-1].covariance[0], columns.T))
         before += member.weight * variances
         after += member.weight * np.clip(variances - learnt, 0, variances)
-    network, removed = Network(Comparison.joined(parts)), [0.0]
-    for _ in sites:
-        network.add(int(network.gains().argmax()))
-        removed.append(network.removed)
-    return sites[network.chosen], np.diff(removed).clip(min=0), before, after
+    order, gains = greedy(Comparison.joined(parts), len(sites))
+    return sites[order], gains.clip(min=0), before, after

@@ -1,7 +1,7 @@
 """What a posterior does not know at some places, in the form that a network design needs."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,7 +9,15 @@ from jaxtyping import Bool, Float, Int
 from tfield_jax.numerics.arrays import Data
 
 Places = Sequence[tuple[Data, Data]]  # tables of x and covariates, whose rows follow each other
-Covariances = tuple[Float[np.ndarray, " places"], Float[np.ndarray, "places few"]]
+
+
+class Covariance(Protocol):
+    """A matrix that is too large to hold."""
+
+    @property
+    def variances(self) -> Float[np.ndarray, " places"]: ...
+
+    def columns(self, few: Int[np.ndarray, " few"]) -> Float[np.ndarray, "places few"]: ...
 
 
 class MemberErrors(NamedTuple):
@@ -18,12 +26,11 @@ class MemberErrors(NamedTuple):
     Attributes:
         weight: Its probability times σ².
         noise: The variance of a new measurement about the field.
-        covariances: Gives each place's variance, and its covariance with a few of the places.
     """
 
     weight: float
     noise: float
-    covariances: Callable[[Int[np.ndarray, " few"]], Covariances]
+    covariance: Covariance
 
 
 class KrigingErrors(NamedTuple):

@@ -1,6 +1,5 @@
 """A field's kriging errors, for the design of a network."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -9,14 +8,14 @@ import numpy as np
 from tfield_jax.core.kriging_errors import KrigingErrors, MemberErrors
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.field.kriging import Kriging
-from tfield_jax.models.field.observations import FieldTargets, Observations
-from tfield_jax.solvers.error_covariance import error_covariances
+from tfield_jax.models.field.observations import FieldTargets
+from tfield_jax.solvers.error_covariance import ErrorCovariance
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 
 def field_errors(
     members: Sequence[tuple[float, Kriging]],
-    data: Observations,
+    data: object,
     parts: Sequence[FieldTargets],
     transform: Transform | None,
 ) -> KrigingErrors:
@@ -26,12 +25,7 @@ def field_errors(
         MemberErrors(
             float(weight * form.scale**2),
             float(form.noise),
-            functools.partial(
-                error_covariances,
-                form.factor,
-                targets.points,
-                (data.basis, targets.basis, form.regression.covariance),
-            ),
+            ErrorCovariance(form.factor, targets.points, targets.basis, form.regression.covariance),
         )
         for weight, form in members
     ]

@@ -1,7 +1,6 @@
 """A Wishart model conditioned on a network's records."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, Self, final
 
@@ -24,7 +23,7 @@ from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 from tfield_jax.models.wishart.predictor import Response, WishartPredictor
 from tfield_jax.numerics.arrays import Data
 from tfield_jax.numerics.backend import xp
-from tfield_jax.solvers.error_covariance import error_covariances
+from tfield_jax.solvers.error_covariance import ErrorCovariance
 
 _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls its fields
 
@@ -61,8 +60,8 @@ class WishartPosterior(WishartPredictor):
             check_lonlat(x, self.schema.coordinates)
         incomplete, records = np.asarray(inputs.incomplete_rows(x)), self.moments.records
         points = self.model.points(np.where(incomplete[:, None], self.x[0], x))
-        covariances = functools.partial(error_covariances, records.factor, points, None)
-        member = MemberErrors(1.0, float(records.prior.nugget), covariances)
+        covariance = ErrorCovariance(records.factor, points, np.zeros((len(x), 0)), np.eye(0))
+        member = MemberErrors(1.0, float(records.prior.nugget), covariance)
         meaning = "the variance that the gauges leave in a year's field"
         return KrigingErrors([member], 1.0 * ~incomplete, incomplete, meaning)
 
