@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tfield_jax.cli.validation import FIGURE
-from tfield_jax.report import style
+from tfield_jax.drawing import style
 from tfield_jax.report.content import Picture
 from tfield_jax.report.painter import painter
 

@@ -77,7 +77,7 @@ GRADIENT_NUMBERS = Limit(
 )
 RISK_SAMPLES = Limit(10**7, "sampled inputs", "Use fewer.")
 PROPOSED_RUNS = Limit(200, "proposed runs", "Make these runs, fit again, and then ask for more.")
-NEW_SITES = Limit(500, "new sites", "Add these to the network, and then ask for more.")
+NEW_SITES = Limit(200, "new sites", "Add these to the network, and then ask for more.")
 DESIGN_PAIRS = Limit(
     3 * 10**7,
     "pairs of a site and a place (a candidate, a target or a row of data)",

@@ -68,6 +68,10 @@ class Factor(Module):
     def has_shortcut(self, targets: Array, tolerance: float) -> bool:
         """Whether `project_many` has a faster way, on the host, than batches of `project`."""
 
+    def kriged(self, columns: Float[Array, "rows columns"], targets: Array) -> Array:
+        """k′R⁻¹·columns at any number of targets, with no variances."""
+        return self.applied_to(columns).project_many(targets, 0.0, 0.0)[0]
+
     @property
     def runs_on_host(self) -> bool:
         """Whether this call's work falls to NumPy and LAPACK, with nothing to compile."""

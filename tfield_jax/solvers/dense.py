@@ -30,7 +30,7 @@ from tfield_jax.numerics.linalg import (
 )
 from tfield_jax.solvers import devices
 from tfield_jax.solvers.base import CholeskyFactor, Reduction, Solver, amplification
-from tfield_jax.solvers.batching import in_threads, map_on_devices
+from tfield_jax.solvers.batching import in_chunks, in_threads, map_on_devices
 from tfield_jax.solvers.stack import KernelStack
 from tfield_jax.solvers.tiles import Tolerance, project_by_tiles, tiles_pay
 
@@ -140,6 +140,12 @@ class DenseFactor(CholeskyFactor):
         if self.has_shortcut(targets, tolerance):
             return project_by_tiles(self, targets, Tolerance(tolerance, float(noise)), exact)
         return exact(targets)
+
+    def kriged(self, columns: Array, targets: Array) -> Array:
+        upper = self.upper
+        solved = whiten(upper, whiten(upper, columns), back=True)
+        size = max(8 * CACHED_NUMBERS // len(self.points), 512)
+        return in_chunks(lambda x: self.kernel.matrix(x, self.points) @ solved, targets, size=size)
 
     def _whitened_correlations(self, targets: Array) -> Array:
         if self.inverse is not None and self.runs_on_host:

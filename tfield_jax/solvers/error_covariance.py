@@ -36,8 +36,9 @@ class ErrorCovariance:
         factor, sites, unexplained = self.factor, self.points[few], self._projection[0]
         columns = np.asarray(unexplained @ (self.coefficients @ unexplained[few].T))
         columns += np.asarray(factor.kernel.matrix(self.points, sites))
-        applied = factor.applied_to(factor.kernel.matrix(factor.points, sites))
-        columns -= np.asarray(project(applied, self.points, 0.0)[0])
+        columns -= np.asarray(
+            factor.kriged(factor.kernel.matrix(factor.points, sites), self.points)
+        )
         return columns
 
     @functools.cached_property

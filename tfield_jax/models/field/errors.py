@@ -15,7 +15,6 @@ from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 
 def field_errors(
     members: Sequence[tuple[float, Kriging]],
-    data: object,
     parts: Sequence[FieldTargets],
     transform: Transform | None,
 ) -> KrigingErrors:

@@ -430,7 +430,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
     def errors_at(self, places: Places) -> KrigingErrors:
         members = [(float(weight), member.kriging) for weight, member in self.members()]
         parts = [self.targets(x, covariates=covariates) for x, covariates in places]
-        return field_errors(members, self.data, parts, self.clipped_transform)
+        return field_errors(members, parts, self.clipped_transform)
 
     def holdout(self, level: float, seed: int) -> FieldHoldout:
         return FieldHoldout(self, level, seed, self.data, self.transform, self.leave_one_out)

@@ -1,3 +1,0 @@
-"""Moved to `drawing.ground`."""
-
-from tfield_jax.drawing.ground import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Moved to `drawing.maps`."""
-
-from tfield_jax.drawing.maps import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Moved to `drawing.validation`."""
-
-from tfield_jax.drawing.validation import *  # noqa: F403
