@@ -51,6 +51,7 @@ def test_a_formula_gives_the_terms_made_by_hand(samples, posterior):
     assert posterior.log_marginal_likelihood == pytest.approx(plain.log_marginal_likelihood)
     expected = plain.predict(samples, covariates=by_hand(samples))
     np.testing.assert_allclose(posterior.predict(samples).scale, expected.scale)
+    assert posterior.predict(samples.iloc[0].to_dict()).loc == pytest.approx(expected.loc[:1])
     assert posterior.columns["soil"].tolist() == samples.soil.tolist()
 
 
@@ -166,3 +167,9 @@ def test_numbers_load_no_formula_library():
 def test_a_declared_order_chooses_the_baseline(samples):
     soil = samples.soil.astype(pd.CategoricalDtype(["sand", "clay", "peat"]))
     assert condition(samples, soil).data.term_names[1:] == ("soil[clay]", "soil[peat]")
+
+
+@pytest.mark.parametrize("slip", ["Clay", "clay.", " clay", "\uff43lay"])
+def test_a_second_spelling_is_pointed_out(samples, slip):
+    with pytest.warns(tj.TFieldWarning, match="spell them alike"):
+        condition(samples, samples.soil.mask(samples.index == 0, slip))

@@ -168,3 +168,8 @@ def test_a_map_is_held_at_one_time(samples, dated):
         tj.predict_grid(dated, (4, 3), hold={"tmie": 1})
     section = tj.predict_grid(dated, (4, 3), hold={"lat": 51}).to_dataframe().reset_index()
     np.testing.assert_allclose(section["median"], dated.predict(section).median, atol=1e-6)
+
+
+def test_one_time_stands_for_every_target(samples, dated):
+    expected = dated.predict(samples.assign(time=pd.Timestamp("2024-02-01"))).loc
+    np.testing.assert_allclose(dated.predict(at(samples, dt.date(2024, 2, 1))).loc, expected)

@@ -1,6 +1,7 @@
 """How columns as people have them (dates, categories, points) become numbers, and stay so."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Self, final
@@ -8,11 +9,11 @@ from typing import Any, NamedTuple, Self, final
 import numpy as np
 
 from tfield_jax.core import formulas, geodata, inputs, times
-from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.core.formulas import Design
 from tfield_jax.core.schema import CATEGORY, Schema
 from tfield_jax.numerics.arrays import Array, Data
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.numerics.backend import is_concrete, xp
 
 _FEW_CATEGORIES = 10
 
@@ -131,7 +132,8 @@ class Inputs(NamedTuple):
         if not inputs.column_names(x) and axes > 1 and _is_one_row(x):
             x = [list(x)]
         columns, kinds = _in_days(_columns(x, "x", names), text=True)
-        points = inputs.as_targets(_joined(columns, x, kinds), self.x, names)
+        table = _broadcast(columns) if inputs.column_names(x) else _joined(columns, x, kinds)
+        points = inputs.as_targets(table, self.x, names)
         _check_times(columns, kinds, self.encoding.coordinate_times, points, self.x)
         return points
 
@@ -139,10 +141,13 @@ class Inputs(NamedTuple):
         names, count, design = self.covariate_names, self.covariates.shape[1], self.encoding.design
         columns = _columns(covariates, "covariates", names)
         if not columns or len(columns) != count or not (design or self.encoding.covariate_times):
+            if isinstance(covariates, Mapping) and columns:
+                covariates = _broadcast(columns, rows)
             return inputs.covariates_at(None, covariates, rows, count, names)
         called = inputs.default_names(names, "covariate", count)
         columns = dict(zip(called, columns.values(), strict=True))
-        columns, kinds = _in_days(formulas.as_columns(columns, rows, None))
+        columns, kinds = _in_days(columns)
+        columns = formulas.as_columns(_broadcast(columns, rows), rows, None)
         if design is None:
             table = inputs.as_covariates(columns, rows)
         else:
@@ -201,6 +206,18 @@ def _joined(columns: Mapping[str, Any], original: Data, kinds: Sequence[Any]) ->
     return columns if inputs.column_names(original) else inputs.as_table(columns, "x")
 
 
+def _broadcast(columns: Mapping[str, Any], rows: int | None = None) -> dict[str, Any]:
+    """One value, such as the time of a map, stands for every row."""
+    single = [name for name, each in columns.items() if _is_single(each)]
+    if rows is None:
+        rows = next((len(each) for name, each in columns.items() if name not in single), 1)
+    return {**columns, **{name: xp.broadcast_to(columns[name], (rows,)) for name in single}}
+
+
+def _is_single(column: Any) -> bool:
+    return not isinstance(column, list | tuple) and np.ndim(column) == 0
+
+
 def _note_times(columns: Mapping[str, Any], kinds: Sequence[tuple[int, str]]) -> None:
     for position, kind in kinds:
         name = list(columns)[position]
@@ -217,6 +234,8 @@ def _check_times(
     """Numbers may stand for times, as days. Far from the data, they are in some other unit."""
     given, wanted = dict(found), dict(fitted)
     for position, name in enumerate(columns):
+        if is_concrete(new) and np.isnan(new[:, position]).all():
+            continue
         if position in given:
             times.require_kind(given[position], wanted.get(position, ""), f"Column {name!r}")
         elif position in wanted and is_concrete(new, known):
@@ -252,5 +271,18 @@ def _design(
                 f"{usable.sum():,} rows, which leaves too few to learn from. If it is a number or "
                 "a date, convert it, and mend the cells that hold other text."
             )
+        _warn_of_twins(text, levels)
         note(f"{text!r} has {len(levels)} categories, each with its own mean: {listing(levels)}.")
     return design
+
+
+def _warn_of_twins(text: str, levels: Sequence[str]) -> None:
+    """Of categories that differ only in case, spacing, a full stop or their Unicode form."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        plain = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if (twin := seen.setdefault(plain, level)) != level:
+            warn(
+                f"{text!r} holds both {twin!r} and {level!r}, which were taken as two categories. "
+                "If they are one, spell them alike."
+            )
