@@ -105,8 +105,8 @@ def test_a_floor_and_a_wild_value_leave_a_sound_design():
 @pytest.mark.parametrize(("neighbours", "tolerance"), [(23, 1e-5), (8, 0.05)])
 def test_nearest_neighbours_come_close_to_the_exact_solver(neighbours, tolerance):
     posterior = tj.Field(KERNEL, 0.1, neighbours=neighbours).condition(X, Y)
-    design = tj.suggest_sites(posterior, CANDIDATES, 3, targets=TARGETS)
-    exact = tj.suggest_sites(FIELD.condition(X, Y), CANDIDATES, 3, targets=TARGETS)
+    design = tj.suggest_sites(posterior, grid(9), 3, targets=TARGETS)
+    exact = tj.suggest_sites(FIELD.condition(X, Y), grid(9), 3, targets=TARGETS)
     assert_allclose([design.share, removed(FIELD, design)], exact.share, rtol=tolerance)
 
 

@@ -63,7 +63,8 @@ class LevelSites:
         words: dict[str, Any] = {"label": schema.label, "interval": self.interval}
         few = count < _FEWEST_FOR_A_MAP
         if len(periods) > (1 if few else _MOST_PERIODS_APART):
-            names = (self.names or [f"Site {site}" for site in range(count)])[:_MOST_CURVES]
+            names = [*(self.names or map(str, range(count)))][:_MOST_CURVES]
+            names = [f"Site {name}" if name.isdigit() else name for name in names]
             sites: dict[str, Any] = {"names": names, "records": self.records}
             draw = functools.partial(extremes.level_curves, periods, band, **words, **sites)
             return draw, first_of(len(names), count, "sites")
