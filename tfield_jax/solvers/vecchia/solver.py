@@ -38,6 +38,7 @@ from tfield_jax.solvers.vecchia.neighbours import ABSENT, neighbourhood_size
 from tfield_jax.solvers.vecchia.stacked import reduce_stack
 
 BLOCK_SIZES = (4, 16, 64, 256, 1024)  # targets that share one factorisation
+_FEW_COLUMNS = 16
 _TARGETS_A_THREAD = 2**14  # at a time
 
 
@@ -153,6 +154,10 @@ class VecchiaFactor(Factor):
         sums, variance = self._kriged(sets[cell[blocks[:, 0]]], targets[blocks])
         return sums.reshape(-1, sums.shape[-1])[slots], variance.reshape(-1)[slots]
 
+    def kriged(self, columns: Array, targets: Array) -> Array:
+        """Whitening the columns, as `applied_to` does, would take a copy for each neighbour."""
+        return dataclasses.replace(self, columns=columns).project_many(targets, 0.0, 0.0)[0]
+
     def joint(self, targets: Array) -> tuple[Array, Array]:
         """`project`'s marginals, correlated as when each target also sees earlier targets."""
         sums, variance = self.project(targets)
@@ -238,12 +243,16 @@ def krige_blocks(system: System, sets: Array, targets: Array) -> tuple[Array, Ar
     def one(members: Array, targets: Array) -> tuple[Array, Array]:
         lower = jax.lax.linalg.cholesky(system.matrix(members).T, symmetrize_input=False)
         cross = system.kernel.matrix(targets, system.points[members])
-        both = solve_triangular(
-            lower, jnp.vstack([cross, system.columns[members].T]).T, lower=True
-        ).T
-        weights, whitened = both[: len(targets)], both[len(targets) :]
+        columns = system.columns[members]
+        if columns.shape[1] > max(len(targets), _FEW_COLUMNS):  # so solve for the targets twice
+            weights = solve_triangular(lower, cross.T, lower=True).T
+            sums = solve_triangular(lower, weights.T, lower=True, trans=1).T @ columns
+        else:
+            both = solve_triangular(lower, jnp.vstack([cross, columns.T]).T, lower=True).T
+            weights, whitened = both[: len(targets)], both[len(targets) :]
+            sums = weights @ whitened.T
         variance = system.kernel.diagonal(targets) - jnp.sum(weights**2, axis=1)
-        return weights @ whitened.T, jnp.maximum(variance, 0)
+        return sums, jnp.maximum(variance, 0)
 
     return devices.each(one, sets, targets)
 
