@@ -5,7 +5,7 @@ inputs times the density of Yᵢ at the limit. A run at j then removes (Ca)ⱼ²
 variance, whatever the run's result. So runs can be chosen one after another, with no refit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,7 +17,7 @@ _VOTES = 12  # shared among the members of an averaged posterior, by weight
 _MOST_CANDIDATES = 1024
 
 
-def voters(weights: Sequence[Scalar] | Array, votes: int = _VOTES) -> list[tuple[int, int]]:
+def voters(weights: Array, votes: int = _VOTES) -> list[tuple[int, int]]:
     """The members that have a say, and how many votes each has."""
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(votes) + 0.5) / votes)
     return list(zip(*np.unique(chosen, return_counts=True), strict=True))

@@ -119,7 +119,7 @@ class _One(Responses):
     def plans(self, values: Array, mass: Array) -> list[tuple[float, Plan]]:
         weights, members = zip(*self.posterior.members(), strict=True)
         targets, plans = self._targets(values), []
-        for index, votes in voters(weights):
+        for index, votes in voters(np.array(weights)):
             form = members[index].kriging
             joint = form.joint(targets, latent=True)
             influence = mass * self.region.sensitivity(joint.marginals)

@@ -69,7 +69,10 @@ class Mixture(eqx.Module):
         # the scale's prior counts as flat.
         regressors = members[0].prior(data).links.sum(axis=(1, 2))
         left = np.maximum([each.regression.df for each in own] - regressors, _LEAST_DF)
-        tails, widening = np.minimum([each.df for each in own], left), np.sqrt(df / (df - 1))
+        tails = np.minimum([each.df for each in own], left)
+        # Choosing regressors, and a kernel to go with them, flatters the residuals.
+        choices = 2 * regressors + (regressors > 0)
+        widening = np.sqrt(df / (df - 1) * (1 + choices / left))
         return cls(data, forms, transforms, tails, widening, own)
 
     @property

@@ -29,6 +29,7 @@ MEASUREMENT, FIELD, LONG_RANGE = range(3)
 STRUCTURES_OF = np.triu(np.ones((3, 3)))
 ROUNDS = 6  # of estimating θ and σ, and then the error that they carry over
 _SETTLED = 1e-9
+_DOUBT = 2.0  # the mean of σ² on n degrees of freedom is about 1 + 2/n times its estimate
 
 
 class Prior(NamedTuple):
@@ -206,9 +207,11 @@ class Chain(NamedTuple):
             weighted = whitener.T @ (whitener @ (values - means @ coefficients))
             total = squares + prior.precision @ coefficients**2 + weighted @ residual @ weighted
             count = prior.df + xp.sum((whitener @ residual) * whitener)
+            # Carried errors hide σ, and what is less sure must be allowed to be larger.
+            doubt = (1 + _DOUBT / count) / (1 + _DOUBT / (prior.df + reduced.free))
             whitener = whitener / xp.sqrt(variance)
             rest = reduced, means, duals, carried, whitener, explained
-            return Step(coefficients, total / count, *rest)
+            return Step(coefficients, doubt * total / count, *rest)
 
         start = np.zeros(len(regressors)), take(prior.scale, output) ** 2
         if at or data.readings is not None:
