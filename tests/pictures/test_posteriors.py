@@ -1,5 +1,6 @@
 """A posterior's picture shows its own predictions, and says what it held fixed."""
 
+import itertools
 import pickle
 
 import jax
@@ -95,6 +96,13 @@ def test_given_targets_bring_their_own_covariates():
     assert "Held" not in words(figure)
 
 
+def test_targets_along_a_line_give_a_curve():
+    posterior, line = FIELD.condition(FRAME, Y), np.c_[np.linspace(0, 1, 20), np.full(20, 0.5)]
+    figure = posterior.plot(line)
+    assert_allclose(curve(figure.axes[0])[1], posterior.predict(line).median)
+    assert "At north = 0.5." in words(figure)
+
+
 def test_dates_are_drawn_as_dates():
     posterior = tj.Field(tj.kernels.Matern52(5.0), 0.05).condition(pd.DataFrame({"day": DAYS}), Y)
     wanted = pd.DataFrame({"day": DAYS + pd.Timedelta(hours=6)})
@@ -122,6 +130,23 @@ def test_a_map_across_the_date_line_is_in_one_piece():
     cells, median = pixels(posterior.plot().axes[0])
     assert np.ptp(cells[:, 0]) < 11
     assert_allclose(median, posterior.predict(cells).median, atol=1e-6)
+
+
+@pytest.mark.parametrize("west", [0, -180])
+def test_a_map_of_the_globe_goes_round_once(west):
+    lonlat = np.column_stack([west + np.linspace(1, 359, 24), 170 * X[:, 1] - 85])
+    posterior = tj.Field(tj.kernels.Matern52(4e3), 0.05, lonlat=True).condition(lonlat, Y)
+    cells, median = pixels(posterior.plot().axes[0])
+    assert_allclose([cells[0, 0], cells[-1, 0]], [west, west + 360], atol=1e-6)
+    assert_allclose(median, posterior.predict(cells).median, atol=1e-6)
+
+
+def test_long_coordinates_get_ticks_that_do_not_overlap():
+    figure = FIELD.condition(110 * np.c_[X, Y] + 5e6, Y).plot()
+    assert_fits_its_page(figure)
+    for axes in figure.axes:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
 
 
 def test_a_survey_shows_its_last_slice_or_those_asked_for():

@@ -63,19 +63,9 @@ class HeldInputs:
             {name: column for name, column in others.items() if name not in fixed}
         )
         held = constant | typical | chosen
-
-        def stated(values: Mapping[str, Any]) -> str:
-            return listing(
-                (
-                    f"{n} = {as_text(each, kinds[n], 6 if n in hold else 4)}"
-                    for n, each in values.items()
-                ),
-                8,
-            )
-
-        sentences = [f"Held at {stated(chosen)}."] if chosen else []
+        sentences = [f"Held at {stated(schema, chosen, 6)}."] if chosen else []
         if typical:
-            sentences.append(f"Held at values typical of the data: {stated(typical)}.")
+            sentences.append(f"Held at values typical of the data: {stated(schema, typical)}.")
         coordinates = {name: held[name] for name in places if name in held}
         if coordinates.keys() - constant.keys():
             sentences.append("Only the data near that slice are shown.")
@@ -146,6 +136,12 @@ def _checked(name: str, value: Any, column: np.ndarray, kind: str) -> Any:
     except (TypeError, ValueError):
         pass
     raise InputError(f"Hold {name!r} at one {'time' if kind else 'number'}, not at {value!r}.")
+
+
+def stated(schema: Schema, values: Mapping[str, Any], digits: int = 4) -> str:
+    """Inputs with their values, as "depth = 10, soil = clay"."""
+    texts = {name: as_text(v, schema.times.get(name, ""), digits) for name, v in values.items()}
+    return listing((f"{name} = {text}" for name, text in texts.items()), 8)
 
 
 def as_text(value: Any, kind: str, digits: int = 4) -> str:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, final
+from typing import Any, Literal, Self, final
 
 import numpy as np
 
 from tfield_jax.core.description import percent
 from tfield_jax.core.errors import InputError
-from tfield_jax.core.held_inputs import HeldInputs, axes_of
+from tfield_jax.core.held_inputs import HeldInputs, axes_of, stated
 from tfield_jax.core.schema import Schema
 from tfield_jax.drawing.ground import cells_over, remoteness
 from tfield_jax.drawing.view import (
@@ -62,9 +62,7 @@ class Overview:
         def answers(points: np.ndarray) -> Columns:
             return predict(*held.around(points))
 
-        near = held.near(sites)
-        observed = None if self.observed is None else self.observed[near]
-        data = replace(self, sites=sites[near], observed=observed)
+        data = self._near(held)
         if len(free) > 2:
             view = data._slices(answers, sites, free)
         elif not free:
@@ -83,17 +81,29 @@ class Overview:
         located = np.isfinite(points).all(axis=1)
         if not located.any():
             raise InputError("There is nothing to draw: no target has all its coordinates.")
-        free = np.flatnonzero(np.ptp(points[located], axis=0)).tolist()
-        if not free or points.shape[1] <= 2:
-            free = list(range(points.shape[1]))
-        view = self._on_axes(points[:, free], columns, free, self.sites if fade else None)
-        return view if points.shape[1] <= 2 else view.with_backdrop()
+        names, first = self.schema.coordinates, points[located.argmax()]
+        free = np.flatnonzero(np.ptp(points[located], axis=0)).tolist() or list(range(len(names)))
+        fixed = {name: first[axis] for axis, name in enumerate(names) if axis not in free}
+        data, sentence = self, ""
+        if fixed:
+            held = HeldInputs(self.schema, fixed, {}, f"At {stated(self.schema, fixed, 6)}.")
+            data, sentence = self._near(held), held.sentence
+        view = data._on_axes(points[:, free], columns, free, self.sites if fade else None)
+        return (view.with_backdrop() if fixed or len(free) > 2 else view).saying(sentence)
 
     def by_target(self, columns: Columns, axis: Axis | None = None) -> View:
         """Predictions in their own order, for targets whose places are not known."""
         order = np.arange(len(columns["median"]), dtype=float)[:, None]
         bare = replace(self, sites=None, observed=None)
         return replace(bare._view("intervals", order, columns, []), axes=[axis or Axis("target")])
+
+    def _near(self, held: HeldInputs) -> Self:
+        """With only the data that lie close to the held coordinates."""
+        if self.sites is None:
+            return self
+        near = held.near(self.sites)
+        observed = None if self.observed is None else self.observed[near]
+        return replace(self, sites=self.sites[near], observed=observed)
 
     def _slices(
         self, answers: Callable[[np.ndarray], Columns], sites: np.ndarray, free: list[int]

@@ -32,6 +32,8 @@ def cells_over(sites: np.ndarray, count: int, lonlat: bool) -> np.ndarray:
     shape = np.clip(height / width * (true_aspect(sites, lonlat) or width / height), 1 / 8, 8)
     low, high = low - (high - low) / 50, high + (high - low) / 50  # no site is cut in half
     if lonlat:
+        overlap = max(high[0] - low[0] - 360, 0) / 2 + 1e-9  # of a map that goes all round
+        low[0], high[0] = low[0] + overlap, high[0] - overlap
         low[1], high[1] = max(low[1], -90), min(high[1], 90)
     sides = np.sqrt([count / shape, count * shape]).clip(2).astype(int)
     axes = map(np.linspace, low, high, sides)

@@ -137,8 +137,11 @@ def mark_axis(drawn: DrawnAxis, axis: Axis) -> None:
         names = [axis.ticks[place] for place in places]
         drawn.set_ticks(places, names, rotation=90 * (len(" ".join(names)) > 30))
     else:
-        whole = np.ptp(drawn.get_data_interval()) >= 2  # so no tick falls between two targets
-        drawn.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=bool(whole)))
+        ends, inches = drawn.get_data_interval(), drawn.axes.bbox.width / drawn.figure.dpi
+        letters = max(len(f"{np.abs(ends).max():.0f}"), 4) + 4  # of a label, and the gap after it
+        bins = np.clip(_LETTERS_PER_INCH * inches // letters, 2, 8)
+        whole = bool(np.ptp(ends) >= 2)  # so no tick falls between two targets
+        drawn.set_major_locator(MaxNLocator(int(bins), steps=[1, 2, 5, 10], integer=whole))
 
 
 def some_rows(count: int) -> np.ndarray:
