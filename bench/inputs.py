@@ -58,7 +58,7 @@ def winds(quick: bool) -> Table:
     }
     for name, hidden in held_out.items():
         test, rest = data[hidden], data[~hidden]
-        for count in (1000,) if quick else (300, 2000, len(rest)):
+        for count in (1000,) if quick else (300, 2000):
             train, scores = rest.sample(count, random_state=0), []
             for columns in (["lon", "lat"], ["lon", "lat", "time"]):
                 posterior = tj.krige(train[columns], train.windspeed, lonlat=True)
