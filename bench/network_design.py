@@ -130,4 +130,4 @@ def speed(side: int) -> Table:
 
 def run(quick: bool) -> list[Table]:
     with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
-        return [accuracy(2 if quick else 30), speed(20 if quick else 100)]
+        return [accuracy(2 if quick else 20), speed(20 if quick else 100)]

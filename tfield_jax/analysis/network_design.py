@@ -204,8 +204,8 @@ def _compared(
     # Rounding and nearest neighbours leave the covariance not quite symmetric.
     covariance, noise = (columns[sites] + columns[sites].T) / 2, member.noise + _LEAST_NOISE
     weighted = columns * np.sqrt(member.weight * importance)[:, None]
-    matrices = covariance + noise * np.eye(len(sites)), weighted.T @ weighted
-    return Comparison(*(matrix[None] for matrix in matrices), np.array([[noise]]))
+    measured, gram = covariance + noise * np.eye(len(sites)), weighted.T @ weighted
+    return Comparison(measured[None], gram[None], np.array([[noise]]))
 
 
 def _outcome(

@@ -184,8 +184,8 @@ class Posterior(Module, Generic[Targets]):
     def errors_at(self, places: Places) -> KrigingErrors:
         """How its errors at these places vary together, for `suggest_sites`."""
         raise InputError(
-            "Sites are chosen for one output of a Field with no bounds, or for a WishartField, "
-            f"but this is a {type(self).__name__}. Use krige on the values that matter most."
+            "Sites are chosen for a WishartField, or for a Field of one variable with no bounds, "
+            f"but this is a {type(self).__name__}. Use krige on the variable that matters most."
         )
 
     @property

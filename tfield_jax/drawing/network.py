@@ -59,7 +59,8 @@ def _maps(design: Any, axes: Sequence[Axis]) -> Figure:
 
 def _mark_new(panel: Axes, places: np.ndarray) -> None:
     numbered = len(places) <= _MOST_NUMBERED
-    panel.scatter(*places.T, s=130 if numbered else 25, c=BLUE, edgecolors="white", zorder=4)
+    east, north = places.T
+    panel.scatter(east, north, 130 if numbered else 25, BLUE, edgecolors="white", zorder=4)
     for rank, place in enumerate(places if numbered else [], start=1):
         style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "size": 7, "zorder": 5}
         panel.text(place[0], place[1], str(rank), color="white", weight="bold", **style)
