@@ -101,7 +101,7 @@ class Cokrige:
             strict=True,
         )
         data = Samples.of(sites, data.y, names, _as_fitted(data, alone))
-        model, members, notes = related(data, searches, alone)
+        model, members, intervals, notes = related(data, searches, alone)
         posterior = CoPosterior.of(
             model, data, members, [(each.model, each.adaptation.choices) for each in alone]
         )
@@ -109,7 +109,8 @@ class Cokrige:
             notes += [f"{name}: {sentence}" for sentence in _notes(each, own)]
         for sentence in notes:
             note(sentence)
-        return posterior.noting(*said, *notes)
+        known = {name: ends for name, ends in intervals.items() if name in posterior.parameters}
+        return dataclasses.replace(posterior, intervals=known).noting(*said, *notes)
 
     def _limits(self, table: Array, names: tuple[str, ...], transforms: list[Any]) -> list[Limits]:
         floors = _for_each(self.floor, "floor", names, "auto")

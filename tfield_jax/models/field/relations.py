@@ -24,7 +24,7 @@ from tfield_jax.models.field.observations import Observations
 from tfield_jax.models.field.posterior import AnyFieldPosterior
 from tfield_jax.models.field.readings import Readings
 from tfield_jax.models.field.search import FieldSearch
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Intervals
 
 MOST_MEMBERS, FEWEST_MEMBERS = 16, 4
 MEMBER_NUMBERS = 6e6  # in all the members' factors, unless that would leave too few members
@@ -119,10 +119,18 @@ def _with_errors(data: Observations, step: Step) -> Observations:
     return dataclasses.replace(data, readings=readings if matters or stray.any() else None)
 
 
+class Found(NamedTuple):
+    """The most probable model, the members to average over, and what the user is told of them."""
+
+    model: CoField
+    members: list[CoField]
+    intervals: Intervals
+    notes: list[str]
+
+
 def related(
     data: Samples, searches: Sequence[FieldSearch], alone: Sequence[AnyFieldPosterior]
-) -> tuple[CoField, list[CoField], list[str]]:
-    """The most probable model, the members to average over, and what was found in words."""
+) -> Found:
     unlinked = np.zeros((3, len(alone)), bool)
     relations = Relations(data, searches, alone, [Fit(unlinked, each) for each in alone])
     chain = relations.chain()
@@ -137,7 +145,16 @@ def related(
             relations, chain = other, longer
     df = _fitted_df(relations.model(df=1.0), chain)
     members = [relations.model(own, df) for own in _members(relations)]
-    return relations.model(df=df), members, _notes(relations, len(members))
+    intervals = {
+        f"{name}.{key}": ends
+        for name, fit, own in zip(data.names, relations.fits, alone, strict=True)
+        for key, ends in (_of_transform(own.intervals) | fit.residual.intervals).items()
+    }
+    return Found(relations.model(df=df), members, intervals, _notes(relations, len(members)))
+
+
+def _of_transform(intervals: Intervals) -> Intervals:
+    return {name: ends for name, ends in intervals.items() if name in ("skew", "curve")}
 
 
 def _evidence(relations: Relations, chain: Chain) -> float:
