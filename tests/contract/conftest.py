@@ -27,6 +27,7 @@ STAIRCASE = np.where((np.arange(14)[:, None] < 4) & (np.arange(6) > 3), np.nan, 
 GAPPY = np.where(np.arange(84).reshape(14, 6) % 11 == 3, np.nan, RAIN)
 PLACES, TIME = RANDOM.random((60, 2)), np.repeat(np.arange(4), 15)
 COUNTS = RANDOM.poisson(np.exp(1 + np.sin(4 * PLACES[:, 0] + TIME))).astype(float)
+PAIR = np.column_stack([np.where(np.arange(24) % 3, Y + X[:, 0] ** 2, np.nan), Y])
 KNOTS = np.array([[0.2, 0.2], [0.8, 0.2], [0.2, 0.8], [0.8, 0.8]])
 
 
@@ -62,6 +63,10 @@ def knots(p):
     return tj.KnotField(kernels.Gaussian(p[0]), family="poisson", knots=KNOTS, df=p[1], scale=p[2])
 
 
+def outputs(p):
+    return tj.CoField(tj.Field(kernels.Matern52(p[0]), p[1]), p[2], scale=1)
+
+
 def adaptive():
     """With all that `krige` can lay over a field, whether or not these data call for it."""
     rain = np.where(np.arange(24) == 3, 1e7, np.maximum(np.exp(1.5 * Y) - 1, 0))
@@ -76,11 +81,13 @@ PROBLEMS = {
     "neighbours": field(neighbours=5),
     "wishart": wishart(STAIRCASE),
     "knots": Problem(knots, np.array([0.4, 5.0, 0.7]), PLACES, COUNTS, (TIME,), (2,)),
+    "outputs": Problem(outputs, np.array([0.4, 0.1, 3.0]), X, PAIR),
 }
 POSTERIORS = {
     **{name: problem.conditioned for name, problem in PROBLEMS.items()},
     "averaged": lambda: tj.krige(X, np.exp(Y), transform="log"),
     "adaptive": adaptive,
+    "one output": lambda: tj.krige(X, np.exp(PAIR))[0],
     "bounded": lambda: tj.bounded(tj.Field("matern32").condition(X, Y), scale=(0, 20)),
     "many": lambda: (
         tj.fit_many(PROBLEMS["field"].make(np.array([0.3, 0.3, 0.1])), X, [Y, Y**2]).posterior
@@ -100,16 +107,16 @@ def case_named(name):
     return Case(name, POSTERIORS[name](), PROBLEMS[name].when if name in PROBLEMS else ())
 
 
-@pytest.fixture(
-    params=[
-        pytest.param(name, marks=[pytest.mark.slow] * (name == "adaptive")) for name in POSTERIORS
-    ]
-)
+def marked(names, *slow):
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+
+
+@pytest.fixture(params=marked(POSTERIORS, "adaptive", "one output"))
 def case(request):
     return case_named(request.param)
 
 
-@pytest.fixture(params=PROBLEMS)
+@pytest.fixture(params=marked(PROBLEMS, "outputs"))
 def problem(request):
     return PROBLEMS[request.param]
 

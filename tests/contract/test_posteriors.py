@@ -16,9 +16,14 @@ from tfield_jax.core.posterior import Posterior
 KEY = jax.random.key(0)
 
 
+def targets_last(posterior, array):
+    return array.T if hasattr(posterior, "outputs") else array
+
+
 def answers(posterior, x, when, value):
     law = posterior.predict(x, *when)
-    return [*law.interval(0.8), law.sf(value), law.log_prob(value)]
+    found = *law.interval(0.8), law.sf(value), law.log_prob(value)
+    return [targets_last(posterior, each) for each in found]
 
 
 @pytest.mark.slow
@@ -51,7 +56,8 @@ def test_plain_calls_give_numpy_and_an_empty_row_stays_empty(case, targets):
     assert median.dtype == np.float64
     targets[1, 0] = np.nan
     found = posterior.predict_at(posterior.targets(targets, *when)).median
-    assert_allclose(found, np.where([False, True, False], np.nan, median))
+    empty = targets_last(posterior, np.array([False, True, False], ndmin=median.ndim))
+    assert_allclose(found, np.where(empty, np.nan, median))
     assert_allclose(pickle.loads(pickle.dumps(posterior)).predict(targets, *when).median, found)
 
 
