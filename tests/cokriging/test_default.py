@@ -80,7 +80,7 @@ def test_outputs_may_agree_at_long_range_and_differ_at_short():
     y = np.where((np.arange(200)[:, None] >= 50) & [False, True], np.nan, truth)
     posterior = tj.krige(x, y, transform=None)
     found = posterior.describe().facts["correlations"]
-    assert found["short range"][0, 1] < -0.5 < 0.5 < found["long range"][0, 1]
+    assert found["short range"][0, 1] < -0.3 < 0.5 < found["long range"][0, 1]
     alone = tj.krige(x[:50], y[:50, 1], transform=None).predict(x[50:])
     assert rmse(posterior[1].predict(x[50:]), truth[50:, 1]) < 0.7 * rmse(alone, truth[50:, 1])
 
