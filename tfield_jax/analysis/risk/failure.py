@@ -92,7 +92,7 @@ def failure_risk(
         latent: Judge the response itself. False judges a noisy measurement of it.
         samples: How many inputs to draw from the laws.
         joint_points: At how many of them the field is drawn jointly. They are picked where the
-            outcome is in doubt.
+            outcome is in doubt. Several responses share this number.
         draws: How many joint draws to make.
         seed: The same seed gives the same result.
 

@@ -21,7 +21,6 @@ from tfield_jax.models.field.cokriging.samples import CoTargets
 from tfield_jax.models.field.cokriging.simulation import drawn
 from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.observations import FieldTargets, Observations
-from tfield_jax.models.field.simulation import EXACT_TARGETS
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import row_of, xp
 from tfield_jax.numerics.linalg import safe_sqrt
@@ -181,8 +180,8 @@ class _Several(Responses):
         return plans
 
     def joint_points(self, wanted: int) -> int:
-        """They count for each response, so beyond two responses there are fewer."""
-        return min(wanted, max(wanted, EXACT_TARGETS) // len(self.regions))
+        """The responses share them, so that the matrix to factorise is no larger."""
+        return max(wanted // len(self.regions), 1)
 
     def each(self) -> dict[str, Responses]:
         names, regions = self.mixture.data.names, self.regions if len(self.regions) > 1 else {}
