@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax
@@ -42,9 +42,9 @@ class Candidates(Kernel):
     family: Array
     axes: Array
     anisotropic: Array
+    is_map: bool = eqx.field(static=True)
     size: Array = parameter(Domain(log=True, starts=(0.11, 1.1), limits=(1e-5, 1e3), unit="length"))
     stretch: Array = parameter(Domain(starts=(-1.25, 1.25), limits=(-9, 9)))
-    is_map: bool = eqx.field(static=True)
     layers: Array | None = None
     tilt: Array | None = parameter(Domain(starts=(-0.6, 0.6), limits=(-30, 30)), default=None)
 
@@ -59,7 +59,7 @@ class Candidates(Kernel):
         # Distances between random points grow as √d, and so must length-scales.
         axes = spans / size * np.sqrt(dimension / 2)
         stretch, family = np.zeros(dimension if dimension > 1 else 0), np.zeros((), np.int32)
-        return cls(tuple(families), family, axes, np.ones(()), _SIZE * size, stretch, bool(is_map))
+        return cls(tuple(families), family, axes, np.ones(()), bool(is_map), _SIZE * size, stretch)
 
     def in_layers(self, normal: Array, lengths: Array, extent: Array) -> Self:
         """Centred on layers with this normal, and these length-scales along and across them."""
@@ -102,8 +102,9 @@ class Candidates(Kernel):
 
     def geometry(self) -> tuple[Array, dict[str, Array]]:
         """The length-scales and the angles that concrete values, or a stack of them, stand for."""
-        lengths, (a, b) = self._lengths(), self._map_stretch().T if self.is_map else (0, 0)
-        angles, turned = {}, self.is_map and self.anisotropic
+        lengths, turned = self._lengths(), bool(self.is_map and self.anisotropic)
+        a, b = self._map_stretch().T if self.is_map else np.zeros(2)
+        angles: dict[str, Any] = {}
         if turned:
             powers = np.pad([0.5, -0.5], (0, len(self.axes) - 2))
             lengths = lengths * np.exp(np.multiply.outer(np.hypot(a, b), powers))
@@ -119,8 +120,8 @@ class Candidates(Kernel):
     def resolved(self, family: int) -> Radial:
         """The ordinary kernel of a family that these concrete values stand for."""
         lengths, angles = self.geometry()
-        angles = dict.fromkeys(ANGLES) | angles
-        return dataclasses.replace(self.families[family], length_scale=lengths, **angles)
+        every: dict[str, Any] = {name: angles.get(name) for name in ANGLES}
+        return dataclasses.replace(self.families[family], length_scale=lengths, **every)
 
     def _lengths(self) -> Float[Array, "*stack axes"]:
         """Before the map is stretched."""
@@ -132,6 +133,8 @@ class Candidates(Kernel):
 
     def _frame(self) -> Float[Array, "*stack 3 3"]:
         """The `layers`, turned the shortest way that gives their normal its `tilt`."""
+        assert self.layers is not None
+        assert self.tilt is not None
         lean = (self.tilt * self.axes[2] / self.axes[0]) @ np.eye(2, 3)
         cosine = 1 / xp.sqrt(1 + xp.sum(lean**2, axis=-1))[..., None, None]
         towards = lean[..., None] * np.eye(3)[2]
