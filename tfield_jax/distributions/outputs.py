@@ -37,11 +37,12 @@ class Outputs(Distribution):
         if isinstance(index, str):
             check_choice(index, self.names, "output")
             return self.each[self.names.index(index)]
-        parts = index if isinstance(index, tuple) else (index,)
+        parts: tuple[Any, ...] = index if isinstance(index, tuple) else (index,)
         if len(parts) < len(self.shape) and not any(part is Ellipsis for part in parts):
             parts = (*parts, slice(None))
         rows, outputs = (parts, slice(None)) if parts[-1] is Ellipsis else (parts[:-1], parts[-1])
-        if any(np.ndim(part) > 1 or (np.ndim(part) and np.ndim(outputs)) for part in rows):
+        ranks = [np.asarray(part).ndim for part in (*rows, outputs)]
+        if max(ranks) > 1 or (ranks[-1] and any(ranks[:-1])):
             raise InputError(
                 "Cells of several outputs cannot be picked one by one. Pick from an answer, as in "
                 "prediction.median[mask], or take one output: prediction[rows, 0]."

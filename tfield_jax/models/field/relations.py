@@ -67,7 +67,9 @@ class Relations(NamedTuple):
         for output in self.data.order:
             longer, wanted = self._extended(chain), self.fits[output].links
             for _ in range(2):  # what is left may show a regressor that the whole had hidden
-                wanted = links.chosen(chain, self._means(chain), longer.steps[-1], wanted)
+                wanted = links.chosen(
+                    chain, self._means(chain), longer.steps[-1], np.asarray(wanted)
+                )
                 if (wanted == self.fits[output].links).all():
                     break
                 self.fits[output] = self.fits[output]._replace(links=wanted)

@@ -25,10 +25,10 @@ _DISTINCT = 1e-3  # the share of a regressor's size that the others must leave u
 
 
 def chosen(
-    chain: Chain, means: Float[Array, "cells regressors"], step: Step, links: Array
+    chain: Chain, means: Float[Array, "cells regressors"], step: Step, links: np.ndarray
 ) -> Bool[Array, "kinds outputs"]:
     """These `links` of the chain's next output, and the others that are worth their price."""
-    data, done, links = chain.data, len(chain.steps), links.copy()
+    data, done, links = chain.data, len(chain.steps), np.array(links)
     rows, earlier, free = data.rows[done], data.order[:done], step.reduced.free
     columns = step.whitener @ means
     values = step.whitener @ chain.cells.values[rows, data.order[done]]

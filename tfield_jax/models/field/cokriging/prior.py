@@ -1,7 +1,7 @@
 """Several outputs before their data: the parameters, and their marginal likelihood."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -94,11 +94,9 @@ class CoFieldPrior(Model[P]):
         sites, rows, table, names = located(
             first, x, y, covariates, error_variances, distinct=False
         )
-        for given, what in (self.fields, "fields"), (self.scale, "scales"):
-            if (count := len(given) if isinstance(given, tuple) else np.size(given)) not in (
-                1,
-                len(names),
-            ):
+        scales = 1 if self.scale is None else self.scale.size
+        for count, what in (len(self.fields), "fields"), (scales, "scales"):
+            if count not in (1, len(names)):
                 raise InputError(f"y has {len(names)} outputs, but the CoField has {count} {what}.")
         for output, name in enumerate(names):
             field = self.field_of(output)
@@ -116,7 +114,7 @@ class CoFieldPrior(Model[P]):
             shared = dataclasses.replace(self.fields[0], transform=transform.anchored(data.y))
             model = dataclasses.replace(self, fields=shared)
         elif len(self.fields) > 1:
-            each = zip(self.fields, columns, strict=True)
+            each: Iterable[tuple[Any, Any]] = zip(self.fields, columns, strict=True)
             model = dataclasses.replace(self, fields=[f.anchored(column) for f, column in each])
         scale = model._spreads(data) if self.scale is None else self.scale * np.ones(len(columns))
         return dataclasses.replace(model, scale=scale)

@@ -164,7 +164,9 @@ class Samples(eqx.Module):
         same = ~targets.incomplete[:, None]
         for axis in range(known.shape[1]):
             same = same & (xp.abs(points[:, axis, None] - known[:, axis]) <= rounding)
-        wanted = (same & empty for empty in (~self.observed & self.observed.any(axis=1)[:, None]).T)
+        wanted = (
+            same & empty for empty in (~self.observed & xp.any(self.observed, axis=1)[:, None]).T
+        )
         rows = [xp.where(each.any(axis=1), each.argmax(axis=1), NO_SAMPLE) for each in wanted]
         return xp.stack(rows, axis=1)
 

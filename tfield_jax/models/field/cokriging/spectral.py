@@ -95,7 +95,9 @@ def _fields(
     loadings, points, outputs = form.loadings, places.points, range(len(form.df))
     probes = np.linspace(0, len(points) - 1, _PROBES).astype(int)
     left = form.marginals(data, places.select(probes), sample[probes], True, outputs)[1] ** 2
-    emphasis = spectral_emphasis(left / [loadings.weights(at, at).sum() for at in outputs])
+    emphasis = spectral_emphasis(
+        left / np.array([loadings.weights(at, at).sum() for at in outputs])
+    )
     lattice = Lattice.of(np.asarray(points))
     lattice = lattice if lattice and suits(lattice) else None
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from tfield_jax.kernels import Kernel, Sum
 from tfield_jax.kernels.standard import interchangeable
 from tfield_jax.models.field.prior import FieldPrior
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import xp
 
 NOISE, SHORT, LONG = range(3)
@@ -40,7 +40,7 @@ class Structures(eqx.Module):
         kernels, terms = [], []
         for index, field in enumerate(fields):
             kernel, own = field.kernel, np.eye(len(fields))[index] * np.ones(outputs)
-            parts = [(SHORT, kernel, 1.0)]
+            parts: list[tuple[int, Kernel, Scalar]] = [(SHORT, kernel, 1.0)]
             if isinstance(kernel, Sum):
                 weight = kernel.weight
                 parts = [(SHORT, kernel.left, weight), (LONG, kernel.right, 1 - weight)]

@@ -128,7 +128,7 @@ class Cokriging(eqx.Module):
             prior.df + free,
             errors,
             known,
-            sum(step.reduced.log_evidence(prior) for step in steps),
+            sum((step.reduced.log_evidence(prior) for step in steps), np.zeros(())),
         )
 
     def projections(
