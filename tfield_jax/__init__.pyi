@@ -17,6 +17,7 @@ from .fitting.variogram import variogram as variogram
 from .io.grid_prediction import predict_grid as predict_grid
 from .io.model_file import load as load
 from .io.model_file import save as save
+from .io.polygon_prediction import predict_polygons as predict_polygons
 from .models.field import Field as Field
 from .models.field.bounds import bounded as bounded
 from .models.field.cokriging import CoField as CoField

@@ -1,14 +1,15 @@
 """A scikit-learn regressor that can stand in for `GaussianProcessRegressor`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self, final
 
 import jax
 import numpy as np
 
-from tfield_jax.core.errors import InputError
+from tfield_jax.core.errors import InputError, check_choice
 from tfield_jax.distributions.joint import with_scales
-from tfield_jax.kernels import Kernel
+from tfield_jax.kernels import Kernel, as_kernel
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.field.floors import Floor
 from tfield_jax.models.field.krige import krige
@@ -75,6 +76,23 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.ceiling = ceiling
         self.local_scale = local_scale
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments and, if `deep`, a kernel's own, such as `kernel__length_scale`."""
+        inner = _kernel_arguments(self.kernel, "kernel") if deep else {}
+        return super().get_params(deep) | inner
+
+    def set_params(self, **params: Any) -> Self:
+        """Set any of those. A kernel's values are where its fit starts, and are not held."""
+        inner = {name: params.pop(name) for name in list(params) if name.startswith("kernel__")}
+        super().set_params(**params)
+        for name, value in inner.items():
+            if self.kernel is None:
+                raise InputError(f"Give a kernel, such as 'matern52', before setting {name}.")
+            kernel = as_kernel(self.kernel)
+            check_choice(name, _kernel_arguments(kernel, "kernel"), "parameter")
+            self.kernel = _replaced(kernel, name.split("__")[1:], value)
+        return self
+
     def fit(self, X: Any, y: Any) -> Self:
         """Fit one field to each column of y."""
         if not isinstance(self.kernel, Kernel | str | None):
@@ -135,6 +153,17 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "posterior_")
         posteriors = self.posterior_ if isinstance(self.posterior_, list) else [self.posterior_]
         return validate_data(self, X, dtype=np.float64, reset=False), posteriors
+
+
+def _kernel_arguments(kernel: Any, prefix: str) -> dict[str, Any]:
+    fields = dataclasses.fields(kernel) if isinstance(kernel, Kernel) else ()
+    found = {f"{prefix}__{f.name}": getattr(kernel, f.name) for f in fields if f.init and f.repr}
+    return found | {k: v for name in found for k, v in _kernel_arguments(found[name], name).items()}
+
+
+def _replaced(kernel: Any, path: Sequence[str], value: Any) -> Any:
+    inner = _replaced(getattr(kernel, path[0]), path[1:], value) if path[1:] else value
+    return dataclasses.replace(kernel, **{path[0]: inner})
 
 
 def _seed(random_state: Any) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import tfield_jax as tj
-from tfield_jax.cli import process
+from tfield_jax.cli import compile_cache
 from tfield_jax.cli.adapter import commands_of
 from tfield_jax.cli.app import _program
 from tfield_jax.cli.flags import flags_of
@@ -155,7 +155,7 @@ def test_a_flag_has_one_type_in_all_models(verbs):
 def test_the_compilation_cache_is_private_and_optional(tmp_path, monkeypatch):
     def folder_given(**environment):
         monkeypatch.setattr(os, "environ", environment)
-        process.keep_compiled_code()
+        compile_cache.keep_compiled_code()
         return environment.get("JAX_COMPILATION_CACHE_DIR")
 
     assert folder_given(XDG_CACHE_HOME=str(tmp_path)) == str(tmp_path / "tfield-jax")

@@ -125,3 +125,20 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(result, sample, compila
 def test_bad_options_are_refused(options, message, sample, field):
     with pytest.raises(tj.InputError, match=message):
         tj.fit(field, *sample[:2], **options)
+
+
+@pytest.mark.slow
+def test_an_optimiser_that_needs_the_loss_gets_it_and_lookahead_is_refused(sample):
+    field, data = tj.Field("matern32"), sample[:2]
+    with pytest.warns(tj.TFieldWarning, match="Not converged"):
+        result = tj.fit(
+            field,
+            *data,
+            optimizer=optax.contrib.sophia(0.1),
+            max_steps=20,
+            starts=1,
+            standard_errors=False,
+        )
+    assert result.history[-1] > result.history[0]
+    with pytest.raises(tj.InputError, match="lookahead"):
+        tj.fit(field, *data, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))

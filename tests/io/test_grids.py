@@ -128,8 +128,11 @@ def test_points_in_degrees_are_projected_for_a_model_in_metres(saved, tmp_path):
     np.testing.assert_allclose(chunk.matrix(["x", "y"]), [[155_000, 463_000]], atol=2)
 
 
-def test_a_grid_in_another_system_is_refused(tmp_path):
-    grid = io.Grid.covering([[5, 51], [6, 52]], (3, 3), lonlat=True)
+def test_a_grid_in_another_system_keeps_its_cells_and_gains_the_model_s_coordinates(tmp_path):
+    grid = io.Grid.covering([[5.38720621, 51], [6, 52.1551744]], (3, 3), lonlat=True)
     io.write_results(path := tmp_path / "a.tif", grid, heights(grid.names))
-    with pytest.raises(InputError, match=r"EPSG:4326.*the model is in 'EPSG:28992'"):
-        io.read_targets(path, DUTCH)
+    targets = io.read_targets(path, DUTCH)
+    assert targets.crs == "EPSG:4326"
+    np.testing.assert_allclose(
+        next(targets.chunks()).matrix(DUTCH.names)[0], [155e3, 463e3], atol=1
+    )

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -79,3 +80,16 @@ def test_shapes_are_those_of_the_regressor_that_it_replaces(data, columns):
 def test_a_scikit_learn_kernel_is_refused_with_its_counterpart(data):
     with pytest.raises(tj.InputError, match='RBF is "gaussian"'):
         StudentTProcessRegressor(kernels.RBF()).fit(*data[:2])
+
+
+def test_a_kernel_s_own_arguments_can_be_set():
+    regressor = StudentTProcessRegressor("matern32+gaussian").set_params(
+        kernel__left__length_scale=2.0, nugget=0.1
+    )
+    assert (
+        regressor.kernel.left.length_scale
+        == clone(regressor).get_params()["kernel__left__length_scale"]
+        == 2
+    )
+    with pytest.raises(tj.InputError, match="kernel__weight"):
+        regressor.set_params(kernel__wieght=0.5)

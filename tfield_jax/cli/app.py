@@ -17,6 +17,7 @@ from tfield_jax.cli.invocation import Invocation, Json, Quiet, deferred
 from tfield_jax.cli.jobs import read_job
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import print_json
+from tfield_jax.cli.polygons import polygons
 from tfield_jax.cli.run_log import say, terminal
 from tfield_jax.cli.simulate import simulate
 from tfield_jax.cli.suggest import suggest
@@ -30,7 +31,15 @@ BAD_INPUT, INTERRUPTED = 2, 130
 # The commands, grouped and ordered as `tfield --help` lists them.
 _PANELS: dict[str, list[Any]] = {
     "Start here": [verbs.demo, verbs.map_],
-    "Step by step": [variogram, verbs.fit, verbs.validate, verbs.predict, simulate, verbs.report],
+    "Step by step": [
+        variogram,
+        verbs.fit,
+        verbs.validate,
+        verbs.predict,
+        polygons,
+        simulate,
+        verbs.report,
+    ],
     "What to measure next": [suggest],
     "Risks and extremes": [verb for model in MODELS for verb in commands_of(model).verbs],
     "Jobs": [verbs.example],

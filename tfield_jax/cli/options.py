@@ -1,7 +1,7 @@
 """Arguments and flags that several commands share, so that all spell and explain them alike."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, final
@@ -44,7 +44,7 @@ def choice(names: Collection[str], explanation: str) -> Any:
 
 _PURPOSES = " ".join(f"{name}: {entry.purpose}." for name, entry in MODELS.items())
 ModelName = Annotated[str, choice(MODELS, _PURPOSES)]
-_FORMATS = "Delimited text, Excel, Parquet, GeoJSON, GSLIB, NetCDF, a raster, or - for a pipe."
+_FORMATS = "Delimited text, Excel, Parquet, a GIS file, NetCDF, a raster, or - for a pipe."
 Data = Annotated[Path, Argument(metavar="DATA", help=_FORMATS)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model saved by fit or map.")]
 
@@ -122,6 +122,14 @@ class Spread:
 def names(text: str | None) -> list[str]:
     """The items of a comma-separated flag."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
+
+
+def pairs(items: Sequence[str] | None, flag: str, example: str) -> dict[str, str]:
+    """The names and values of a repeated NAME=VALUE flag."""
+    parts = [item.partition("=") for item in items or ()]
+    for name in (name for name, equals, _ in parts if not equals):
+        raise InputError(f"{flag} takes a name and its value, as in {example}, not {name!r}.")
+    return {name.strip(): value.strip() for name, _, value in parts}
 
 
 def numbers(text: str, flag: str) -> list[float]:

@@ -18,6 +18,10 @@ Columns: TypeAlias = "dict[str, np.ndarray]"
 Predictor: TypeAlias = "Callable[[io.Table], Columns]"
 Draw: TypeAlias = "Callable[[io.Table], Any]"  # gives (draws, rows, *responses)
 Sampler: TypeAlias = "tuple[io.Targets, Draw]"
+Hold = Annotated[
+    list[str] | None,
+    flag("NAME=VALUE", "Fix a coordinate or covariate: date=2024-06-01. May be repeated."),
+]
 
 
 @final
@@ -27,37 +31,47 @@ class Places:
 
     at: options.At = None
     grid: Annotated[str | None, flag("NXxNY", "A grid over the data: 500x400.")] = None
-    bounds: Annotated[str | None, flag("W,S,E,N", "The grid's edges, if not the data's.")] = None
-    hold: Annotated[
-        list[str] | None,
-        flag("NAME=VALUE", "Fix a coordinate or covariate: date=2024-06-01. May be repeated."),
+    cell: Annotated[str | None, flag("SIZE", "A grid of cells of this side: 50, or 2km.")] = None
+    bounds: Annotated[
+        str | None, flag("W,S,E,N", "The grid's outer cell centres, if not the data's extent.")
     ] = None
+    mask: Annotated[Path | None, flag("POLYGONS", "Predict only inside these polygons.")] = None
+    hold: Hold = None
     rasters: options.Rasters = None
 
     def __post_init__(self) -> None:
-        if self.at and (self.grid or self.bounds):
-            raise InputError("--at gives the targets, so leave out --grid and --bounds.")
+        if self.at and (self.grid or self.bounds or self.cell):
+            raise InputError("--at gives the targets, so leave out --grid, --cell and --bounds.")
+        if self.grid and self.cell:
+            raise InputError("--grid counts the cells and --cell sizes them. Give one of the two.")
         self._file = io.source.locate(self.at, limits.STREAM_BYTES) if self.at else None
+        self._mask = _polygons(self.mask) if self.mask else None
         self._shape = io.parse_shape(self.grid) if self.grid else None
         self._edges = options.numbers(self.bounds, "--bounds") if self.bounds else None
-        pairs = [each.partition("=") for each in self.hold or ()]
-        for name in (name for name, equals, _ in pairs if not equals):
-            raise InputError(f"--hold takes a name and its value, as in depth=5, not {name!r}.")
-        self._held = {name.strip(): value.strip() for name, _, value in pairs}
+        self._held = options.pairs(self.hold, "--hold", "depth=5")
 
     @property
     def given(self) -> bool:
-        return bool(self.at or self.grid or self.bounds)
+        return bool(self.at or self.grid or self.cell or self.bounds or self.mask)
 
     def choose(self, schema: Schema, sites: "io.Table", *, main: bool = True) -> "io.Targets":
         """The user's points or grid. Failing those, a grid where one will do, or else the sites."""
+        from tfield_jax.io.read import DataFile
         from tfield_jax.io.slices import Slice
 
         part = Slice.of(schema, self._held, io.ReadOptions(dates=read_options().dates))
         layers, coordinates = named_rasters(self.rasters), part.coordinates
-        if self._file:
-            read = io.read_targets(self._file, coordinates, read_options(main), rasters=layers)
-            return part.applied(read)
+        file, mask, places = self._file, self._mask, sites.matrix(schema.coordinates)
+        if file and not mask and DataFile(file, read_options(main), streamed=True).holds_polygons:
+            note(
+                f"{file.name} holds polygons, so a grid is clipped to them. For their means, see "
+                "tfield polygons."
+            )
+            file, mask = None, _polygons(file)
+        mask = mask and part.near_the_data(mask, places)
+        if file:
+            read = io.read_targets(file, coordinates, read_options(main), rasters=layers)
+            return part.applied(mask.clipped(read, coordinates) if mask else read)
         lacking = [name for name in needed_covariates(schema) if name not in {*layers, *part.held}]
         if lacking and (self.given or not all(map(sites.has, lacking))):
             raise InputError(
@@ -72,10 +86,14 @@ class Places:
                 f"or for a map, --hold {further[-1]}=VALUE."
             )
             return part.applied(sites)
-        cells = part.covering(sites.matrix(schema.coordinates), self._shape, self._edges)
-        if not self.grid:
+        cells = part.covering(places, self._shape, self._edges, self.cell, mask)
+        cells = mask.clipped(cells, coordinates) if mask else cells
+        if not (self.grid or self.cell):
             shape = "x".join(map(str, reversed(cells.shape)))
-            note(f"Predicted on a {shape} grid. Choose another with --grid, or points with --at.")
+            note(
+                f"Predicted on a {shape} grid. Choose another with --grid or --cell, or points "
+                "with --at."
+            )
         return part.applied(with_rasters(cells, schema, self.rasters))
 
 
@@ -87,6 +105,12 @@ class Simulation:
     places: Places
     draws: options.Draws = 10
     seed: options.Seed = 0
+
+
+def _polygons(file: Any) -> Any:
+    from tfield_jax.io.polygons import Polygons
+
+    return Polygons.of(file, read_options(main=False))
 
 
 def needed_covariates(schema: Schema) -> list[str]:

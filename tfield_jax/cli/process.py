@@ -5,9 +5,8 @@ import gc
 import os
 import signal
 import sys
-from contextlib import suppress
 
-import platformdirs
+from tfield_jax.cli.compile_cache import keep_compiled_code
 
 
 def prepare() -> None:
@@ -30,17 +29,3 @@ def _stop(number: int, _: object) -> None:
     atexit.register(os._exit, 128 + number)
     atexit.register(gc.collect)
     sys.exit(128 + number)
-
-
-def keep_compiled_code() -> None:
-    """Point JAX, before it is imported, at a cache, so that a second run compiles nothing.
-
-    The cache holds machine code, so the folder is the user's alone. Without one, we only lose time.
-    """
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("tfield-jax")
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            folder.chmod(0o700)  # fails unless it is ours
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -5,12 +5,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, final
 
 from tfield_jax.cli.lazy import io, np, pd
-from tfield_jax.cli.options import Rasters, flag, names
+from tfield_jax.cli.options import Rasters, flag, names, pairs
 from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.schema import Schema
 
@@ -27,6 +26,7 @@ Covariates = Annotated[str | None, flag("A,B", "Columns that explain the mean.")
 BELOW_LIMIT = "(below its limit)"
 
 _options: ContextVar[dict[str, Any]] = ContextVar("read options")
+_where: ContextVar[dict[str, str]] = ContextVar("rows to read")
 _flag = partial(flag, rich_help_panel="Reading files")
 
 
@@ -35,19 +35,27 @@ def reading(
     *,
     missing: Annotated[str | None, _flag("A,B", "Codes for a missing value: -999,n/a.")] = None,
     sheet: Annotated[str | None, _flag("NAME", "The sheet of a workbook.")] = None,
-    layer: Annotated[str | None, _flag("N|DATE", "The band or time slice of a raster.")] = None,
+    layer: Annotated[
+        str | None, _flag("N|DATE", "A band, time or depth: 3, or time=2020-06,depth=10.")
+    ] = None,
     encoding: Annotated[str | None, _flag("NAME", "The encoding of text: cp1252.")] = None,
     separator: Annotated[str | None, _flag("MARK", "What parts the cells of a row.")] = None,
     decimal: Annotated[str | None, _flag("MARK", "The decimal point or comma.")] = None,
     dates: Annotated[str | None, _flag("dmy|mdy", "The order of day and month.")] = None,
+    where: Annotated[
+        list[str] | None,
+        _flag("COLUMN=VALUE", "Read only such rows of the data: analyte=zinc, or year=2020..2024."),
+    ] = None,
 ) -> Iterator[None]:
     """Apply these flags to the files read inside this block."""
     text = {"encoding": encoding, "separator": separator, "decimal": decimal, "dates": dates}
     token = _options.set({"missing": tuple(names(missing)), "sheet": sheet, "layer": layer, **text})
+    chosen = _where.set(pairs(where, "--where", "analyte=zinc"))
     try:
         yield
     finally:
         _options.reset(token)
+        _where.reset(chosen)
 
 
 def read_options(main: bool = True) -> "io.ReadOptions":
@@ -57,7 +65,19 @@ def read_options(main: bool = True) -> "io.ReadOptions":
 
 
 def read_table(path: Path, main: bool = True) -> "io.Table":
-    return io.read_table(path, read_options(main))
+    from tfield_jax.io.tables.laboratory import matching_rows
+
+    return matching_rows(io.read_table(path, read_options(main)), _where.get({}) if main else {})
+
+
+def read_samples(data: Path, sites: Path | None, site: str | None) -> "io.Table":
+    """A table of samples, with the positions that a second table gives for their sites."""
+    from tfield_jax.io.tables.laboratory import with_positions
+
+    if site and not sites:
+        raise InputError("--site links the data to a table of their positions: give it as --sites.")
+    table = read_table(data)
+    return with_positions(table, read_table(sites, main=False), site) if sites else table
 
 
 def named_rasters(rasters: Sequence[Path] | None) -> dict[str, Path]:
@@ -102,9 +122,8 @@ class TableFlags:
         """The table's coordinates. A misspelt system is refused now, not when a map is written."""
         chosen, taken = names(self.coords) or None, [self.value] if self.value else []
         place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken, further=further)
-        if self.crs and find_spec("rasterio"):
-            io.crs.parse_crs(self.crs)
-        return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=self.crs or place.crs)
+        place = place.stated_as(self.crs, table)
+        return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=place.crs)
 
     def read(
         self,
@@ -120,7 +139,7 @@ class TableFlags:
         With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`. With
         `further`, lon/lat is recognised before other coordinates too.
         """
-        table = read_table(data).one_layer() if isinstance(data, Path) else data
+        table = read_table(data).one_layer(names(self.coords)) if isinstance(data, Path) else data
         others = [*covariates, *others]
         schema = self.schema(table, further=further)
         coords = schema.coordinates
@@ -131,7 +150,11 @@ class TableFlags:
         if value in map(table.find, covariates):
             raise InputError(f"{value!r} cannot explain itself. Leave it out of the covariates.")
         table = table.split_limits(value, BELOW_LIMIT) if limits else table
-        table = table.complete([*coords, value, *others, *named_rasters(self.rasters)])
+        from tfield_jax.io.tables.laboratory import in_one_unit
+
+        table = in_one_unit(table, value).complete(
+            [*coords, value, *others, *named_rasters(self.rasters)]
+        )
         if len(table) > 1 and all(_is_constant(table, name) for name in coords):
             raise InputError(
                 f"Every row of {table.source} has the same {listing(coords)}, so it holds no "

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TextIO, final
 
+from tfield_jax.cli import compile_cache
 from tfield_jax.core import errors, progress
 
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ def recording(command: str, *, quiet: bool) -> Iterator[RunLog]:
         return False
 
     def on_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in log.warnings:
+        if not compile_cache.mended(str(message)) and str(message) not in log.warnings:
             log.warnings.append(str(message))
             say(console, "Warning", str(message))
 

@@ -25,7 +25,7 @@ from tfield_jax.cli.output import (
 from tfield_jax.cli.places import Places, Predictor, write_results
 from tfield_jax.cli.preview import Preview, prediction_section
 from tfield_jax.core import registry
-from tfield_jax.core.errors import InputError, check_choice, warn
+from tfield_jax.core.errors import InputError, check_choice, listing, warn
 from tfield_jax.datasets import EXAMPLES
 from tfield_jax.report.content import Section
 
@@ -55,7 +55,7 @@ def map_(
     model: options.ModelName = "field",
     places: Places,
     format: Annotated[
-        str, flag("NAME", "The predictions' format: csv, tsv, parquet, nc or tif.")
+        str, flag("NAME", "The predictions' format: csv, tsv, parquet, nc, tif, gpkg, shp, ...")
     ] = "csv",
     **flags: Any,
 ) -> Summary:
@@ -68,7 +68,8 @@ def map_(
     files = ["model.tfield", f"predictions.{format.lstrip('.')}", "map.png", "report.html"]
     saved, predictions, picture, page = paths = [output / name for name in files]
     if predictions.suffix not in io.RESULT_FORMATS:
-        raise InputError(f"--format takes csv, tsv, parquet, nc or tif, not {format!r}.")
+        known = listing((each[1:] for each in io.RESULT_FORMATS), most=12)
+        raise InputError(f"--format takes {known}, not {format!r}.")
     check_folder(output)
     for path in paths:
         io.check_output(path, inputs=[data])
@@ -83,7 +84,7 @@ def map_(
     written = _write_predictions(fitted, asked, preview, targets, predictions)
     fitted.save(saved)
 
-    maps = prediction_section(fitted, asked, preview, fade=not places.at)
+    maps = prediction_section(fitted, asked, preview, fade=not (places.at or places.mask))
     maps.begin()
     write_sections(picture, "", [maps])
     write_sections(page, _title(fitted), [maps, *fitted.maps(), *told.sections])

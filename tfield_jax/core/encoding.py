@@ -69,6 +69,7 @@ class Inputs(NamedTuple):
     @classmethod
     def of_coordinates(cls, x: Data, *, lonlat: bool, keep_integers: bool = False) -> Self:
         """With no covariates yet. A geographic reference system makes them `lonlat`."""
+        x = x if geodata.geometry_of(x) is not None else inputs.longitude_first(x, lonlat)
         names = inputs.column_names(x)
         table: Array
         if (shapes := geodata.geometry_of(x)) is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from tfield_jax.core.errors import InputError, note, row_name, warn
 
 LONLAT = "EPSG:4326"
+MOST_DEGREES = np.array([540.0, 90.0])  # so that no ocean is cut, longitudes may run to 380
 
 
 def geometry_of(table: Any) -> Any | None:
@@ -15,11 +16,14 @@ def geometry_of(table: Any) -> Any | None:
 
 
 def crs_of(shapes: Any) -> str | None:
-    """Their reference system, as an authority's code if it has one."""
-    if shapes.crs is None:
-        return None
-    code = shapes.crs.to_authority(min_confidence=90)
-    return ":".join(code) if code else shapes.crs.to_wkt()
+    """Their reference system, if they have one."""
+    return None if shapes.crs is None else crs_text(shapes.crs)
+
+
+def crs_text(system: Any) -> str:
+    """A pyproj system as an authority's code if it has one, and otherwise as WKT."""
+    code = system.to_authority(min_confidence=90)
+    return (":".join(code) if code else system.to_wkt()).replace("OGC:CRS84", LONLAT)
 
 
 def are_degrees(shapes: Any, lonlat: bool) -> bool:

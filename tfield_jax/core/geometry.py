@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core.errors import InputError, row_name
+from tfield_jax.core.geodata import MOST_DEGREES
 from tfield_jax.core.module import Module
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, xp
@@ -94,7 +95,7 @@ def check_lonlat(x: Array, names: Sequence[str] | None = None, *, further: bool 
         raise InputError(f"Lon/lat needs two columns, longitude first; the shape is {x.shape}.")
     if not is_concrete(x):
         return
-    for axis, (what, limit) in enumerate([("longitude", 360), ("latitude", 90)]):
+    for axis, (what, limit) in enumerate(zip(("longitude", "latitude"), MOST_DEGREES, strict=True)):
         beyond = np.flatnonzero(np.abs(x[:, axis]) > limit)
         if beyond.size:
             column = repr(names[axis]) if names else axis

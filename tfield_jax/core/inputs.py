@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, row_name, rows_named, suggest, warn
+from tfield_jax.core.names import role
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import is_concrete, unshared, xp
 
@@ -22,6 +23,19 @@ def column_names(table: Any) -> Names:
     if names is None or not all(isinstance(name, str) for name in names):
         return None
     return tuple(names)
+
+
+def longitude_first(x: Any, lonlat: bool) -> Any:
+    """x, with its columns in another order if their names say that latitude comes first."""
+    names = column_names(x) or ()
+    if not lonlat or [role(name) for name in names[:2]] != ["latitude", "longitude"]:
+        return x
+    ordered = names[1], names[0], *names[2:]
+    warn(
+        f"Longitude comes first, so the coordinates are taken as {listing(ordered)}. New points "
+        "that have no column names must be in that order."
+    )
+    return {name: x[name] for name in ordered}
 
 
 def label(values: Any, default: str) -> str:

@@ -41,6 +41,8 @@ GAP_PAIRS = Limit(
 GRID_CELLS = Limit(500 * 10**6, "grid cells", "Use a coarser grid, or map the area in parts.")
 GRID_SIDE = Limit(10**6, "cells along one side of a grid", "Use a coarser grid.")
 RASTER_VALUES = Limit(10**8, "grid values held in memory", "Crop or coarsen the grid.")
+POLYGON_VERTICES = Limit(10**7, "vertices of polygons", "Simplify their outlines.")
+POLYGONS = Limit(10_000, "polygons to predict", "Predict them in parts, or make a map.")
 EXPANSION = Limit(
     100, "times its packed size when unpacked", "If you trust it, unpack it or save it as CSV."
 )

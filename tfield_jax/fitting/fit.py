@@ -57,8 +57,8 @@ def fit(
     Args:
         model: A `Field`, `WishartField` or `KnotField`. Its values are one starting point.
         *data, **options: The data, as the model's `condition` takes them.
-        optimizer: Any optax optimiser; L-BFGS by default. It sees unit-free coordinates. Each
-            optimiser object is compiled once, so make it once and use it for many fits.
+        optimizer: Any optax optimiser but lookahead; L-BFGS by default. It sees unit-free
+            coordinates. Each optimiser object is compiled once, so use one for many fits.
         fixed: Names of parameters to leave alone, such as "nugget", or "kernel" for all of its.
         priors: Name to log density in natural units: a function, or an object with `log_prob`.
         bounds: Name to (low, high), in place of the wide default limits. None keeps that side.

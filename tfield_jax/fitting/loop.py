@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from tfield_jax.core.errors import InputError
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.dispatch import quickly_compiled
 
@@ -81,7 +82,21 @@ def begin(position: Array, optimizer: optax.GradientTransformation | None, max_s
         memory = _LineSearch(_lbfgs().init(position), unseen, 0 * position, zero, zero, zero, count)
     else:
         memory = optimizer.init(position)
+        _refuse_lookahead(memory)
     return State(position, unseen, memory, count, count, jnp.full(max_steps, unseen.loss))
+
+
+def _refuse_lookahead(memory: optax.OptState) -> None:
+    import optax
+
+    def looks_ahead(node: Any) -> bool:
+        return isinstance(node, optax.LookaheadState)
+
+    if any(map(looks_ahead, jax.tree.leaves(memory, is_leaf=looks_ahead))):
+        raise InputError(
+            "optax.lookahead keeps two sets of parameters, and fit has one. Give fit the inner "
+            "optimiser, or write your own loop with unconstrain."
+        )
 
 
 def _advance(
@@ -132,7 +147,7 @@ def _optax_step(
 ) -> tuple[Array, Any, Array]:
     import optax
 
-    extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss}
+    extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss, "obj_fn": loss}
     updates, memory = optax.with_extra_args_support(optimizer).update(
         point.gradient, state.memory, point.position, **extras
     )

@@ -1,64 +1,189 @@
-"""Coordinate reference systems, held as text. Only an unusual one needs rasterio to read it."""
+"""Coordinate reference systems, held as text and read by pyproj. Plain lon/lat needs no library."""
 
+import functools
 import re
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.geodata import LONLAT as LONLAT
+from tfield_jax.core.geodata import crs_text as crs_text
 from tfield_jax.io.extras import require
 
-LONLAT = "EPSG:4326"
+_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048, "us_survey_foot": 1200 / 3937}
+_SPELLINGS = {
+    "metre": "m",
+    "meter": "m",
+    "kilometre": "km",
+    "kilometer": "km",
+    "feet": "ft",
+    "foot": "ft",
+}
 
 
+@functools.lru_cache(maxsize=32)
 def parse_crs(crs: str) -> Any:
-    """The rasterio CRS for an authority code, WKT or a PROJ string."""
-    rasterio = require("rasterio", f"The reference system {label(crs)}")
+    """The horizontal part of the system that an authority's code, WKT or a PROJ string names."""
+    pyproj = require("pyproj", f"The reference system {label(crs)}")
     try:
-        # GDAL would open any other text as a file name or an address, and files supply this text.
-        with rasterio.Env():
-            if code := re.fullmatch(r"(?:([A-Za-z]+):)?(\d+)", crs):
-                return rasterio.CRS.from_authority((code[1] or "EPSG").upper(), code[2])
-            if crs.startswith("+proj="):
-                return rasterio.CRS.from_proj4(crs)
-            return rasterio.CRS.from_wkt(crs)
-    except (ValueError, OverflowError) as error:
+        # PROJ would take any other text for a name, and guess. Files supply this text.
+        if code := re.fullmatch(r"(?:([A-Za-z]+):)?(\d+|CRS84)", crs):
+            system = pyproj.CRS.from_authority((code[1] or "EPSG").upper(), code[2])
+        else:
+            system = (pyproj.CRS.from_proj4 if crs.startswith("+proj=") else pyproj.CRS.from_wkt)(
+                crs
+            )
+        return (system.sub_crs_list or [system])[0].to_2d()
+    except pyproj.exceptions.CRSError as error:
         raise InputError(
             f"{label(crs)} is not a known reference system. Give a code such as EPSG:28992."
         ) from error
 
 
+def can_read_systems() -> bool:
+    return find_spec("pyproj") is not None
+
+
+def from_grid_mapping(attributes: Mapping[str, Any], source: str) -> str | None:
+    """The system of a CF grid mapping variable."""
+    stated = attributes.get("crs_wkt") or attributes.get("spatial_ref")
+    if isinstance(stated, str) and stated:
+        return stated
+    kind = attributes.get("grid_mapping_name")
+    if kind is None or kind == "latitude_longitude":
+        return kind and LONLAT
+    pyproj = require("pyproj", f"The grid mapping of {source}")
+    try:
+        return crs_text(pyproj.CRS.from_cf(dict(attributes)))
+    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The grid mapping {kind!r} of {source} cannot be read ({error}). Add its WKT as the "
+            "attribute crs_wkt."
+        ) from error
+
+
+def to_grid_mapping(crs: str) -> dict[str, Any]:
+    """The attributes of a CF grid mapping. A projection that CF has no name for has WKT alone."""
+    system = parse_crs(crs)
+    mapping, projection = system.to_cf(), system.coordinate_operation
+    if projection and projection.method_name == "Oblique Stereographic":
+        # CF has only the direct form of this projection. The WKT says which is meant.
+        names = ["latitude_of", "longitude_of", "scale_factor_at"]
+        names = [
+            *(f"{name}_projection_origin" for name in names),
+            "false_easting",
+            "false_northing",
+        ]
+        values = dict(zip(names, (each.value for each in projection.params), strict=True))
+        return (
+            system.geodetic_crs.to_cf() | values | mapping | {"grid_mapping_name": "stereographic"}
+        )
+    return mapping
+
+
+def serves(crs: str, points: np.ndarray, source: str) -> bool:
+    """Whether the box of some points comes near the part of the world that a system is for."""
+    area, degrees = parse_crs(crs).area_of_use, reproject(points, source, LONLAT)
+    if area is None or np.isnan(degrees).any():
+        return True
+    half = np.array([(area.east - area.west) % 360 or 360, area.north - area.south]) / 2
+    offsets = (degrees - [area.west, area.south] - half + 180) % 360 - 180
+    return bool(((offsets.min(axis=0) < half + 10) & (offsets.max(axis=0) > -half - 10)).all())
+
+
 def label(crs: str) -> str:
     """A short name for messages."""
     named = re.match(r'\w+\["([^"]+)"', crs)
+    if (
+        named
+        and named[1] in ("undefined", "unknown")
+        and (how := re.search(r'METHOD\["([^"]+)"', crs))
+    ):
+        return repr(how[1])
     return repr(named[1] if named else crs[:60])
 
 
 def is_lonlat(crs: str | None) -> bool:
-    if crs is None:
-        return False
-    if crs == LONLAT or crs.startswith(("GEOGCS", "GEOGCRS")):
-        return True
-    return bool(find_spec("rasterio")) and parse_crs(crs).is_geographic
+    """A rotated pole's degrees are no longitude and latitude."""
+    if crs is None or crs == LONLAT:
+        return crs == LONLAT
+    if not can_read_systems():
+        return crs.startswith(("GEOGCS", "GEOGCRS")) and "DERIVINGCONVERSION" not in crs
+    return (system := parse_crs(crs)).is_geographic and not system.is_derived
 
 
 def same_system(first: str | None, second: str | None) -> bool:
-    """Whether coordinates carry over. Lon/lat datums differ by too little to matter here."""
+    """Whether coordinates carry over. They must be taken to, if either system is unknown."""
     if first is None or second is None or first == second:
         return True
-    if is_lonlat(first) or is_lonlat(second):
-        return is_lonlat(first) and is_lonlat(second)
+    if not can_read_systems() and is_lonlat(first) and is_lonlat(second):
+        return True
+    return _are_equal(first, second)
+
+
+@functools.lru_cache(maxsize=32)
+def _are_equal(first: str, second: str) -> bool:
     one, other = parse_crs(first), parse_crs(second)
-    return one == other or (one.to_epsg() or "unknown") == other.to_epsg()
+    return one.equals(other, ignore_axis_order=True) or (one.to_epsg() or 0) == other.to_epsg()
 
 
 def reproject(points: np.ndarray, source: str, target: str) -> np.ndarray:
-    """Points (n, 2) in another system; a missing point stays missing."""
-    warp = require("rasterio.warp", "Changing the reference system")
-    known = np.isfinite(points).all(axis=1)
-    moved = np.full(points.shape, np.nan)
-    moved[known] = np.transpose(
-        warp.transform(parse_crs(source), parse_crs(target), *points[known].T)
-    )
-    return moved
+    """Points (n, 2), east first, in another system. One that it cannot hold becomes missing."""
+    moved = np.column_stack(_transformer(source, target).transform(*np.array(points.T, float)))
+    return np.where(np.isfinite(moved).all(axis=1, keepdims=True), moved, np.nan)
+
+
+def reprojected_shapes(shapes: np.ndarray, source: str, target: str) -> np.ndarray:
+    """Shapely's shapes likewise. Long edges are cut up first, since they become curves."""
+    shapely = require("shapely", "Reprojecting shapes")
+    pieces = np.nan_to_num(shapely.length(shapes)) / 200
+    fine = shapely.segmentize(shapes, np.where(pieces > 0, pieces, 1))
+    return shapely.transform(fine, lambda points: reproject(points, source, target))
+
+
+@functools.lru_cache(maxsize=32)
+def _transformer(source: str, target: str) -> Any:
+    systems, pyproj = map(parse_crs, (source, target)), require("pyproj", "Reprojecting")
+    try:
+        return pyproj.Transformer.from_crs(*systems, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(
+            f"There is no way from {label(source)} to {label(target)}. Give both files in one "
+            "system."
+        ) from error
+
+
+def length_unit(crs: str | None) -> str | None:
+    """Of a projected system, as CF spells it."""
+    if crs is None or not can_read_systems() or not parse_crs(crs).is_projected:
+        return None
+    metres = parse_crs(crs).axis_info[0].unit_conversion_factor
+    return next((u for u, size in _METRES.items() if abs(size / metres - 1) < 1e-9), f"{metres} m")
+
+
+def in_metres(unit: str | None) -> float | None:
+    """The length of a unit such as "km" or "100 m", if it is one."""
+    if not (parts := re.fullmatch(r"(\d+\.?\d*)? *([a-z_]+?)s?", (unit or "").strip().lower())):
+        return None
+    size = _METRES.get(_SPELLINGS.get(parts[2], parts[2]))
+    return size and size * float(parts[1] or 1)
+
+
+def stretch_into(crs: str | None, unit: str | None) -> float:
+    """The factor that takes lengths in `unit` to the system's own; 1 if either is unknown."""
+    given, own = in_metres(unit), in_metres(length_unit(crs)) if in_metres(unit) else None
+    return given / own if given and own else 1.0
+
+
+def axis_attributes(axis: int, lonlat: bool, crs: str | None) -> dict[str, str]:
+    """What the CF conventions call the eastward (0) or the northward (1) coordinate."""
+    angle, side = ("longitude", "latitude")[axis], ("east", "north")[axis]
+    if lonlat:
+        return {"standard_name": angle, "units": f"degrees_{side}"}
+    if crs and can_read_systems() and parse_crs(crs).is_geographic and not is_lonlat(crs):
+        return {"standard_name": f"grid_{angle}", "units": "degrees"}
+    units = {"units": unit} if (unit := length_unit(crs)) else {}
+    return {"standard_name": f"projection_{'xy'[axis]}_coordinate"} | units

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -14,16 +15,19 @@ import numpy as np
 
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.names import split_unit
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import require_host
 from tfield_jax.distributions.outputs import Outputs
+from tfield_jax.io.grids.axes import grid_of_axes
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.interpolation import Interpolation, lattice_worth_interpolating
 from tfield_jax.io.grids.netcdf import dataset_grid
+from tfield_jax.io.polygons import Polygons
 from tfield_jax.io.read import read_grid
 from tfield_jax.io.slices import Slice
+from tfield_jax.io.tables.coordinates import Coordinates
 from tfield_jax.io.tables.model_columns import model_arguments
-from tfield_jax.io.tables.names import split_unit
 from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import aligned
 from tfield_jax.models.field.cokriging import CoPosterior
@@ -155,19 +159,26 @@ def predict_grid(
     level: float = 0.95,
     exceed: float | None = None,
     hold: Mapping[str, Any] | None = None,
+    cell: float | str | None = None,
+    mask: Any = None,
     **options: Any,
 ) -> xarray.Dataset:
     """Predict on a grid: `median`, `lower` and `upper`, and `mean` and `sd` where they exist.
 
     Args:
         posterior: Of any model.
-        grid: The number of cells, as (columns, rows) or along the longer side; or xarray data, or
-            the path of a raster, whose cells, mask and covariates (by name) are used.
+        grid: The number of cells, as (columns, rows) or along the longer side. Or their centres:
+            an axis for each coordinate, in a tuple or a dict, or the arrays from `np.meshgrid`. Or
+            xarray data or the path of a raster, in any reference system, whose cells, mask and
+            covariates (by name) are used.
         bounds: The outer cell centres, as (xmin, ymin, xmax, ymax). By default, the data's.
         level: The probability between `lower` and `upper`.
         exceed: Adds `exceedance`, the probability of a value above this one.
         hold: One value for each coordinate or covariate that the grid does not span, such as
             `{"time": "2024-06-01", "soil": "clay"}`.
+        cell: In place of `grid`, the side of a cell: in the coordinates' units, or as "2km".
+        mask: Polygons, outside which cells are left empty: a file's path, GeoPandas data or
+            shapely shapes. By default the grid then covers them.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
             A large map of a field is interpolated where it is smooth, to within `tolerance` of
             the predictive scale: 0.01 for an average over kernels, and otherwise 0.001. With
@@ -184,18 +195,18 @@ def predict_grid(
     require_host("predict_grid", "Inside them, call predict at the cells' centres.")
     posterior = Posterior.require(posterior, "predict_grid")
     part = Slice.of(posterior.schema, hold)
-    if grid is None or isinstance(grid, int | np.integer | tuple | list):
-        cells = part.covering(
-            posterior.x, None if grid is None else np.ravel(grid).tolist(), bounds
-        )
-    elif bounds is not None:
-        raise InputError("This grid has its own extent, so leave out bounds.")
+    area = None if mask is None else part.near_the_data(Polygons.of(mask), posterior.x)
+    if grid is None or _is_shape(grid):
+        shape = None if grid is None else np.ravel(grid).tolist()
+        cells = part.covering(posterior.x, shape, bounds, cell, area)
+    elif bounds is not None or cell is not None:
+        raise InputError("This grid has its own cells, so leave out bounds and cell.")
     else:
-        cells = _given_grid(grid)
+        cells = _given_grid(grid, part.coordinates)
         if not part.schema.named and len(part.schema.coordinates) == len(cells.names):
             part = replace(part, schema=replace(part.schema, coordinates=cells.names))
         cells = aligned(cells, part.coordinates)
-    schema = part.schema
+    cells, schema = area.clipped(cells, part.coordinates) if area else cells, part.schema
     lacking = [n for n in schema.covariates if n not in (*schema.coordinates, *part.held)]
     if lacking and not cells.layers:
         raise InputError(
@@ -219,17 +230,27 @@ def predict_grid(
     return part.labelled(part.applied(cells).evaluate(columns, units)).assign_attrs(level=level)
 
 
-def _given_grid(grid: Any) -> Grid:
+def _is_shape(grid: Any) -> bool:
+    counts = grid if isinstance(grid, tuple | list) else [grid]
+    return all(isinstance(count, numbers.Real) for count in counts)
+
+
+def _given_grid(grid: Any, coordinates: Coordinates) -> Grid:
     import xarray
 
     if isinstance(grid, str | os.PathLike):
         return read_grid(grid)
     if isinstance(grid, xarray.DataArray):
         grid = grid.to_dataset(name=grid.name or "value")
-    cells = dataset_grid(grid, "The grid") if isinstance(grid, xarray.Dataset) else None
+    if isinstance(grid, xarray.Dataset):
+        cells = dataset_grid(grid, "The grid")
+    elif isinstance(grid, Mapping | tuple | list | np.ndarray):
+        cells = grid_of_axes(grid, coordinates)
+    else:
+        cells = None
     if cells is None:
         raise InputError(
-            "The grid must be a number of cells, such as (500, 400); a raster's path; or xarray "
-            "data on the coordinates x and y, or lon and lat."
+            "The grid must be a number of cells, such as (500, 400); an axis for each coordinate; "
+            "a raster's path; or xarray data on the coordinates x and y, or lon and lat."
         )
     return cells

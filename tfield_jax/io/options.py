@@ -16,7 +16,8 @@ class ReadOptions:
         separator: One character, "tab" or "space".
         decimal: The decimal mark, "." or ",".
         dates: Whether 01/02/2024 has the day first ("dmy") or the month ("mdy").
-        layer: A raster's band or a NetCDF time step, by number from 1 or by date.
+        layer: A raster's band, or a NetCDF step by value or by number from 1. Several dimensions
+            go by name: "time=2020-06,depth=10".
     """
 
     missing: tuple[str, ...] = ()

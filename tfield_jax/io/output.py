@@ -16,8 +16,16 @@ from tfield_jax.io.extras import require
 PathLike = str | os.PathLike[str]
 
 TABLE_FORMATS = (".csv", ".tsv", ".txt", ".parquet", ".nc")
-RESULT_FORMATS = (*TABLE_FORMATS, ".tif", ".tiff")
-_LIBRARIES = {".parquet": "pyarrow", ".nc": "netCDF4", ".tif": "rasterio", ".tiff": "rasterio"}
+FEATURE_FORMATS = (".gpkg", ".shp", ".geojson", ".geoparquet")
+RESULT_FORMATS = (*TABLE_FORMATS, ".tif", ".tiff", *FEATURE_FORMATS)
+_LIBRARIES = {
+    ".parquet": "pyarrow",
+    ".nc": "netCDF4",
+    ".tif": "rasterio",
+    ".tiff": "rasterio",
+    ".geoparquet": "pyarrow",
+    **dict.fromkeys(FEATURE_FORMATS[:3], "pyogrio"),
+}
 
 _inputs: ContextVar[list[Path] | None] = ContextVar("files read", default=None)
 
@@ -53,7 +61,7 @@ def output_format(path: PathLike, formats: Collection[str]) -> str:
     suffix = ".csv" if _is_stream(path) else Path(path).suffix.lower()
     if suffix not in formats:
         raise InputError(
-            f"The extension of {path} picks its format: end it in {listing(formats, most=9)}."
+            f"The extension of {path} picks its format: end it in {listing(formats, most=12)}."
         )
     if suffix in _LIBRARIES:
         require(_LIBRARIES[suffix], path)

@@ -12,14 +12,23 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.io.decoding import Text, decode
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.netcdf import dataset_grid, dataset_table, open_netcdf
-from tfield_jax.io.grids.raster import read_raster
+from tfield_jax.io.grids.raster import is_raster, read_raster
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
-from tfield_jax.io.source import ZIP_MAGIC, Source, locate, reading, unpacked
+from tfield_jax.io.source import (
+    SHAPEFILE_MAGIC,
+    ZIP_MAGIC,
+    Source,
+    locate,
+    reading,
+    unpacked,
+    zipped_shapefile,
+)
 from tfield_jax.io.tables.coordinates import Coordinates, find_coordinates
 from tfield_jax.io.tables.delimited import read_text
-from tfield_jax.io.tables.geojson import read_geojson
-from tfield_jax.io.tables.parquet import read_parquet
+from tfield_jax.io.tables.features import Features, layers_of, read_features
+from tfield_jax.io.tables.geojson import geojson_features, read_geojson
+from tfield_jax.io.tables.parquet import geometry_in, read_parquet
 from tfield_jax.io.tables.table import Table
 from tfield_jax.io.tables.workbook import read_workbook
 
@@ -28,12 +37,18 @@ _SIGNATURES = {
     "parquet": (b"PAR1\x15",),
     "netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"),
     "GTiff": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
+    "features": (SHAPEFILE_MAGIC, b"SQLite f", b"fgb\x03"),
 }
 _OPENINGS = {
     "AAIGrid": re.compile(r"\s*n(?:cols|rows)\s+\d+\s+n(?:cols|rows)\s", re.IGNORECASE),
+    "GSAG": re.compile(r"DSAA\s"),
+    "GRASSASCIIGrid": re.compile(r"\s*north:\s*\S+\s+south:", re.IGNORECASE),
     "geojson": re.compile(r'\s*(?:\{\s*["}]|\[\s*[{\[])'),
-    "markup": re.compile(r"\s*<(?:!doctype|html|\?xml|table)", re.IGNORECASE),
+    "markup": re.compile(r"\s*<(?:!doctype|html|\?xml|table|VRTDataset)", re.IGNORECASE),
 }
+_POLYGON = re.compile(r'"type"\s*:\s*"(?:Multi)?Polygon"')
+_HEADERLESS = (".bil", ".bip", ".bsq", ".flt", ".sdat", ".rst", ".hgt", ".gri", ".img")
+_RASTERS = ("GTiff", "AAIGrid", "GSAG", "GRASSASCIIGrid", "raster")
 
 
 class DataFile:
@@ -47,6 +62,12 @@ class DataFile:
         self.options, self.streamed = options, streamed
         head = self.source.head(8)
         self.format = next((f for f, magic in _SIGNATURES.items() if head.startswith(magic)), "")
+        if self.format == "workbook" and zipped_shapefile(self.source):
+            self.format = "features"
+        elif (
+            head.startswith(b"SQLite f") and not layers_of(self.source) and is_raster(self.source)
+        ) or (not self.format and _is_binary_raster(self.source, options)):
+            self.format = "raster"
         if not self.format:
             self._text: Text = decode(self.source, options.encoding)
             start = self._text.start(4096)
@@ -59,8 +80,10 @@ class DataFile:
 
     def grid(self) -> Grid | None:
         """The file's grid, if its format has one."""
-        if self.format in ("GTiff", "AAIGrid"):
-            return read_raster(self.source, self.options, self.format)
+        if self.format in _RASTERS:
+            return read_raster(
+                self.source, self.options, None if self.format == "raster" else self.format
+            )
         if self.format == "netcdf":
             with open_netcdf(self.source) as dataset:
                 return dataset_grid(dataset, self.source.name, self.options)
@@ -73,17 +96,50 @@ class DataFile:
         elif self.format == "workbook":
             yield from read_workbook(self.source, self.options)
         elif self.format == "parquet":
-            yield from read_parquet(self.source, self.options, self.streamed)
+            geometry = geometry_in(self.source)
+            for table in read_parquet(self.source, self.options, self.streamed):
+                yield geometry.features(table).as_points() if geometry else table
+        elif self.format == "features":
+            yield self.features().as_points()
         elif self.format == "geojson":
             yield read_geojson(self._text, self.options)
         elif self.format == "netcdf":
             with open_netcdf(self.source) as dataset:
                 table = dataset_table(dataset, self.source.name, self.options)
             yield table
-        else:
-            grid = read_raster(self.source, self.options, self.format)
+        elif grid := self.grid():
             limits.ROWS.check(grid.size, self.source.name)
             yield from grid.chunks()
+
+    @property
+    def is_geoparquet(self) -> bool:
+        return self.format == "parquet" and geometry_in(self.source) is not None
+
+    @property
+    def holds_polygons(self) -> bool:
+        if self.format == "geojson":
+            return bool(_POLYGON.search(self._text.start(2**16)))
+        return self.format == "features" and bool(self.features().are_polygons.any())
+
+    def features(self) -> Features:
+        """The file's shapes, of whatever kind."""
+        if self.format == "features":
+            return read_features(self.source, self.options)
+        if self.format == "geojson":
+            return geojson_features(self._text, self.options)
+        if self.format == "parquet" and (geometry := geometry_in(self.source)):
+            chunks = read_parquet(self.source, self.options, streamed=False)
+            return geometry.features(gathered(chunks, self.source.name))
+        raise InputError(
+            f"{self.source.name} holds no shapes. Give a Shapefile, a GeoPackage, GeoParquet or "
+            "GeoJSON."
+        )
+
+
+def _is_binary_raster(source: Source, options: ReadOptions) -> bool:
+    """A raster with its header in another file may happen to pass for text."""
+    binary = b"\0" in source.head(4096) and not options.encoding
+    return (binary or source.path.suffix.lower() in _HEADERLESS) and is_raster(source)
 
 
 def read_table(path: PathLike, options: ReadOptions = DEFAULTS) -> Table:
@@ -154,8 +210,8 @@ def read_grid(
 
 def table_grid(table: Table, coordinates: Coordinates) -> Grid | None:
     """The grid that a table's points lie on, with its other columns as layers."""
-    points = table.matrix(coordinates.names)
-    if (grid := Grid.through(points, coordinates.names)) is None:
+    points = table.matrix(coordinates.east_first)
+    if (grid := Grid.through(points, coordinates.east_first)) is None:
         return None
     index, layers = grid.locate(points)[0], {}
     axes = [table.find(name) for name in coordinates.names]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar, final
 
@@ -11,9 +12,12 @@ import pandas as pd
 
 from tfield_jax.core import times
 from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.geometry import EARTH_RADIUS_KM
 from tfield_jax.core.schema import Schema
+from tfield_jax.io.crs import in_metres, length_unit
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.polygons import Polygons
 from tfield_jax.io.tables.coordinates import Coordinates
 from tfield_jax.io.tables.model_columns import model_column, with_dates
 from tfield_jax.io.tables.table import Table
@@ -58,10 +62,18 @@ class Slice:
         return replace(whole, names=names) if names[:2] == whole.names[:2] else Coordinates(names)
 
     def covering(
-        self, x: Any, shape: Sequence[int] | None = None, bounds: Sequence[float] | None = None
+        self,
+        x: Any,
+        shape: Sequence[int] | None = None,
+        bounds: Sequence[float] | None = None,
+        cell: float | str | None = None,
+        mask: Polygons | None = None,
     ) -> Grid:
-        """`Grid.covering` the data's sites `x`, along the coordinates that vary."""
-        names, every = self.coordinates.names, self.schema.coordinates
+        """`Grid.covering` the data's sites `x`, or a `mask`, along the coordinates that vary."""
+        if shape and cell is not None:
+            raise InputError("Give the grid its number of cells or their size, not both.")
+        place = self.coordinates
+        names = place.east_first
         if not names:
             raise InputError("Every coordinate is held, which leaves none for a grid.")
         sides = (
@@ -74,9 +86,32 @@ class Slice:
                 f"Say at which {listing(names[2:], 8)} the map lies, with hold={{{last!r}: ...}} "
                 f"or --hold {last}=..., or give points with --at."
             )
-        sites = np.reshape(x, (len(x), -1))[:, [every.index(name) for name in names]]
-        grid = Grid.covering(sites, shape, bounds=bounds, **vars(self.coordinates))
+        sites = self._varying(x)
+        if mask is not None:  # as many points as there are sites, which set the default resolution
+            sites[:, :2] = np.resize(mask.corners, (len(sites), 2))
+            bounds = (
+                [*sites.min(axis=0), *sites.max(axis=0)]
+                if bounds is None and cell is None
+                else bounds
+            )
+        grid = Grid.covering(
+            sites,
+            shape,
+            names=names,
+            lonlat=place.lonlat,
+            crs=place.crs,
+            bounds=bounds,
+            cell=None if cell is None else _side(cell, place),
+        )
         return replace(grid, units={name: times.UNITS[kind] for name, kind in self._axes.items()})
+
+    def near_the_data(self, polygons: Polygons, x: Any) -> Polygons:
+        """The polygons in the model's system. Far from its sites `x`, they are refused."""
+        return polygons.beside(self._varying(x), self.coordinates)
+
+    def _varying(self, x: Any) -> np.ndarray:
+        axes = [self.schema.coordinates.index(name) for name in self.coordinates.east_first]
+        return np.array(np.reshape(x, (len(x), -1))[:, axes], float)
 
     def applied(self, targets: Targets) -> Targets:
         """The same targets, with the held columns, and with dates that count as the model's do."""
@@ -84,13 +119,8 @@ class Slice:
             return targets
         if isinstance(targets, Table):
             return self._completed(targets)
-        earlier = targets.derived
         own: dict[str, str] = self._axes if isinstance(targets, Grid) else {}
-
-        def derived(table: Table) -> Table:
-            return self._completed(with_dates(earlier(table) if earlier else table, own))
-
-        return replace(targets, derived=derived)
+        return targets.then(lambda table: self._completed(with_dates(table, own)))
 
     def labelled(self, results: xarray.Dataset) -> xarray.Dataset:
         """With dates along an axis of time, and the held values as coordinates."""
@@ -108,3 +138,24 @@ class Slice:
             note(f"The held {listing(replaced)} takes the place of that in {table.source}.")
         columns = {names[name]: value for name, value in self.held.items()}
         return replace(table.with_columns(columns), in_days=self.schema.times)
+
+
+def _side(cell: float | str, place: Coordinates) -> float:
+    """A cell's side in the coordinates' units, from a number or from text such as "2km"."""
+    with suppress(ValueError):
+        return float(cell)
+    unit = np.radians(1000 * EARTH_RADIUS_KM) if place.lonlat else in_metres(length_unit(place.crs))
+    if (metres := in_metres(str(cell))) is None:
+        raise InputError(
+            f"A cell's size is a number, or a length such as 50m or 2km; not {cell!r}."
+        )
+    if unit is None:
+        raise InputError(
+            f"The coordinates name no reference system, so {cell} cannot be converted. Give a "
+            "plain number in their own units."
+        )
+    if place.lonlat:
+        note(
+            f"Cells are {metres / unit:.4g} degrees each way, which is {cell} from north to south."
+        )
+    return metres / unit

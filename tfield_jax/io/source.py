@@ -21,6 +21,7 @@ from tfield_jax.io.output import PathLike, remember_input
 
 BLOCK_BYTES = 2**20
 ZIP_MAGIC = b"PK\x03\x04"
+SHAPEFILE_MAGIC = b"\x00\x00\x27\x0a"
 _COMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -82,12 +83,26 @@ def unpacked(source: Source, limit: limits.Limit) -> Source:
             if head.startswith(magic):
                 with open_compressed(source.path) as stream:
                     return _spool(source.name, stream, check)
-        if head.startswith(ZIP_MAGIC):
+        if head.startswith(ZIP_MAGIC) and not zipped_shapefile(source):
             with open_zip(source) as archive:
                 if not _WORKBOOK_MEMBERS.intersection(archive.namelist()):
                     with archive.open(_only_member(archive, source.name)) as stream:
                         return _spool(source.name, stream, check)
     return source
+
+
+def zipped_shapefile(source: Source) -> str | None:
+    """The .shp in a zip archive of one Shapefile, as such files are usually passed on."""
+    if source.head(4) != ZIP_MAGIC:
+        return None
+    with open_zip(source) as archive:
+        found = [
+            m for m in archive.namelist() if m.lower().endswith(".shp") and "__MACOSX" not in m
+        ]
+        if len(found) != 1:
+            return None
+        with archive.open(found[0]) as member:
+            return found[0] if member.read(4) == SHAPEFILE_MAGIC else None
 
 
 @contextmanager

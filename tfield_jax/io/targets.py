@@ -1,6 +1,6 @@
 """Where to predict: a grid or a stream of points, in the model's coordinates."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -8,14 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.io.crs import label, reproject, same_system
+from tfield_jax.core.names import matches, role
+from tfield_jax.io.crs import LONLAT, in_metres, is_lonlat, label, reproject, same_system, serves
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import DataFile, read_grid
 from tfield_jax.io.source import Source
-from tfield_jax.io.tables.coordinates import Coordinates, check_degrees, role
-from tfield_jax.io.tables.names import matches
+from tfield_jax.io.tables.coordinates import Coordinates, check_degrees
 from tfield_jax.io.tables.table import Table
 
 Located = TypeVar("Located", Table, Grid)
@@ -33,6 +33,11 @@ class TableStream:
     @property
     def source(self) -> str:
         return self.file.source.name
+
+    def then(self, derive: Callable[[Table], Table]) -> "TableStream":
+        """The same points, with a further step in making each chunk."""
+        first = self.derived
+        return replace(self, derived=lambda table: derive(first(table) if first else table))
 
     def chunks(self) -> Iterator[Table]:
         for number, chunk in enumerate(self.file.chunks()):
@@ -72,7 +77,7 @@ def read_targets(
 
 
 def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
-    """`grid` under the model's coordinate names, if it is in the model's reference system."""
+    """`grid`, with the model's coordinates in each chunk, whatever system it is in."""
     if len(coordinates.names) != len(grid.names):
         raise InputError(
             f"{grid.source} has {len(grid.names)} coordinates, but the model has "
@@ -81,18 +86,22 @@ def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
         )
     if not grid.size:
         raise InputError(f"Every cell of {grid.source} is marked as having no data.")
+    if grid.crs is None and grid.lonlat_layers and coordinates.crs:
+        return _located_by(grid, coordinates, grid.lonlat_layers, LONLAT)
     if not same_system(grid.crs, coordinates.crs):
+        if grid.lonlat_layers and coordinates.lonlat:
+            return _located_by(grid, coordinates, grid.lonlat_layers, LONLAT)
+        return _located_by(grid, coordinates, grid.names[:2], str(grid.crs))
+    grid = grid.in_units_of(coordinates.crs)
+    in_lengths = any(in_metres(grid.units.get(name)) for name in grid.names[:2])
+    if coordinates.lonlat and (in_lengths or np.abs(grid.axes[1]).max() > 90):
         raise InputError(
-            f"{grid.source} is in {label(str(grid.crs))}, but the model is in "
-            f"{label(str(coordinates.crs))}. Reproject the grid, with gdalwarp for one."
+            f"{grid.source} is not in degrees, as the model is, and names no reference system. "
+            "Give it one, with gdal_edit for one."
         )
-    if coordinates.lonlat and np.abs(grid.axes[1]).max() > 90:
-        raise InputError(f"{grid.source} is not in degrees, as the model is. Reproject the grid.")
     if grid.lonlat and not coordinates.lonlat and coordinates.crs is None:
         warn(f"{grid.source} is in degrees: check that {listing(coordinates.names)} are too.")
-    names = coordinates.names
-    if [role(name) for name in names] in (["y", "x"], ["latitude", "longitude"]):
-        names = names[::-1]
+    names = coordinates.east_first
     return replace(
         grid,
         names=names,
@@ -100,6 +109,30 @@ def aligned(grid: Grid, coordinates: Coordinates) -> Grid:
         lonlat=grid.lonlat or coordinates.lonlat,
         crs=grid.crs or coordinates.crs,
     )
+
+
+def _located_by(grid: Grid, coordinates: Coordinates, columns: Sequence[str], crs: str) -> Grid:
+    """The grid keeps its own cells and system, and each chunk gains the model's coordinates."""
+    names, target = coordinates.east_first[:2], str(coordinates.crs)
+    if tuple(columns) == grid.names[:2]:
+        lines = (np.linspace(axis[0], axis[-1], 9) for axis in grid.axes[:2])
+        if not serves(target, np.reshape(np.meshgrid(*lines), (2, -1)).T, crs):
+            raise InputError(
+                f"{grid.source}, in {label(crs)}, lies in another part of the world than the "
+                f"model's {label(target)}. Check the reference system of each."
+            )
+    note(
+        f"The cells of {grid.source} are placed by {listing(columns)} in {label(crs)}, and the "
+        f"model is in {label(target)}. Results stay on those cells."
+    )
+
+    def located(table: Table) -> Table:
+        points = table.matrix(columns)
+        points = points if same_system(crs, target) else reproject(points, crs, target)
+        table = table.with_columns(dict(zip(names, points.T, strict=True)))
+        return replace(table, geometry=names, crs=target)
+
+    return grid.then(located)
 
 
 def with_rasters(
@@ -124,14 +157,27 @@ def with_rasters(
     if not rasters:
         return places
     sample = _sampler(coordinates, rasters)
-    return sample(places) if isinstance(places, Table) else replace(places, derived=sample)
+    return sample(places) if isinstance(places, Table) else places.then(sample)
 
 
 def _sampler(coordinates: Coordinates, rasters: Mapping[str, PathLike]) -> Callable[[Table], Table]:
     if len(coordinates.names) < 2:
         raise InputError("A covariate can come from a raster only when there are two coordinates.")
-    grids = {name: read_grid(path) for name, path in rasters.items()}
+    grids = {name: _readable(read_grid(path), coordinates) for name, path in rasters.items()}
     return partial(_sampled, coordinates=coordinates, grids=grids)
+
+
+def _readable(grid: Grid, coordinates: Coordinates) -> Grid:
+    """A raster that can be looked up at the model's coordinates."""
+    if grid.crs is None and grid.lonlat_layers and coordinates.lonlat:
+        raise InputError(
+            f"{grid.source} has projected axes and no grid mapping, so no place can be looked up "
+            "in it. Add the mapping, or give the file as --at."
+        )
+    if not same_system(coordinates.crs, grid.crs):
+        note(f"{grid.source} is in {label(str(grid.crs))}, so places are reprojected to read it.")
+    layers = {name: layer for name, layer in grid.layers.items() if name not in grid.lonlat_layers}
+    return replace(grid, layers=layers).in_units_of(grid.crs or coordinates.crs)
 
 
 def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) -> Table:
@@ -143,7 +189,7 @@ def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) 
                 f"{grid.source} has no layer {name!r}. Name the covariate after one of its "
                 f"layers: {listing(grid.layers, most=20)}."
             )
-        points = table.matrix(coordinates.names[:2])
+        points = table.matrix(coordinates.east_first[:2])
         if not same_system(coordinates.crs, grid.crs):
             points = reproject(points, str(coordinates.crs), str(grid.crs))
         index, inside = grid.locate(points)
@@ -155,27 +201,30 @@ def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) 
 
 def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
     """Supply the model's coordinate columns from those that the file has under other names."""
-    names = coordinates.names
+    names = coordinates.east_first
     if len(names) > 2 and (coordinates.lonlat or len(table.geometry) == 2):
         return _in_coordinates(table, replace(coordinates, names=names[:2]), say)
-    if all(map(table.has, names)) and tuple(map(table.find, names)) != table.geometry:
+    if all(map(table.has, names)) and set(map(table.find, names)) != set(table.geometry):
         return table
-    roles = ["longitude", "latitude"] if coordinates.lonlat else [role(name) for name in names]
-    found = [[column for column in table.columns if r and role(column) == r] for r in roles]
+    degrees = [[c for c in table.columns if role(c) == r] for r in ("longitude", "latitude")]
     if len(table.geometry) == len(names) and coordinates.crs and table.crs:
         columns, crs = list(table.geometry), table.crs
-    elif coordinates.lonlat and len(names) == 2 and all(len(match) == 1 for match in found):
-        columns, crs = [match[0] for match in found], None
+    elif coordinates.crs and len(names) == 2 and all(len(match) == 1 for match in degrees):
+        columns, crs = [match[0] for match in degrees], None if coordinates.lonlat else LONLAT
     else:
         # x_km is no stand-in for x, so plane coordinates must go by their own names.
         for name in names:
             table.find(name)
         return table
-    points = table.matrix(columns)
+    if is_lonlat(crs):
+        check_degrees(table, columns)
+    points, moved = table.matrix(columns), ""
     if not same_system(crs, coordinates.crs):
         points = reproject(points, str(crs), str(coordinates.crs))
+        moved = f", reprojected from {label(str(crs))} to {label(str(coordinates.crs))}"
     elif all(map(table.has, names)):
         return table
     if say:
-        note(f"Taking {listing(names)} from {listing(columns)} of {table.source}.")
-    return table.with_columns(dict(zip(names, points.T, strict=True)))
+        note(f"Taking {listing(names)} from {listing(columns)} of {table.source}{moved}.")
+    table = table.with_columns(dict(zip(names, points.T, strict=True)))
+    return replace(table, geometry=names, crs=coordinates.crs)

@@ -9,19 +9,23 @@ import pandas as pd
 
 from tfield_jax.core import progress
 from tfield_jax.core.errors import InputError, note
+from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Compute, Grid, Units
 from tfield_jax.io.grids.netcdf_writer import write_netcdf_grid, write_netcdf_table
 from tfield_jax.io.grids.raster import write_geotiff
 from tfield_jax.io.output import (
+    FEATURE_FORMATS,
     RESULT_FORMATS,
     TABLE_FORMATS,
     PathLike,
     check_output,
     output_format,
 )
+from tfield_jax.io.polygons import Polygons
 from tfield_jax.io.read import gathered, table_grid
 from tfield_jax.io.tables.coordinates import Coordinates
 from tfield_jax.io.tables.csv_writer import write_csv
+from tfield_jax.io.tables.feature_writer import write_features
 from tfield_jax.io.tables.parquet import write_parquet
 from tfield_jax.io.tables.table import Table
 from tfield_jax.io.targets import TableStream
@@ -95,7 +99,7 @@ def write_results(
         compute: From a chunk of the targets to its columns of results.
         units: The columns' units, for the formats that keep them.
         attributes: Text about the whole file, for those formats.
-        coordinates: Those of a plain table.
+        coordinates: Those of a plain table, or of a model in another system than its grid.
 
     Returns:
         The number of targets.
@@ -111,14 +115,51 @@ def write_results(
     if suffix in _GRID_WRITERS and (grid := _as_grid(targets, coordinates)) is not None:
         _GRID_WRITERS[suffix](path, grid, grid.blocks(compute), units or {}, attributes or {})
         return grid.size
+    if isinstance(targets, TableStream):
+        coordinates = targets.coordinates
+    located = (
+        isinstance(targets, TableStream) and suffix == ".parquet" and targets.file.is_geoparquet
+    )
+    if located or suffix in FEATURE_FORMATS:
+        return _write_points(path, targets, compute, coordinates)
     if suffix not in TABLE_FORMATS:
         raise InputError(
             f"The points of {targets.source} are not the cells of a regular grid, so they cannot "
-            f"go to {path}. Write .csv, .parquet or .nc, or use --grid."
+            f"go to {path}. Write .csv, .parquet, .gpkg or .nc, or use --grid."
         )
     types = None if suffix in _SEPARATORS else _column_types(targets)
     frames = _with_results(targets, compute, types)
-    return write_table(path, frames, units=units, attributes=attributes)
+    if suffix != ".nc":
+        return write_table(path, frames)
+    return write_netcdf_table(path, frames, units or {}, attributes or {}, coordinates)
+
+
+def write_polygons(path: PathLike, polygons: Polygons, results: Mapping[str, np.ndarray]) -> None:
+    """The polygons' attributes with their results, and their shapes if the format has them."""
+    suffix, table = output_format(path, (*TABLE_FORMATS, *FEATURE_FORMATS)), polygons.table
+    [frame] = _with_results(table, lambda _: results, None if suffix in _SEPARATORS else {})
+    if suffix in FEATURE_FORMATS:
+        write_features(path, [(frame, polygons.shapes)], polygons.crs)
+    else:
+        write_table(path, frame)
+
+
+def _write_points(
+    path: PathLike, targets: Targets, compute: Compute, coordinates: Coordinates | None
+) -> int:
+    if coordinates is None and isinstance(targets, Grid):
+        coordinates = Coordinates(targets.names, targets.lonlat, targets.crs)
+    if coordinates is None or len(coordinates.names) < 2:
+        raise InputError(f"{path} holds places on a map, which need two coordinates. Write .csv.")
+    shapely, names, places = require("shapely", path), coordinates.east_first[:2], []
+
+    def located(chunk: Table) -> Mapping[str, Any]:
+        points = chunk.matrix(names)
+        places[:] = [np.where(np.isnan(points).any(axis=1), None, shapely.points(points))]
+        return compute(chunk)
+
+    frames = _with_results(targets, located, _column_types(targets))
+    return write_features(path, ((frame, places[0]) for frame in frames), coordinates.crs)
 
 
 def _with_steady_columns(compute: Compute) -> Compute:

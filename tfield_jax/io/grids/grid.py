@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core import limits, progress
-from tfield_jax.core.errors import InputError
-from tfield_jax.io.crs import LONLAT
+from tfield_jax.core.errors import InputError, note
+from tfield_jax.io.crs import LONLAT, axis_attributes, length_unit, stretch_into
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.tables.table import Table
 
@@ -39,6 +39,7 @@ class Grid:
         mask: Which cells to compute; all of them if None.
         layers: Values on the cells, for use as covariates.
         derived: Adds further columns to each chunk, such as covariates from other rasters.
+        lonlat_layers: Those that hold each cell's longitude and latitude, if the axes do not.
     """
 
     names: tuple[str, ...]
@@ -51,6 +52,7 @@ class Grid:
     source: str = "the grid"
     options: ReadOptions = DEFAULTS
     derived: Callable[[Table], Table] | None = None
+    lonlat_layers: tuple[str, ...] = ()
 
     @classmethod
     def covering(
@@ -62,6 +64,7 @@ class Grid:
         lonlat: bool = False,
         crs: str | None = None,
         bounds: Sequence[float] | None = None,
+        cell: float | None = None,
     ) -> Grid:
         """The grid whose outer cell centres span the points `x`.
 
@@ -72,6 +75,8 @@ class Grid:
             x: A row of one to three coordinates for each point.
             shape, bounds: By default, the points' box with about ten cells between neighbours.
             names, lonlat, crs: What the coordinates are.
+            cell: In place of `shape`, the side of a cell. Without `bounds`, the cells' edges lie
+                at its multiples.
 
         Returns:
             A grid with no mask and no layers.
@@ -88,7 +93,10 @@ class Grid:
                 f"A grid has one to three coordinates, not {dimension}. Give points with --at."
             )
         low, high = _extent(points, lonlat) if bounds is None else _bounds(bounds, points, lonlat)
-        counts = _counts(shape or [_default_side(points)], low, high, lonlat)
+        if cell is None:
+            counts = _counts(shape or [_default_side(points)], low, high, lonlat)
+        else:
+            low, high, counts = _of_size(cell, low, high, snapped=bounds is None)
         axes = [
             np.linspace(start, stop, count) if count > 1 else np.array([(start + stop) / 2])
             for start, stop, count in zip(low, high, counts, strict=True)
@@ -141,6 +149,23 @@ class Grid:
             layers={name: layer[flip] for name, layer in self.layers.items()},
         )
 
+    def in_units_of(self, crs: str | None) -> Grid:
+        """The same cells, with axes such as km in the unit of a projected system."""
+        stretches = {name: stretch_into(crs, self.units.get(name)) for name in self.names[:2]}
+        if not (changed := [name for name, stretch in stretches.items() if stretch != 1]):
+            return self
+        unit = str(length_unit(crs))
+        note(f"The axes of {self.source} are in {self.units[changed[0]]}, and are taken to {unit}.")
+        axes = [
+            axis * stretches.get(name, 1) for name, axis in zip(self.names, self.axes, strict=True)
+        ]
+        return replace(self, axes=tuple(axes), units={**self.units, **dict.fromkeys(changed, unit)})
+
+    def then(self, derive: Callable[[Table], Table]) -> Grid:
+        """The same cells, with a further step in making each chunk."""
+        first = self.derived
+        return replace(self, derived=lambda table: derive(first(table) if first else table))
+
     def locate(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """The array index of the cell nearest each point, and whether the point is in it."""
         indices, inside = [], np.ones(len(points), dtype=bool)
@@ -189,6 +214,12 @@ class Grid:
             {n: (n, self.axes[i], self.axis_attributes(i)) for i, n in enumerate(self.names)},
             {"crs": self.crs} if self.crs else {},
         )
+        for index, name in enumerate(self.lonlat_layers):
+            dataset.coords[name] = (
+                self.names[::-1],
+                self.layers[name],
+                axis_attributes(index, True, None),
+            )
         for name in values:
             if unit := (units or {}).get(name):
                 dataset[name].attrs["units"] = unit
@@ -199,12 +230,7 @@ class Grid:
         attributes = {"axis": "XYZ"[index], "long_name": self.names[index]}
         if unit := self.units.get(self.names[index]):
             attributes["units"] = unit
-        if index < 2 and self.lonlat:
-            attributes["standard_name"] = ("longitude", "latitude")[index]
-            attributes["units"] = ("degrees_east", "degrees_north")[index]
-        elif index < 2:
-            attributes["standard_name"] = f"projection_{'xy'[index]}_coordinate"
-        return attributes
+        return attributes | (axis_attributes(index, self.lonlat, self.crs) if index < 2 else {})
 
     def _bands(self) -> Iterator[slice]:
         """Runs of rows that hold unmasked cells, which spares `compute` from empty tables."""
@@ -270,6 +296,20 @@ def _counts(
             f"The grid has {len(shape)} sides, but there are {len(spans)} coordinates."
         )
     return _checked(shape)
+
+
+def _of_size(
+    cell: float, low: np.ndarray, high: np.ndarray, *, snapped: bool
+) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """The first and last centres, and the counts, of cells of this size that hold both corners."""
+    if not 0 < cell < (widest := (high - low).max()):
+        raise InputError(
+            f"A cell of {cell:g} does not suit a map that is {widest:g} across. Give its side in "
+            "the units of the coordinates."
+        )
+    low = (np.floor(low / cell) + 0.5) * cell if snapped else low
+    counts = np.minimum(np.ceil((high - low) / cell + 0.5 - 1e-9), 1e18)
+    return low, low + (counts - 1) * cell, _checked([int(count) for count in counts])
 
 
 def _extent(points: np.ndarray, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,19 @@
 """NetCDF output in the CF conventions, written part by part."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tfield_jax.io.crs import parse_crs
+from tfield_jax.core.names import matches
+from tfield_jax.io.crs import LONLAT, axis_attributes, to_grid_mapping
 from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.output import PathLike, atomic, unwritten
+from tfield_jax.io.tables.coordinates import Coordinates
 
 _WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
@@ -27,19 +29,20 @@ def write_netcdf_grid(
     attributes: Mapping[str, str],
 ) -> None:
     """One variable a result, on the grid's coordinates, with NaN for no data."""
-    mapping, axis_unit = _grid_mapping(grid)
     with _created(path, attributes) as file:
         dimensions: list[str] = []
         for index, (name, axis) in enumerate(zip(grid.names, grid.axes, strict=True)):
             dimension = file.createDimension(_legal(name, file), len(axis)).name
             variable = file.createVariable(dimension, "f8", dimension)
-            variable.setncatts((axis_unit if index < 2 else {}) | grid.axis_attributes(index))
+            variable.setncatts(grid.axis_attributes(index))
             variable[:] = axis
             dimensions.insert(0, dimension)
-        located = {}
-        if mapping:
-            located["grid_mapping"] = _legal("crs", file)
-            file.createVariable(located["grid_mapping"], "i4").setncatts(mapping)
+        located = _mapping_variable(file, grid.crs)
+        for index, name in enumerate(grid.lonlat_layers):
+            variable = _variable(file, name, grid.layers[name], dimensions, {})
+            variable.setncatts(axis_attributes(index, True, None))
+            variable[:] = grid.layers[name]
+            located["coordinates"] = f"{located.get('coordinates', '')} {variable.name}".strip()
         variables: dict[str, Any] = {}
         for band, results in blocks:
             for name, values in results.items():
@@ -54,8 +57,9 @@ def write_netcdf_table(
     frames: Iterable[pd.DataFrame],
     units: Units,
     attributes: Mapping[str, str],
-) -> None:
-    """One variable a column, along the dimension `row`."""
+    coordinates: Coordinates | None = None,
+) -> int:
+    """One variable a column, along the dimension `row`. Returns the number of rows."""
     with _created(path, attributes) as file:
         rows = file.createDimension("row", None)
         variables: dict[str, Any] = {}
@@ -66,6 +70,27 @@ def write_netcdf_table(
                 if name not in variables:
                     variables[str(name)] = _variable(file, str(name), values, ["row"], units)
                 variables[str(name)][start : start + len(frame)] = values
+        if coordinates is not None and len(names := coordinates.east_first[:2]) == 2:
+            _locate(file, variables, names, coordinates)
+        return len(rows)
+
+
+def _locate(
+    file: Any, variables: Mapping[str, Any], names: Sequence[str], coordinates: Coordinates
+) -> None:
+    """Say which columns are the place of the others, and in what system."""
+    axes = [variables[found[0]] for name in names if (found := matches(name, list(variables)))]
+    if len(axes) < 2 or not (coordinates.lonlat or coordinates.crs):
+        return
+    located = _mapping_variable(file, coordinates.crs)
+    located["coordinates"] = " ".join(axis.name for axis in axes)
+    for variable in variables.values():
+        if variable in axes:
+            variable.setncatts(
+                axis_attributes(axes.index(variable), coordinates.lonlat, coordinates.crs)
+            )
+        else:
+            variable.setncatts(located)
 
 
 @contextmanager
@@ -103,7 +128,9 @@ def _variable(file: Any, name: str, values: np.ndarray, dimensions: list[str], u
 def _storable(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
         return column.to_numpy()
-    if pd.api.types.is_numeric_dtype(column):
+    if pd.api.types.is_numeric_dtype(column) and not (
+        column.dtype.kind in "iu" and (column.abs() > 2**53).any()
+    ):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return column.astype(str).where(column.notna(), "").to_numpy(dtype=object)
 
@@ -116,14 +143,11 @@ def _legal(name: str, file: Any) -> str:
     return legal
 
 
-def _grid_mapping(grid: Grid) -> tuple[dict[str, str], dict[str, str]]:
-    """The attributes of the CF grid mapping, and the unit that it gives the axes."""
-    if grid.crs is None:
-        return {}, {}
-    if grid.crs == "EPSG:4326":
-        return {"grid_mapping_name": "latitude_longitude", "crs_wkt": _WGS84}, {}
-    crs = parse_crs(grid.crs)
-    if crs.is_geographic:
-        return {"grid_mapping_name": "latitude_longitude", "crs_wkt": crs.to_wkt()}, {}
-    unit = {"metre": "m"}.get(crs.linear_units, crs.linear_units)
-    return {"crs_wkt": crs.to_wkt()}, {"units": unit}
+def _mapping_variable(file: Any, crs: str | None) -> dict[str, str]:
+    """Write the CF grid mapping, and return the attribute by which a variable refers to it."""
+    if crs is None:
+        return {}
+    plain = {"grid_mapping_name": "latitude_longitude", "crs_wkt": _WGS84}
+    mapping = plain if crs == LONLAT else to_grid_mapping(crs)
+    file.createVariable(name := _legal("crs", file), "i4").setncatts(mapping)
+    return {"grid_mapping": name}

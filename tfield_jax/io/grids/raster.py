@@ -1,7 +1,9 @@
-"""GeoTIFF and ESRI ASCII grids, through GDAL."""
+"""Rasters, through GDAL."""
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -10,26 +12,47 @@ import numpy as np
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
-from tfield_jax.io.crs import parse_crs
+from tfield_jax.core.names import matches
+from tfield_jax.io.crs import crs_text, is_lonlat, label, parse_crs
 from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic, unwritten
 from tfield_jax.io.source import Source, reading
-from tfield_jax.io.tables.names import matches
 
+_OF_THE_OLD_FILE = (".ovr", ".aux.xml", ".msk")  # overviews, statistics and masks beside a GeoTIFF
+# Formats that name other files or web services, which reading a user's data must not open.
+_POINTING_ELSEWHERE = {
+    *("VRT", "GTI", "DERIVED", "MRF", "MEM", "MAP", "TIL", "PRF", "KMLSUPEROVERLAY", "PDF", "Zarr"),
+    *("HTTP", "WMS", "WMTS", "WCS", "OGCAPI", "NGW", "DAAS", "EEDA", "EEDAI", "PLMOSAIC"),
+    *("STACIT", "STACTA", "DIMAP", "ECRGTOC", "RPFTOC", "SAFE", "SENTINEL2", "RS2", "RCM", "TSX"),
+    *("ISIS2", "ISIS3", "PDS", "PDS4", "ERS", "ILWIS", "NDF", "PCIDSK", "SNODAS"),
+}
 _CACHE_BYTES = 64 * 2**20  # GDAL would otherwise fill a twentieth of the machine's memory.
 
 
-def read_raster(source: Source, options: ReadOptions, driver: str) -> Grid:
-    """A raster's bands as layers, masked where none has a value."""
+@contextmanager
+def _opened(source: Source, driver: str | None) -> Iterator[Any]:
+    """By that driver, or by any that takes the cells from this file and its own sidecars."""
     rasterio = require("rasterio", source.name)
     with (
-        reading(source.name, "raster"),
         warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning),
-        rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, AAIGRID_DATATYPE="Float64"),
-        rasterio.open(source.path, driver=driver) as raster,
+        rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, AAIGRID_DATATYPE="Float64") as gdal,
     ):
+        drivers = [driver] if driver else sorted(gdal.drivers().keys() - _POINTING_ELSEWHERE)
+        with rasterio.io.DatasetReader(source.path, driver=drivers) as raster:
+            yield raster
+
+
+def is_raster(source: Source) -> bool:
+    with suppress(OSError, InputError), _opened(source, None) as raster:
+        return raster.count > 0
+    return False
+
+
+def read_raster(source: Source, options: ReadOptions, driver: str | None) -> Grid:
+    """A raster's bands as layers, masked where none has a value."""
+    with reading(source.name, "raster"), _opened(source, driver) as raster:
         bands = _bands(raster, source.name, options.layer)
         limits.RASTER_VALUES.check(raster.width * raster.height * len(bands), source.name)
         place = raster.transform
@@ -38,7 +61,8 @@ def read_raster(source: Source, options: ReadOptions, driver: str) -> Grid:
                 f"{source.name} is rotated or has no position. Make it north-up with gdalwarp."
             )
         layers = {name: _band(raster, index) for name, index in bands.items()}
-        lonlat = bool(raster.crs and raster.crs.is_geographic)
+        crs = raster.crs.to_string() if raster.crs else None
+        lonlat = is_lonlat(crs)
         return Grid(
             names=("lon", "lat") if lonlat else ("x", "y"),
             axes=(
@@ -46,7 +70,7 @@ def read_raster(source: Source, options: ReadOptions, driver: str) -> Grid:
                 place.f + place.e * (np.arange(raster.height) + 0.5),
             ),
             lonlat=lonlat,
-            crs=raster.crs.to_string() if raster.crs else None,
+            crs=crs,
             mask=np.any([~np.isnan(layer) for layer in layers.values()], axis=0),
             layers=layers,
             units={name: unit for name, i in bands.items() if (unit := raster.units[i - 1])},
@@ -65,6 +89,7 @@ def write_geotiff(
     """One named float64 band a result, north up, with NaN for no data."""
     rasterio = require("rasterio", path)
     profile = _profile(rasterio, grid, path)
+    _require_room_for_system(rasterio, profile, path)
     first = next(blocks)
     with atomic(path) as temporary, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         try:
@@ -78,6 +103,9 @@ def write_geotiff(
             _check_complete(rasterio, temporary)
         except rasterio.errors.RasterioError as error:
             raise unwritten(path, error.__cause__ or error) from error
+    for ending in _OF_THE_OLD_FILE:
+        with suppress(OSError):
+            Path(f"{os.path.realpath(path)}{ending}").unlink()
 
 
 def _bands(raster: Any, name: str, wanted: str | None) -> dict[str, int]:
@@ -112,12 +140,26 @@ def _profile(rasterio: Any, grid: Grid, path: PathLike) -> dict[str, Any]:
         "height": len(y),
         "dtype": "float64",
         "nodata": np.nan,
-        "crs": parse_crs(grid.crs) if grid.crs else None,
+        "crs": crs_text(parse_crs(grid.crs)) if grid.crs else None,
         # The transform gives the outer corner of the first cell, not its centre.
         "transform": rasterio.Affine(width, 0, x[0] - width / 2, 0, -height, y[0] + height / 2),
         "interleave": "band",
         "bigtiff": "if_safer",
     }
+
+
+def _require_room_for_system(rasterio: Any, profile: dict[str, Any], path: PathLike) -> None:
+    """GDAL would put a system that the format cannot state in a sidecar, which is soon lost."""
+    if profile["crs"] is None:
+        return
+    with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as trial:
+        trial.open(**profile | {"width": 1, "height": 1, "count": 1}).close()
+        with trial.open() as written:
+            if written.crs is None:
+                raise InputError(
+                    f"{path}: a GeoTIFF cannot state the system {label(profile['crs'])}. Write .nc "
+                    "instead."
+                )
 
 
 def _check_complete(rasterio: Any, path: Path) -> None:

@@ -1,25 +1,16 @@
 """Which columns say where a row is."""
 
-import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.geodata import MOST_DEGREES
+from tfield_jax.core.names import role
 from tfield_jax.core.schema import Schema
-from tfield_jax.io.crs import LONLAT, is_lonlat
-from tfield_jax.io.tables.names import key, split_unit
+from tfield_jax.io.crs import LONLAT, can_read_systems, is_lonlat, label, same_system
 from tfield_jax.io.tables.table import Table
-
-_ANGULAR = r"(?:decimal|dec|site|station|geometry)?(?:{})(?:dd|deg|degrees|wgs84|[en])?"
-_PLANAR = r"(?:utm|coord|coords|point|pos|geometry)?(?:{})(?:m|km|ft|utm|coord|coordinate|loc\w*)?"
-_ROLES = {
-    "longitude": re.compile(_ANGULAR.format("lon|long|lng|longitude|longitud")),
-    "latitude": re.compile(_ANGULAR.format("lat|latitude|latitud")),
-    "x": re.compile(_PLANAR.format("x|east|easting|eastings|rechtswert")),
-    "y": re.compile(_PLANAR.format("y|north|northing|northings|hochwert")),
-}
 
 
 @dataclass(frozen=True)
@@ -36,11 +27,35 @@ class Coordinates:
         crs = schema.crs or (LONLAT if schema.lonlat else None)
         return cls(schema.coordinates, schema.lonlat, crs)
 
+    @property
+    def east_first(self) -> tuple[str, ...]:
+        """The names in the order of a map's axes, which their own order need not be."""
+        first, second, *_ = *map(role, self.names), None, None
+        swapped = (first, second) in [("y", "x"), ("latitude", "longitude")] and not self.lonlat
+        return (self.names[1], self.names[0], *self.names[2:]) if swapped else self.names
 
-def role(name: str) -> str | None:
-    """What a column's name says it is: "longitude", "latitude", "x", "y" or nothing."""
-    plain = key(split_unit(name)[0])
-    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(plain)), None)
+    def stated_as(self, crs: str | None, table: Table) -> "Coordinates":
+        """Of this table, with the system that the user gave. One that contradicts it is refused."""
+        if crs is None or (not can_read_systems() and crs != LONLAT):
+            return replace(self, crs=crs or self.crs)
+        degrees, columns = is_lonlat(crs), listing(self.names[:2])
+        own = table.crs if set(self.names[:2]) == set(table.geometry[:2]) else None
+        if self.lonlat and not degrees:
+            raise InputError(
+                f"{columns} of {table.source} are longitude and latitude, but --crs {label(crs)} "
+                "is not. --crs says what the coordinates are in, so leave it out."
+            )
+        if own and own != LONLAT and not same_system(own, crs):
+            raise InputError(
+                f"{table.source} says that it is in {label(own)}, but --crs says {label(crs)}. "
+                "Leave out --crs, or correct the file."
+            )
+        if degrees and not are_degrees(table, self.east_first):
+            raise InputError(
+                f"--crs {label(crs)} is in degrees, but {columns} of {table.source} are not. Give "
+                "the system that they are in."
+            )
+        return replace(self, crs=crs)
 
 
 def find_coordinates(
@@ -79,10 +94,16 @@ def find_coordinates(
     if len(set(columns)) < len(columns):
         raise InputError(f"The coordinates {listing(columns)} name one column twice.")
     roles = [role(column) for column in columns[:2]]
-    if roles == ["latitude", "longitude"] and lonlat is not False:
+    backwards = roles in (["latitude", "longitude"], ["y", "x"])
+    if backwards or (len(columns) > 1 and columns[1::-1] == table.geometry[:2]):
         columns, roles = (columns[1], columns[0], *columns[2:]), roles[::-1]
-        note(f"Longitude comes first, so the coordinates are taken as {listing(columns)}.")
+        note(f"East comes first, so the coordinates are taken as {listing(columns)}.")
     crs = table.crs if columns[:2] == table.geometry[:2] else None
+    if lonlat is False and is_lonlat(crs) and not are_degrees(table, columns):
+        note(f"The points of {table.source} are not in degrees. Name their system with --crs.")
+        crs = None
+    if lonlat and crs and not is_lonlat(crs):
+        raise InputError(f"{table.source} is in {label(crs)}, and not in degrees: drop --lonlat.")
     if lonlat is None:
         degrees = len(columns) > 1 and (roles == ["longitude", "latitude"] or is_lonlat(crs))
         lonlat = degrees and (further or len(columns) == 2)
@@ -93,17 +114,21 @@ def find_coordinates(
     return Coordinates(columns, lonlat, crs or (LONLAT if lonlat else None))
 
 
+def are_degrees(table: Table, names: Sequence[str]) -> bool:
+    return len(names) > 1 and not (np.abs(table.matrix(names[:2])) > MOST_DEGREES).any()
+
+
 def check_degrees(table: Table, names: Sequence[str]) -> None:
     """Refuse longitudes and latitudes that cannot be degrees, naming the cell."""
     if len(names) < 2:
         raise InputError("Longitude and latitude take two columns, as in --coords lon,lat.")
     degrees = table.matrix(names[:2])
-    beyond = np.abs(degrees) > np.array([[360.0, 90.0]])
+    beyond = np.abs(degrees) > MOST_DEGREES
     if beyond.any():
         row, axis = np.argwhere(beyond)[0]
         if beyond.any(axis=1).mean() < 0.1:
             cause = "Correct it, or declare a missing-value code with --missing."
-        elif np.nanmax(np.abs(degrees)) > 360:
+        elif np.nanmax(np.abs(degrees)) > MOST_DEGREES[0]:
             cause = "These look like projected coordinates, in metres or km: give --no-lonlat."
         else:
             cause = "The columns may be swapped: longitude comes first."

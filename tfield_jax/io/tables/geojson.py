@@ -1,47 +1,70 @@
-"""GeoJSON points (RFC 7946), with the `crs` member that older files and GDAL still write."""
+"""GeoJSON (RFC 7946), with the `crs` member that older files and GDAL still write."""
 
 import json
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
-from tfield_jax.io.crs import LONLAT, is_lonlat
+from tfield_jax.io.crs import LONLAT
 from tfield_jax.io.decoding import Text
+from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import reading
-from tfield_jax.io.tables.names import matches
+from tfield_jax.io.tables.features import Features, axis_names, not_a_point
 from tfield_jax.io.tables.table import Table
 
 
 def read_geojson(text: Text, options: ReadOptions) -> Table:
-    """One row a feature: its position, then its properties."""
+    """One row a feature: its position, then its properties. Points need no library."""
     name = text.source.name
-    limits.DOCUMENT_BYTES.check(text.source.size, name)
     with reading(name, "GeoJSON file"):
-        document = json.loads("".join(text.lines()))
-        if not isinstance(document, dict) or not {"features", "geometry"} & document.keys():
-            raise InputError(f"{name} is JSON, but not a GeoJSON collection of point features.")
-        features = document.get("features", [document])
-        records = [feature.get("properties") or {} for feature in features]
-        names = list(dict.fromkeys(key for record in records for key in record))
-        limits.TABLE_CELLS.check(len(names) * len(records), name)
-        crs = _crs(document)
-        axes = ("lon", "lat") if is_lonlat(crs) else ("x", "y")
-        if any(matches(axis, names) for axis in axes):
-            axes = (f"geometry_{axes[0]}", f"geometry_{axes[1]}")
+        features, properties, crs = _parsed(text)
+        axes = axis_names(list(properties), crs)
         points = [_position(feature, number, name) for number, feature in enumerate(features, 1)]
         columns = {axis: [point[index] for point in points] for index, axis in enumerate(axes)}
         if any(len(point) > 2 for point in points):
             columns["geometry_z"] = [point[2] if len(point) > 2 else None for point in points]
-        if "id" not in names and any("id" in feature for feature in features):
-            columns["id"] = [feature.get("id") for feature in features]
-        columns |= {key: [record.get(key) for record in records] for key in names}
-        cells = pd.DataFrame({key: _column(values) for key, values in columns.items()})
-    cells.index += 1
+        cells = _frame(columns | properties, len(features))
     return Table(name, cells, options, geometry=axes, crs=crs)
+
+
+def geojson_features(text: Text, options: ReadOptions) -> Features:
+    """Shapes of any kind. GDAL is not given the file, as it would follow a link in its `crs`."""
+    name = text.source.name
+    shape = require("shapely.geometry", name).shape
+    with reading(name, "GeoJSON file"):
+        features, properties, crs = _parsed(text)
+        shapes = [each.get("geometry") and shape(each["geometry"]) for each in features]
+        table = Table(name, _frame(properties, len(features)), options)
+    return Features(table, np.array(shapes, object), crs)
+
+
+def _parsed(text: Text) -> tuple[list[dict[str, Any]], dict[str, list[Any]], str]:
+    """The features, their properties by column, and their system."""
+    name = text.source.name
+    limits.DOCUMENT_BYTES.check(text.source.size, name)
+    document = json.loads("".join(text.lines()))
+    if isinstance(document, dict) and "coordinates" in document:
+        document = {"geometry": document, "crs": document.get("crs")}
+    if not isinstance(document, dict) or not {"features", "geometry"} & document.keys():
+        raise InputError(f"{name} is JSON, but not a GeoJSON collection of features.")
+    features = document.get("features", [document])
+    records = [feature.get("properties") or {} for feature in features]
+    names = list(dict.fromkeys(key for record in records for key in record))
+    limits.TABLE_CELLS.check(len(names) * len(records), name)
+    columns = {key: [record.get(key) for record in records] for key in names}
+    if "id" not in names and any("id" in feature for feature in features):
+        columns = {"id": [feature.get("id") for feature in features]} | columns
+    return features, columns, _crs(document)
+
+
+def _frame(columns: dict[str, list[Any]], rows: int) -> pd.DataFrame:
+    cells = pd.DataFrame({key: _column(values) for key, values in columns.items()}, range(rows))
+    return cells.set_axis(cells.index + 1)
 
 
 def _crs(document: dict[str, Any]) -> str:
@@ -58,10 +81,7 @@ def _position(feature: dict[str, Any], number: int, name: str) -> list[Any]:
     if kind == "MultiPoint" and position and len(position) == 1:
         kind, position = "Point", position[0]
     if kind != "Point":
-        raise InputError(
-            f"{name}, feature {number}: the geometry is a {kind}, and only points can be read. "
-            "Export the centroids instead."
-        )
+        raise not_a_point(name, number, kind)
     return position or [None, None]
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from statistics import median_low
 
+from tfield_jax.core.names import SITE_NAMES, key
 from tfield_jax.io.tables.dates import is_date
-from tfield_jax.io.tables.names import SITE_NAMES, key
 from tfield_jax.io.tables.numerals import is_missing, is_number
 
 Cells = Sequence[str]

@@ -9,10 +9,9 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.io.tables.coordinates import role
+from tfield_jax.core.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise, role
 from tfield_jax.io.tables.daily import Daily, annual_maxima, series_step
 from tfield_jax.io.tables.dates import is_date
-from tfield_jax.io.tables.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise
 from tfield_jax.io.tables.sites import site_positions
 from tfield_jax.io.tables.table import Table
 
@@ -75,6 +74,11 @@ def read_maxima(
         [[31.0, 44.0]]
     """
     rule = daily or Daily()
+    dated_layers = [name for name in table.layering if table.kind(name) == "date"]
+    table = table.one_layer(
+        [*filter(None, [time, recognise(table.layering, TIME_NAMES)]), *dated_layers]
+        or table.layering[:1]
+    )
     table, records = _records(table, site, time, values, covariates, rule, sites)
     limits.SITES.check(len(records.sites), table.source)
     dated = records.time.dtype.kind == "M"

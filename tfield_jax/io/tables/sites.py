@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core.errors import InputError, listing, note
-from tfield_jax.io.tables.coordinates import role
-from tfield_jax.io.tables.names import SITE_NAMES, recognise, split_unit
+from tfield_jax.core.names import SITE_NAMES, recognise, role, split_unit
 from tfield_jax.io.tables.table import Table
 
 

@@ -1,6 +1,7 @@
 """The table that every reader returns. Cells stay as the file has them until a type is asked."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -12,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from tfield_jax.core import times as timing
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core.names import DATE_NAMES, matches, recognise, split_unit
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.tables import dates, numerals
-from tfield_jax.io.tables.names import DATE_NAMES, matches, recognise, split_unit
 
 _TYPING_SAMPLE = 1000
+_DATED = re.compile(r"[a-z]Date$|[ _.](?i:date)$|^(?i:date)[ _.]")  # SampleDate, but not "update"
 
 
 @final
@@ -32,7 +34,7 @@ class Table:
         units: Units that the file states apart from its column names.
         geometry: The columns that the format itself marks as coordinates.
         crs: Their coordinate reference system, as an authority code or WKT.
-        layering: The column, usually time, along which a gridded file repeats its cells.
+        layering: The columns, such as time and depth, along which a gridded file repeats its cells.
         repeated: Names that head several different columns, and so name none.
         in_days: The kinds of the columns of times that a model counts in days.
     """
@@ -44,7 +46,7 @@ class Table:
     units: Mapping[str, str] = field(default_factory=dict)
     geometry: tuple[str, ...] = ()
     crs: str | None = None
-    layering: str | None = None
+    layering: tuple[str, ...] = ()
     repeated: Collection[str] = ()
     in_days: Mapping[str, str] = field(default_factory=dict)
 
@@ -110,16 +112,17 @@ class Table:
             cells[name] = values
         return replace(self, cells=cells)
 
-    def one_layer(self) -> "Table":
-        """The first time step of a gridded file that has several; any other table unchanged."""
-        if self.layering is None:
-            return self
-        steps = self.cells[self.layering]
-        warn(
-            f"{self.source} holds {steps.nunique()} steps of {self.layering!r}; using the first "
-            f"({self.select([0]).text(self.layering)[0]}). Choose another with --layer."
-        )
-        return replace(self.select((steps == steps.iloc[0]).to_numpy()), layering=None)
+    def one_layer(self, keep: Collection[str] = ()) -> "Table":
+        """The first time and depth of a gridded file, but for the columns to `keep`."""
+        table, kept = self, {found for name in keep for found in matches(name, self.columns)}
+        for name in (name for name in self.layering if name not in kept):
+            steps = table.cells[name]
+            warn(
+                f"{self.source} holds {steps.nunique()} steps of {name!r}; using the first "
+                f"({table.select([0]).text(name)[0]}). Choose another with --layer."
+            )
+            table = table.select((steps == steps.iloc[0]).to_numpy())
+        return replace(table, layering=()) if self.layering else self
 
     def split_limits(self, name: str, flags: str) -> "Table":
         """This table with each "<0.5" in a column as 0.5, and a column `flags` that marks those."""
@@ -319,7 +322,7 @@ class Table:
 
     def _counts_days(self, name: str) -> bool:
         """Whether a column named "date" has lost its format, leaving 43835 for 2020-01-05."""
-        if not recognise([self.find(name)], DATE_NAMES):
+        if not (recognise([self.find(name)], DATE_NAMES) or _DATED.search(self.find(name))):
             return False
         cells = [text for text in self.text(name) if not self._is_missing(text)]
         return (

@@ -12,11 +12,11 @@ from typing import Any
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core.names import matches
 from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import BLOCK_BYTES, Source, reading
 from tfield_jax.io.tables.layout import is_datum
-from tfield_jax.io.tables.names import matches
 from tfield_jax.io.tables.numerals import is_ambiguous
 from tfield_jax.io.tables.rows import SAMPLE_ROWS, Row, tables_from
 from tfield_jax.io.tables.table import Table
@@ -25,6 +25,7 @@ Sheets = dict[str, Callable[[], Iterable[Iterable[Any]]]]
 
 # A cell with a formula and no result, as a script writes it. An empty text is a result.
 _UNCOMPUTED = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
+_RESULT = re.compile(rb"</f><v>([^<]+)</v>")
 
 
 def read_workbook(source: Source, options: ReadOptions) -> Iterator[Table]:
@@ -43,13 +44,17 @@ def _open(source: Source) -> Iterator[tuple[Sheets, set[str]]]:
         if zipfile.is_zipfile(file) and "xl/workbook.xml" in zipfile.ZipFile(file).namelist():
             import openpyxl
 
-            _warn_of_uncomputed(zipfile.ZipFile(file), source.name)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            placeholders = _warn_of_uncomputed(zipfile.ZipFile(file), source.name)
+            settings = {"read_only": True, "data_only": not placeholders, "keep_links": False}
+            book = openpyxl.load_workbook(file, **settings)
             with closing(book):
                 for sheet in book.worksheets:
                     sheet.reset_dimensions()  # Many programs state a wrong extent.
                 yield (
-                    {s.title: partial(s.iter_rows, values_only=True) for s in book.worksheets},
+                    {
+                        s.title: partial(_without_formulas if placeholders else _results, s)
+                        for s in book.worksheets
+                    },
                     {s.title for s in book.worksheets if s.sheet_state != "visible"},
                 )
         else:
@@ -67,13 +72,28 @@ def _open(source: Source) -> Iterator[tuple[Sheets, set[str]]]:
             )
 
 
-def _warn_of_uncomputed(archive: zipfile.ZipFile, name: str) -> None:
-    sheets = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
-    if any(_UNCOMPUTED.search(archive.open(sheet).read(BLOCK_BYTES)) for sheet in sheets):
+def _results(sheet: Any) -> Iterable[Iterable[Any]]:
+    return sheet.iter_rows(values_only=True)
+
+
+def _without_formulas(sheet: Any) -> Iterable[Iterable[Any]]:
+    return ([None if c.data_type == "f" else c.value for c in row] for row in sheet.iter_rows())
+
+
+def _warn_of_uncomputed(archive: zipfile.ZipFile, name: str) -> bool:
+    """Returns whether the results that the formulas hold are mere placeholders."""
+    members = (member for member in archive.namelist() if member.startswith("xl/worksheets/"))
+    starts = (archive.open(member).read(BLOCK_BYTES) for member in members)
+    found = [(bool(_UNCOMPUTED.search(s)), set(_RESULT.findall(s))) for s in starts]
+    # XlsxWriter stores 0 for every result, and asks for them to be computed on opening.
+    placeholders = set().union(*(results for _, results in found)) == {b"0"}
+    placeholders &= b'fullCalcOnLoad="1"' in archive.open("xl/workbook.xml").read(BLOCK_BYTES)
+    if placeholders or any(empty for empty, _ in found):
         warn(
             f"{name} has formulas that were never computed, and their cells are read as empty. "
             "Open it in a spreadsheet and save it."
         )
+    return placeholders
 
 
 def _choose(sheets: Sheets, hidden: set[str], name: str, wanted: str | None) -> str:

@@ -60,6 +60,7 @@ def fit_many(
         raise InputError("fit_many takes a Field with the dense solver. Use fit for other models.")
     if model.formula is not None:
         raise InputError("fit_many takes no formula: give its terms as columns of covariates.")
+    x = inputs.longitude_first(x, model.lonlat)
     columns = _columns(x, y, covariates, error_variances)
     names = inputs.column_names(x), inputs.covariate_names(covariates)
     _check(model, columns, names[0])

@@ -251,6 +251,7 @@ class KnotPrior(Model[P]):
                 "A KnotField sorts its rows into time slices on the host, so the data's `time` "
                 "cannot be traced. Close over it, or call `prepare` first and pass its result."
             )
+        x = inputs.longitude_first(x, self.lonlat)
         sites, names = inputs.as_table(x, "x"), inputs.column_names(x)
         if sites.ndim != 2:
             raise InputError(

@@ -148,6 +148,7 @@ class WishartPrior(Model[P]):
         Example:
             >>> model, network = tj.WishartField(trend="linear").prepare(sites, rain)
         """
+        x = inputs.longitude_first(x, self.lonlat)
         self = with_columns_found(self, inputs.column_names(x), self.lonlat)
         network = Network.of(
             x,

@@ -11,7 +11,7 @@ from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.models.field.outputs import SeveralOutputs, Values
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
+from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags, read_samples
 from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
@@ -56,6 +56,8 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         data: Path,
         *,
         layout: TableFlags,
+        site: options.Site = None,
+        sites: options.Sites = None,
         kernel: options.Kernel = None,
         nugget: options.Nugget = None,
         transform: options.Transform = None,
@@ -78,7 +80,8 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         one_error, explaining = _number(error_sd), _explaining(layout, formula)
         columns = [error_variances, censored, error_sd if one_error is None else None]
         others = [*filter(None, columns)]
-        values = Values.read(data, layout, explaining, others, censored=censored, error_sd=error_sd)
+        rows = read_samples(data, sites, site)
+        values = Values.read(rows, layout, explaining, others, censored=censored, error_sd=error_sd)
         table, schema, categories = values.table, values.schema, declared_categories(formula)
         covariates = {
             name if formula else table.find(name): fitted_column(table, name, categories)

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, final
 
 from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import names
-from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags, read_table
+from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
 from tfield_jax.core.errors import InputError, listing
 from tfield_jax.core.schema import Schema
 
@@ -30,7 +29,7 @@ class Values:
     @classmethod
     def read(
         cls,
-        data: Path,
+        table: "io.Table",
         layout: TableFlags,
         covariates: Sequence[str],
         others: Sequence[str],
@@ -39,7 +38,7 @@ class Values:
         error_sd: str | None,
     ) -> "Values":
         """`covariates` and the `others` are columns that every row needs."""
-        table = read_table(data).one_layer()
+        table = table.one_layer(names(layout.coords))
         if len(outputs := _value_columns(table, layout.value)) < 2:
             table, schema = layout.read(table, covariates, others, limits=True, further=True)
             below, y = table.numbers(BELOW_LIMIT), table.numbers(schema.value)
@@ -71,7 +70,7 @@ _ANY = "any of the values"
 
 def _value_columns(table: "io.Table", flag: str | None) -> list[str]:
     """The columns that `--value` lists. One whose own name holds a comma stays whole."""
-    from tfield_jax.io.tables.names import matches
+    from tfield_jax.core.names import matches
 
     parts, columns = (flag or "").split(","), list[str]()
     whole = [name for name in table.columns if "," in name]

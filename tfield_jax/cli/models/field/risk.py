@@ -107,7 +107,7 @@ def risk(
 
 def _limits(text: str | None, side: str, outputs: Sequence[str]) -> Any:
     """One number; or for several outputs, a number for some of them by name."""
-    from tfield_jax.io.tables.names import matches
+    from tfield_jax.core.names import matches
 
     if text is None:
         return None

@@ -1,10 +1,18 @@
-"""Column names: what counts as the same name, and the unit that a name carries."""
+"""Column names: what counts as the same name, and the unit or the role that a name carries."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 _BRACKETED = re.compile(r"(.+?) ?[(\[]([^()\[\]]*)[)\]]")
+_ANGULAR = r"(?:decimal|dec|site|station|geometry)?(?:{})(?:dd|deg|degrees|wgs84|[en])?"
+_PLANAR = r"(?:utm|coord|coords|point|pos|geometry)?(?:{})(?:m|km|ft|utm|coord|coordinate|loc\w*)?"
+_ROLES = {
+    "longitude": re.compile(_ANGULAR.format("lon|long|lng|longitude|longitud")),
+    "latitude": re.compile(_ANGULAR.format("lat|latitude|latitud")),
+    "x": re.compile(_PLANAR.format("x|east|easting|eastings|rechtswert")),
+    "y": re.compile(_PLANAR.format("y|north|northing|northings|hochwert")),
+}
 
 
 def key(name: str) -> str:
@@ -26,6 +34,12 @@ def matches(name: str, columns: Sequence[str]) -> list[str]:
         if fold(name) and (found := [c for c in columns if fold(c) == fold(name)]):
             return found
     return []
+
+
+def role(name: str) -> str | None:
+    """What a column's name says it is: "longitude", "latitude", "x", "y" or nothing."""
+    plain = key(split_unit(name)[0])
+    return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(plain)), None)
 
 
 def recognise(columns: Sequence[str], usual: Iterable[str]) -> str | None:
