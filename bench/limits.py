@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,22 @@ MEMORY_CAP = 2 * 10**9
 
 def _points(count: int) -> np.ndarray:
     return np.random.default_rng(0).random((count, 2))
+
+
+def _key() -> object:
+    import jax
+
+    return jax.random.key(0)
+
+
+def _warped() -> Any:
+    return tj.Field("matern52", transform="log").condition(_points(20), np.arange(1, 21))
+
+
+def _square(pieces: int = 1) -> object:
+    import shapely
+
+    return shapely.segmentize(shapely.box(0, 0, 1, 1), 1 / pieces)
 
 
 _RISK = "risk field --above 50 --inputs law.toml"
@@ -58,6 +74,13 @@ CASES: dict[str, str | Callable[[], object]] = {
     "DRAWS": f"{_RISK} --draws 2000000",
     "RISK_SAMPLES": f"{_RISK} --samples 20000000",
     "PROPOSED_RUNS": f"{_RISK} --runs 201",
+    "COKRIGED_CELLS": lambda: tj.krige(_points(6000), _points(6000)),
+    "PATHS": lambda: tj.load("field").sample_paths(_key(), 60_000),
+    "GRADIENT_NUMBERS": lambda: _warped().predict_gradient(_points(10**6)),
+    "NEW_SITES": lambda: tj.suggest_sites(_warped(), _points(1000), 201),
+    "DESIGN_PAIRS": lambda: tj.suggest_sites(_warped(), _points(10**6), 100),
+    "POLYGONS": lambda: tj.predict_polygons(_warped(), [_square()] * 10_001),
+    "POLYGON_VERTICES": lambda: tj.predict_grid(_warped(), mask=[_square(10**4)] * 300),
 }
 
 

@@ -67,6 +67,7 @@ def predict_polygons(
         raise InputError("predict_polygons takes a field. For surveys, use analysis.area_totals.")
     part = Slice.of(posterior.schema, hold)
     read = polygons if isinstance(polygons, Polygons) else Polygons.of(polygons)
+    limits.POLYGONS.check(len(read.shapes), read.table.source)
     shapes = part.near_the_data(read, posterior.x)
     needed = [*part.coordinates.names[2:], *posterior.schema.covariates]
     given = {*part.held, *(rasters or ()), *part.coordinates.names[:2]}
@@ -76,7 +77,6 @@ def predict_polygons(
             "after each, or hold each at one value."
         )
     count, draws = len(shapes.shapes), inputs.checked_count(draws, "draws", 20)
-    limits.POLYGONS.check(count, read.table.source)
     tails = 0.5 + float(checked_probability(level, "level", ends=False)) * np.array([0, -0.5, 0.5])
     sample = posterior.sampler(jax.random.key(seed), draws, latent=True)
     points = np.vstack([shapes.points_in(number, POINTS) for number in range(count)])

@@ -207,6 +207,7 @@ def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
     if all(map(table.has, names)) and set(map(table.find, names)) != set(table.geometry):
         return table
     degrees = [[c for c in table.columns if role(c) == r] for r in ("longitude", "latitude")]
+    crs: str | None
     if len(table.geometry) == len(names) and coordinates.crs and table.crs:
         columns, crs = list(table.geometry), table.crs
     elif coordinates.crs and len(names) == 2 and all(len(match) == 1 for match in degrees):

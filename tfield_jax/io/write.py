@@ -151,7 +151,8 @@ def _write_points(
         coordinates = Coordinates(targets.names, targets.lonlat, targets.crs)
     if coordinates is None or len(coordinates.names) < 2:
         raise InputError(f"{path} holds places on a map, which need two coordinates. Write .csv.")
-    shapely, names, places = require("shapely", path), coordinates.east_first[:2], []
+    shapely, names = require("shapely", path), coordinates.east_first[:2]
+    places: list[np.ndarray] = []
 
     def located(chunk: Table) -> Mapping[str, Any]:
         points = chunk.matrix(names)

@@ -191,6 +191,6 @@ def unragged(dataset: Dataset, source: str) -> Dataset:
         stations, rows = (array.dims[0], along) if along else (owner, array.dims[0])
         if stations not in dataset.variables:
             dataset = dataset.assign_coords({stations: np.arange(dataset.sizes[stations]) + 1})
-        spread = xarray.DataArray(owners.astype(int), dims=rows)
-        dataset = dataset.drop_vars(name).isel({stations: spread})
+        spread = xarray.DataArray(owners.astype(int), dims=[rows])
+        dataset = dataset.drop_vars([name]).isel({stations: spread})
     return dataset

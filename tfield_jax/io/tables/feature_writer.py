@@ -43,7 +43,7 @@ def write_features(path: PathLike, parts: Iterable[Part], crs: str | None) -> in
 
     if suffix not in _DRIVERS:
         system = None if crs is None else parse_crs(crs).to_json_dict()
-        column = {"encoding": "WKB", "geometry_types": [], "crs": system}
+        column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": system}
         geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
         write_parquet(path, (frame.assign(geometry=wkb) for frame, wkb in encoded()), geo)
         return rows

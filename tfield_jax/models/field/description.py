@@ -44,7 +44,7 @@ def describe_field(
         f"{schema.value} between {number(y.min())} and {number(y.max())}. Its mean {mean}."
     )
     if data.slopes is not None:
-        fitted += f" It is also given {data.slopes.observed.count:,} observed slopes."
+        fitted += f" It is also given {data.slopes.observed.known:,} observed slopes."
     if isinstance(model.transform, Warp):
         fitted += (
             " It holds for a warp of the values, which keeps their units near the median; "

@@ -67,9 +67,9 @@ def observe(
             rows = _distinct_rows(rows, *columns, readings.side, readings.error_sd)
             readings = dataclasses.replace(readings, stray=readings.stray | stray).select(rows)
         columns = (x[rows], columns[1][rows], columns[2][rows], columns[3][rows])
-    data = _laid_out(field, *columns, given, slopes.count if slopes else 0)
+    data = _laid_out(field, *columns, given, slopes.known if slopes else 0)
     data = dataclasses.replace(data, readings=readings)
-    if slopes and slopes.count:
+    if slopes and slopes.known:
         limits.DENSE_ROWS.check(len(data.y) + slopes.values.size, "x, with its gradients,")
         return data.with_gradients(slopes)
     if field.kernel.stationary and is_concrete(data.x):

@@ -61,8 +61,8 @@ class Gradients(NamedTuple):
         return read._at(~np.isnan(read.values).all(axis=1)) if is_concrete(read) else read
 
     @property
-    def count(self) -> int:
-        """Of the slopes that were observed, or that may have been if they are traced."""
+    def known(self) -> int:
+        """How many slopes were observed, or may have been if they are traced."""
         return int(np.sum(~np.isnan(self.values))) if is_concrete(self.values) else self.values.size
 
     def beside(self, kept: Int[Array, " rows"], transform: Transform | None = None) -> Self:
@@ -88,7 +88,7 @@ class Gradients(NamedTuple):
         """Once so many rows have been put before their own."""
         return self._replace(rows=xp.where(self.rows < 0, -1, self.rows + count))
 
-    def _at(self, sites: Bool[np.ndarray, " sites"]) -> Self:
+    def _at(self, sites: Any) -> Self:
         return type(self)(*(part[sites] for part in self))
 
 
