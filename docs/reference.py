@@ -14,6 +14,7 @@ from tfield_jax.distributions import Distribution
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.models.field import AnyFieldPosterior
 from tfield_jax.models.field.batch import FieldBatch
+from tfield_jax.models.field.cokriging import CoPosterior
 from tfield_jax.models.knots.posterior import KnotPosterior
 from tfield_jax.models.wishart.posterior import WishartPosterior
 
@@ -24,19 +25,31 @@ Every public name, with `import tfield_jax as tj`. `help(name)` describes the ar
 """
 METHODS = {
     "A `Field`, `WishartField` or `KnotField`": (tj.Field, "condition log_marginal_likelihood"),
+    "A `Field`": (tj.Field, "simulate"),
     "Every posterior": (
         Posterior,
-        "parameters targets predict_at sampler without labelled summary",
+        "parameters targets predict_at sampler without labelled summary plot",
     ),
-    "The result of `fit`": (FitResult, "converged message parameters standard_errors intervals"),
+    "The result of `fit`": (
+        FitResult,
+        "converged message parameters standard_errors intervals plot",
+    ),
     "A field's posterior": (
         AnyFieldPosterior,
-        "predict predict_joint simulate leave_one_out without members parameters summary",
+        "predict predict_joint predict_gradient simulate sample_paths update leave_one_out without "
+        "members parameters summary",
+    ),
+    "The posterior of several outputs": (
+        CoPosterior,
+        "outputs correlation predict simulate update",
     ),
     "The posterior from `fit_many`": (FieldBatch, "predict"),
     "A `WishartField`'s posterior": (WishartPosterior, "predict simulate parameters"),
     "A `KnotField`'s posterior": (KnotPosterior, "predict simulate slice_scales"),
-    "A prediction": (Distribution, "median interval quantile cdf sf log_prob crps sample"),
+    "A prediction": (
+        Distribution,
+        "median interval quantile cdf sf log_prob crps sample expected_improvement log_expected_improvement plot",
+    ),
     "`MultivariateT`": (tj.MultivariateT, "marginals linear conditional cdf sf log_prob sample"),
 }
 

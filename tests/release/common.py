@@ -38,6 +38,15 @@ def tfield(line, **paths):
     return out.getvalue()
 
 
+def slope(point, rise=0.1):
+    """The mean function of a saved model."""
+    return rise * point[0]
+
+
+def load(model):
+    return tj.load(model, kernels=[slope])
+
+
 def namespace(**more):
     """The names that a recorded expression may use."""
     points, new = (pd.read_csv(DATA / f"{name}.csv") for name in ("points", "new"))

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import tfield_jax as tj
-from tests.release.common import DATA, FOLDER, answer, namespace, tfield, write
+from tests.release.common import DATA, FOLDER, answer, load, namespace, slope, tfield, write
 from tfield_jax import kernels, transforms
 from tfield_jax.io.model_file import VERSION
 from tfield_jax.models.field.local_scale import Smoothing
@@ -215,6 +215,50 @@ def wishart(x="xy", when="", response="", *more):
     ]
 
 
+def richer_fields():
+    points = table("points")
+    frame, y = points[["x", "y"]], points.value
+    slopes = np.column_stack([np.cos(points.x / 25) / 2, np.where(points.y > 50, np.nan, 0.1)])
+    cycles = "matern52([60, 30], azimuth=20)[x,y] * periodic(70)[x] + linear(80, origin=50)[y]"
+    yield (
+        "field-gradients",
+        lambda: tj.Field(cycles, gradient_nugget=0.1).condition(frame, y, gradients=slopes),
+        field("new", "", "posterior.predict_gradient(new).interval()"),
+    )
+    yield (
+        "field-mean",
+        lambda: tj.Field(kernels.Matern32(40.0), mean=slope).condition(frame, y),
+        field("new"),
+    )
+    dated = points[["lon", "lat"]].assign(day=pd.to_datetime(points.depth.round(), unit="D"))
+    yield (
+        "field-dates-and-formula",
+        lambda: tj.Field(
+            kernels.Matern32([60.0, 40, 50]), lonlat=True, formula="sqrt(x) + gear"
+        ).condition(dated, y, covariates=points[["x", "gear"]]),
+        field("new.assign(day=np.datetime64('1970-02-01'))", "", "posterior.schema.kinds"),
+    )
+    layers = kernels.Matern32([80.0, 50, 10], azimuth=40, dip=15, twist=10)
+    yield (
+        "field-dipping",
+        lambda: tj.Field(layers).condition(points[["x", "y", "depth"]], y),
+        field("new"),
+    )
+    pair = {"value": y.where(points.index % 3 > 0), "hooks": y**2 / 40 + points.hooks / 10}
+    of_pair = [
+        *marginals("posterior.predict(new)", "new[['value', 'hooks']]"),
+        "posterior.correlation",
+    ]
+    yield "outputs-kriged", lambda: tj.krige(frame, pair), of_pair
+    yield "outputs-one", lambda: tj.krige(frame, pair)["value"], marginals("posterior.predict(new)")
+    two_ranges = tj.Field(kernels.Matern32(15.0) + kernels.Matern32(80.0), 0.05)
+    yield (
+        "outputs-structures",
+        lambda: tj.CoField(two_ranges, by_structure=True).condition(frame, pair),
+        [*of_pair, "posterior.log_marginal_likelihood"],
+    )
+
+
 def wisharts():
     maxima = table("maxima")
     sites = maxima[:SITES].set_index("site")
@@ -402,13 +446,13 @@ COMMANDS = {
 
 def record(name, questions):
     model = MODELS / f"{name}.tfield"
-    names = namespace(posterior=tj.load(model))
+    names = namespace(posterior=load(model))
     write(model.with_suffix(".json"), {each: answer(each, model, names) for each in questions})
 
 
 def make():
     MODELS.mkdir(exist_ok=True)
-    for name, build, questions in (*fields(), *wisharts(), *knot_fields()):
+    for name, build, questions in (*fields(), *richer_fields(), *wisharts(), *knot_fields()):
         if not (MODELS / f"{name}.tfield").exists():
             tj.save(build(), MODELS / f"{name}.tfield")
         if not (MODELS / f"{name}.json").exists():

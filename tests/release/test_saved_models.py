@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import tfield_jax as tj
-from tests.release.common import MODELS, answer, namespace, read, tfield
+from tests.release.common import MODELS, answer, load, namespace, read, tfield
 from tfield_jax import io
+from tfield_jax.core import registry
 from tfield_jax.io.model_file import VERSION
 
 FORMAT_1 = """
@@ -45,7 +46,7 @@ def assert_same(found, expected, where):
 
 
 def check(model, answers):
-    names = namespace(posterior=tj.load(model))
+    names = namespace(posterior=load(model))
     for question, expected in answers.items():
         assert_same(answer(question, model, names), expected, question)
 
@@ -105,9 +106,14 @@ def test_a_bounded_model_predicts_the_table_that_it_did():
     np.testing.assert_allclose(interval, pd.read_csv(MODELS / "bounded.csv").T, rtol=1e-5)
 
 
-def test_every_class_of_format_1_is_in_a_file_with_answers():
+def classes_in(models):
     found = set()
-    for name in NAMES:
-        with zipfile.ZipFile(MODELS / f"{name}.tfield") as archive:
+    for model in models:
+        with zipfile.ZipFile(model) as archive:
             found.update(re.findall(r'"\$class": "(.*?)"', archive.read("model.json").decode()))
-    assert found >= set(FORMAT_1.split())
+    return found
+
+
+def test_every_class_is_in_a_file_with_answers():
+    assert classes_in(MODELS / f"{name}.tfield" for name in NAMES) >= set(FORMAT_1.split())
+    assert classes_in(EVERY_VERSION) >= set(registry.SAVED)
