@@ -48,7 +48,8 @@ METHODS = {
     "A `KnotField`'s posterior": (KnotPosterior, "predict simulate slice_scales"),
     "A prediction": (
         Distribution,
-        "median interval quantile cdf sf log_prob crps sample expected_improvement log_expected_improvement plot",
+        "median interval quantile cdf sf log_prob crps sample "
+        "expected_improvement log_expected_improvement plot",
     ),
     "`MultivariateT`": (tj.MultivariateT, "marginals linear conditional cdf sf log_prob sample"),
 }

@@ -97,7 +97,9 @@ class Inputs(NamedTuple):
             )
         wanted = None if formula is None else formulas.columns_of(formula)
         columns, kinds = _in_days(formulas.as_columns(covariates, rows, wanted))
-        columns = {name: _numeric_if_possible(column) for name, column in columns.items()}
+        columns = {
+            n: _numeric_if_possible(c, codes=formula is not None) for n, c in columns.items()
+        }
         _note_times(columns, kinds)
         design = None
         if formula is not None or any(map(formulas.is_text, columns.values())):
@@ -112,6 +114,9 @@ class Inputs(NamedTuple):
 
     def read(self, x: Data, covariates: Data = None, crs: str | None = None) -> tuple[Array, Array]:
         """New rows as numbers like these. Covariates may be columns of the data frame `x`."""
+        labels = x.index if getattr(x, "ndim", 0) == 1 and hasattr(x, "iloc") else ()
+        if self.coordinate_names and all(name in labels for name in self.coordinate_names):
+            x = {name: [x[name]] for name in labels if isinstance(name, str)}  # one row of a frame
         points = self._new_coordinates(x, crs or self.encoding.crs)
         if covariates is None and self.covariate_names and inputs.column_names(x):
             covariates = x
@@ -246,15 +251,15 @@ def _check_times(
                 times.require_kind("", wanted[position], f"Column {name!r}")
 
 
-def _numeric_if_possible(column: Any) -> Any:
-    """True and False are 1 and 0, and text such as "1.5" is a number. "1" may be a category."""
+def _numeric_if_possible(column: Any, *, codes: bool = False) -> Any:
+    """True and False are 1 and 0, and "1.5" is a number. With `codes`, "1" is a category."""
     if not is_concrete(column) or formulas.is_declared(column):
         return column
     try:
         numbers = inputs.as_numbers(column, "")
     except InputError:
         return column
-    return column if formulas.is_text(column) and not (numbers % 1 > 0).any() else numbers
+    return column if codes and formulas.is_text(column) and not (numbers % 1 > 0).any() else numbers
 
 
 def _design(

@@ -35,7 +35,7 @@ class Exponential(Radial):
     """exp(−r): Matérn with smoothness 1/2, for rough fields.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Exponential(500.0)
@@ -55,7 +55,7 @@ class Matern32(Radial):
     """(1 + z)·exp(−z) with z = √3·r: once differentiable.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Matern32([800.0, 300.0], azimuth=30)
@@ -76,7 +76,7 @@ class Matern52(Radial):
     """(1 + z + z²/3)·exp(−z) with z = √5·r: twice differentiable.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Matern52(0.3)
@@ -97,7 +97,7 @@ class Matern(Radial):
     """2^(1−ν)/Γ(ν)·z^ν·K_ν(z) with z = √(2ν)·r, for any smoothness ν.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
         smoothness: ν. The field has k derivatives if ν > k.
 
     Example:
@@ -138,7 +138,7 @@ class Gaussian(Radial):
     """exp(−r²/2): infinitely smooth.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Gaussian(0.3)
@@ -158,7 +158,7 @@ class PowerExponential(Radial):
     """exp(−r^power), with 0 < power ≤ 2.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
         power: 1 is the exponential kernel, and 2 is infinitely smooth.
 
     Example:
@@ -199,7 +199,7 @@ class RationalQuadratic(Radial):
     """(1 + r²/2α)^−α: Gaussian kernels mixed over length-scales.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
         alpha: The lower, the wider the mix of length-scales.
 
     Example:
@@ -238,7 +238,7 @@ class Spherical(Radial):
     """1 − 1.5r + 0.5r³ up to r = 1, then 0: the length-scale is the range.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Spherical(900.0)
@@ -262,7 +262,7 @@ class Wave(Radial):
     """sin(r)/r: the hole effect, for fields with a repeating pattern.
 
     Args:
-        length_scale, azimuth: As for every `Radial` kernel.
+        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
 
     Example:
         >>> kernel = tj.kernels.Wave(0.1)

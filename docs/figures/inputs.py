@@ -1,11 +1,10 @@
 """Draw docs/inputs.png."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 from tfield_jax.drawing.style import new_figure
 
 
@@ -29,8 +28,4 @@ def main() -> None:
         axes.pcolormesh(east, up, values.reshape(east.shape), vmin=y.min(), vmax=y.max())
         axes.set(title=title, xlabel="east (m)")
     row[0].set(ylabel="height (m)")
-    figure.savefig(Path(__file__).with_name("inputs.png"), dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(MANUAL / "inputs.png", dpi=110)

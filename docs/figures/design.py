@@ -1,16 +1,16 @@
 """Draw docs/design.png and docs/design_sites.png, by running the page's own examples."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 from tfield_jax.drawing.style import BLUE, INK, MUTED, ORANGE, SPREAD, new_figure, render
 
-PAGE = Path(__file__).with_name("design.md")
+PAGE = MANUAL / "design.md"
 FIRST, MIDWAY = 6, 14  # runs
 
 
@@ -53,7 +53,3 @@ def search() -> Figure:
 def main() -> None:
     PAGE.with_name("design.png").write_bytes(render(search))
     example("suggest_sites(")["figure"].savefig(PAGE.with_name("design_sites.png"), dpi=110)
-
-
-if __name__ == "__main__":
-    main()

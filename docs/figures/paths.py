@@ -1,11 +1,10 @@
 """Draw docs/paths.png."""
 
-from pathlib import Path
-
 import jax
 import numpy as np
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure
 
 
@@ -27,8 +26,4 @@ def main() -> None:
         axes.scatter(x, y, s=16, color=MUTED, zorder=3)
         axes.set(title=title, xlabel="x", ylim=(-1.2, 2.2))
     others[0].legend(loc="lower left")
-    figure.savefig(Path(__file__).with_name("paths.png"), dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(MANUAL / "paths.png", dpi=110)

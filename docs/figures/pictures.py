@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 
 WIDTH = 1300
 
@@ -51,8 +51,4 @@ def strip(row: list[Figure]) -> np.ndarray:
 def main() -> None:
     with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
         gallery = np.vstack([strip(row) for row in figures()])
-    Image.fromarray(gallery).save(Path(__file__).with_name("pictures.png"), optimize=True)
-
-
-if __name__ == "__main__":
-    main()
+    Image.fromarray(gallery).save(MANUAL / "pictures.png", optimize=True)

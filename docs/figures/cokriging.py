@@ -1,15 +1,15 @@
 """Draw docs/cokriging.png, from the first example of docs/cokriging.md."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure, shared_legend
 
 
 def main() -> None:
-    page, made = Path(__file__).with_name("cokriging.md"), dict[str, Any]()
+    page, made = MANUAL / "cokriging.md", dict[str, Any]()
     exec(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[0], made)
     km, salt, sampled = made["km"], made["salt"], made["sampled"]
     figure, (probe, *others) = new_figure(1, 3, panel=(3.7, 3.2))
@@ -27,7 +27,3 @@ def main() -> None:
         axes.set(title=title, xlabel="km", ylabel="salt", ylim=(0, 4.5))
     shared_legend(figure, others)
     figure.savefig(page.with_suffix(".png"), dpi=110)
-
-
-if __name__ == "__main__":
-    main()

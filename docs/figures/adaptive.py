@@ -1,11 +1,11 @@
 """Draw docs/adaptive.png."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import tfield_jax as tj
+from docs.figures import MANUAL
 from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure
 
 
@@ -31,8 +31,4 @@ def main() -> None:
         axes.scatter(x, y, s=9, color=MUTED, zorder=3)
         axes.set(title=title, xlabel="x")
     row[0].legend(loc="upper right")
-    figure.savefig(Path(__file__).with_name("adaptive.png"), dpi=110)
-
-
-if __name__ == "__main__":
-    main()
+    figure.savefig(MANUAL / "adaptive.png", dpi=110)
