@@ -72,8 +72,9 @@ def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
     return Table(
         "Regret of a search",
         f"The least value found, less the true one: the median and quartiles over {seeds} seeds, "
-        f"or for `update` over the first {UPDATE_SEEDS}. All start from the same Latin hypercube. Each step calls `krige` or `update`, "
-        "and then `suggest`. BoTorch is as on its getting-started page: `SingleTaskGP`, "
+        f"or for `update` over the first {UPDATE_SEEDS}. All start from the same Latin hypercube. "
+        "Each step calls `krige` or `update`, and then `suggest`. BoTorch is as on its "
+        "getting-started page: `SingleTaskGP`, "
         "`LogExpectedImprovement`, and `optimize_acqf` with 5 restarts from 20 samples.",
         ["function", "runs", *ways],
         rows,
