@@ -150,7 +150,7 @@ RELATED = [
 
 
 def run(quick: bool) -> list[Table]:
-    draws = 2 if quick else 8
+    draws = 2 if quick else 5
     with warnings.catch_warnings(action="ignore"):
         return [
             real_table(quick),

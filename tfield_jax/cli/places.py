@@ -70,7 +70,7 @@ class Places:
             file, mask = None, _polygons(file)
         mask = mask and part.near_the_data(mask, places)
         if file:
-            read = io.read_targets(file, coordinates, read_options(main), rasters=layers)
+            read: Any = io.read_targets(file, coordinates, read_options(main), rasters=layers)
             return part.applied(mask.clipped(read, coordinates) if mask else read)
         lacking = [name for name in needed_covariates(schema) if name not in {*layers, *part.held}]
         if lacking and (self.given or not all(map(sites.has, lacking))):

@@ -110,7 +110,7 @@ def _checked(
         raise InputError("A variogram needs values at two or more different places.")
     if np.nanmin(values) == np.nanmax(values):
         warn(f"{name} is constant, so its variogram is zero.")
-    return np.asarray(points[kept]), values[:, kept], covariates[kept]
+    return np.asarray(points[kept]), values[:, kept], np.asarray(covariates[kept])
 
 
 def _detrended(

@@ -156,7 +156,8 @@ def _write_points(
 
     def located(chunk: Table) -> Mapping[str, Any]:
         points = chunk.matrix(names)
-        places[:] = [np.where(np.isnan(points).any(axis=1), None, shapely.points(points))]
+        places[:] = [shapely.points(points)]
+        places[0][np.isnan(points).any(axis=1)] = None
         return compute(chunk)
 
     frames = _with_results(targets, located, _column_types(targets))

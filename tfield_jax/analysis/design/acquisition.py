@@ -1,7 +1,7 @@
 """What a run at each input would be worth."""
 
 from collections.abc import Callable
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from jaxtyping import Float
@@ -37,7 +37,7 @@ class Acquisition:
         weights, members = posterior.mixture
         self._posterior, self._marginals = posterior, _latent_marginals(posterior)
         self._side, self._log_weights = 1 if maximize else -1, np.log(weights)[:, None]
-        self._df = max(float(posterior.df), _FEWEST_DF)
+        self._df = np.asarray(max(float(posterior.df), _FEWEST_DF))
         self._noise = (members.scale * np.sqrt(members.noise))[:, None]
         at_runs = self._side * self._marginals(Runs.made(posterior).targets(posterior))[0]
         self.ranked_runs = np.argsort(-weights @ at_runs)
@@ -53,7 +53,7 @@ class Acquisition:
             z, measured = self._side * (loc - self._best) / scale, np.hypot(self._noise, scale)
             seen = scale**2 / (measured * (measured + self._noise))  # 1 − noise/measured
             logs = student.log_improvement(self._df, z) + np.log(scale * seen)
-            return log_sum(self._log_weights + logs + self._log_slope(z, scale))
+            return np.asarray(log_sum(self._log_weights + logs + self._log_slope(z, scale)))
 
     def _log_slope(self, z: Array, scale: Array) -> Array | float:
         """The data's units for each of the model's, over an improvement of the usual size.
@@ -84,7 +84,7 @@ def _latent_marginals(posterior: AnyFieldPosterior) -> Callable[[FieldTargets], 
         return lambda targets: members.marginals_from(fused.project(targets.points), targets, True)
 
     def marginals(targets: FieldTargets) -> Marginals:
-        t = posterior.mixed(lambda member: member.marginals(targets, True, 0.0))
+        t: Any = posterior.mixed(lambda member: member.marginals(targets, True, 0.0))
         return np.atleast_2d(t.loc), np.atleast_2d(t.scale)
 
     return marginals

@@ -43,7 +43,10 @@ def refitted(posterior: AnyFieldPosterior) -> AnyFieldPosterior:
         "scale_prior": model.scale_prior,
         **{name: column[:rows] for name, column in errors.items()},
     }
-    fresh = _kriged(pickle.dumps((data.record(slice(rows)), options)), jax.config.jax_enable_x64)
+    fresh = _kriged(
+        pickle.dumps((data.record(slice(rows)), options)),
+        jax.numpy.result_type(float) == np.float64,
+    )
     if rows == len(data.y):
         return fresh
     rest = {"covariates": data.covariates[rows:], "error_variances": data.error_variances[rows:]}

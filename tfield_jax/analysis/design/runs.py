@@ -20,7 +20,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def read(cls, posterior: AnyFieldPosterior, x: Data, covariates: Data, what: str) -> Self:
-        runs = cls(*posterior.data.read(x, covariates, posterior.schema.crs))
+        runs = cls(*map(np.asarray, posterior.data.read(x, covariates, posterior.schema.crs)))
         if (incomplete := inputs.incomplete_rows(*runs)).any():
             raise InputError(
                 f"{what} lacks a value in {row_name(incomplete.argmax())}. Fill it in."
@@ -29,7 +29,7 @@ class Runs(NamedTuple):
 
     @classmethod
     def made(cls, posterior: AnyFieldPosterior) -> Self:
-        return cls(posterior.data.x, posterior.data.covariates)
+        return cls(np.asarray(posterior.data.x), np.asarray(posterior.data.covariates))
 
     def targets(self, posterior: AnyFieldPosterior) -> FieldTargets:
         """As `posterior.targets`, for rows that need no more checking."""

@@ -106,7 +106,10 @@ def failure_risk(
     """
     require_host("failure_risk", "Inside them, use analysis.mean_risk, which is its mean.")
     responses = responses_of(posterior, below, above, latent, "failure_risk")
-    runs, level = checked_count(runs, "runs", 0), checked_probability(level, "level", ends=False)
+    runs, level = (
+        checked_count(runs, "runs", 0),
+        float(checked_probability(level, "level", ends=False)),
+    )
     draws, joint_points = checked_count(draws, "draws"), checked_count(joint_points, "joint_points")
     limits.DRAWS.check(draws, "draws")
     limits.PROPOSED_RUNS.check(runs, "runs")

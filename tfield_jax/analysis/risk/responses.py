@@ -117,7 +117,7 @@ class _One(Responses):
 
     def plans(self, values: Array, mass: Array) -> list[tuple[float, Plan]]:
         weights, members = zip(*self.posterior.members(), strict=True)
-        targets, plans = self._targets(values), []
+        targets, plans = self._targets(values), list[tuple[float, Plan]]()
         for index, votes in voters(np.array(weights)):
             form = members[index].kriging
             joint = form.joint(targets, latent=True)
@@ -165,7 +165,7 @@ class _Several(Responses):
 
     def plans(self, values: Array, mass: Array) -> list[tuple[float, Plan]]:
         """A run measures every response. One matters where the others may still hold."""
-        mixture, targets, plans = self.mixture, self._targets(values), []
+        mixture, targets, plans = self.mixture, self._targets(values), list[tuple[float, Plan]]()
         safe = np.maximum(1 - np.add(*self._tails(mixture, targets)), 1e-12)
         given = mixture.data, FieldTargets(*targets.places[:3]), targets.sample, True
         for index, votes in voters(np.full(mixture.size, 1 / mixture.size), _MEMBERS_ASKED):

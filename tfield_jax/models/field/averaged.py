@@ -155,8 +155,10 @@ class AveragedPosterior(AnyFieldPosterior):
         else:
             stacked = to_host(map_rows(member, self.stacked))
         typical = self.typical._extended(data)
-        changes = {"data": typical.data, "kriging": typical.kriging, "stacked": stacked}
-        return dataclasses.replace(self, weights=self._reweighted(stacked), **changes)
+        weights = self._reweighted(stacked)
+        return dataclasses.replace(
+            self, data=typical.data, kriging=typical.kriging, stacked=stacked, weights=weights
+        )
 
     def _reweighted(self, stacked: Kriging) -> Array:
         """The members' weights, given the data of these closed forms. None falls to 0 for good."""

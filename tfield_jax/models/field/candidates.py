@@ -144,14 +144,14 @@ class Candidates(Kernel):
 
 def attitude(normal: Float[Array, "*stack 3"]) -> tuple[Array, Array]:
     """The azimuth towards which a plane falls, and its dip, in degrees."""
-    east, north, up = np.moveaxis(normal * np.copysign(1, normal[..., 2:]), -1, 0)
+    east, north, up = xp.moveaxis(normal * np.copysign(1, normal[..., 2:]), -1, 0)
     azimuth, dip = np.degrees([np.arctan2(east, north), np.arctan2(np.hypot(east, north), up)])
     return azimuth % 360, dip
 
 
 def _twist(direction: Array, azimuth: Array, dip: Array) -> Array:
     """The angle, within a plane, from its steepest line to this direction."""
-    (east, north, up), (azimuth, dip) = np.moveaxis(direction, -1, 0), np.radians([azimuth, dip])
+    (east, north, up), (azimuth, dip) = xp.moveaxis(direction, -1, 0), np.radians([azimuth, dip])
     down = (east * np.sin(azimuth) + north * np.cos(azimuth)) * np.cos(dip) - up * np.sin(dip)
     right = east * np.cos(azimuth) - north * np.sin(azimuth)
     return (np.degrees(np.arctan2(right, down)) + 90) % 180 - 90

@@ -116,7 +116,9 @@ class Cokrige:
         floors = _for_each(self.floor, "floor", names, "auto")
         ceilings = _for_each(self.ceiling, "ceiling", names, None)
         each = zip(table.T, floors, ceilings, map(_is_auto, transforms), names, strict=True)
-        return [limits_of(*given, f"Output {name!r}") for *given, name in each]
+        return [
+            limits_of(y, low, high, auto, f"Output {name!r}") for y, low, high, auto, name in each
+        ]
 
     def _alone(
         self, field: Field, samples: Samples, output: int, asked: tuple[Any, Limits]

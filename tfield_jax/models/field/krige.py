@@ -175,7 +175,7 @@ def _open_field(
     fixed = () if nugget is None else ("nugget",)
     if isinstance(kernel, Kernel) or not isinstance(field.kernel, Radial):
         return field, fixed
-    families = FAMILIES if kernel is None else [as_kernel(kernel)]
+    families: Any = FAMILIES if kernel is None else [as_kernel(kernel)]
     places = min((axis for axis, _ in data.encoding.coordinate_times), default=None)
     candidates = Candidates.for_extent(families, data.extent, lonlat=field.lonlat, places=places)
     candidates = with_layers(candidates, data)

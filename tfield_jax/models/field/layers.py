@@ -59,7 +59,7 @@ class Layers(NamedTuple):
         return rotation(*attitude(self.normal)) / self.lengths[[0, 0, 1]]
 
     def resized(self, along: Sequence[float], across: Sequence[float]) -> list["Layers"]:
-        return [Layers(self.normal, self.lengths * (a, b)) for a in along for b in across]
+        return [Layers(self.normal, self.lengths * np.array([a, b])) for a in along for b in across]
 
     def nudged(self) -> list["Layers"]:
         """These layers, and twice as long ones that lean a little in each of five directions."""
@@ -69,7 +69,7 @@ class Layers(NamedTuple):
         )
         leaning = self.normal + steps @ rotation(*attitude(self.normal))[:, :2].T / 4
         normals = [self.normal, *leaning / np.linalg.norm(leaning, axis=1, keepdims=True)]
-        return [self, *(Layers(normal, self.lengths * (2, 1)) for normal in normals)]
+        return [self, *(Layers(normal, self.lengths * np.array([2, 1])) for normal in normals)]
 
     def differ_from(self, other: "Layers") -> bool:
         sine = np.linalg.norm(np.cross(self.normal, other.normal))
@@ -133,7 +133,7 @@ def _sample(data: Observations) -> tuple[Vectors, np.ndarray]:
     values, ordered, basis = data.y[rows], np.sort(data.y[rows]), data.basis[rows]
     ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
     scores = special.ndtri(ranks / (2 * len(rows)))
-    return data.points[rows], scores - basis @ np.linalg.lstsq(basis, scores)[0]
+    return np.asarray(data.points[rows]), scores - basis @ np.linalg.lstsq(basis, scores)[0]
 
 
 def _peaks(points: Vectors, scores: np.ndarray) -> list[Layers]:

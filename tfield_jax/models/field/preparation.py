@@ -133,7 +133,7 @@ def _usable_rows(
     if not is_concrete(field.nugget):
         return rows
     exact = rows[field.nugget * weights[rows] == 0]
-    return np.setdiff1d(rows, _repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
+    return np.setdiff1d(rows, repeated_rows(x, y, exact, field.lonlat)) if exact.size else rows
 
 
 def rows_with_values(
@@ -157,7 +157,7 @@ def _distinct_rows(rows: Array, *columns: Array) -> Array:
     return rows[rows == earlier]
 
 
-def _repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
+def repeated_rows(x: Array, y: Array, exact: Array, lonlat: bool) -> Array:
     """The error-free rows that repeat an earlier one. Two values at one place are refused."""
     places = x[exact].reshape(len(exact), -1)
     if lonlat:

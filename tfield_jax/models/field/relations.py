@@ -59,7 +59,9 @@ class Relations(NamedTuple):
             for each, alone in zip(own, self.alone, strict=True)
         ]
         scale = [each.scale * fit.shrinkage for each, fit in zip(own, self.fits, strict=True)]
-        return CoField(fields, df, scale=scale, links=np.array([fit.links for fit in self.fits]))
+        return CoField(
+            fields, df, scale=np.array(scale), links=np.array([fit.links for fit in self.fits])
+        )
 
     def chain(self, split: Sequence[int] = ()) -> Chain:
         """Fit each output in turn on those before it. Those to `split` get two scales."""

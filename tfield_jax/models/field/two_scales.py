@@ -59,7 +59,7 @@ def posterior_like(single: AnyFieldPosterior) -> FieldPosterior:
 
     def losses(positions: Array) -> Array:
         evidences = [posterior_at(position).log_marginal_likelihood for position in positions]
-        return -objective.log_t_prior(positions) - evidences
+        return -objective.log_t_prior(positions) - np.array(evidences)
 
     objective = Objective(space, data, {}, space.spread**-2)
     search = HostSearch(objective, None, 30, _TOLERANCE, losses)

@@ -16,7 +16,7 @@ from tfield_jax.models.field.adaptation import Adaptation, Choices
 from tfield_jax.models.field.floors import Limits, limits_of
 from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import Observations
-from tfield_jax.models.field.preparation import _repeated_rows, rows_with_values
+from tfield_jax.models.field.preparation import repeated_rows, rows_with_values
 from tfield_jax.models.field.prior import FieldPrior
 from tfield_jax.models.field.readings import Readings
 from tfield_jax.models.field.slopes import Gradients
@@ -49,7 +49,7 @@ def with_rows(
         1.0 if error_variances is None else error_variances, "error_variances", len(x)
     )
     new = dict(zip(_COLUMNS, (x, y, covariates, weights), strict=True))
-    new["y"], limits = _within(limits, y, what)
+    new["y"], limits = within_limits(limits, y, what)
     readings = _readings(model, data, limits, new["y"], error_sd, censored)
     rows: Array = np.arange(len(x))
     slopes = None if gradients is None else Gradients.read(gradients, x, data.coordinate_names)
@@ -157,7 +157,7 @@ def _check(model: FieldPrior, y: Array, weights: Array, what: str) -> None:
         model.transform.check(y, what)
 
 
-def _within(limits: Limits, y: Array, what: str) -> tuple[Array, Limits]:
+def within_limits(limits: Limits, y: Array, what: str) -> tuple[Array, Limits]:
     """A value beyond a limit is refused, unless that was a guess, which it then disproves."""
     if not is_concrete(y):
         if limits == Limits():
@@ -224,4 +224,4 @@ def _without_repeats(
     exact = used[model.nugget * weights[used] == 0]
     labels = [*(f"{row} of the earlier data" for row in range(count)), *range(len(new["y"]))]
     with rows_labelled(labels):
-        return np.setdiff1d(rows, _repeated_rows(x, y, exact, model.lonlat) - count)
+        return np.setdiff1d(rows, repeated_rows(x, y, exact, model.lonlat) - count)

@@ -102,7 +102,7 @@ class SeveralOutputs(Adapter["CoPosterior"]):
 
     @property
     def observed(self) -> "np.ndarray":
-        return self.posterior.y
+        return np.asarray(self.posterior.y)
 
     def quantities(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
         outputs = self.posterior.outputs

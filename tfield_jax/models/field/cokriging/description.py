@@ -10,6 +10,7 @@ from tfield_jax.core.schema import Schema
 from tfield_jax.models.field.cokriging.mixture import Mixture
 from tfield_jax.models.field.cokriging.prior import CoFieldPrior
 from tfield_jax.models.field.description import WARP_MEANINGS
+from tfield_jax.numerics.arrays import Array
 
 
 def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> Description:
@@ -19,7 +20,7 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
     fields = [model.field_of(output) for output in range(len(names))]
     kernels = [field.kernel.name for field in fields]
     transforms = [field.transform and type(field.transform).__name__.lower() for field in fields]
-    links, rank = model.prior(data).links.any(axis=1), np.argsort(data.order)
+    links, rank = np.asarray(model.prior(data).links.any(axis=1)), np.argsort(data.order)
     sources = [
         [name for name, linked in zip(names, row & (rank < own), strict=True) if linked]
         for row, own in zip(links, rank, strict=True)
@@ -76,7 +77,7 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
     )
 
 
-def _distinct(correlations: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _distinct(correlations: dict[str, Array]) -> dict[str, Array]:
     """Those of the structures that are present, if they differ."""
     present = {name: each for name, each in correlations.items() if each.any()}
     if "long range" not in present:

@@ -68,7 +68,7 @@ class Mixture(eqx.Module):
         # The prior was fitted to these data, so it earns no degrees of freedom. As for one output,
         # the scale's prior counts as flat.
         regressors = members[0].prior(data).links.sum(axis=(1, 2))
-        left = np.maximum([each.regression.df for each in own] - regressors, _LEAST_DF)
+        left = np.maximum(np.array([each.regression.df for each in own]) - regressors, _LEAST_DF)
         tails = np.minimum([each.df for each in own], left)
         # Choosing regressors, and a kernel to go with them, flatters the residuals.
         choices = 2 * regressors + (regressors > 0)

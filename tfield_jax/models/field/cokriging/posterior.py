@@ -238,7 +238,7 @@ class CoPosterior(Posterior[CoTargets]):
 
     def _given(self, data: dict[str, Any], bounds: Sequence[Limits] = ()) -> Self:
         """The same kernels and choices, for the record of other data and any other limits."""
-        record = self.own_record() | {"data": data}
+        record: dict[str, Any] = self.own_record() | {"data": data}
         for each, own in zip(record["alone"], bounds, strict=False):
             each["choices"]["limits"] = own._asdict()
         return self.from_own_record(record).labelled(**vars(self.schema))
@@ -260,7 +260,7 @@ class CoPosterior(Posterior[CoTargets]):
         return describe_outputs(self.model, self.mixture, self.schema)
 
     def own_record(self) -> dict[str, Any]:
-        alone = [
+        alone: list[dict[str, Any]] = [
             {"model": each.model, "choices": each.adaptation.choices.record()}
             for each in self.mixture.alone
         ]

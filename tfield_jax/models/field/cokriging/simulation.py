@@ -80,10 +80,11 @@ def _exact_errors(
     def root(form: Cokriging) -> Array:
         return to_host(covariance_root(form.joint(data, places, sample, latent, outputs))[0])
 
-    def add(errors: Array, member: Array) -> tuple[Array, None]:
+    def add(errors: jax.Array, member: jax.Array) -> tuple[jax.Array, None]:
         own = standard @ root(row_of(forms, member)).T
         return jnp.where((members == member)[:, None], own, errors), None
 
+    errors: Array
     if under_transform():
         errors = jax.lax.scan(add, jnp.asarray(standard), jnp.arange(size))[0]
     else:

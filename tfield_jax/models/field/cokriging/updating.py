@@ -11,7 +11,7 @@ from tfield_jax.models.field.cokriging.mixture import Mixture
 from tfield_jax.models.field.cokriging.samples import NO_SAMPLE, Samples, as_outputs
 from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.readings import Readings
-from tfield_jax.models.field.updating import _within
+from tfield_jax.models.field.updating import within_limits
 from tfield_jax.numerics.arrays import Array, Data
 
 
@@ -31,7 +31,7 @@ def with_rows(
         if (transform := mixture.transforms[output]) is not None:
             transform.check(column, what)
         if mixture.alone:
-            bounds.append(_within(mixture.alone[output].adaptation.limits, column, what)[1])
+            bounds.append(within_limits(mixture.alone[output].adaptation.limits, column, what)[1])
     any_value = np.where(np.isnan(y).all(axis=1), np.nan, 0)
     used = inputs.complete_rows(x, covariates, weights, any_value)
 
