@@ -1,6 +1,7 @@
 """One call from measurements to a posterior."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 

@@ -85,6 +85,6 @@ def _distinct(correlations: dict[str, Array]) -> dict[str, Array]:
     whole = present["in all"]
     return (
         present
-        if any(np.max(abs(each - whole)) > 0.005 for each in present.values())
+        if any(np.abs(each - whole).max() > 0.005 for each in present.values())
         else {"in all": whole}
     )
