@@ -65,7 +65,7 @@ def test_a_subclass_keeps_its_own_formula():
     field = tj.Field(Cauchy(0.5))
     posterior = field.condition(X, Y)
     assert posterior.log_marginal_likelihood == pytest.approx(field.log_marginal_likelihood(X, Y))
-    with pytest.raises(tj.InputError, match="built-in kernels"):
+    with pytest.raises(tj.InputError, match="built-in stationary kernels"):
         posterior.simulate(KEY, X, method="spectral")
     assert_array_equal(Independent().matrix(X[:3], X[:3]), 2 * np.eye(3))
     assert_array_equal(Independent().diagonal(X[:3]), 2)

@@ -55,7 +55,7 @@ def _log_improvement(
 
     def placed(y: Array, usable: Array) -> tuple[Array, Array]:
         """A stand-in for a `y` that would spoil the gradients, and where T then has that value."""
-        usable &= xp.isfinite(transform.forward(stop_gradient(y)))
+        usable = usable & xp.isfinite(transform.forward(stop_gradient(y)))
         inside = xp.where(usable, y, stop_gradient(transform.inverse(loc)))
         z = xp.where(usable, transform.forward(inside), stop_gradient(transform.forward(y)))
         return inside, standard(z)

@@ -122,7 +122,8 @@ def dataset_table(dataset: Dataset, source: str, options: ReadOptions) -> Table:
         units=units,
         geometry=names,
         crs=crs,
-        layering=tuple(others),
+        layering=others[0] if others else None,
+        sublayering=tuple(others[1:]),
     )
 
 

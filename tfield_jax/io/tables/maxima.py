@@ -74,10 +74,10 @@ def read_maxima(
         [[31.0, 44.0]]
     """
     rule = daily or Daily()
-    dated_layers = [name for name in table.layering if table.kind(name) == "date"]
+    layers = table.layer_columns
+    dated_layers = [name for name in layers if table.kind(name) == "date"]
     table = table.one_layer(
-        [*filter(None, [time, recognise(table.layering, TIME_NAMES)]), *dated_layers]
-        or table.layering[:1]
+        [*filter(None, [time, recognise(layers, TIME_NAMES)]), *dated_layers] or layers[:1]
     )
     table, records = _records(table, site, time, values, covariates, rule, sites)
     limits.SITES.check(len(records.sites), table.source)

@@ -34,9 +34,10 @@ class Table:
         units: Units that the file states apart from its column names.
         geometry: The columns that the format itself marks as coordinates.
         crs: Their coordinate reference system, as an authority code or WKT.
-        layering: The columns, such as time and depth, along which a gridded file repeats its cells.
+        layering: The column, usually time, along which a gridded file repeats its cells.
         repeated: Names that head several different columns, and so name none.
         in_days: The kinds of the columns of times that a model counts in days.
+        sublayering: Further columns, such as depth, along which it repeats them in each layer.
     """
 
     source: str
@@ -46,9 +47,10 @@ class Table:
     units: Mapping[str, str] = field(default_factory=dict)
     geometry: tuple[str, ...] = ()
     crs: str | None = None
-    layering: tuple[str, ...] = ()
+    layering: str | None = None
     repeated: Collection[str] = ()
     in_days: Mapping[str, str] = field(default_factory=dict)
+    sublayering: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -65,6 +67,11 @@ class Table:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self.cells.columns)
+
+    @property
+    def layer_columns(self) -> tuple[str, ...]:
+        """Every column along which a gridded file repeats its cells."""
+        return () if self.layering is None else (self.layering, *self.sublayering)
 
     @property
     def text_columns(self) -> list[str]:
@@ -115,14 +122,14 @@ class Table:
     def one_layer(self, keep: Collection[str] = ()) -> "Table":
         """The first time and depth of a gridded file, but for the columns to `keep`."""
         table, kept = self, {found for name in keep for found in matches(name, self.columns)}
-        for name in (name for name in self.layering if name not in kept):
+        for name in (name for name in self.layer_columns if name not in kept):
             steps = table.cells[name]
             warn(
                 f"{self.source} holds {steps.nunique()} steps of {name!r}; using the first "
                 f"({table.select([0]).text(name)[0]}). Choose another with --layer."
             )
             table = table.select((steps == steps.iloc[0]).to_numpy())
-        return replace(table, layering=()) if self.layering else self
+        return replace(table, layering=None, sublayering=()) if self.layering else self
 
     def split_limits(self, name: str, flags: str) -> "Table":
         """This table with each "<0.5" in a column as 0.5, and a column `flags` that marks those."""
