@@ -73,9 +73,10 @@ def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
         result = tj.fit(problem.make(problem.start), problem.x, y, *problem.more, **options)
         return result.log_marginal_likelihood
 
-    assert jax.jit(evidence)(problem.y) == pytest.approx(
-        evidence(problem.y), abs=max(30 * tolerance, 1e-3)
-    )
+    # Several outputs with no noise call for a nugget that float32 cannot hold, and say so.
+    noisy = isinstance(problem.make(problem.start), tj.CoField)
+    y = problem.y + 0.2 * directions(problem.y)[0] if noisy else problem.y
+    assert jax.jit(evidence)(y) == pytest.approx(evidence(y), abs=max(30 * tolerance, 1e-3))
 
 
 @pytest.mark.slow

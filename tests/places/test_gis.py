@@ -275,7 +275,7 @@ def test_the_raw_gis_and_laboratory_files_are_mapped(shared, run):
         assert (raster.crs.to_epsg(), raster.res) == (2180, (1e4, 1e4))
         assert 0.1 < np.isnan(raster.read(1)).mean() < 0.5
     files = [raw / f"ComprehensiveExample_Well{part}.csv" for part in ("Data", "Coords")]
-    chosen = ["--where", "Constituent=TPH", "--where", "SampleDate=2009-04-28"]
+    chosen = ["--value", "Result", "--where", "Constituent=TPH", "--where", "SampleDate=2009-04-28"]
     run("map", files[0], "--sites", files[1], *chosen, "-o", "lab", "-q")
     assert tj.load("lab/model.tfield").data.readings.censored.any()
     surfer = io.read_grid(raw / "surfdem.grd")

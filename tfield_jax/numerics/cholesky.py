@@ -4,10 +4,12 @@ JAX 0.10 can hang on a CPU when one program holds independent batched LAPACK cal
 take a batch one matrix at a time, and their derivatives are plain products.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 from scipy.linalg import lapack
 
@@ -18,9 +20,20 @@ from tfield_jax.numerics.linalg import jittered_cholesky
 Matrices = Float[Array, "*stack size size"]
 
 
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """As JAX's `sequential_vmap`, which fails when a third derivative leaves it nothing batched."""
+    each = custom_vmap(function)
+
+    @each.def_vmap
+    def _(size: int, batched: list[bool], matrix: Array) -> tuple[Array, bool]:
+        return (jax.lax.map(each, matrix), True) if batched[0] else (function(matrix), False)
+
+    return each
+
+
 @jax.custom_jvp
 def _cholesky(matrix: Matrices) -> Matrices:
-    one = sequential_vmap(lambda one: jittered_cholesky(one)[0])
+    one = _one_at_a_time(lambda one: jittered_cholesky(one)[0])
     return jnp.vectorize(one, signature="(n,n)->(n,n)")(matrix)
 
 
@@ -41,7 +54,7 @@ def _cholesky_on_host(matrix: Matrices) -> Matrices:
 
 @jax.custom_jvp
 def _invert_lower(lower: Matrices) -> Matrices:
-    @sequential_vmap
+    @_one_at_a_time
     def invert(one: Array) -> Array:
         return jax.scipy.linalg.solve_triangular(
             one, jnp.eye(len(one), dtype=one.dtype), lower=True

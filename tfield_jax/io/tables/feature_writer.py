@@ -55,11 +55,20 @@ def write_features(path: PathLike, parts: Iterable[Part], crs: str | None) -> in
     ):
         draft = Path(folder, target.stem + suffix)
         for number, (frame, wkb) in enumerate(encoded()):
-            _append(path, draft, frame, wkb, written and crs_text(parse_crs(written)), number)
+            _append(path, draft, frame, wkb, written and _for_gdal(written), number)
         if suffix == ".shp":
             _replace_sidecars(draft, target)
         draft.replace(temporary)
     return rows
+
+
+def _for_gdal(crs: str) -> str:
+    """Without an id, GDAL guesses one for a GeoPackage, and takes UTM in feet for UTM in metres."""
+    system = parse_crs(crs)
+    if system.to_authority(min_confidence=90) is None:
+        unlisted = {"id": {"authority": "NONE", "code": 100_000}}
+        return str(system.from_json_dict(system.to_json_dict() | unlisted).to_wkt())
+    return crs_text(system)
 
 
 def _append(

@@ -63,7 +63,7 @@ def with_positions(table: Table, sites: Table, site: str | None) -> Table:
             f"{listing(table.columns, most=20)}."
         )
     codes, ids = pd.factorize(table.text(site))
-    positions = site_positions(list(ids), sites, site)
+    positions = site_positions(list(ids), sites, site, aliases=True)
     if unknown := [repr(name) for name in ids[positions < 0]]:
         raise InputError(
             f"{sites.source} does not list these sites of {table.source}: {listing(unknown)}. Add "

@@ -12,13 +12,18 @@ from tfield_jax.core.names import SITE_NAMES, recognise, role, split_unit
 from tfield_jax.io.tables.table import Table
 
 
-def site_positions(ids: Sequence[str], table: Table, site: str | None) -> np.ndarray:
-    """The row of `table` that describes each id, or -1. Ids are text, and so 007 is not 7."""
+def site_positions(
+    ids: Sequence[str], table: Table, site: str | None, aliases: bool = False
+) -> np.ndarray:
+    """The row of `table` that describes each id, or -1. Ids are text, and so 007 is not 7.
+
+    With `aliases`, several spellings among the ids may mean one site.
+    """
     column = _id_column(ids, table, site)
     codes, known = pd.factorize(table.text(column))
     firsts = np.unique(codes, return_index=True)[1]
     found = pd.Index(known).get_indexer(pd.Index(ids))
-    _match_loosely(ids, known, found, table.source)
+    _match_loosely(ids, known, found, table.source, aliases)
     for name in filter(role, table.columns):
         place = pd.factorize(table.text(name))[0]
         moved = (place != place[firsts[codes]]) & np.isin(codes, found) & ~table.missing(name)
@@ -45,14 +50,17 @@ def _id_column(ids: Sequence[str], table: Table, site: str | None) -> str:
     return best
 
 
-def _match_loosely(ids: Sequence[str], known: np.ndarray, found: np.ndarray, source: str) -> None:
+def _match_loosely(
+    ids: Sequence[str], known: np.ndarray, found: np.ndarray, source: str, aliases: bool
+) -> None:
     """Fill in ids whose case or leading zeros a spreadsheet has changed, where only one fits."""
-    free = np.setdiff1d(np.arange(len(known)), found)
+    free = np.setdiff1d(np.arange(len(known)), [] if aliases else found)
     lost = np.flatnonzero(found < 0).tolist()
     offers = Counter(_loose(known[index]) for index in free)
     claims = Counter(_loose(ids[index]) for index in lost)
     rows = {_loose(known[index]): index for index in free}
-    matched = [i for i in lost if offers[_loose(ids[i])] == claims[_loose(ids[i])] == 1]
+    offered = [i for i in lost if offers[_loose(ids[i])] == 1]
+    matched = [i for i in offered if aliases or claims[_loose(ids[i])] == 1]
     for index in matched:
         found[index] = rows[_loose(ids[index])]
     if matched:
