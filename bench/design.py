@@ -18,7 +18,6 @@ from bench.design_problems import PROBLEMS, minimise
 from bench.harness import ROOT, Table, in_fresh_process, timed
 
 KRIGE, UPDATE, PEER = "krige", "update", "BoTorch"
-UPDATE_SEEDS = 5
 
 
 def our_loop(way: str, name: str, seed: int, steps: int) -> dict:
@@ -60,20 +59,19 @@ def kept_loop(way: str, name: str, seed: int, steps: int) -> dict:
 
 
 def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
-    rows, ways = [], (KRIGE, UPDATE, PEER)
+    rows, ways = [], (KRIGE, PEER)
     for name, steps in budgets.items():
         cells = []
         for way in ways:
-            count = min(seeds, UPDATE_SEEDS) if way == UPDATE else seeds
-            regrets = [kept_loop(way, name, seed, steps)["regret"][-1] for seed in range(count)]
+            regrets = [kept_loop(way, name, seed, steps)["regret"][-1] for seed in range(seeds)]
             low, median, high = np.quantile(regrets, [0.25, 0.5, 0.75])
             cells.append(f"{median:.2g} ({low:.2g} to {high:.2g})")
         rows.append([name, f"{len(PROBLEMS[name].first_runs(0))} + {steps}", *cells])
     return Table(
         "Regret of a search",
-        f"The least value found, less the true one: the median and quartiles over {seeds} seeds, "
-        f"or for `update` over the first {UPDATE_SEEDS}. All start from the same Latin hypercube. "
-        "Each step calls `krige` or `update`, and then `suggest`. BoTorch is as on its "
+        f"The least value found, less the true one: the median and quartiles over {seeds} seeds. "
+        "Both start from the same Latin hypercube. "
+        "Each step calls `krige` and then `suggest`. BoTorch is as on its "
         "getting-started page: `SingleTaskGP`, "
         "`LogExpectedImprovement`, and `optimize_acqf` with 5 restarts from 20 samples.",
         ["function", "runs", *ways],
