@@ -147,7 +147,11 @@ def _optax_step(
 ) -> tuple[Array, Any, Array]:
     import optax
 
-    extras = {"value": point.loss, "grad": point.gradient, "value_fn": loss, "obj_fn": loss}
+    def value_fn(position: Array, obj_fn: Any = None) -> Array:
+        """Sophia needs `obj_fn`, and a line search refuses any extra that this does not take."""
+        return loss(position)
+
+    extras = {"value": point.loss, "grad": point.gradient, "value_fn": value_fn, "obj_fn": loss}
     updates, memory = optax.with_extra_args_support(optimizer).update(
         point.gradient, state.memory, point.position, **extras
     )

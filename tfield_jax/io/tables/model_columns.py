@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tfield_jax.core import times
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.schema import CATEGORY, Schema
+from tfield_jax.io.tables.column_times import series_of_days
 from tfield_jax.io.tables.table import Table
 
 
@@ -46,10 +45,8 @@ def model_arguments(table: Table, schema: Schema) -> dict[str, Any]:
 
 def with_dates(table: Table, kinds: Mapping[str, str]) -> Table:
     """A table of our own making, with times in place of the days in these columns."""
-    columns = {}
-    for name in kinds.keys() & table.columns:
-        column = pd.Series(times.from_days(table.cells[name], kinds[name]), table.cells.index)
-        columns[name] = column.dt.tz_localize("UTC") if kinds[name] == times.ZONED else column
+    dated = kinds.keys() & table.columns
+    columns = {name: series_of_days(table.cells[name], kinds[name]) for name in dated}
     return replace(table.with_columns(columns), in_days=kinds) if columns else table
 
 

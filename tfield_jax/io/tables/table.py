@@ -1,9 +1,6 @@
 """The table that every reader returns. Cells stay as the file has them until a type is asked."""
 
-import math
-import re
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, final
 
@@ -13,12 +10,10 @@ from numpy.typing import ArrayLike
 
 from tfield_jax.core import times as timing
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
-from tfield_jax.core.names import DATE_NAMES, matches, recognise, split_unit
+from tfield_jax.core.names import matches, split_unit
 from tfield_jax.io.options import DEFAULTS, ReadOptions
-from tfield_jax.io.tables import dates, numerals
-
-_TYPING_SAMPLE = 1000
-_DATED = re.compile(r"[a-z]Date$|[ _.](?i:date)$|^(?i:date)[ _.]")  # SampleDate, but not "update"
+from tfield_jax.io.tables import column_times, dates
+from tfield_jax.io.tables.column import Column
 
 
 @final
@@ -76,7 +71,7 @@ class Table:
     @property
     def text_columns(self) -> list[str]:
         """The columns that the file gives no type."""
-        return [str(n) for n, c in self.cells.items() if _is_text(c)]
+        return [name for name in self.columns if self._exactly(name).is_untyped]
 
     @property
     def rows(self) -> np.ndarray:
@@ -100,13 +95,17 @@ class Table:
             raise InputError(f"{self.source} has several columns named {name!r}. Rename them.")
         return found[0]
 
+    def column(self, name: str) -> Column:
+        """The cells under the name that `find` gives."""
+        return self._exactly(self.find(name))
+
     def unit(self, name: str) -> str | None:
         column = self.find(name)
         return self.units.get(column) or split_unit(column)[1]
 
     def where(self, position: int, name: str) -> str:
         """The place of a cell, for a message."""
-        return f"{self.source}, row {self.rows[position]}, column {self.find(name)!r}"
+        return self.column(name).where(position)
 
     def select(self, rows: ArrayLike) -> "Table":
         """The rows picked by a mask or by positions."""
@@ -133,21 +132,8 @@ class Table:
 
     def split_limits(self, name: str, flags: str) -> "Table":
         """This table with each "<0.5" in a column as 0.5, and a column `flags` that marks those."""
-        column, below = self.find(name), np.zeros(len(self), bool)
-        if pd.api.types.is_numeric_dtype(self.cells[column]):
-            return self.with_columns({flags: below})
-        codes, cells = pd.factorize(self.text(name))
-        if dropped := [t for t in cells if self._is_missing(t) and numerals.detection_limit(t)]:
-            warn(
-                f"{dropped[0]!r} is a detection limit, and leaving its rows out biases the map "
-                "upward. Take it off the list of missing values, and it is fitted as a limit."
-            )
-        limits = [None if self._is_missing(t) else numerals.detection_limit(t) for t in cells]
-        if not any(limits):
-            return self.with_columns({flags: below})
-        plain = np.array([limit or text for limit, text in zip(limits, cells, strict=True)], object)
-        below = np.array([limit is not None for limit in limits])[codes]
-        return self.with_columns({column: plain[codes], flags: below})
+        cells, below = self.column(name).without_limit_signs()
+        return self.with_columns({self.find(name): cells, flags: below})
 
     def complete(self, names: Sequence[str]) -> "Table":
         """The rows that have all of `names`. The others are counted in a warning."""
@@ -169,32 +155,15 @@ class Table:
 
     def missing(self, name: str) -> np.ndarray:
         """Which cells are empty, or hold a word or a declared code for a missing value."""
-        column = self.cells[self.find(name)]
-        if pd.api.types.is_numeric_dtype(column):
-            return np.isnan(self._values(name))
-        if column.dtype.kind in "Mm":
-            return column.isna().to_numpy()
-        with suppress(InputError):
-            return np.isnan(self._values(name, quiet=True))
-        return self._each(name, self._is_missing, bool)
+        return self.column(name).missing()
 
     def text(self, name: str) -> np.ndarray:
         """The cells as written, so that 007 and NA stay the site ids they are; "" if empty."""
-        column = self.cells[self.find(name)]
-        text = column.astype(str).where(column.notna(), "")
-        if column.dtype.kind == "f":
-            text = text.str.removesuffix(".0")
-        return text.to_numpy(dtype=object)
+        return self.column(name).text()
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as float64, with NaN where it is missing."""
-        values = self._values(name)
-        if (infinite := np.isinf(values)).any():
-            raise InputError(
-                f"{self.where(int(infinite.argmax()), name)}: the value is infinite. "
-                "Correct it, or empty the cell."
-            )
-        return values
+        return self.column(name).numbers()
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         """Several numeric columns side by side. Dates count in years, unless they are `in_days`."""
@@ -202,60 +171,18 @@ class Table:
 
     def dates(self, name: str, *, order: str | None = None) -> np.ndarray:
         """The column as datetime64. `order` applies only if no cell or option settles it."""
-        column = self.cells[self.find(name)]
-        if column.dtype.kind == "M":
-            return column.dt.tz_localize(None).to_numpy().astype("datetime64[s]")
-        if self._counts_days(name):
-            note(f"Column {name!r} of {self.source} is read as a spreadsheet's day numbers.")
-            return dates.from_day_numbers(self.numbers(name))
-        cells = [text for text in pd.unique(self.text(name)) if not self._is_missing(text)]
-        order = self.options.dates or dates.day_order(cells) or order
-        remedy = "could have the day or the month first. Give --dates dmy or --dates mdy."
-        parsed = self._each(
-            name,
-            lambda text: None if self._is_missing(text) else dates.parse_date(text, order),
-            "datetime64[s]",
-            ("is not a date like the others. Write dates as 2024-01-31.", remedy),
-        )
-        if cells and dates.has_short_year(cells[0]):
-            warn(
-                f"The years in column {name!r} of {self.source} have two digits; "
-                "they are taken to lie within the last hundred years."
-            )
-        return parsed
+        return column_times.local_dates(self.column(name), order)
 
     def holds_times(self, name: str) -> bool:
         """Whether a column holds dates or durations. Under a name such as "date", 20240131 does."""
-        if self.cells[self.find(name)].dtype.kind == "m" or self.kind(name) == "date":
-            return True
-        if not recognise([self.find(name)], DATE_NAMES):
-            return False
-        cells = pd.unique(self.text(name)[~self.missing(name)])
-        return bool(len(cells)) and all(map(dates.is_compact, cells))
+        return column_times.holds_times(self.column(name))
 
     def instants(self, name: str, like: str | None = None) -> pd.Series:
         """The column as times that can be subtracted: unlike `dates`, they keep their time zone.
 
         They are refused unless they are of the kind `like`.
         """
-        column, what = self.cells[self.find(name)], f"Column {name!r} of {self.source}"
-        if like and not (present := ~self.missing(name)).any():
-            column = pd.Series(timing.from_days(np.full(len(self), np.nan), like), column.index)
-            return column.dt.tz_localize("UTC") if like == timing.ZONED else column
-        if column.dtype.kind in "Mm":
-            pass
-        elif like and self.kind(name) == "number" and not self.holds_times(name):
-            timing.require_kind("", like, what)
-        elif like == timing.DURATION:
-            faults = ("is not a duration. Write one as 2 days 06:00:00.",)
-            durations = self._each(name, self._duration, "m8[ns]", faults)
-            column = pd.Series(durations, column.index)
-        else:
-            column = self._written_instants(name)
-        if like and present.any():
-            zoned = timing.ZONED if getattr(column.dtype, "tz", None) else timing.DATE
-            timing.require_kind(timing.DURATION if column.dtype.kind == "m" else zoned, like, what)
-        return column
+        return column_times.instants(self.column(name), like)
 
     def times(self, name: str) -> np.ndarray:
         """Numbers as they are, and dates as decimal years."""
@@ -264,17 +191,7 @@ class Table:
 
     def kind(self, name: str) -> str:
         """What most cells hold, "number", "date" or "text": one typo does not make categories."""
-        column = self.cells[self.find(name)]
-        if column.dtype.kind == "M" or self._counts_days(name):
-            return "date"
-        if pd.api.types.is_numeric_dtype(column):
-            return "number"
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return "text"
-        cells = [t for t in pd.unique(self.text(name))[:_TYPING_SAMPLE] if not self._is_missing(t)]
-        if 2 * sum(map(numerals.is_quantity, cells)) >= len(cells):
-            return "number"
-        return "date" if 2 * sum(map(dates.is_date, cells)) >= len(cells) else "text"
+        return self.column(name).kind()
 
     def frame(self, names: Sequence[str] | None = None, text: Collection[str] = ()) -> pd.DataFrame:
         """Typed columns under the names asked for: numbers, times as numbers, or categories."""
@@ -288,31 +205,10 @@ class Table:
 
     def typed(self, name: str) -> pd.Series:
         """A column for copying to an output: numbers only if nothing is lost, as 007 would be."""
-        column = self.cells[name]
-        if not _is_text(column) or column.str.match(r"0\d|\d{16}|(?i:true|false)").any():
-            return column
-        try:
-            values = pd.Series(self._values(name, quiet=True), column.index)
-        except InputError:
-            return column
-        return (
-            values.astype(np.int64)
-            if column.str.fullmatch(r"-?\d{1,15}").all() and values.notna().all()
-            else values
-        )
+        return self._exactly(name).typed()
 
-    def _duration(self, text: str) -> np.timedelta64 | None:
-        return None if self._is_missing(text) else pd.Timedelta(text).asm8
-
-    def _written_instants(self, name: str) -> pd.Series:
-        local, zoned = self.dates(name), self._each(name, dates.has_zone, bool)
-        column = pd.Series(local + self._each(name, dates.to_instant, "m8[us]"), self.cells.index)
-        if zoned.any() and (bare := ~zoned & ~np.isnat(local)).any():
-            raise InputError(
-                f"{self.where(int(bare.argmax()), name)}: this date has no time zone, but that in "
-                f"row {self.rows[zoned.argmax()]} has one. Give a zone in every row, or in none."
-            )
-        return column.dt.tz_localize("UTC") if zoned.any() else column
+    def _exactly(self, name: str) -> Column:
+        return Column(self.source, name, self.cells[name], self.options, self.decimal)
 
     def _axis(self, name: str) -> np.ndarray:
         if kind := self.in_days.get(name):
@@ -327,94 +223,7 @@ class Table:
         note(f"The dates in column {name!r} of {self.source} are taken as decimal years.")
         return self.times(name)
 
-    def _counts_days(self, name: str) -> bool:
-        """Whether a column named "date" has lost its format, leaving 43835 for 2020-01-05."""
-        if not (recognise([self.find(name)], DATE_NAMES) or _DATED.search(self.find(name))):
-            return False
-        cells = [text for text in self.text(name) if not self._is_missing(text)]
-        return (
-            bool(cells)
-            and all(map(dates.DAY_NUMBER.fullmatch, cells))
-            and max(map(float, cells)) > 3000
-        )
-
-    def _is_missing(self, text: str) -> bool:
-        return numerals.is_missing(text) or text in self.options.missing
-
-    def _values(self, name: str, quiet: bool = False) -> np.ndarray:
-        column = self.cells[self.find(name)]
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            values = self._parsed(name, quiet)
-        for code in filter(numerals.is_number, self.options.missing):
-            # A code such as 1e31 has often passed through single precision.
-            number = numerals.parse_number(code, self.options.decimal or self.decimal or ".")
-            with np.errstate(over="ignore"):
-                coded = (values == number) | (values == float(np.float32(number)))
-            values = np.where(coded, np.nan, values)
-        return values
-
-    def _parsed(self, name: str, quiet: bool) -> np.ndarray:
-        column = self.cells[self.find(name)]
-        decimal = self.options.decimal or self.decimal
-        if _is_text(column):
-            with suppress(ValueError, TypeError):
-                return _plain_numbers(column, decimal)
-        cells = pd.unique(self.text(name))
-        if not self.options.decimal and (marks := numerals.decimal_marks(cells)):
-            decimal = marks.pop() if len(marks) == 1 else None
-        values = self._each(
-            name,
-            lambda t: math.nan if t in self.options.missing else numerals.parse_number(t, decimal),
-            float,
-            (
-                "is not a number. Correct it, or declare it with --missing.",
-                "could have a decimal comma or a thousands mark. Give --decimal , or --decimal .",
-            ),
-        )
-        unusual = (
-            text
-            for text in cells
-            if (numerals.is_ambiguous(text) and (decimal or ".") not in text)
-            or (text.endswith((")", "%")) and numerals.is_number(text))
-        )
-        if not quiet and (example := next(unusual, None)):
-            value = numerals.parse_number(example, decimal)
-            note(f"In column {name!r} of {self.source}, {example} is read as {value:g}.")
-        return values
-
-    def _each(
-        self, name: str, parse: Callable[[str], Any], dtype: Any, faults: Sequence[str] = ()
-    ) -> np.ndarray:
-        """Parse each distinct cell once. `faults` words an unreadable and an ambiguous cell."""
-        codes, cells = pd.factorize(self.text(name))
-        parsed = []
-        for code, text in enumerate(cells):
-            try:
-                parsed.append(parse(text))
-            except ValueError as error:
-                fault = faults[isinstance(error, numerals.AmbiguousError)]
-                if dtype is float:
-                    fault = numerals.limit_fault(text) or fault
-                place = self.where(int(np.argmax(codes == code)), name)
-                raise InputError(f"{place}: {text[:60]!r} {fault}") from None
-        return np.array(parsed, dtype=dtype)[codes]
-
 
 def row_list(numbers: Collection[int]) -> str:
     """Row numbers for a message."""
     return f"row{'s' * (len(numbers) > 1)} {listing(numbers)}"
-
-
-def _plain_numbers(column: pd.Series, decimal: str | None) -> np.ndarray:
-    """The quick way through a column that holds only plain numbers and words for nothing."""
-    # Python reads 1_000 as a number, and beside decimal commas a point may set off thousands.
-    if column.str.contains("[_.]" if decimal == "," else "_").any():
-        raise ValueError
-    column = column.mask(column.str.lower().isin(numerals.MISSING_WORDS), "nan")
-    return (column.str.replace(",", ".") if decimal == "," else column).astype(float).to_numpy()
-
-
-def _is_text(column: pd.Series) -> bool:
-    return pd.api.types.is_string_dtype(column) and column.dtype != "category"
