@@ -67,7 +67,7 @@ def variogram(
             data, sites, site=site, time=time, values=[value] if value else []
         )
         table = io.match_sites(maxima, listed, site)
-        schema, y = replace(layout.schema(table), value=maxima.responses[0]), maxima.values
+        schema, y = replace(layout.schema(table), value=maxima.responses[0]), maxima.measured()
     else:
         table, schema = layout.read(data, others)
         y = table.numbers(schema.value)

@@ -1,4 +1,4 @@
-"""Numbers that are probably slips: codes for a missing value, and stray coordinates."""
+"""Numbers that are probably slips: codes for a missing value, stray places and covariates."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,9 @@ from tfield_jax.numerics.arrays import Array
 CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.9999, -9999.0, -99999.0, 9999.0)
 STRAY_GAP = 5  # a site is stray if it lies this many ranges of the others away from them
 FAR_TARGET = 10  # the same for a target, which may be meant to extrapolate
+# How far a covariate may pass the data's range, as a share of it. The end of a skewed covariate's
+# range rests on a site or two, so the trend is in doubt there already.
+_MARGIN, _SKEWED_MARGIN = 0.3, 0.05
 _FEWEST_SITES = 8
 _STRAY_SHARE = 0.05
 
@@ -42,6 +45,38 @@ def warn_of_coded_columns(
     for axis, name in enumerate(names):
         known = None if beside is None else beside[:, axis]
         warn_of_missing_codes(table[:, axis], f"Covariate {name!r}", beside=known)
+
+
+def warn_of_extrapolated_covariates(table: Array, names: Sequence[str], *, beside: Array) -> None:
+    """Warn of targets whose covariates lie well outside those of the data, which are `beside`.
+
+    Both have a column for each of the `names`. With a formula, give its terms.
+    """
+    for name, values, known in zip(names, np.asarray(table).T, np.asarray(beside).T, strict=True):
+        low, high, skewed = np.nanmin(known), np.nanmax(known), _needs_a_log(name, known)
+        beyond = np.maximum(low - values, values - high)
+        far = beyond > (_SKEWED_MARGIN if skewed else _MARGIN) * (high - low)
+        if not (rows := np.flatnonzero(far & ~np.isin(values, CODES) & (high > low))).size:
+            continue
+        rows = rows[np.argsort(-beyond[rows], kind="stable")]
+        term = f"log({name if name.isidentifier() else f'`{name}`'})"
+        remedy = (
+            f'It spans decades, so fit its log instead: formula="{term}", or --formula "{term}".'
+            if skewed
+            else "Check its units, or add data with such values."
+        )
+        rest = f", and far out in {len(rows) - 1:,} more" * (len(rows) > 1)
+        warn(
+            f"Covariate {name!r} is {values[rows[0]]:.4g} in {rows_named(rows[:1])}{rest}, but "
+            f"runs from {low:.4g} to {high:.4g} in the data. The trend is extrapolated there, and "
+            f"the answer may be far off, interval and all. {remedy}"
+        )
+
+
+def _needs_a_log(name: str, values: Array) -> bool:
+    """Whether a plain column is positive, and crowded at the low end of a wide range."""
+    low, middle, high = np.nanquantile(values, [0, 0.5, 1])
+    return bool("(" not in name and 0 < 20 * low < high and middle - low < (high - low) / 4)
 
 
 def beyond_a_gap(values: Array, ranges: float, most: int) -> Array:

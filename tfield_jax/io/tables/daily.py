@@ -80,3 +80,23 @@ def annual_maxima(
             f"values for under {rule.completeness:.0%} of their {unit}."
         )
     return maxima.mask(short)
+
+
+def annual_sides(
+    keys: list[np.ndarray], values: np.ndarray, sides: np.ndarray, rule: Daily
+) -> pd.DataFrame:
+    """By site and year: −1 or 1 if the true extreme lies below or above the one written, or 0.
+
+    A day that overtopped the gauge leaves the year's maximum open. A day below a limit matters only
+    if no measured day reached that limit.
+    """
+    sign = -1 if rule.minima else 1
+    outward, sides = sign * values, sign * sides * ~np.isnan(values)
+    opened = pd.DataFrame(sides > 0).groupby(keys).any()
+    if not (sides < 0).any():
+        return sign * opened.astype(int)
+    limit, measured = (
+        pd.DataFrame(np.where(chosen & ~np.isnan(values), outward, -np.inf)).groupby(keys).max()
+        for chosen in (sides < 0, sides >= 0)
+    )
+    return sign * (opened.astype(int) - ((limit > measured) & ~opened).astype(int))

@@ -28,8 +28,26 @@ _NAMED = [
         (r"(?P<year>\d{4})", _MONTH, _DAY),
     ]
 ]
+_PART = r"\d\d?|[xX?]{2}"
+_PARTLY_KNOWN = [
+    re.compile(rf"\d{{4}}([-/.])(?P<one>{_PART})\1(?P<other>{_PART})"),
+    re.compile(rf"(?P<one>{_PART})([-/.])(?P<other>{_PART})\2\d{{4}}"),
+]
 _LONGEST = 60
 DAY_NUMBER = re.compile(r"\d{1,5}(?:\.\d+)?")
+
+
+def completed(text: str) -> str:
+    """A date whose day or month is unknown, as in 1993-03-00 or 1993, with 01 in their place."""
+    if re.fullmatch(r"1\d{3}|20\d\d", text):
+        return f"{text}-01-01"
+    match = next(filter(None, (pattern.match(text) for pattern in _PARTLY_KNOWN)), None)
+    if match is None:
+        return text
+    for part in ("one", "other"):
+        if match[part] == "00" or not match[part].isdigit():
+            text = f"{text[: match.start(part)]}01{text[match.end(part) :]}"
+    return text
 
 
 def is_date(text: str) -> bool:

@@ -1,26 +1,33 @@
 """Long, wide and daily tables as one array of years by sites."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from tfield_jax.core import limits
+from tfield_jax.core import limits, screening
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.core.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise, role
-from tfield_jax.io.tables.daily import Daily, annual_maxima, series_step
-from tfield_jax.io.tables.dates import is_date
+from tfield_jax.core.names import TIME_NAMES, recognise
+from tfield_jax.io.tables import usgs_peaks
+from tfield_jax.io.tables.daily import Daily, annual_maxima, annual_sides, series_step
+from tfield_jax.io.tables.history import HistoricalPeriod, periods_of, quiet_years
+from tfield_jax.io.tables.readings import ABOVE, BELOW, Readings
+from tfield_jax.io.tables.record_layouts import readings_of, with_ids
 from tfield_jax.io.tables.sites import site_positions
 from tfield_jax.io.tables.table import Table
-
-_YEAR_HEADING = re.compile(r"\D{0,5}([12]\d{3})")
 
 
 @dataclass(frozen=True, eq=False)
 class Maxima:
-    """`values` is (years, sites), or (years, sites, responses) if several; NaN marks a gap."""
+    """`values` is (years, sites), or (years, sites, responses) if several; NaN marks a gap.
+
+    Attributes:
+        censored, exceeded: Shaped like `values`, and true where that is a limit which the year's
+            value lay below, or above. Each is None if there is no such value.
+        units: Of the first response, if the file tells them.
+    """
 
     source: str
     sites: tuple[str, ...]
@@ -28,18 +35,26 @@ class Maxima:
     values: np.ndarray = field(repr=False)
     responses: tuple[str, ...]
     covariates: Mapping[str, np.ndarray]
+    censored: np.ndarray | None = field(default=None, repr=False)
+    exceeded: np.ndarray | None = field(default=None, repr=False)
+    units: str | None = None
 
+    def measured(self) -> np.ndarray:
+        """The values with gaps for the limits, for a use that cannot take those.
 
-@dataclass(frozen=True)
-class _Records:
-    """One observation a row, whatever the file's layout. `rows` are positions in the table."""
+        Returns:
+            An array like `values`. A warning counts what it lacks.
 
-    sites: Sequence[str]
-    site: np.ndarray
-    time: np.ndarray
-    values: np.ndarray
-    rows: np.ndarray
-    responses: Sequence[str] = ("value",)
+        Example:
+            >>> from tfield_jax import io
+            >>> _ = io.write_table("flow.csv", {"year": [2001, 2002], "peak": [31, 44]})
+            >>> io.read_maxima(io.read_table("flow.csv")).measured().tolist()
+            [[31.0], [44.0]]
+        """
+        limited = [mask for mask in (self.censored, self.exceeded) if mask is not None]
+        if limited:
+            warn(f"Left out the {np.sum(limited):,} values of {self.source} that are only limits.")
+        return np.where(np.any(limited, axis=0), np.nan, self.values)
 
 
 def read_maxima(
@@ -51,11 +66,14 @@ def read_maxima(
     daily: Daily | None = None,
     *,
     sites: Table | None = None,
+    historical: Sequence[str] = (),
 ) -> Maxima:
     """Annual maxima from a row a site and time, a column a site, or a column a year.
 
     A daily or monthly series is reduced by the rule `daily`. Given the table of `sites`, columns
-    of a wide table that name none of them are left out. `covariates` vary by year alone.
+    of a wide table that name none of them are left out. `covariates` vary by year alone. Codes
+    for a missing value become gaps, and cells such as <5 and >1200 become limits. A USGS file of
+    annual peaks is read in water years, and by its qualification codes.
 
     Args:
         table: The records.
@@ -63,6 +81,8 @@ def read_maxima(
         covariates: Columns to keep, with one value a year.
         daily: How a dated series becomes years.
         sites: The table that describes the sites.
+        historical: Periods in which every flood above a threshold is on record, each as
+            "1890..1929=18000" or, in a network, "SITE:1890..1929=18000".
 
     Returns:
         The values as years by sites, with NaN for gaps.
@@ -73,35 +93,43 @@ def read_maxima(
         >>> io.read_maxima(io.read_table("rain.csv")).values.tolist()
         [[31.0, 44.0]]
     """
-    rule = daily or Daily()
-    layers = table.layer_columns
-    dated_layers = [name for name in layers if table.kind(name) == "date"]
-    table = table.one_layer(
-        [*filter(None, [time, recognise(layers, TIME_NAMES)]), *dated_layers] or layers[:1]
-    )
-    table, records = _records(table, site, time, values, covariates, rule, sites)
-    limits.SITES.check(len(records.sites), table.source)
-    dated = records.time.dtype.kind == "M"
-    years = rule.years(records.time) if dated else records.time
-    if dated and (step := series_step(records.site, records.time)):
-        cells = annual_maxima(records.site, records.time, records.values, step, rule, table.source)
+    table, time, values, rule = _by_convention(table, time, values, daily or Daily())
+    table, readings = readings_of(table, site, time, values, covariates, rule, sites)
+    limits.SITES.check(len(readings.sites), table.source)
+    years = (rule.years(readings.time) if readings.dated else readings.time).astype(float)
+    step = series_step(readings.site, readings.time) if readings.dated else None
+    readings = readings.without_codes(table, series=bool(step))
+    readings, historic = usgs_peaks.with_qualifications(readings, table)
+    if step:
+        cells = annual_maxima(
+            readings.site, readings.time, readings.values, step, rule, table.source
+        )
     else:
-        cells = _one_a_year(records, years, table)
-    codes = cells.index.get_level_values(0).to_numpy()
-    seen, index = np.unique(cells.index.get_level_values(1).to_numpy(float), return_inverse=True)
-    shape = (len(seen), len(records.sites), len(records.responses))
-    limits.TABLE_CELLS.check(np.prod(shape, dtype=float), f"{table.source}, as years by sites,")
-    array = np.full(shape, np.nan)
-    array[index, codes] = cells.to_numpy()
+        cells = _one_a_year(readings, years, table)
+    sides = annual_sides([readings.site, years], readings.values, readings.sides, rule)
+    cells.index = sides.index
+    _warn_of_wild_values(cells.mask(sides != 0), readings, years, table, rule)
+    stated = [HistoricalPeriod.parse(text, readings.sites) for text in historical]
+    if stated or historic.any():
+        marked = pd.Series(historic).groupby([readings.site, years]).any()
+        cells, sides = _with_history(cells, sides, stated, marked, readings.sites, rule)
+    seen, array = _as_array(cells, len(readings.sites), table.source)
     if np.isnan(array).all():
         raise InputError(f"{table.source} has no values.")
+    side = _as_array(sides.where(cells.notna()), len(readings.sites), table.source)[1]
+    if array.shape[2] == 1:
+        array, side = array[..., 0], side[..., 0]
+    first = readings.responses[0]
     return Maxima(
         table.source,
-        tuple(records.sites),
+        tuple(readings.sites),
         seen.astype(np.int64) if (seen == np.round(seen)).all() else seen,
-        array[..., 0] if shape[2] == 1 else array,
-        tuple(records.responses),
-        {name: _by_year(table, name, records.rows, years, seen) for name in covariates},
+        array,
+        tuple(readings.responses),
+        {name: _by_year(table, name, readings.rows, years, seen) for name in covariates},
+        _limits(side == BELOW, "below", table.source),
+        _limits(side == ABOVE, "above", table.source),
+        (table.unit(first) if table.has(first) else None) or usgs_peaks.UNITS.get(first),
     )
 
 
@@ -124,7 +152,7 @@ def match_sites(maxima: Maxima, table: Table, site: str | None = None) -> Table:
         2
     """
     if table.source == maxima.source:
-        table, site = _with_ids(table, site)
+        table, site = with_ids(table, site)
         if site is None:
             raise InputError(
                 f"{table.source} has a column for each site ({listing(maxima.sites)}), but not "
@@ -139,167 +167,99 @@ def match_sites(maxima: Maxima, table: Table, site: str | None = None) -> Table:
     return table.select(positions)
 
 
-def _with_ids(table: Table, site: str | None) -> tuple[Table, str | None]:
-    """The column of site ids, if there is one. In a gridded file each cell is a site."""
-    if site is not None and table.has(site):
-        return table, table.find(site)
-    site = recognise(table.columns, SITE_NAMES)
-    if site is None and table.geometry:
-        x, y = (table.text(name) for name in table.geometry[:2])
-        return table.with_columns({"site": x + " " + y}), "site"
-    return table, site
+def _by_convention(
+    table: Table, time: str | None, values: Sequence[str], rule: Daily
+) -> tuple[Table, str | None, Sequence[str], Daily]:
+    """What the kind of file settles: a grid's layers, and the USGS's columns and water years."""
+    layers = table.layer_columns
+    dated_layers = [name for name in layers if table.kind(name) == "date"]
+    table = table.one_layer(
+        [*filter(None, [time, recognise(layers, TIME_NAMES)]), *dated_layers] or layers[:1]
+    )
+    if table.has(usgs_peaks.DATE) and table.has(usgs_peaks.FLOW):
+        time, values = time or usgs_peaks.DATE, values or [usgs_peaks.FLOW]
+        if table.find(time) == table.find(usgs_peaks.DATE) and rule.first_month == 1:
+            note(f"Reading {table.source} as USGS annual peaks, in water years from October.")
+            rule = replace(rule, first_month=usgs_peaks.FIRST_MONTH)
+    return table, time, values, rule
 
 
-def _records(
-    table: Table,
-    site: str | None,
-    time: str | None,
-    values: Sequence[str],
-    covariates: Sequence[str],
+def _as_array(cells: pd.DataFrame, sites: int, source: str) -> tuple[np.ndarray, np.ndarray]:
+    """The years, and (years, sites, responses), from a row for each site and year."""
+    seen, index = np.unique(cells.index.get_level_values(1).to_numpy(float), return_inverse=True)
+    shape = (len(seen), sites, cells.shape[1])
+    limits.TABLE_CELLS.check(np.prod(shape, dtype=float), f"{source}, as years by sites,")
+    array = np.full(shape, np.nan)
+    array[index, cells.index.get_level_values(0).to_numpy(int)] = cells.to_numpy(float)
+    return seen, array
+
+
+def _limits(mask: np.ndarray, side: str, source: str) -> np.ndarray | None:
+    if not (count := mask.sum()):
+        return None
+    subject = "One year's value is" if count == 1 else f"{count:,} years' values are"
+    note(f"{subject} known only to lie {side} a limit in {source}.")
+    return mask
+
+
+def _warn_of_wild_values(
+    cells: pd.DataFrame, readings: Readings, years: np.ndarray, table: Table, rule: Daily
+) -> None:
+    """Each is named by the reading that it came from, and so by its date and row."""
+    seen, array = _as_array(cells, len(readings.sites), table.source)
+
+    def place(response: int, year: int, site: int) -> str:
+        same = readings.values[:, response] == array[year, site, response]
+        index = np.argmax(same & (readings.site == site) & (years == seen[year]))
+        return readings.place(int(index), table)
+
+    for response in range(array.shape[2]):
+        source, own = readings.source(table, response), array[..., response]
+        screening.warn_of_wild_values(source, own, partial(place, response), minima=rule.minima)
+
+
+def _with_history(
+    cells: pd.DataFrame,
+    sides: pd.DataFrame,
+    stated: Sequence[HistoricalPeriod],
+    historic: pd.Series,
+    sites: Sequence[str],
     rule: Daily,
-    sites: Table | None,
-) -> tuple[Table, _Records]:
-    """Tell the layout from the columns that there are, and flatten it."""
-    asked = site
-    table, site = _with_ids(table, site)
-    headings = {name: int(m[1]) for name in table.columns if (m := _YEAR_HEADING.fullmatch(name))}
-    if site and len(headings) > 1 and not (time and table.has(time)):
-        note(f"Reading {table.source} as a row a site and a column a year.")
-        return _year_columns(_identified(table, site), site, headings)
-    time = _time_column(table, time, site)
-    if site is None and asked and len(values) == 1 and table.has(values[0]):
-        table.find(asked)
-    if site is not None and site != asked:
-        note(f"Using {site!r} of {table.source} as the site id.")
-    table = table.complete([time]) if site is None else _identified(table.complete([time]), site)
-    times = _times(table, time, site, rule)
-    used = {time, site, *map(table.find, covariates), *table.geometry}
-    free = [name for name in table.columns if name not in used and not _is_calendar(name)]
-    if site is None:
-        return table, _site_columns(table, times, free, values, sites)
-    responses = [table.find(name) for name in values] or [_value_column(table, free)]
-    codes, ids = pd.factorize(table.text(site))
-    rows = np.arange(len(table))
-    return table, _Records(list(ids), codes, times, _amounts(table, responses), rows, responses)
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """With a limit for each quiet year of the historical periods, be they stated or implied."""
+    if cells.shape[1] > 1:
+        raise InputError("Historical floods go with one column of values. Name it with --value.")
+    values, side, periods = cells[0].copy(), sides[0], list(stated)
+    for site in historic[historic].index.unique(0):
+        peaks = values.loc[site].dropna()
+        marked = historic.loc[site][peaks.index].to_numpy()
+        own = [period for period in stated if period.site == site]
+        found, unplaced = periods_of(peaks, marked, site, sites, own)
+        periods += found
+        values.loc[[(site, year) for year in unplaced]] = np.nan
+    quiet = quiet_years(periods, values, sites, rule.minima)
+    if len(quiet):
+        values = values.combine_first(quiet)
+        side = side.reindex(values.index)
+        side.loc[quiet.index] = ABOVE if rule.minima else BELOW
+    return values.to_frame(0), side.to_frame(0)
 
 
-def _amounts(table: Table, names: Iterable[str]) -> np.ndarray:
-    return np.column_stack([table.numbers(name) for name in names])
-
-
-def _identified(table: Table, site: str) -> Table:
-    blank = table.text(site) == ""
-    if blank.any():
-        raise InputError(
-            f"{table.where(int(blank.argmax()), site)}: the site id is empty. Fill it in."
-        )
-    return table
-
-
-def _is_calendar(name: str) -> bool:
-    return bool(recognise([name], (*TIME_NAMES, "month", "day")))
-
-
-def _time_column(table: Table, time: str | None, site: str | None) -> str:
-    if time is not None:
-        return table.find(time)
-    time, year = recognise(table.columns, TIME_NAMES), recognise(table.columns, YEAR_NAMES)
-    if year is not None and not _repeats(table, table.text(year), site):
-        time = year
-    if time is None and site is None and table.kind(table.columns[0]) != "text":
-        time = table.columns[0]
-    if time is None:
-        raise InputError(f"Name the column of years or dates in {table.source} with --time.")
-    note(f"Using {time!r} of {table.source} as the time.")
-    return time
-
-
-def _value_column(table: Table, free: Sequence[str]) -> str:
-    numeric = [name for name in free if not role(name) and table.kind(name) == "number"]
-    value = numeric[0] if len(numeric) == 1 else recognise(numeric, ["value"])
-    if value is None:
-        raise InputError(f"Name the values in {table.source} with --value: {listing(free, 20)}.")
-    note(f"Using {value!r} of {table.source} as the value.")
-    return value
-
-
-def _times(table: Table, time: str, site: str | None, rule: Daily) -> np.ndarray:
-    """Years as numbers, or dates: from one column, or from year, month and day."""
-    if table.kind(time) == "date" or is_date(table.select([0]).text(time)[0]):
-        try:
-            return table.dates(time)
-        except InputError:
-            # One date a year gives the same year, whether the day or the month comes first.
-            dates = table.dates(time, order="dmy")
-            if rule.first_month != 1 or _repeats(table, rule.years(dates), site):
-                raise
-            return dates
-    parts = [recognise(table.columns, [part]) for part in ("month", "day")]
-    if parts[0] is None or time in parts or not recognise([time], ("year", "yr")):
-        return table.numbers(time)
-    if not _repeats(table, table.numbers(time), site):
-        return table.numbers(time)
-    day = table.numbers(parts[1]) if parts[1] else 1
-    calendar = {"year": table.numbers(time), "month": table.numbers(parts[0]), "day": day}
-    dates = pd.to_datetime(pd.DataFrame(calendar), errors="coerce").to_numpy("datetime64[s]")
-    if np.isnat(dates).any():
-        place = table.where(int(np.isnat(dates).argmax()), parts[1] or parts[0])
-        raise InputError(f"{place}: the year, month and day make no date. Correct the row.")
-    return dates
-
-
-def _repeats(table: Table, years: np.ndarray, site: str | None) -> bool:
-    """Whether the rows are a series within the years, and not one a year."""
-    keys = pd.DataFrame({"year": years, "site": table.text(site) if site else ""})
-    return bool(keys.duplicated().mean() > 0.5)
-
-
-def _site_columns(
-    table: Table, times: np.ndarray, free: list[str], values: Sequence[str], sites: Table | None
-) -> _Records:
-    # A lone name that is not a column is the name of what all the columns measure.
-    chosen = len(values) > 1 or any(map(table.has, values))
-    names = [table.find(name) for name in values] if chosen else free
-    limits.SITES.check(len(names), table.source)
-    if sites is not None and not chosen and names:
-        listed = site_positions(names, sites, None) >= 0
-    else:
-        listed = np.array([chosen or table.kind(name) == "number" for name in names], dtype=bool)
-    if others := [repr(name) for name, keep in zip(names, listed, strict=True) if not keep]:
-        reason = "hold no numbers" if sites is None else f"are not sites in {sites.source}"
-        warn(f"Left out the columns of {table.source} that {reason}: {listing(others)}.")
-    names = [name for name, keep in zip(names, listed, strict=True) if keep]
-    if not names:
-        raise InputError(f"{table.source} has no column of site ids, nor a column for each site.")
-    note(f"Reading {table.source} as a column a site: {listing(names)}.")
-    rows, codes = (index.ravel() for index in np.indices((len(table), len(names))))
-    responses = values if values and not chosen else ["value"]
-    amounts = _amounts(table, names).reshape(-1, 1)
-    return _Records(names, codes, times[rows], amounts, rows, responses)
-
-
-def _year_columns(table: Table, site: str, years: Mapping[str, int]) -> tuple[Table, _Records]:
-    codes, ids = pd.factorize(table.text(site))
-    rows, columns = (index.ravel() for index in np.indices((len(table), len(years))))
-    times, values = np.array(list(years.values()))[columns], _amounts(table, years)
-    return table, _Records(list(ids), codes[rows], times, values.reshape(-1, 1), rows)
-
-
-def _one_a_year(records: _Records, years: np.ndarray, table: Table) -> pd.DataFrame:
+def _one_a_year(readings: Readings, years: np.ndarray, table: Table) -> pd.DataFrame:
     """Values by site and year. A repeated row counts once; a contradictory one is refused."""
-    groups = pd.DataFrame(records.values).groupby([records.site, years])
+    groups = pd.DataFrame(readings.values).groupby([readings.site, years])
     greatest = groups.max()
     clashes = (greatest > groups.min()).any(axis=1)
     if clashes.any():
         code, year = greatest.index[int(clashes.argmax())]
-        rows = table.rows[records.rows[(records.site == code) & (years == year)]]
-        hint = " For water years, give the first month." if records.time.dtype.kind == "M" else ""
+        rows = table.rows[readings.rows[(readings.site == code) & (years == year)]]
+        hint = " For water years, give the first month." if readings.time.dtype.kind == "M" else ""
         raise InputError(
-            f"{table.source}, rows {listing(rows)}: site {records.sites[code]!r} has different "
+            f"{table.source}, rows {listing(rows)}: site {readings.sites[code]!r} has different "
             f"values for {year:g}. Keep one a year, or give the full series with its dates.{hint}"
         )
     if (copies := (groups.count() > 1).any(axis=1)).any():
-        named = [f"{records.sites[code]!r} in {year:g}" for code, year in greatest.index[copies]]
+        named = [f"{readings.sites[code]!r} in {year:g}" for code, year in greatest.index[copies]]
         warn(f"{table.source} repeats the same value for site {listing(named)}. It counts once.")
     return greatest
 

@@ -66,11 +66,16 @@ def tables_from(
     template = _template(header, body, source, options)
     if layout.units is not None:
         units = zip(template.columns, solid[layout.units][1], strict=False)
-        template = replace(template, units={name: u.strip("()[]-=_: ") for name, u in units})
+        template = replace(template, units={name: _unit(cell) for name, cell in units})
         note(f"Row {solid[layout.units][0]} of {source} is read as units.")
     start = sample.index(body[0]) if body else len(sample)
     rest = _without_footer(chain(sample[start:], rows), layout, source, keep_empty)
     yield from _chunks(_regular(rest, header, layout, source, style), template, header)
+
+
+def _unit(cell: str) -> str:
+    """In the USGS's files this row holds each column's width and type, such as 8s, and no unit."""
+    return "" if re.fullmatch(r"\d+[sdn]", cell) else cell.strip("()[]-=_: ")
 
 
 def _header(solid: Sequence[Row], layout: Layout, source: str, style: str) -> list[str]:

@@ -12,6 +12,7 @@ from tfield_jax.core.errors import InputError, listing
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.inputs import default_names
 from tfield_jax.core.trends import Trend, term_names
+from tfield_jax.models.wishart.covariates import covariate_term_names, covariate_terms
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.spline import ThinPlateSpline
 from tfield_jax.numerics.arrays import Array
@@ -27,12 +28,13 @@ class Basis(eqx.Module):
     spline: ThinPlateSpline | None
     time_centre: Array
     time_spread: Array
+    formula: str | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(cls, kind: str, frame: Frame, network: Network, transformed: Array) -> Self:
         """`transformed` is (years, sites, responses). A spline of its means is one more term."""
         places = frame.horizontal(frame.embed(network.x))
-        covariates, spline = network.covariates, None
+        covariates, spline = covariate_terms(network.covariates, network.formula), None
         if kind == "spline":
             if not is_concrete(places, transformed):
                 raise InputError(
@@ -51,11 +53,14 @@ class Basis(eqx.Module):
                 f"there are {len(places)}. Use a simpler trend or fewer covariates."
             )
         trend = Trend.of(_polynomial(kind), places, covariates, names)
-        return cls(frame, trend, spline, *_standardisation(network))
+        return cls(frame, trend, spline, *_standardisation(network), network.formula)
 
     def over_sites(self, points: Array, covariates: Array) -> Array:
         """(sites, terms), at embedded points."""
-        places = self.frame.horizontal(points)
+        places, covariates = (
+            self.frame.horizontal(points),
+            covariate_terms(covariates, self.formula),
+        )
         if self.spline is not None:
             # Beyond the gauges a spline runs away, so it is held to its range among them.
             known = self.spline(self.spline.origin + self.spline.extent * self.spline.knots)
@@ -72,7 +77,8 @@ class Basis(eqx.Module):
         """Refuse data with other columns than the first."""
         found = network.x.shape[1], len(regressor_names(kind, network, self.frame))
         expected = len(self.frame.origin), len(self.trend.shift)
-        if found != expected or network.time_covariates.shape[1] != len(self.time_centre):
+        same = found == expected and network.formula == self.formula
+        if not same or network.time_covariates.shape[1] != len(self.time_centre):
             raise InputError(
                 "This model was fitted to data with other coordinates or covariates. Give the "
                 "same columns, or build a new model."
@@ -83,6 +89,7 @@ def regressor_names(kind: str, network: Network, frame: Frame) -> list[str]:
     named = ("east", "north") if frame.lonlat else network.coordinate_names
     axes = default_names(named, "x", network.x.shape[1])
     covariates = default_names(network.covariate_names, "covariate", network.covariates.shape[1])
+    covariates = covariate_term_names(covariates, network.formula)
     return term_names(_polynomial(kind), axes, [*covariates, *["spline"] * (kind == "spline")])
 
 

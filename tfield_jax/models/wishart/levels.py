@@ -37,12 +37,15 @@ class ReturnLevels:
     Attributes:
         level: What a future year passes with chance 1/period, given all that is uncertain.
         lower, upper: A credible interval for the level of the true climate.
+        median: The middle of that interval: the true level is as likely above it as below. At an
+            ungauged site it lies well under `level`, which also allows for not knowing the site.
     """
 
     periods: Float[Array, "*periods"]
     level: Float[Array, "*periods sites"]
     lower: Float[Array, "*periods sites"]
     upper: Float[Array, "*periods sites"]
+    median: Float[Array, "*periods sites"] = None  # type: ignore[assignment]
 
     # Not a field, so that a traced call and a plain one give pytrees of the same structure.
     _sites = LevelSites(Schema())
@@ -133,7 +136,7 @@ def _return_levels(
     point = posterior.yearly(climate, response).quantile(1 - chances if sign > 0 else chances)
 
     year = StudentT(posterior.year_df, scale=variance_factor(posterior.year_df) ** -0.5)
-    tails = 0.5 + sign * level * np.array([-0.5, 0.5]).reshape(2, *[1] * chances.ndim)
+    tails = 0.5 + sign * level * np.array([-0.5, 0.5, 0]).reshape(3, *[1] * chances.ndim)
     ratio = climate.mean_variance / climate.variance
     reach = _true_level_quantile(tails, -year.quantile(chances), climate.df, ratio)
     ends = climate.loc + sign * xp.sqrt(climate.variance) * reach

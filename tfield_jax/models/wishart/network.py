@@ -8,13 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tfield_jax.core import inputs, limits, suspects
+from tfield_jax.core import inputs, limits, screening
 from tfield_jax.core.errors import InputError, listing, suggest, warn
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.inputs import Names
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions.transforms import Transform
+from tfield_jax.models.wishart.covariates import read_covariates
 from tfield_jax.models.wishart.monotone_missing import is_staircase
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, xp
@@ -40,6 +41,7 @@ class Network(eqx.Module):
         complete: It is known that there is no gap.
         steps: For records nested in each other, how many lengths they have; 0 for other gaps.
             None if the values are traced: they are then checked to be nested as the program runs.
+        formula: How the covariates become terms of the trend, if not as they stand.
     """
 
     x: Array
@@ -57,6 +59,7 @@ class Network(eqx.Module):
     covariate_names: Names = eqx.field(static=True)
     time_covariate_names: Names = eqx.field(static=True)
     steps: int | None = eqx.field(static=True, default=0)
+    formula: str | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -66,8 +69,10 @@ class Network(eqx.Module):
         *,
         lonlat: bool,
         keep_integers: bool,
+        minima: bool,
         mean: Any,
         covariates: Data,
+        formula: str | None,
         time_covariates: Data,
         years: Data,
         site_names: Sequence[Any] | None,
@@ -91,11 +96,12 @@ class Network(eqx.Module):
             raise InputError("The seed of the gaps cannot be traced. Give a plain whole number.")
         if site_names is None:
             site_names = getattr(values, "columns", None)
+        covariates, covariate_names = read_covariates(covariates, formula, len(coordinates))
         network = cls(
             x=coordinates,
             # Choosing the NaNs afresh keeps them out of a gradient in the values.
             values=xp.where(xp.isnan(table), np.nan, table).reshape(*table.shape[:2], -1),
-            covariates=inputs.as_covariates(covariates, len(coordinates)),
+            covariates=covariates,
             time_covariates=_time_covariates(time_covariates, len(table)),
             years=_years(values, years, len(table)),
             given_mean=mean_at(mean, coordinates, table.shape[2] if table.ndim == 3 else 1),
@@ -105,12 +111,20 @@ class Network(eqx.Module):
             site_names=_labels(site_names, len(coordinates), "site"),
             responses=_labels(responses, table.shape[2], "response") if table.ndim == 3 else None,
             coordinate_names=inputs.column_names(x),
-            covariate_names=inputs.covariate_names(covariates),
+            covariate_names=covariate_names,
             time_covariate_names=inputs.covariate_names(time_covariates),
-        )
+            formula=formula,
+        )._screened(minima)
         if lonlat:
             check_lonlat(coordinates, network.coordinate_names)
         return network._usable() if is_concrete(network.missing) else network._nested()
+
+    def _screened(self, minima: bool) -> Self:
+        def place(year: int, site: int) -> str:
+            return f"at site {self.site_names[site]} in year {self.year_names[year]}"
+
+        values = screening.screened(self.values, place, minima=minima)
+        return dataclasses.replace(self, values=values)
 
     def _nested(self) -> Self:
         """A traced pattern of gaps is used as it is, so it must be one that masks can handle."""
@@ -127,8 +141,6 @@ class Network(eqx.Module):
         seen = ~np.asarray(self.missing).mT
         if not seen.any(axis=(0, 1)).all():
             raise InputError("values holds nothing but gaps, for at least one response.")
-        if is_concrete(self.values):
-            suspects.warn_of_missing_codes(self.values, "values")
         sites = np.asarray(seen.any(axis=(0, 2)))
         if not sites.all():
             empty = listing(np.array(self.site_names)[~sites])

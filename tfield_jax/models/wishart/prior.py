@@ -124,6 +124,7 @@ class WishartPrior(Model[P]):
         values: Data,
         *,
         covariates: Data = None,
+        formula: str | None = None,
         time_covariates: Data = None,
         years: Data = None,
         site_names: Sequence[Any] | None = None,
@@ -138,6 +139,7 @@ class WishartPrior(Model[P]):
             values: (years, sites) or (years, sites, responses); NaN marks a gap. A data frame's
                 index gives the years, and its columns the site names.
             covariates: (sites, k), such as elevation. They add to the trend.
+            formula: Their terms, if not the columns as they stand: "log(area) + bfi".
             time_covariates: (years, k), such as the year itself or a climate index.
             years, site_names, responses: Labels for the three axes of the values.
             draws, seed: How many draws of the gaps the posterior keeps, and their seed.
@@ -150,13 +152,16 @@ class WishartPrior(Model[P]):
         """
         x = inputs.longitude_first(x, self.lonlat)
         self = with_columns_found(self, inputs.column_names(x), self.lonlat)
+        formula = formula or (self.basis.formula if self.basis else None)
         network = Network.of(
             x,
             values,
             lonlat=self.lonlat,
             keep_integers=not (self.kernel.stationary or self.lonlat),
+            minima=self.minima,
             mean=self.mean,
             covariates=covariates,
+            formula=formula,
             time_covariates=time_covariates,
             years=years,
             site_names=site_names,

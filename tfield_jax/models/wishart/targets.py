@@ -13,6 +13,7 @@ from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.schema import Schema
+from tfield_jax.models.wishart.covariates import check_new_covariates
 from tfield_jax.models.wishart.network import Network, mean_at
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array, Data, Scalar
@@ -71,9 +72,10 @@ class WishartTargets(NamedTuple):
         covariates = inputs.covariates_at(x, covariates, targets.shape[0], count, names)
         if model.lonlat:
             check_lonlat(targets, axes)
+        check_new_covariates(covariates, network.covariates, schema.covariates, network.formula)
         incomplete = inputs.incomplete_rows(targets, covariates)
         targets = xp.where(incomplete[:, None], network.x[0], targets)
-        covariates = xp.where(incomplete[:, None], 0, covariates)
+        covariates = xp.where(incomplete[:, None], network.covariates[0], covariates)
         points, given = model.points(targets), mean_at(model.mean, targets, network.values.shape[2])
         mean = xp.where(incomplete, np.nan, model.prior_mean(points, covariates, given, row)[0])
         return cls(points, chosen, row[0], recorded, mean)

@@ -16,7 +16,7 @@ from tfield_jax.cli.output import Summary
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
 from tfield_jax.cli.reading import TableFlags, read_years, with_rasters
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
-from tfield_jax.core.errors import InputError, note
+from tfield_jax.core.errors import InputError, note, rows_labelled
 from tfield_jax.core.schema import Schema
 from tfield_jax.report.content import Section
 
@@ -35,6 +35,13 @@ Completeness = Annotated[
 ]
 FirstMonth = Annotated[
     int, flag("1-12", "For dated values: the month that starts the (water) year.")
+]
+Historical = Annotated[
+    list[str] | None,
+    flag(
+        "[SITE:]YEARS=LEVEL",
+        "Years in which every flood above a threshold is on record: 1890..1929=18000.",
+    ),
 ]
 Method = Annotated[str, flag("NAME", "gradient, or em for the recipe of Fu, Le and Zidek.")]
 Periods = Annotated[str, flag("T,T", "The return periods to check, in years.")]
@@ -64,18 +71,23 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         df: options.Df = None,
         transform: options.Transform = None,
         trend: options.Trend = None,
+        formula: options.Formula = None,
         time_covariates: TimeCovariates = None,
         time_trend: TimeTrend = False,
         minima: Minima = False,
         completeness: Completeness = 0.9,
         first_month: FirstMonth = 1,
+        historical: Historical = None,
         method: Method = "gradient",
         seed: options.Seed = 0,
     ) -> Self:
+        from tfield_jax.core.screening import wild_values_already_named
+
         values, yearly = options.names(layout.value), options.names(time_covariates)
         rule = io.Daily(completeness=completeness, first_month=first_month, minima=minima)
-        maxima, table, listed = read_years(
-            data, sites, site=site, time=time, values=values, covariates=yearly, daily=rule
+        columns = {"site": site, "time": time, "values": values, "covariates": yearly}
+        maxima, _, listed = read_years(
+            data, sites, **columns, daily=rule, historical=historical or ()
         )
         places = io.match_sites(maxima, listed, site)
         try:
@@ -83,7 +95,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         except InputError as error:
             hint = " If the sites are in a file of their own, give --sites." * (sites is None)
             raise InputError(f"{error}{hint}") from None
-        places, first = with_rasters(places, schema, layout.rasters), maxima.responses[0]
+        places = with_rasters(places, schema, layout.rasters)
 
         held: dict[str, Any] = {k: v for k, v in (("nugget", nugget), ("df", df)) if v is not None}
         model = tj.WishartField(
@@ -95,22 +107,24 @@ class WishartAdapter(Adapter["WishartPosterior"]):
             **held,
         )
         over_time = {**({"year": maxima.years} if time_trend else {}), **maxima.covariates}
-        result = tj.fit(
-            model,
-            {name: places.numbers(name) for name in schema.coordinates},
-            maxima.values,
-            covariates=layout.numeric_covariates(places),
-            time_covariates=over_time or None,
-            years=maxima.years,
-            site_names=maxima.sites,
-            responses=maxima.responses,
-            fixed=list(held),
-            method=method,  # type: ignore[arg-type]
-            seed=seed,
-        )
+        with wild_values_already_named(), rows_labelled(places.rows):
+            result = tj.fit(
+                model,
+                {name: places.numbers(name) for name in schema.coordinates},
+                maxima.measured(),
+                covariates=records.site_covariates(layout, places, formula),
+                formula=formula,
+                time_covariates=over_time or None,
+                years=maxima.years,
+                site_names=maxima.sites,
+                responses=maxima.responses,
+                fixed=list(held),
+                method=method,  # type: ignore[arg-type]
+                seed=seed,
+            )
         posterior = result.posterior.labelled(
             value=", ".join(maxima.responses),
-            units=schema.units or (table.unit(first) if table.has(first) else None),
+            units=schema.units or maxima.units,
             crs=schema.crs,
             roles=tuple((role, name) for role, name in (("site", site), ("time", time)) if name),
         )

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from tfield_jax.models.wishart import WishartPosterior
     from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 
-_PARTS = ("level", "lower", "upper")
+_PARTS = ("level", "lower", "upper", "median")
 _MOST_SHOWN = 20
 
 
@@ -181,7 +181,7 @@ def level_sections(
     predictor = level_predictor(fitted, periods, level=level, within=within, **asked)
     frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": posterior.x}
     points, columns = mapped(fitted, predictor, targets)
-    band = [np.stack([columns[f"{part}_{t:g}"] for t in periods]) for part in _PARTS]
+    band = [np.stack([columns[f"{part}_{t:g}"] for t in periods]) for part in _PARTS[:3]]
     draw = partial(level_maps, points, periods, band, schema.label, interval, **frame)
     caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
     return [Section("Return levels", pictures=[Picture(caption, draw)]), curves]

@@ -9,7 +9,7 @@ from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Places, Predictor
-from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.errors import InputError, listing, note, rows_labelled, suggest
 from tfield_jax.core.schema import Schema
 
 if TYPE_CHECKING:
@@ -50,11 +50,16 @@ def at_rows(fitted: Gauges, table: "io.Table", answer: Callable[..., Columns]) -
     """A marginal answer for each row: from its own record at a gauge, and kriged elsewhere."""
     found = gauges_among(fitted, table)
     gauged = found >= 0
+
+    def elsewhere(rows: "io.Table") -> Columns:
+        with rows_labelled(rows.rows):
+            return answer(**fitted.arguments(rows))
+
     if not gauged.any():
-        return answer(**fitted.arguments(table))
+        return elsewhere(table)
     own = {name: column[found] for name, column in answer().items()}
     if not gauged.all():
-        kriged = answer(**fitted.arguments(table.select(~gauged)))
+        kriged = elsewhere(table.select(~gauged))
         own = {name: column for name, column in own.items() if name in kriged}
         for name, column in own.items():
             column[~gauged] = kriged[name]

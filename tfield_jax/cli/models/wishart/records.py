@@ -7,11 +7,28 @@ from typing import Any
 
 from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.models.wishart.gauges import Gauges, time_covariate_names
-from tfield_jax.cli.reading import read_table, read_years, with_rasters
+from tfield_jax.cli.reading import TableFlags, read_table, read_years, with_rasters
 from tfield_jax.cli.validation import Trial
 from tfield_jax.core.errors import InputError, listing
 
 _STEP = "position in the series"
+
+
+def site_covariates(
+    layout: TableFlags, places: "io.Table", formula: str | None
+) -> dict[str, "np.ndarray"] | None:
+    """The columns that `--covariates` names, or that `--formula` reads."""
+    from tfield_jax.core.formulas import columns_of
+
+    if formula and layout.covariates:
+        raise InputError("--formula names the covariates itself, so leave out --covariates.")
+    if formula:
+        return {name: places.numbers(name) for name in columns_of(formula)}
+    if calls := [name for name in layout.explaining if name.startswith(("log(", "sqrt("))]:
+        raise InputError(
+            f'--covariates takes columns. For a function, give --formula "{calls[0]}".'
+        )
+    return layout.numeric_covariates(places)
 
 
 def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, dict[str, Any]]:
@@ -33,7 +50,7 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
         places = fitted.sites.select(network.find_sites(maxima.sites))
     where = fitted.arguments(places) | {"years": maxima.years, "site_names": maxima.sites}
     where["time_covariates"] = {n: maxima.covariates.get(n, maxima.years) for n in names} or None
-    return (where.pop("x"), maxima.values), where
+    return (where.pop("x"), maxima.measured()), where
 
 
 def read_daily(fitted: Gauges, path: Path) -> tuple["np.ndarray", "np.ndarray"]:
