@@ -73,7 +73,8 @@ def test_whole_numbers_on_a_transect(net, known):
 
 def test_a_stuck_gauge_and_a_wild_value_leave_the_rest_usable(net):
     spoilt = changed(changed(net.rain, (..., 0), 40.0), (3, 5), 4000.0)
-    ratios = levels(net.x, spoilt) / levels(net.x, net.rain)
+    with pytest.warns(tj.TFieldWarning, match="4000 at site 5 in year 3"):
+        ratios = levels(net.x, spoilt) / levels(net.x, net.rain)
     assert 0.7 < np.median(ratios) < 2
 
 

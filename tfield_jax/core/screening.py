@@ -40,7 +40,7 @@ _UNSURE = _in_either_precision(
 _CODES = np.union1d(_SURE, _UNSURE)
 _FILL = 1e19  # NetCDF's and the climate models' fill values lie above it
 _SURE_GAP, _UNSURE_GAP, _DOUBTFUL_GAP = 0.5, 3.0, 0.25  # in ranges of the gauge's other values
-_WILD_GAP, _WILD_LOG_GAP, _MOST_WILD = 2.8, 0.6, 3
+_WILD_GAP, _WILD_LOG_GAP, _MOST_WILD = 2.8, 1.5, 3
 _STORMY = 3  # times the usual number of gauges that have their record in a year
 _MOST_CREDIBLE = 6  # times the gauge's next highest value
 _FEWEST_TO_JUDGE, _FEWEST_FOR_A_RANGE = 6, 10
@@ -188,13 +188,11 @@ def _lone_negative(values: np.ndarray) -> np.ndarray:
 
 
 def _wild(record: Record, minima: bool) -> np.ndarray:
-    middle, positive, top = np.median(record), record > 0, record.max()
-    wild = _apart(record, _WILD_GAP)
-    if record.min() >= 0 and wild.any():
+    middle, top, wild = np.median(record), record.max(), _apart(record, _WILD_GAP)
+    if record.min() >= 0 and (tame := record[~wild & (record > 0)]).size:
         # The floods of a dry land differ by factors, and there a gap of many ranges is usual.
-        wild[positive] &= (
-            _apart(np.log(record[positive]), _WILD_LOG_GAP) | (record < middle)[positive]
-        )
+        credible = tame.max() * (tame.max() / np.median(tame)) ** _WILD_LOG_GAP
+        wild &= (record > credible) | (record < middle)
     if not minima:  # a dry year is no slip
         wild &= (record > middle) | (record < 0)
     if top != 99 and len(others := record[record != top]) >= _FEWEST_TO_JUDGE and top in _CODES:
