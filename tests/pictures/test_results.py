@@ -103,7 +103,8 @@ def test_return_levels_are_maps_or_curves_over_the_record():
     gauges = case_named("wishart with gaps").posterior.labelled(value="rain", units="mm")
     levels = tj.return_levels(gauges, [10, 100], GRID)
     figure = levels.plot()
-    assert_allclose(pixels(figure.axes[2])[1], levels.level[1])
+    assert_allclose(pixels(figure.axes[3])[1], levels.level[1])
+    assert_allclose(pixels(figure.axes[4])[1], levels.median[1])
     assert all(said in words(figure) for said in ("100-year level", "rain (mm)"))
     levels = tj.return_levels(gauges, [2, 10, 100], sites=[1], level=0.8)
     [axes] = levels.plot().axes

@@ -1,8 +1,9 @@
 """Tables and pictures as HTML for a notebook's cell. Users' text stays text."""
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
+from typing import Any
 
 from tfield_jax.core.description import TextTable
 from tfield_jax.drawing.view import View
@@ -42,8 +43,13 @@ def table(content: TextTable) -> str:
 
 def picture(view: View) -> str:
     from tfield_jax.drawing.prediction import view_figure
+
+    return figure(lambda: view_figure(view), view.caption)
+
+
+def figure(draw: Callable[[], Any], caption: str) -> str:
     from tfield_jax.drawing.style import render
 
-    content = base64.b64encode(render(lambda: view_figure(view), dpi=90)).decode("ascii")
-    source = f'src="data:image/png;base64,{content}" alt="{escape(view.caption)}"'
-    return f'<img {source} style="max-width:100%">{paragraph(view.caption, "small")}'
+    content = base64.b64encode(render(draw, dpi=90)).decode("ascii")
+    source = f'src="data:image/png;base64,{content}" alt="{escape(caption)}"'
+    return f'<img {source} style="max-width:100%">{paragraph(caption, "small")}'

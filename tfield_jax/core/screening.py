@@ -4,14 +4,14 @@ A record is judged by the gauge's own values, since a big river's low flow is a 
 a code is taken out. A wild value may be the flood of record, so it is named and kept.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tfield_jax.core.errors import TFieldWarning, listing, note, warn
+from tfield_jax.core.errors import listing, note, warn
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.suspects import beyond_a_gap
 from tfield_jax.numerics.arrays import Array
@@ -44,11 +44,11 @@ _WILD_GAP, _WILD_LOG_GAP, _MOST_WILD = 2.8, 1.5, 3
 _STORMY = 3  # times the usual number of gauges that have their record in a year
 _MOST_CREDIBLE = 6  # times the gauge's next highest value
 _FEWEST_TO_JUDGE, _FEWEST_FOR_A_RANGE = 6, 10
-_KEPT = "It was used as it stands"
 _TRACED = (
     "The values hold a code for a missing value, such as -9999 or 999.9, which a compiled program "
     "cannot leave out. Put NaN in its place."
 )
+_already_named: ContextVar[bool] = ContextVar("wild values named", default=False)
 
 
 def coded_records(records: Sequence[Record], *, series: bool = False) -> list[np.ndarray]:
@@ -103,8 +103,8 @@ def warn_of_wild_values(
 
     def named(cells: np.ndarray) -> str:
         return listing(
-            f"{values[year, site]:.7g} {place(year, site)} (its other years: "
-            f"{others.min():.4g} to {others.max():.4g})"
+            f"{values[year, site]:.7g} {place(year, site)} against "
+            f"{others.min():.4g} to {others.max():.4g} in its other years"
             for year, site in np.argwhere(cells)
             for others in [values[seen[:, site] & ~wild[:, site], site]]
         )
@@ -113,17 +113,19 @@ def warn_of_wild_values(
         note(f"{source} holds {named(floods)}. Other gauges set their records then too.")
     if (slips := wild & ~floods).any():
         warn(
-            f"{source} holds {named(slips)}. {_KEPT}, and it moves the return levels. If it is a "
-            "slip or a code, and no real event, correct it or mark it as missing."
+            f"{source} holds {named(slips)}. That was used as it stands, and it moves the return "
+            "levels. If it is a slip or a code, and no real event, mend it or mark it as missing."
         )
 
 
 @contextmanager
 def wild_values_already_named() -> Iterator[None]:
     """For a fit to values whose reader has named them, with their dates and rows."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{_KEPT}, and it moves", TFieldWarning)
+    token = _already_named.set(True)
+    try:
         yield
+    finally:
+        _already_named.reset(token)
 
 
 def screened(
@@ -142,7 +144,8 @@ def _screen(table: np.ndarray, place: Place, minima: bool) -> None:
     years, sites = np.nonzero(np.column_stack(coded_records(list(table.T))))
     warn_of_codes("values", table[years, sites], lambda i: place(years[i], sites[i]))
     table[years, sites] = np.nan
-    warn_of_wild_values("values", table, place, minima=minima)
+    if not _already_named.get():
+        warn_of_wild_values("values", table, place, minima=minima)
 
 
 def _sure(values: Array) -> Array:

@@ -1,77 +1,108 @@
 """Pictures of return levels and of joint exceedance."""
 
-from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
+from tfield_jax.drawing.ground import unwrapped
+from tfield_jax.drawing.levels import Levels, SiteMap, spans_decades
 from tfield_jax.drawing.maps import Layer, map_figure
-from tfield_jax.drawing.prediction import Band, draw_band, draw_intervals
+from tfield_jax.drawing.prediction import draw_intervals
 from tfield_jax.drawing.style import (
     BLUE,
-    INK,
     ORANGE,
     SPREAD,
     mark_axis,
     new_figure,
-    new_panels,
     shared_legend,
 )
 from tfield_jax.drawing.view import Axis
 
 _LEAST_CHANCE = 1e-4
+_MOST_NAMED, _MOST_LETTERS, _ID_SIZE = 60, 16, 6
+_SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1)])
+_ID_STYLE: dict[str, Any] = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "va": "center",
+    "size": _ID_SIZE,
+    "path_effects": [withStroke(linewidth=1.2, foreground="white")],
+}
 
 
-def level_maps(
-    points: np.ndarray,
-    periods: Iterable[float],
-    band: Band,
-    label: str,
-    interval: str,
-    **frame: Any,
-) -> Figure:
-    """For each period, the level and the width of its interval. `band` is (periods, points)."""
+def level_maps(levels: Levels, where: SiteMap) -> Figure:
+    """For each period: the level, away from the gauges its median too, and how uncertain it is."""
     layers = []
-    for period, level, lower, upper in zip(periods, *band, strict=True):
-        layers.append(Layer(f"{period:g}-year level", level, label))
-        layers.append(Layer(f"Width of its {interval}", upper - lower, label, SPREAD))
-    return map_figure(points, layers, columns=2, **frame)
-
-
-def level_curves(
-    periods: np.ndarray,
-    band: Band,
-    label: str,
-    interval: str,
-    names: Sequence[str],
-    records: Sequence[np.ndarray] = (),
-) -> Figure:
-    """Each site's level against the period, over its record, which has the rarest value first."""
-    figure, panels = new_panels(len(names), alone=(6.0, 4.0), panel=(3.3, 2.9))
-    for index, (name, axes) in enumerate(zip(names, panels, strict=True)):
-        draw_band(axes, periods, [part[:, index] for part in band], ("return level", interval))
-        if len(records):
-            years = len(records[index])
-            gringorten = (years + 0.12) / (np.arange(years) + 0.56)
-            axes.scatter(gringorten, records[index], 10, INK, lw=0, label="record", zorder=3)
-            name = f"{name}: {years} years"
-        axes.set(title=name, xscale="log", xlabel="return period (years)")
-        if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.set_ylabel(label)
-    shared_legend(figure, panels)
+    for index in range(len(levels.periods)):
+        layer, lower, upper = level_layer(levels, index), levels.lower[index], levels.upper[index]
+        if where.gauged or levels.median is None:
+            layers.append(layer)
+        else:
+            both = np.append(layer.values, levels.median[index])
+            limits = (np.nanmin(both), np.nanmax(both)) if np.isfinite(both).any() else None
+            layer = replace(layer, limits=limits, log=spans_decades(both))
+            layers += [layer, replace(layer, title="Its median", values=levels.median[index])]
+        title = f"Width of its {levels.interval}"
+        if layer.log and np.nanmin(lower) > 0:  # a width would only repeat the rivers' sizes
+            layers.append(Layer(title, upper / lower, "upper end over lower", SPREAD))
+        else:
+            layers.append(Layer(title, upper - lower, levels.label, SPREAD))
+    columns = len(layers) // len(levels.periods)
+    figure = map_figure(
+        where.points,
+        layers,
+        coords=where.coords,
+        lonlat=where.lonlat,
+        sites=None if where.gauged else where.gauges,
+        columns=columns,
+    )
+    for axes in figure.axes[: len(layers) : columns]:
+        name_sites(axes, where)
     return figure
 
 
-def levels_by_site(
-    positions: np.ndarray, periods: np.ndarray, band: Band, label: str, interval: str, axis: Axis
-) -> Figure:
+def level_layer(levels: Levels, index: int) -> Layer:
+    values = levels.level[index]
+    title = f"{levels.periods[index]:g}-year level"
+    return Layer(title, values, levels.label, log=spans_decades(values))
+
+
+def name_sites(axes: Axes, where: SiteMap) -> None:
+    """Write each gauge's id on a side of it where there is room. In a crowd, some go without."""
+    if not 0 < len(where.names) <= _MOST_NAMED:
+        return
+    gauges = unwrapped(where.gauges, where.points) if where.lonlat else where.gauges
+    axes.apply_aspect()
+    spots = axes.transData.transform(gauges) * 72 / axes.figure.dpi
+    taken = np.hstack([spots - 2, spots + 2])
+    for name, gauge, spot in zip(where.names, gauges, spots, strict=True):
+        size = np.array([0.62 * len(name[:_MOST_LETTERS]), 1]) * _ID_SIZE
+        for side in _SIDES:
+            shift = side * (size / 2 + 3.2)
+            low, high = spot + shift - size / 2, spot + shift + size / 2
+            if not np.all((low < taken[:, 2:]) & (high > taken[:, :2]), axis=1).any():
+                taken = np.vstack([taken, [*low, *high]])
+                text = axes.annotate(name[:_MOST_LETTERS], gauge, shift, **_ID_STYLE)
+                text.set_in_layout(False)
+                break
+
+
+def levels_by_site(levels: Levels, positions: np.ndarray, axis: Axis, gauged: bool) -> Figure:
     """A panel for each period, for sites that make no map."""
-    figure, panels = new_figure(len(periods), panel=(8.0, 2.8), sharex=True)
-    for axes, period, *own in zip(panels, periods, *band, strict=True):
-        draw_intervals(axes, positions, own, ("return level", interval))
-        axes.set(title=f"{period:g}-year level", ylabel=label)
+    figure, panels = new_figure(len(levels.periods), panel=(8.0, 2.8), sharex=True)
+    for index, axes in enumerate(panels):
+        band = [part[index] for part in (levels.level, levels.lower, levels.upper)]
+        draw_intervals(axes, positions, band, ("return level", levels.interval))
+        if not gauged and levels.median is not None:
+            axes.plot(positions, levels.median[index], "_", color=ORANGE, label="median level")
+        axes.set(title=f"{levels.periods[index]:g}-year level", ylabel=levels.label)
+        if spans_decades(np.ravel(band)):
+            axes.set_yscale("log")
     panels[-1].set_xlabel(axis.name)
     mark_axis(panels[-1].xaxis, axis)
     shared_legend(figure, panels)

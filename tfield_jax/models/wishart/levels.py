@@ -16,8 +16,9 @@ from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.core.precision import precise
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import StudentT
+from tfield_jax.drawing.levels import Levels
 from tfield_jax.models.wishart.figures import LevelSites
-from tfield_jax.models.wishart.posterior import WishartPosterior
+from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.models.wishart.tails import variance_factor
 from tfield_jax.numerics.arrays import Array, ArrayLike, Data, Scalar
 from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, under_transform, xp
@@ -67,10 +68,10 @@ class ReturnLevels:
         """What `plot` draws, and its caption."""
         if np.ndim(self.level) > np.ndim(self.periods) + 1 or not np.size(self.level):
             raise InputError("plot draws the levels of one call, at one site or more.")
-        periods = np.ravel(self.periods)
-        parts = self.level, self.lower, self.upper
-        band = [np.asarray(part).reshape(len(periods), -1) for part in parts]
-        return self._sites.picture(periods, band)
+        return self._sites.picture(self._drawn())
+
+    def _drawn(self) -> Levels:
+        return self._sites.levels(self.periods, [self.level, self.lower, self.upper, self.median])
 
 
 def checked_periods(periods: ArrayLike) -> Array:
@@ -85,7 +86,7 @@ def checked_periods(periods: ArrayLike) -> Array:
 
 
 def return_levels(
-    posterior: WishartPosterior,
+    posterior: WishartPredictor,
     periods: ArrayLike,
     x: Data = None,
     *,
@@ -112,7 +113,7 @@ def return_levels(
         >>> tj.return_levels(gauges, [10, 100]).level.shape
         (2, 6)
     """
-    WishartPosterior.require(posterior, "A return level")
+    WishartPredictor.require(posterior, "A return level")
     levels = _return_levels(posterior, periods, x, level, response, **where)
     if not under_transform():
         sites = LevelSites.of(posterior, x, where.get("sites"), response, float(level))
@@ -122,7 +123,7 @@ def return_levels(
 
 @precise
 def _return_levels(
-    posterior: WishartPosterior,
+    posterior: WishartPredictor,
     periods: ArrayLike,
     x: Data,
     level: Scalar,
@@ -145,7 +146,7 @@ def _return_levels(
 
 @precise
 def return_period(
-    posterior: WishartPosterior,
+    posterior: WishartPredictor,
     value: ArrayLike,
     x: Data = None,
     *,
@@ -165,7 +166,7 @@ def return_period(
     Example:
         >>> waits = tj.analysis.return_period(gauges, rain.max(axis=0))
     """
-    WishartPosterior.require(posterior, "A return period")
+    WishartPredictor.require(posterior, "A return period")
     year = posterior.yearly(posterior.climate(x, response=response, **where), response)
     value = inputs.as_numbers(value, "value")
     with np.errstate(divide="ignore"):

@@ -2,28 +2,32 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self, final
+from typing import TYPE_CHECKING, Any, Self, final
 
 import numpy as np
 
-from tfield_jax.core import inputs
+from tfield_jax.core import inputs, notebook
 from tfield_jax.core.description import Description
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.kriging_errors import KrigingErrors, MemberErrors, Places
 from tfield_jax.core.overview import Overview, first_of
-from tfield_jax.core.plotting import band_of
+from tfield_jax.core.plotting import band_of, plotted, require_host_to_plot
 from tfield_jax.core.precision import precise
-from tfield_jax.core.schema import Schema
 from tfield_jax.drawing.view import MOST_QUANTITIES, Axis, View
 from tfield_jax.models.wishart.description import describe
+from tfield_jax.models.wishart.figures import suits_a_surface
+from tfield_jax.models.wishart.gauge_curves import gauge_curves
 from tfield_jax.models.wishart.holdout import WishartHoldout
 from tfield_jax.models.wishart.imputation import Diagnostics
 from tfield_jax.models.wishart.moments import Moments, Records
 from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
-from tfield_jax.models.wishart.predictor import Response, WishartPredictor
+from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.numerics.arrays import Data
-from tfield_jax.numerics.backend import xp
+from tfield_jax.numerics.backend import to_host, xp
 from tfield_jax.solvers.error_covariance import ErrorCovariance
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls its fields
 
@@ -65,10 +69,38 @@ class WishartPosterior(WishartPredictor):
         meaning = "the variance that the gauges leave in a year's field"
         return KrigingErrors([member], 1.0 * ~incomplete, incomplete, meaning)
 
-    def schema_of(self, response: Response = None) -> Schema:
-        """The `schema`, with the name of one response as its value."""
-        names, index = self.network.responses or (), self.network.find_response(response)
-        return dataclasses.replace(self.schema, value=names[index]) if names[1:] else self.schema
+    def plot(
+        self,
+        x: Data = None,
+        *,
+        hold: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> "Figure":
+        """A map of a future year or, for one gauge and for rivers, each gauge's frequency curve.
+
+        Args:
+            x, hold, level, **options: As in `Posterior.plot`. `sites` picks among the gauges.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> gauges.plot().savefig("network.png")
+        """
+        require_host_to_plot()
+        if x is not None or hold is not None or not self._drawn_by_gauge():
+            return super().plot(x, hold=hold, level=level, **options)
+        asked = {"response": 0, "level": level, "mapped": "sites" not in options} | options
+        return plotted(*gauge_curves(to_host(self), [100], **asked))
+
+    def _picture_html(self) -> str:
+        if not self._drawn_by_gauge():
+            return super()._picture_html()
+        return notebook.figure(*gauge_curves(to_host(self), most=6, response=0))
+
+    def _drawn_by_gauge(self) -> bool:
+        return self.is_single and not suits_a_surface(self)
 
     def _view(
         self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any

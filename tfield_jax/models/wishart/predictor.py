@@ -15,6 +15,7 @@ from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.parameters import find_parameters, parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
+from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.distributions.transforms import SinhArcsinh, Transform
@@ -135,6 +136,11 @@ class WishartPredictor(Posterior[WishartTargets]):
             )
             found.update(zip(times, (model.slopes.T / basis.time_spread).T, strict=True))
         return found
+
+    def schema_of(self, response: Response = None) -> Schema:
+        """The `schema`, with the name of one response as its value."""
+        names, index = self.network.responses or (), self.network.find_response(response)
+        return dataclasses.replace(self.schema, value=names[index]) if names[1:] else self.schema
 
     def transform_of(self, response: Response = None) -> Transform | None:
         """The transform as it applies to one response.

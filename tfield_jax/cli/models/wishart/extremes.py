@@ -20,13 +20,14 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from tfield_jax.models.wishart import WishartPosterior
     from tfield_jax.models.wishart.exceedance import ExceedanceCounts
 
 _PARTS = ("level", "lower", "upper", "median")
-_MOST_SHOWN = 20
+_MOST_SHOWN, _MOST_CURVES_BY_A_MAP = 20, 6
+_LEVEL_AND_MEDIAN = (
+    "The level is the one to design for, as it allows for all that is uncertain. The true level is "
+    "as likely above the median as below."
+)
 
 
 def return_levels(
@@ -134,8 +135,7 @@ def _rows(
     done, coords = 0, fitted.schema.coordinates
     whole = all(period.is_integer() for period in periods)
     for chunk in targets.chunks():
-        column = gauges.site_column(fitted, chunk)
-        ids = chunk.text(column) if column else (done + 1 + np.arange(len(chunk))).astype(str)
+        ids = _ids(fitted, chunk, done)
         done += len(chunk)
         places = dict(zip(coords, chunk.matrix(coords).T, strict=True))
         for response, predictor in predictors.items():
@@ -148,10 +148,18 @@ def _rows(
             yield rows | {k: v.repeat(len(periods)) for k, v in (labels | found | places).items()}
 
 
+def _ids(fitted: Gauges, chunk: "io.Table", before: int) -> "np.ndarray":
+    column = gauges.site_column(fitted, chunk)
+    return chunk.text(column) if column else (before + 1 + np.arange(len(chunk))).astype(str)
+
+
 def _printed(fitted: Gauges, parts: Iterator[Columns], level: float) -> Summary:
     rows = pd.concat(map(pd.DataFrame, parts))
     shown = rows.drop(columns=list(fitted.schema.coordinates)).head(_MOST_SHOWN)
-    lines = [f"Levels of {fitted.schema.label}, with {percent(level)} credible intervals."]
+    lines = [
+        f"Levels of {fitted.schema.label}, with {percent(level)} credible intervals.",
+        _LEVEL_AND_MEDIAN,
+    ]
     if len(rows) > len(shown):
         lines.append(f"These are the first {len(shown)} of {len(rows):,} rows: -o FILE writes all.")
     table = TextTable(list(shown.columns), list(shown.itertuples(index=False)))
@@ -165,37 +173,56 @@ def level_sections(
     only: str | None = None,
     *,
     within: float | None = None,
-    level: float = 0.95,
     **asked: Any,
 ) -> list[Section]:
-    """Maps of return levels, and curves at the sites named or else at the longest records."""
+    """Maps of return levels, and the gauges' frequency curves. Rivers are mapped at the gauges."""
+    from tfield_jax.models.wishart.figures import MOST_CURVES, suits_a_surface
+    from tfield_jax.models.wishart.gauge_curves import gauge_curves
+
+    posterior = fitted.posterior
+    surface = suits_a_surface(posterior)
+    draw, caption = gauge_curves(
+        posterior,
+        periods,
+        sites=options.names(only) or None,
+        most=_MOST_CURVES_BY_A_MAP if surface else MOST_CURVES,
+        mapped=not (surface or only or targets),
+        **asked,
+    )
+    curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
+    if targets is None and (only or not surface or len(fitted.schema.coordinates) != 2):
+        return [curves]
+    picture = _targets_picture(fitted, periods, targets, within=within, **asked)
+    return [Section("Return levels", pictures=[picture]), curves]
+
+
+def _targets_picture(
+    fitted: Gauges, periods: Sequence[float], targets: "io.Targets | None", **asked: Any
+) -> Picture:
+    """Maps, or the frequency curves of a few sites."""
     from tfield_jax.drawing.extremes import level_maps
+    from tfield_jax.drawing.levels import SiteMap
+    from tfield_jax.models.wishart.figures import FEWEST_FOR_A_MAP, LevelSites
+    from tfield_jax.models.wishart.gauge_curves import curve_periods
 
     [schema] = gauges.responses_of(fitted, asked.get("response")).values()
-    posterior, interval = fitted.posterior, f"{percent(level)} interval"
-    draw = partial(_curves_figure, posterior, options.names(only), level=level, **asked)
-    caption = f"Each site's return levels, with their {interval}, over its record."
-    curves = Section("Return-level curves", pictures=[Picture(caption, draw)])
-    if only or len(schema.coordinates) != 2:
-        return [curves]
-    predictor = level_predictor(fitted, periods, level=level, within=within, **asked)
-    frame = {"coords": schema.coordinates, "lonlat": schema.lonlat, "sites": posterior.x}
-    points, columns = mapped(fitted, predictor, targets)
-    band = [np.stack([columns[f"{part}_{t:g}"] for t in periods]) for part in _PARTS[:3]]
-    draw = partial(level_maps, points, periods, band, schema.label, interval, **frame)
+    posterior, names = fitted.posterior, []
+    first = None if targets is None else next(iter(targets.chunks()))
+    if first is not None and len(first) < FEWEST_FOR_A_MAP:
+        names, periods = list(_ids(fitted, first, 0)), curve_periods(0, periods).tolist()
+    points, columns = mapped(fitted, level_predictor(fitted, periods, **asked), targets)
+    at_gauges = np.array_equal(points, posterior.x)
+    where = SiteMap(
+        points, schema.coordinates, schema.lonlat, posterior.x, posterior.site_names, at_gauges
+    )
+    sites = LevelSites(schema, f"{percent(asked.get('level', 0.95))} interval", where, names)
+    levels = sites.levels(periods, [[columns[f"{part}_{t:g}"] for t in periods] for part in _PARTS])
+    if names or len(schema.coordinates) != 2:
+        return Picture(_LEVEL_AND_MEDIAN, sites.picture(levels)[0])
     caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
-    return [Section("Return levels", pictures=[Picture(caption, draw)]), curves]
-
-
-def _curves_figure(posterior: "WishartPosterior", sites: Sequence[str], **asked: Any) -> "Figure":
-    """At the sites named, or else at records from long to short."""
-    network = posterior.network
-    values = network.values[..., network.find_response(asked.get("response"))]
-    by_length = np.argsort(np.isnan(values).sum(axis=0), kind="stable")
-    typical = by_length[np.unique(np.linspace(0, len(by_length) - 1, 3).astype(int))]
-    periods = np.geomspace(1.02, max(500, 3 * len(values)), 60)
-    draw, _ = tj.return_levels(posterior, periods, sites=list(sites) or typical, **asked).picture()
-    return draw()
+    return Picture(
+        caption + f" {_LEVEL_AND_MEDIAN}" * (not at_gauges), partial(level_maps, levels, where)
+    )
 
 
 def exceedance(
