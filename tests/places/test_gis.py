@@ -239,7 +239,7 @@ def test_a_laboratory_export_gives_one_constituent_on_one_date_in_one_unit(expor
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "this value is in"),
+        ([], "2 constituents"),
         (["--where", "Analyte=Zink"], "Did you mean 'Zinc'"),
         (["--where", "SampleDate=2024-03-01..2024-04-01"], "2024-01-01"),
         (["--where", "Analyte"], "takes a name and its value"),

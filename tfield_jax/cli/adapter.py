@@ -12,7 +12,7 @@ from tfield_jax.cli import options
 from tfield_jax.cli.lazy import io, jax, np
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.places import Predictor, Sampler, Simulation, table_of
-from tfield_jax.cli.reading import TableFlags, read_table, with_rasters
+from tfield_jax.cli.reading import TableFlags, placed
 from tfield_jax.cli.run_log import RunLog, run_log
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
 from tfield_jax.core import registry
@@ -129,7 +129,10 @@ class Adapter(abc.ABC, Generic[P]):
         if trial.against is None:
             return trial.run(self.posterior, folds)
         schema = self.schema
-        table, where = self.test_set(with_rasters(read_table(trial.against), schema, trial.rasters))
+        inputs = ",".join([*schema.coordinates, *schema.covariates, *dict(schema.roles).values()])
+        layout = TableFlags(coords=inputs, value=schema.value)
+        table, _ = layout.samples(trial.against, None, None, schema.covariates)
+        table, where = self.test_set(placed(table, schema, trial.rasters))
         values = where.pop("y") if "y" in where else table.frame([schema.value])[schema.value]
         with rows_labelled(table.rows):
             return trial.run(self.posterior, folds, where.pop("x"), values, **where)

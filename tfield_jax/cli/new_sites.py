@@ -9,6 +9,7 @@ from tfield_jax.cli.adapter import Adapter, load
 from tfield_jax.cli.lazy import io
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, is_picture, write_sections, wrote
+from tfield_jax.cli.places import write_results
 from tfield_jax.cli.reading import read_options
 from tfield_jax.core.errors import rows_labelled
 from tfield_jax.report.content import Picture, Section
@@ -37,7 +38,7 @@ def new_sites(model: Path, flags: NetworkFlags, count: int, output: Path | None)
 
     assert flags.sites is not None
     read = [path for path in (model, flags.sites, flags.targets) if path]
-    check_output(output, io.TABLE_FORMATS, inputs=read)
+    check_output(output, (*io.TABLE_FORMATS, *io.output.FEATURE_FORMATS), inputs=read)
     fitted = load(model)
     offered = _places(fitted, flags.sites, main=True)
     wanted = _places(fitted, flags.targets, main=False) if flags.targets else offered
@@ -59,10 +60,11 @@ def new_sites(model: Path, flags: NetworkFlags, count: int, output: Path | None)
     summary = Summary([section], {"sites": sites, "share": design.share})
     if output is None:
         return summary
+    title = f"New sites for {fitted.schema.label}"
     if is_picture(output):
-        write_sections(output, f"New sites for {fitted.schema.label}", summary.sections)
+        write_sections(output, title, summary.sections)
     else:
-        io.write_results(output, chosen, lambda _: {"share": design.shares})
+        write_results(output, chosen, lambda _: {"share": design.shares}, fitted.schema, title, {})
     return summary + wrote(output)
 
 

@@ -58,9 +58,10 @@ Page = Annotated[
 Folder = Annotated[Path, flag("--output -o DIR", "The folder to write into.")]
 
 Time = Annotated[str | None, flag("COLUMN", "The column of years or dates.")]
-Site = Annotated[str | None, flag("COLUMN", "The column of site names.")]
+Site = Annotated[str | None, flag("COLUMN", "The column of the sites' or wells' names.")]
 Sites = Annotated[
-    Path | None, flag("FILE", "The sites' coordinates and covariates, if not beside the values.")
+    Path | None,
+    flag("FILE", "A second file with each site's or well's position and covariates."),
 ]
 Rasters = Annotated[
     list[Path] | None,
@@ -93,7 +94,7 @@ Df = Annotated[
     ),
 ]
 
-At = Annotated[Path | None, flag("POINTS", "A table of points, or a raster, to predict at.")]
+At = Annotated[Path | None, flag("POINTS", "Points, or a raster, to predict at.")]
 Level = Annotated[float, flag("NUMBER", "The probability of the intervals.", callback=_probability)]
 Latent = Annotated[
     bool, flag("--latent", "The field itself, without the noise of a new measurement.")
@@ -129,6 +130,9 @@ def pairs(items: Sequence[str] | None, flag: str, example: str) -> dict[str, str
     parts = [item.partition("=") for item in items or ()]
     for name in (name for name, equals, _ in parts if not equals):
         raise InputError(f"{flag} takes a name and its value, as in {example}, not {name!r}.")
+    given = [name.strip() for name, _, _ in parts]
+    for name in (name for name in given if given.count(name) > 1):
+        raise InputError(f"{flag} names {name!r} twice. Give it one value.")
     return {name.strip(): value.strip() for name, _, value in parts}
 
 

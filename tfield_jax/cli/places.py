@@ -1,7 +1,7 @@
 """Where a command predicts or simulates, and how the results there are written."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias, final
 
@@ -35,7 +35,11 @@ class Places:
     bounds: Annotated[
         str | None, flag("W,S,E,N", "The grid's outer cell centres, if not the data's extent.")
     ] = None
-    mask: Annotated[Path | None, flag("POLYGONS", "Predict only inside these polygons.")] = None
+    mask: Annotated[
+        Path | None,
+        flag("POLYGONS", "Predict only inside this GIS file's polygons; or hull: amid the data."),
+    ] = None
+    mask_layer: Annotated[str | None, flag("NAME", "The mask's layer in a GeoPackage.")] = None
     hold: Hold = None
     rasters: options.Rasters = None
 
@@ -44,8 +48,10 @@ class Places:
             raise InputError("--at gives the targets, so leave out --grid, --cell and --bounds.")
         if self.grid and self.cell:
             raise InputError("--grid counts the cells and --cell sizes them. Give one of the two.")
+        if self.mask_layer and not self.mask:
+            raise InputError("--mask-layer picks a layer of the file that --mask names. Give both.")
         self._file = io.source.locate(self.at, limits.STREAM_BYTES) if self.at else None
-        self._mask = _polygons(self.mask) if self.mask else None
+        self._mask = _polygons(self.mask, self.mask_layer) if self.mask else None
         self._shape = io.parse_shape(self.grid) if self.grid else None
         self._edges = options.numbers(self.bounds, "--bounds") if self.bounds else None
         self._held = options.pairs(self.hold, "--hold", "depth=5")
@@ -67,7 +73,7 @@ class Places:
                 f"{file.name} holds polygons, so a grid is clipped to them. For their means, see "
                 "tfield polygons."
             )
-            file, mask = None, _polygons(file)
+            file, mask = None, _polygons(file, read_options(main).layer)
         mask = mask and part.near_the_data(mask, places)
         if file:
             read: Any = io.read_targets(file, coordinates, read_options(main), rasters=layers)
@@ -107,10 +113,10 @@ class Simulation:
     seed: options.Seed = 0
 
 
-def _polygons(file: Any) -> Any:
-    from tfield_jax.io.polygons import Polygons
+def _polygons(file: Any, layer: str | None) -> Any:
+    from tfield_jax.io.polygons import mask_of
 
-    return Polygons.of(file, read_options(main=False))
+    return mask_of(file, replace(read_options(main=False), layer=layer))
 
 
 def needed_covariates(schema: Schema) -> list[str]:
@@ -137,8 +143,10 @@ def write_results(
     units: Mapping[str, str | None],
 ) -> int:
     """Stream the targets through `compute` into a file that says what it holds."""
+    return io.write_results(output, targets, compute, units=units, **described(schema, title))
+
+
+def described(schema: Schema, title: str) -> dict[str, Any]:
+    """The keywords by which a written file says what it holds, and where."""
     attributes = {"title": title, "history": run_log().command}
-    place = io.Coordinates.of(schema)
-    return io.write_results(
-        output, targets, compute, units=units, attributes=attributes, coordinates=place
-    )
+    return {"attributes": attributes, "coordinates": io.Coordinates.of(schema)}

@@ -6,17 +6,22 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, final
+from typing import Annotated, Any, Self, TypeVar, final
 
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import Rasters, flag, names, pairs
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.names import matches
 from tfield_jax.core.schema import Schema
 
 Located = TypeVar("Located", "io.Table", "io.Grid")
 Coords = Annotated[str | None, flag("X,Y", "The coordinate columns. Obvious ones are recognised.")]
 Value = Annotated[
-    str | None, flag("COLUMN", "The column of measured values; for a field, also A,B,C.")
+    str | None,
+    flag(
+        "COLUMN",
+        "The values' column (for a field, also A,B,C), or a laboratory's constituent.",
+    ),
 ]
 Lonlat = Annotated[
     bool | None, flag("--lonlat/--no-lonlat", "Whether the coordinates are in degrees.")
@@ -36,7 +41,7 @@ def reading(
     missing: Annotated[str | None, _flag("A,B", "Codes for a missing value: -999,n/a.")] = None,
     sheet: Annotated[str | None, _flag("NAME", "The sheet of a workbook.")] = None,
     layer: Annotated[
-        str | None, _flag("N|DATE", "A band, time or depth: 3, or time=2020-06,depth=10.")
+        str | None, _flag("NAME", "A GeoPackage's layer, a band, or a step: time=2020-06,depth=10.")
     ] = None,
     encoding: Annotated[str | None, _flag("NAME", "The encoding of text: cp1252.")] = None,
     separator: Annotated[str | None, _flag("MARK", "What parts the cells of a row.")] = None,
@@ -44,7 +49,10 @@ def reading(
     dates: Annotated[str | None, _flag("dmy|mdy", "The order of day and month.")] = None,
     where: Annotated[
         list[str] | None,
-        _flag("COLUMN=VALUE", "Read only such rows of the data: analyte=zinc, or year=2020..2024."),
+        _flag(
+            "COLUMN=VALUE",
+            "Read only such rows: date=2024-06-01, year=2020..2024. Repeatable.",
+        ),
     ] = None,
 ) -> Iterator[None]:
     """Apply these flags to the files read inside this block."""
@@ -65,19 +73,20 @@ def read_options(main: bool = True) -> "io.ReadOptions":
 
 
 def read_table(path: Path, main: bool = True) -> "io.Table":
-    from tfield_jax.io.tables.laboratory import matching_rows
+    from tfield_jax.io.tables.selection import matching_rows
 
     return matching_rows(io.read_table(path, read_options(main)), _where.get({}) if main else {})
 
 
-def read_samples(data: Path, sites: Path | None, site: str | None) -> "io.Table":
-    """A table of samples, with the positions that a second table gives for their sites."""
-    from tfield_jax.io.tables.laboratory import with_positions
+def placed(table: "io.Table", schema: Schema, rasters: Sequence[Path] | None = None) -> "io.Table":
+    """Further rows for a fitted model: in its coordinates, with covariates from the rasters."""
+    from tfield_jax.io.tables.placing import in_coordinates
 
-    if site and not sites:
-        raise InputError("--site links the data to a table of their positions: give it as --sites.")
-    table = read_table(data)
-    return with_positions(table, read_table(sites, main=False), site) if sites else table
+    return with_rasters(in_coordinates(table, io.Coordinates.of(schema)), schema, rasters)
+
+
+def chooses_rows() -> bool:
+    return bool(_where.get({}))
 
 
 def named_rasters(rasters: Sequence[Path] | None) -> dict[str, Path]:
@@ -107,13 +116,34 @@ class TableFlags:
     crs: Annotated[str | None, flag("TEXT", "The coordinates' reference system: EPSG:28992.")] = (
         None
     )
-    units: Annotated[str | None, flag("TEXT", "The values' units, for labels: mg/kg.")] = None
+    units: Annotated[
+        str | None,
+        flag("TEXT", "The values' units: mg/kg. A column of units is converted to them."),
+    ] = None
     covariates: Covariates = None
     rasters: Rasters = None
 
     @property
     def explaining(self) -> list[str]:
         return [*names(self.covariates), *named_rasters(self.rasters)]
+
+    def samples(
+        self, data: Path, sites: Path | None, site: str | None, covariates: Sequence[str]
+    ) -> tuple["io.Table", Self]:
+        """The rows to model, with the positions of their `sites`; and the flags that fit them."""
+        from tfield_jax.io.tables import laboratory
+
+        if site and not sites:
+            raise InputError("--site links the data to a table of positions: give that as --sites.")
+        table, value = read_table(data).one_layer(names(self.coords)), self.value
+        if (column := laboratory.constituent_column(table)) and not any(
+            matches(name, [column]) for name in covariates
+        ):
+            chosen = any(matches(name, [column]) for name in _where.get({}))
+            table, value = laboratory.of_one_constituent(table, value, chosen=chosen)
+        if sites:
+            table = laboratory.with_positions(table, read_table(sites, main=False), site)
+        return table, replace(self, value=value)
 
     def numeric_covariates(self, table: "io.Table") -> dict[str, "np.ndarray"] | None:
         return {table.find(name): table.numbers(name) for name in self.explaining} or None
@@ -123,6 +153,10 @@ class TableFlags:
         chosen, taken = names(self.coords) or None, [self.value] if self.value else []
         place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken, further=further)
         place = place.stated_as(self.crs, table)
+        mappable = len(place.names) == 2 or further
+        if self.lonlat is None and not place.lonlat and mappable and io.crs.is_lonlat(place.crs):
+            note(f"--crs {self.crs} is in degrees, so distances are in km.")
+            place = replace(place, lonlat=True)
         return Schema(place.names, lonlat=place.lonlat, units=self.units, crs=place.crs)
 
     def read(
@@ -133,13 +167,19 @@ class TableFlags:
         *,
         limits: bool = False,
         further: bool = False,
+        alike: Sequence[str] = (),
     ) -> tuple["io.Table", Schema]:
         """The rows that have all of these columns, and the schema. The rest are counted.
 
         With `limits`, values such as <0.5 are read, and marked in the column `BELOW_LIMIT`. With
-        `further`, lon/lat is recognised before other coordinates too.
+        `further`, lon/lat is recognised before other coordinates too. The columns `alike` are in
+        the values' units.
         """
-        table = read_table(data).one_layer(names(self.coords)) if isinstance(data, Path) else data
+        from tfield_jax.io.tables.units import in_one_unit
+
+        if isinstance(data, Path):
+            data, self = self.samples(data, None, None, covariates)
+        table = data
         others = [*covariates, *others]
         schema = self.schema(table, further=further)
         coords = schema.coordinates
@@ -150,11 +190,8 @@ class TableFlags:
         if value in map(table.find, covariates):
             raise InputError(f"{value!r} cannot explain itself. Leave it out of the covariates.")
         table = table.split_limits(value, BELOW_LIMIT) if limits else table
-        from tfield_jax.io.tables.laboratory import in_one_unit
-
-        table = in_one_unit(table, value).complete(
-            [*coords, value, *others, *named_rasters(self.rasters)]
-        )
+        table = in_one_unit(table, value, self.units, alike)
+        table = table.complete([*coords, value, *others, *named_rasters(self.rasters)])
         if len(table) > 1 and all(_is_constant(table, name) for name in coords):
             raise InputError(
                 f"Every row of {table.source} has the same {listing(coords)}, so it holds no "

@@ -62,7 +62,7 @@ def recording(command: str, *, quiet: bool) -> Iterator[RunLog]:
     console, log = terminal(sys.stderr), RunLog(command)
 
     def on_note(record: logging.LogRecord) -> bool:
-        if (message := record.getMessage()) not in log.notes:
+        if (message := record.getMessage()) not in (*log.notes, *log.warnings):
             log.notes.append(message)
             if not quiet:
                 say(console, "Note", message)

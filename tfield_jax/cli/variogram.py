@@ -9,9 +9,18 @@ from tfield_jax.cli import options
 from tfield_jax.cli.lazy import io
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, deliver
-from tfield_jax.cli.reading import Coords, Covariates, Lonlat, TableFlags, Value, read_years
+from tfield_jax.cli.reading import (
+    BELOW_LIMIT,
+    Coords,
+    Covariates,
+    Lonlat,
+    TableFlags,
+    Value,
+    chooses_rows,
+    read_years,
+)
 from tfield_jax.core.description import TextTable
-from tfield_jax.core.errors import rows_labelled
+from tfield_jax.core.errors import rows_labelled, warn
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
@@ -62,15 +71,18 @@ def variogram(
     check_output(output, io.TABLE_FORMATS, [data])
     layout = TableFlags(coords=coords, value=value, lonlat=lonlat)
     others = options.names(covariates)
-    if time or site or sites:
+    if time or ((site or sites) and not chooses_rows()):
         maxima, _, listed = read_years(
             data, sites, site=site, time=time, values=[value] if value else []
         )
         table = io.match_sites(maxima, listed, site)
         schema, y = replace(layout.schema(table), value=maxima.responses[0]), maxima.measured()
     else:
-        table, schema = layout.read(data, others)
+        table, layout = layout.samples(data, sites, site, others)
+        table, schema = layout.read(table, others, limits=True)
         y = table.numbers(schema.value)
+        if below := int(table.numbers(BELOW_LIMIT).sum()):
+            warn(f"The variogram takes the {below:,} values below a detection limit at that limit.")
     with rows_labelled(table.rows):
         sample = tj.variogram(
             table.matrix(schema.coordinates),

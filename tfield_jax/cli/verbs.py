@@ -55,13 +55,17 @@ def map_(
     model: options.ModelName = "field",
     places: Places,
     format: Annotated[
-        str, flag("NAME", "The predictions' format: csv, tsv, parquet, nc, tif, gpkg, shp, ...")
+        str, flag("NAME", "Of the predictions: csv, tif (GeoTIFF), nc, gpkg, shp, parquet, ...")
     ] = "csv",
     **flags: Any,
 ) -> Summary:
     """Fit, predict and report in one go.
 
     The folder gets the model, the predictions, a picture of the map and a page to pass on.
+
+    tfield map samples.gpkg --value zinc --mask basin.shp --cell 50 --format tif -o zinc
+
+    tfield map results.csv --sites wells.csv --value Toluene --where Date=2024-06-01 -o toluene
     """
     adapter = commands_of(model).adapter
     fit_flags, asked = distributed(flags, model, adapter.fit, adapter.predictor)
@@ -71,6 +75,8 @@ def map_(
         known = listing((each[1:] for each in io.RESULT_FORMATS), most=12)
         raise InputError(f"--format takes {known}, not {format!r}.")
     check_folder(output)
+    if output.suffix.lower() in io.RESULT_FORMATS and output.suffix.lower() != predictions.suffix:
+        warn(f"{output} will be a folder. For predictions in that format, give --format.")
     for path in paths:
         io.check_output(path, inputs=[data])
     io.check_output(predictions, formats=io.RESULT_FORMATS)

@@ -64,6 +64,10 @@ def _layers(view: View, quantity: Quantity) -> Iterator[Layer]:
     """The median, the width of the interval and, if there is one, the chance of exceedance."""
     columns, label = quantity.columns, quantity.label
     median, width = columns["median"], columns["upper"] - columns["lower"]
+    if quantity.observed is not None and np.nanmin(quantity.observed) > 0 and (median == 0).any():
+        # Among non-detects a median rests on its floor, which a log scale could not show.
+        raised = np.maximum(median, np.nanmin(quantity.observed) / 2)
+        median = raised if raised[np.isfinite(raised)].max() > 100 * np.nanmin(raised) else median
     log = _is_lopsided(columns) and is_skewed(median)
     place: dict[str, Any] = {key: getattr(quantity, key) for key in ("points", "sites", "remote")}
     observed = None if quantity.backdrop else quantity.observed

@@ -3,7 +3,7 @@ from . import grid_prediction as grid_prediction
 from . import read as read
 from . import source as source
 from .grids.grid import Grid as Grid
-from .grids.grid import parse_shape as parse_shape
+from .grids.layout import parse_shape as parse_shape
 from .model_file import load as load
 from .model_file import load_with_metadata as load_with_metadata
 from .model_file import save as save

@@ -65,33 +65,15 @@ def from_grid_mapping(attributes: Mapping[str, Any], source: str) -> str | None:
         ) from error
 
 
-def to_grid_mapping(crs: str) -> dict[str, Any]:
-    """The attributes of a CF grid mapping. A projection that CF has no name for has WKT alone."""
-    system = parse_crs(crs)
-    mapping, projection = system.to_cf(), system.coordinate_operation
-    if projection and projection.method_name == "Oblique Stereographic":
-        # CF has only the direct form of this projection. The WKT says which is meant.
-        names = ["latitude_of", "longitude_of", "scale_factor_at"]
-        names = [
-            *(f"{name}_projection_origin" for name in names),
-            "false_easting",
-            "false_northing",
-        ]
-        values = dict(zip(names, (each.value for each in projection.params), strict=True))
-        return (
-            system.geodetic_crs.to_cf() | values | mapping | {"grid_mapping_name": "stereographic"}
-        )
-    return mapping
-
-
-def serves(crs: str, points: np.ndarray, source: str) -> bool:
-    """Whether the box of some points comes near the part of the world that a system is for."""
+def serves(crs: str, points: np.ndarray, source: str, margin: float = 10) -> bool:
+    """Whether the box of some points comes within so many degrees of the area a system is for."""
     area, degrees = parse_crs(crs).area_of_use, reproject(points, source, LONLAT)
     if area is None or np.isnan(degrees).any():
         return True
     half = np.array([(area.east - area.west) % 360 or 360, area.north - area.south]) / 2
     offsets = (degrees - [area.west, area.south] - half + 180) % 360 - 180
-    return bool(((offsets.min(axis=0) < half + 10) & (offsets.max(axis=0) > -half - 10)).all())
+    reach = half + margin
+    return bool(((offsets.min(axis=0) < reach) & (offsets.max(axis=0) > -reach)).all())
 
 
 def label(crs: str) -> str:
@@ -176,14 +158,3 @@ def stretch_into(crs: str | None, unit: str | None) -> float:
     """The factor that takes lengths in `unit` to the system's own; 1 if either is unknown."""
     given, own = in_metres(unit), in_metres(length_unit(crs)) if in_metres(unit) else None
     return given / own if given and own else 1.0
-
-
-def axis_attributes(axis: int, lonlat: bool, crs: str | None) -> dict[str, str]:
-    """What the CF conventions call the eastward (0) or the northward (1) coordinate."""
-    angle, side = ("longitude", "latitude")[axis], ("east", "north")[axis]
-    if lonlat:
-        return {"standard_name": angle, "units": f"degrees_{side}"}
-    if crs and can_read_systems() and parse_crs(crs).is_geographic and not is_lonlat(crs):
-        return {"standard_name": f"grid_{angle}", "units": "degrees"}
-    units = {"units": unit} if (unit := length_unit(crs)) else {}
-    return {"standard_name": f"projection_{'xy'[axis]}_coordinate"} | units

@@ -23,7 +23,7 @@ from tfield_jax.io.grids.axes import grid_of_axes
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.interpolation import Interpolation, lattice_worth_interpolating
 from tfield_jax.io.grids.netcdf import dataset_grid
-from tfield_jax.io.polygons import Polygons
+from tfield_jax.io.polygons import mask_of
 from tfield_jax.io.read import read_grid
 from tfield_jax.io.slices import Slice
 from tfield_jax.io.tables.coordinates import Coordinates
@@ -178,7 +178,7 @@ def predict_grid(
             `{"time": "2024-06-01", "soil": "clay"}`.
         cell: In place of `grid`, the side of a cell: in the coordinates' units, or as "2km".
         mask: Polygons, outside which cells are left empty: a file's path, GeoPandas data or
-            shapely shapes. By default the grid then covers them.
+            shapely shapes; or "hull", for the outline of the data. By default the grid covers them.
         options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
             A large map of a field is interpolated where it is smooth, to within `tolerance` of
             the predictive scale: 0.01 for an average over kernels, and otherwise 0.001. With
@@ -195,7 +195,7 @@ def predict_grid(
     require_host("predict_grid", "Inside them, call predict at the cells' centres.")
     posterior = Posterior.require(posterior, "predict_grid")
     part = Slice.of(posterior.schema, hold)
-    area = None if mask is None else part.near_the_data(Polygons.of(mask), posterior.x)
+    area = None if mask is None else part.near_the_data(mask_of(mask), posterior.x)
     if grid is None or _is_shape(grid):
         shape = None if grid is None else np.ravel(grid).tolist()
         cells = part.covering(posterior.x, shape, bounds, cell, area)
@@ -241,7 +241,7 @@ def _given_grid(grid: Any, coordinates: Coordinates) -> Grid:
     if isinstance(grid, str | os.PathLike):
         return read_grid(grid)
     if isinstance(grid, xarray.DataArray):
-        grid = grid.to_dataset(name=grid.name or "value")
+        grid = grid.to_dataset(name=grid.name or "value", promote_attrs=True)
     if isinstance(grid, xarray.Dataset):
         cells = dataset_grid(grid, "The grid")
     elif isinstance(grid, Mapping | tuple | list | np.ndarray):

@@ -1,6 +1,6 @@
 """A field's mean over each polygon, and the area of each that lies above a limit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -34,6 +34,7 @@ def predict_polygons(
     rasters: Mapping[str, PathLike] | None = None,
     draws: int = 2000,
     seed: int = 0,
+    **when: Any,
 ) -> pd.DataFrame:
     """The field's mean over each polygon and the area above a limit, with intervals.
 
@@ -41,7 +42,8 @@ def predict_polygons(
     the mean is the arithmetic one in the data's units, under any warp or transform.
 
     Args:
-        posterior: Of a field with two coordinates, or whose others are held.
+        posterior: Of any model with two coordinates, or whose others are held. A Wishart model's
+            draws are whole years of maxima, and a knot model's are the expected value.
         polygons: A file's path, a GeoDataFrame or GeoSeries, or shapely polygons. Those in another
             reference system than the model's are reprojected.
         above: Adds the area in which the field exceeds this value.
@@ -49,6 +51,7 @@ def predict_polygons(
         hold: One value for each further coordinate or covariate, as for `predict_grid`.
         rasters: Files to take covariates from, by name.
         draws, seed: How many fields to draw, and their seed.
+        **when: As `predict` takes it: a knot model's `time`, or a Wishart model's `year`.
 
     Returns:
         A row for each polygon: its `area`; the median estimate of its `mean`, with `mean_lower`
@@ -63,8 +66,6 @@ def predict_polygons(
     """
     require_host("predict_polygons", "Inside them, average the draws of simulate.")
     posterior = Posterior.require(posterior, "predict_polygons")
-    if posterior.kind != "field":
-        raise InputError("predict_polygons takes a field. For surveys, use analysis.area_totals.")
     part = Slice.of(posterior.schema, hold)
     read = polygons if isinstance(polygons, Polygons) else Polygons.of(polygons)
     limits.POLYGONS.check(len(read.shapes), read.table.source)
@@ -78,7 +79,8 @@ def predict_polygons(
         )
     count, draws = len(shapes.shapes), inputs.checked_count(draws, "draws", 20)
     tails = 0.5 + float(checked_probability(level, "level", ends=False)) * np.array([0, -0.5, 0.5])
-    sample = posterior.sampler(jax.random.key(seed), draws, latent=True)
+    smooth = {} if posterior.kind == "wishart" else {"latent": True}  # a year has no noise to drop
+    sample = posterior.sampler(jax.random.key(seed), draws, **smooth)
     points = np.vstack([shapes.points_in(number, POINTS) for number in range(count)])
     cells = pd.DataFrame(points, columns=list(part.coordinates.east_first[:2]))
     places = with_rasters(Table(read.table.source, cells), part.coordinates, rasters or {})
@@ -86,7 +88,7 @@ def predict_polygons(
     with task("Polygons", count) as advance, shown_by(None):
         for number, area in enumerate(areas):
             own = places.select(np.arange(POINTS) + number * POINTS)
-            fields = sample(posterior.targets(**model_arguments(own, posterior.schema)))
+            fields = sample(posterior.targets(**model_arguments(own, posterior.schema), **when))
             rows.append({"area": area} | _summary(posterior, fields, area, above, tails))
             advance(1)
     found = pd.DataFrame(rows)
@@ -101,11 +103,15 @@ def predict_polygons(
     return frame.assign(**{name: column.to_numpy() for name, column in found.items()})
 
 
+def _outputs(posterior: Any) -> Sequence[str]:
+    return posterior.network.responses if posterior.kind == "wishart" else posterior.outputs
+
+
 def _summary(
     posterior: Posterior, fields: Any, area: float, above: float | None, tails: np.ndarray
 ) -> dict[str, float]:
     """From draws of shape (draws, points) or (draws, points, outputs)."""
-    suffixes = suffixes_of(posterior.outputs) if fields.ndim == 3 else [""]  # type: ignore[attr-defined]
+    suffixes = suffixes_of(_outputs(posterior)) if fields.ndim == 3 else [""]
     fields = np.atleast_3d(fields)
     known = ~np.isnan(fields[0]).any(axis=1)
     totals = {"mean": fields} | ({} if above is None else {"area_above": area * (fields > above)})

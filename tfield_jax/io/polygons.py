@@ -23,6 +23,7 @@ from tfield_jax.numerics.quadrature import sobol
 
 Targets = TypeVar("Targets", Grid, TableStream, Table)
 
+HULL = "hull"  # as a mask, the outline of the data
 _MOST_TRIES = 2**20
 
 
@@ -36,39 +37,30 @@ class Polygons:
     crs: str | None
 
     @classmethod
-    def of(cls, given: Any, options: ReadOptions = DEFAULTS) -> Self:
-        """From a file, a GeoDataFrame or GeoSeries, or one shapely polygon or a list of them."""
-        shapely = require("shapely", "Reading polygons")
-        if isinstance(given, str | os.PathLike | Source):
-            features = DataFile(given, options).features()
-        else:
-            series = geodata.geometry_of(given)
-            shapes = np.array(given if series is None else series, object, ndmin=1)
-            if not shapely.is_valid_input(shapes).all():
-                raise InputError(
-                    "Give polygons as a file's path, GeoPandas data or shapely shapes."
-                )
-            cells = pd.DataFrame(index=range(len(shapes)))
-            crs = None if series is None else geodata.crs_of(series)
-            features = Features(Table("the polygons", cells), shapes, crs)
+    def of(cls, given: Any, options: ReadOptions = DEFAULTS, *, mask: bool = False) -> Self:
+        """From a file, a GeoDataFrame or GeoSeries, or one shapely polygon or a list of them.
+
+        A `mask` can do without the features that have no shape.
+        """
+        shapely, features = require("shapely", "Reading polygons"), _features_of(given, options)
         table, shapes = features.table, features.shapes
         limits.POLYGON_VERTICES.check(shapely.get_num_coordinates(shapes).sum(), table.source)
-        if not len(shapes):
+        absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+        if absent.all():
             raise InputError(f"{table.source} holds no polygons.")
-        for at in np.flatnonzero(~features.are_polygons | shapely.is_empty(shapes))[:1]:
-            found = (
-                "missing"
-                if shapes[at] is None or shapes[at].is_empty
-                else f"a {shapes[at].geom_type}"
-            )
+        for at in np.flatnonzero(np.where(absent, not mask, ~features.are_polygons))[:1]:
+            found = "missing" if absent[at] else f"a {shapes[at].geom_type}"
             raise InputError(
                 f"{table.source}, feature {table.rows[at]}: the shape is {found}, where a polygon "
                 "is needed. Leave it out, or choose another layer."
+                + f" To clip a map to the outline of its data, give the mask {HULL!r}."
+                * mask
             )
+        table, shapes = table.select(~absent), shapes[~absent]
         if not (valid := shapely.is_valid(shapes)).all():
             note(f"Mended {(~valid).sum():,} polygons of {table.source} whose outlines cross.")
-            shapes = np.where(
-                valid, shapes, shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+            shapes[~valid] = shapely.make_valid(
+                shapes[~valid], method="structure", keep_collapsed=False
             )
         crs = features.crs
         if (
@@ -80,6 +72,18 @@ class Polygons:
             note(f"{table.source} is not in degrees, so it is taken to be in the model's system.")
             crs = None
         return cls(table, shapely.force_2d(shapes), crs)
+
+    @classmethod
+    def around(cls, sites: np.ndarray, coordinates: Coordinates) -> Self:
+        """The convex hull of a model's `sites`, which are east first."""
+        shapely, points = require("shapely", "A mask"), sites[:, :2].copy()
+        if coordinates.lonlat:
+            west = Grid.covering(points, (2, 2), lonlat=True).axes[0][0] - 1e-9
+            points[:, 0] = (points[:, 0] - west) % 360 + west
+        if points.shape[1] < 2 or not (hull := shapely.multipoints(points).convex_hull).area:
+            raise InputError("The data lie on a line, so they have no hull to clip a map to.")
+        table = Table("the data's hull", pd.DataFrame(index=[1]))
+        return cls(table, np.array([hull]), coordinates.crs)
 
     def in_system(self, crs: str | None) -> Self:
         if same_system(self.crs, crs):
@@ -166,3 +170,20 @@ class Polygons:
         if is_lonlat(self.crs):
             x = (x - area.bounds[0]) % 360 + area.bounds[0]
         return require("shapely", self.table.source).intersects_xy(area, x, y)
+
+
+def _features_of(given: Any, options: ReadOptions) -> Features:
+    if isinstance(given, str | os.PathLike | Source):
+        return DataFile(given, options).polygons()
+    series = geodata.geometry_of(given)
+    shapes = np.array(given if series is None else series, object, ndmin=1)
+    if not require("shapely", "Reading polygons").is_valid_input(shapes).all():
+        raise InputError("Give polygons as a file's path, GeoPandas data or shapely shapes.")
+    table = Table("the polygons", pd.DataFrame(index=range(len(shapes))))
+    return Features(table, shapes, None if series is None else geodata.crs_of(series))
+
+
+def mask_of(given: Any, options: ReadOptions = DEFAULTS) -> Polygons | str:
+    """A mask as the user gave it: polygons, or the word for the data's hull."""
+    is_word = isinstance(given, str | os.PathLike) and os.fspath(given) == HULL
+    return HULL if is_word else Polygons.of(given, options, mask=True)

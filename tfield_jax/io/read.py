@@ -10,6 +10,7 @@ import pandas as pd
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
 from tfield_jax.io.decoding import Text, decode
+from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.netcdf import dataset_grid, dataset_table, open_netcdf
 from tfield_jax.io.grids.raster import is_raster, read_raster
@@ -26,7 +27,7 @@ from tfield_jax.io.source import (
 )
 from tfield_jax.io.tables.coordinates import Coordinates, find_coordinates
 from tfield_jax.io.tables.delimited import read_text
-from tfield_jax.io.tables.features import Features, layers_of, read_features
+from tfield_jax.io.tables.features import Features, begins_with_polygons, layers_of, read_features
 from tfield_jax.io.tables.geojson import geojson_features, read_geojson
 from tfield_jax.io.tables.parquet import geometry_in, read_parquet
 from tfield_jax.io.tables.table import Table
@@ -48,6 +49,7 @@ _OPENINGS = {
 }
 _POLYGON = re.compile(r'"type"\s*:\s*"(?:Multi)?Polygon"')
 _HEADERLESS = (".bil", ".bip", ".bsq", ".flt", ".sdat", ".rst", ".hgt", ".gri", ".img")
+_BINARY_SURFER = (b"DSBB", b"DSRB")
 _RASTERS = ("GTiff", "AAIGrid", "GSAG", "GRASSASCIIGrid", "raster")
 
 
@@ -75,7 +77,8 @@ class DataFile:
         if self.format == "markup":
             raise InputError(
                 f"{self.source.name} is a web page or XML, not a table. If it was downloaded, the "
-                "download failed; if a spreadsheet opens it, save it as CSV or .xlsx."
+                "download failed; if a spreadsheet opens it, save it as CSV or .xlsx. Export KML "
+                "or GML as a GeoPackage, and a VRT as a GeoTIFF."
             )
 
     def grid(self) -> Grid | None:
@@ -100,7 +103,7 @@ class DataFile:
             for table in read_parquet(self.source, self.options, self.streamed):
                 yield geometry.features(table).as_points() if geometry else table
         elif self.format == "features":
-            yield self.features().as_points()
+            yield read_features(self.source, self.options).as_points()
         elif self.format == "geojson":
             yield read_geojson(self._text, self.options)
         elif self.format == "netcdf":
@@ -119,15 +122,21 @@ class DataFile:
     def holds_polygons(self) -> bool:
         if self.format == "geojson":
             return bool(_POLYGON.search(self._text.start(2**16)))
-        return self.format == "features" and bool(self.features().are_polygons.any())
+        if self.format == "parquet" and (geometry := geometry_in(self.source)):
+            first = next(read_parquet(self.source, self.options, self.streamed))
+            return bool(
+                geometry.features(first.select(np.arange(len(first))[:16])).are_polygons.any()
+            )
+        return self.format == "features" and begins_with_polygons(self.source, self.options)
 
-    def features(self) -> Features:
-        """The file's shapes, of whatever kind."""
+    def polygons(self) -> Features:
+        """The file's shapes, of whatever kind; from a layer of polygons if it has one."""
         if self.format == "features":
-            return read_features(self.source, self.options)
+            return read_features(self.source, self.options, polygons=True)
         if self.format == "geojson":
             return geojson_features(self._text, self.options)
         if self.format == "parquet" and (geometry := geometry_in(self.source)):
+            geometry.check_vertices(self.source)
             chunks = read_parquet(self.source, self.options, streamed=False)
             return geometry.features(gathered(chunks, self.source.name))
         raise InputError(
@@ -139,7 +148,10 @@ class DataFile:
 def _is_binary_raster(source: Source, options: ReadOptions) -> bool:
     """A raster with its header in another file may happen to pass for text."""
     binary = b"\0" in source.head(4096) and not options.encoding
-    return (binary or source.path.suffix.lower() in _HEADERLESS) and is_raster(source)
+    if source.path.suffix.lower() in _HEADERLESS or source.head(4) in _BINARY_SURFER:
+        require("rasterio", source.name)
+        return is_raster(source)
+    return binary and is_raster(source)
 
 
 def read_table(path: PathLike, options: ReadOptions = DEFAULTS) -> Table:

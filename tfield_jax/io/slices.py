@@ -105,8 +105,10 @@ class Slice:
         )
         return replace(grid, units={name: times.UNITS[kind] for name, kind in self._axes.items()})
 
-    def near_the_data(self, polygons: Polygons, x: Any) -> Polygons:
+    def near_the_data(self, polygons: Polygons | str, x: Any) -> Polygons:
         """The polygons in the model's system. Far from its sites `x`, they are refused."""
+        if isinstance(polygons, str):
+            return Polygons.around(self._varying(x), self.coordinates)
         return polygons.beside(self._varying(x), self.coordinates)
 
     def _varying(self, x: Any) -> np.ndarray:

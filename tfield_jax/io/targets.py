@@ -8,14 +8,15 @@ from typing import TypeVar
 import numpy as np
 
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.core.names import matches, role
-from tfield_jax.io.crs import LONLAT, in_metres, is_lonlat, label, reproject, same_system, serves
+from tfield_jax.core.names import matches
+from tfield_jax.io.crs import LONLAT, in_metres, label, reproject, same_system, serves
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.output import PathLike
 from tfield_jax.io.read import DataFile, read_grid
 from tfield_jax.io.source import Source
 from tfield_jax.io.tables.coordinates import Coordinates, check_degrees
+from tfield_jax.io.tables.placing import in_coordinates
 from tfield_jax.io.tables.table import Table
 
 Located = TypeVar("Located", Table, Grid)
@@ -41,7 +42,7 @@ class TableStream:
 
     def chunks(self) -> Iterator[Table]:
         for number, chunk in enumerate(self.file.chunks()):
-            chunk = _in_coordinates(chunk, self.coordinates, say=number == 0)
+            chunk = in_coordinates(chunk, self.coordinates, say=number == 0)
             if self.coordinates.lonlat:
                 check_degrees(chunk, self.coordinates.names)
             yield self.derived(chunk) if self.derived else chunk
@@ -197,35 +198,3 @@ def _sampled(table: Table, coordinates: Coordinates, grids: Mapping[str, Grid]) 
             warn(f"{grid.source} misses places in {table.source}. Do their coordinates agree?")
         columns[name] = np.where(inside, grid.layers[layers[0]][index], np.nan)
     return table.with_columns(columns)
-
-
-def _in_coordinates(table: Table, coordinates: Coordinates, say: bool) -> Table:
-    """Supply the model's coordinate columns from those that the file has under other names."""
-    names = coordinates.east_first
-    if len(names) > 2 and (coordinates.lonlat or len(table.geometry) == 2):
-        return _in_coordinates(table, replace(coordinates, names=names[:2]), say)
-    if all(map(table.has, names)) and set(map(table.find, names)) != set(table.geometry):
-        return table
-    degrees = [[c for c in table.columns if role(c) == r] for r in ("longitude", "latitude")]
-    crs: str | None
-    if len(table.geometry) == len(names) and coordinates.crs and table.crs:
-        columns, crs = list(table.geometry), table.crs
-    elif coordinates.crs and len(names) == 2 and all(len(match) == 1 for match in degrees):
-        columns, crs = [match[0] for match in degrees], None if coordinates.lonlat else LONLAT
-    else:
-        # x_km is no stand-in for x, so plane coordinates must go by their own names.
-        for name in names:
-            table.find(name)
-        return table
-    if is_lonlat(crs):
-        check_degrees(table, columns)
-    points, moved = table.matrix(columns), ""
-    if not same_system(crs, coordinates.crs):
-        points = reproject(points, str(crs), str(coordinates.crs))
-        moved = f", reprojected from {label(str(crs))} to {label(str(coordinates.crs))}"
-    elif all(map(table.has, names)):
-        return table
-    if say:
-        note(f"Taking {listing(names)} from {listing(columns)} of {table.source}{moved}.")
-    table = table.with_columns(dict(zip(names, points.T, strict=True)))
-    return replace(table, geometry=names, crs=coordinates.crs)

@@ -43,6 +43,7 @@ def write_table(
     *,
     units: Units | None = None,
     attributes: Mapping[str, str] | None = None,
+    coordinates: Coordinates | None = None,
 ) -> int:
     """Write a table, or the successive parts of one, and return its number of rows.
 
@@ -51,6 +52,7 @@ def write_table(
         columns: A data frame or a dict of columns, or an iterable of them.
         units: The columns' units, for the formats that keep them.
         attributes: Text about the whole file, for those formats.
+        coordinates: The columns that place each row, and their system, for those formats.
 
     Returns:
         The number of rows.
@@ -73,7 +75,7 @@ def write_table(
     if suffix == ".parquet":
         write_parquet(path, frames())
     elif suffix == ".nc":
-        write_netcdf_table(path, frames(), units or {}, attributes or {})
+        write_netcdf_table(path, frames(), units or {}, attributes or {}, coordinates)
     else:
         write_csv(path, frames(), _SEPARATORS[suffix])
     return rows
@@ -129,9 +131,7 @@ def write_results(
         )
     types = None if suffix in _SEPARATORS else _column_types(targets)
     frames = _with_results(targets, compute, types)
-    if suffix != ".nc":
-        return write_table(path, frames)
-    return write_netcdf_table(path, frames, units or {}, attributes or {}, coordinates)
+    return write_table(path, frames, units=units, attributes=attributes, coordinates=coordinates)
 
 
 def write_polygons(path: PathLike, polygons: Polygons, results: Mapping[str, np.ndarray]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -13,8 +12,10 @@ import pandas as pd
 
 from tfield_jax.core import limits, progress
 from tfield_jax.core.errors import InputError, note
-from tfield_jax.io.crs import LONLAT, axis_attributes, length_unit, stretch_into
+from tfield_jax.io.crs import LONLAT, can_read_systems, in_metres, length_unit, stretch_into
+from tfield_jax.io.grids import cf_attributes, layout
 from tfield_jax.io.options import DEFAULTS, ReadOptions
+from tfield_jax.io.tables.coordinates import unit_in_name
 from tfield_jax.io.tables.table import Table
 
 if TYPE_CHECKING:
@@ -25,8 +26,6 @@ Units = Mapping[str, str | None]
 Block = tuple[slice, dict[str, np.ndarray]]
 
 CHUNK_CELLS = 2**20
-_DEFAULT_SIDE = {1: 500, 2: 250, 3: 40}
-_EVEN = 0.02  # Of a cell: coordinates are often rounded, or stored in single precision.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,15 +87,19 @@ class Grid:
         """
         points = np.asarray(x, dtype=float).reshape(len(x), -1)
         dimension = points.shape[1]
-        if dimension not in _DEFAULT_SIDE:
+        if dimension not in layout.DEFAULT_SIDE:
             raise InputError(
                 f"A grid has one to three coordinates, not {dimension}. Give points with --at."
             )
-        low, high = _extent(points, lonlat) if bounds is None else _bounds(bounds, points, lonlat)
+        low, high = (
+            layout.extent_of(points, lonlat)
+            if bounds is None
+            else layout.checked_bounds(bounds, points, lonlat)
+        )
         if cell is None:
-            counts = _counts(shape or [_default_side(points)], low, high, lonlat)
+            counts = layout.counts_of(shape or [layout.default_side(points)], low, high, lonlat)
         else:
-            low, high, counts = _of_size(cell, low, high, snapped=bounds is None)
+            low, high, counts = layout.cells_of_size(cell, low, high, snapped=bounds is None)
         axes = [
             np.linspace(start, stop, count) if count > 1 else np.array([(start + stop) / 2])
             for start, stop, count in zip(low, high, counts, strict=True)
@@ -109,7 +112,7 @@ class Grid:
         """The grid, masked to `points`, whose cell centres they are; None if they are scattered."""
         if not len(points) or not np.isfinite(points).all():
             return None
-        axes = [axis for column in points.T if (axis := _lattice(column)) is not None]
+        axes = [axis for column in points.T if (axis := layout.lattice_through(column)) is not None]
         if len(axes) < len(names) or math.prod(map(len, axes)) > 50 * len(points):
             return None
         grid = cls(tuple(names), tuple(axes)).upright()
@@ -131,7 +134,7 @@ class Grid:
         """The width of a cell along each axis, or None if the centres are unevenly spaced."""
         steps = [abs(a[-1] - a[0]) / (len(a) - 1) if len(a) > 1 else 0.0 for a in self.axes]
         for axis, step in zip(self.axes, steps, strict=True):
-            if np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() > _EVEN * step:
+            if np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max() > layout.EVEN * step:
                 return None
         return tuple(float(step or max(steps) or 1.0) for step in steps)
 
@@ -212,25 +215,40 @@ class Grid:
         dataset = xarray.Dataset(
             {name: (self.names[::-1], np.reshape(v, self.shape)) for name, v in values.items()},
             {n: (n, self.axes[i], self.axis_attributes(i)) for i, n in enumerate(self.names)},
-            {"crs": self.crs} if self.crs else {},
+            cf_attributes.GLOBAL | ({"crs": self.crs} if self.crs else {}),
         )
         for index, name in enumerate(self.lonlat_layers):
             dataset.coords[name] = (
                 self.names[::-1],
                 self.layers[name],
-                axis_attributes(index, True, None),
+                cf_attributes.horizontal_axis(index, True, None),
             )
+        mapped = self.crs and (self.crs == LONLAT or can_read_systems())
+        if mapped:  # under the name that rioxarray looks for
+            dataset.coords["spatial_ref"] = (
+                (),
+                np.int32(0),
+                cf_attributes.grid_mapping(str(self.crs)),
+            )
+        for name in self.names:
+            dataset[name].encoding["_FillValue"] = None
         for name in values:
+            dataset[name].attrs["long_name"] = name
+            dataset[name].encoding |= {"grid_mapping": "spatial_ref"} if mapped else {}
             if unit := (units or {}).get(name):
                 dataset[name].attrs["units"] = unit
         return dataset
 
     def axis_attributes(self, index: int) -> dict[str, str]:
         """What the CF conventions say of a coordinate."""
-        attributes = {"axis": "XYZ"[index], "long_name": self.names[index]}
-        if unit := self.units.get(self.names[index]):
-            attributes["units"] = unit
-        return attributes | (axis_attributes(index, self.lonlat, self.crs) if index < 2 else {})
+        name = self.names[index]
+        unit = self.units.get(name) or unit_in_name(name)
+        if index == 2 or (
+            unit and not (self.lonlat or in_metres(unit) or unit.startswith("degree"))
+        ):
+            return {"long_name": name} | cf_attributes.further_axis(name, unit)
+        placed = cf_attributes.horizontal_axis(index, self.lonlat, self.crs, unit)
+        return {"axis": "XY"[index], "long_name": name} | placed
 
     def _bands(self) -> Iterator[slice]:
         """Runs of rows that hold unmasked cells, which spares `compute` from empty tables."""
@@ -249,116 +267,3 @@ class Grid:
         cells = pd.DataFrame({name: array[band][mask] for name, array in arrays.items()}, numbers)
         table = Table(self.source, cells, self.options, None, self.units, self.names, self.crs)
         return self.derived(table) if self.derived else table
-
-
-def parse_shape(text: str) -> tuple[int, ...]:
-    """The shape of a grid, as a user types it.
-
-    Args:
-        text: The number of cells along each axis.
-
-    Returns:
-        The counts, which are within the limits.
-
-    Example:
-        >>> from tfield_jax import io
-        >>> io.parse_shape("500x400")
-        (500, 400)
-    """
-    counts = re.split(r"\s*[x×,*]\s*", text.strip().lower())
-    if not all(count.isdecimal() and len(count) < 30 for count in counts):
-        raise InputError(f"{text!r} is not a grid size. Give columns by rows, as in 500x400.")
-    return _checked([int(count) for count in counts])
-
-
-def _checked(counts: Sequence[int]) -> tuple[int, ...]:
-    subject = f"A grid of {' x '.join(map(str, counts))}"
-    if any(count < 1 or count != int(count) for count in counts):
-        raise InputError(f"{subject} is impossible: each side needs a whole number of cells.")
-    limits.GRID_CELLS.check(math.prod(map(int, counts)), subject)
-    limits.GRID_SIDE.check(max(counts), subject)
-    return tuple(map(int, counts))
-
-
-def _counts(
-    shape: Sequence[int], low: np.ndarray, high: np.ndarray, lonlat: bool
-) -> tuple[int, ...]:
-    shape, spans = _checked(shape), high - low
-    if len(shape) == 1 and len(spans) == 2:
-        spans[0] *= math.cos(math.radians((low[1] + high[1]) / 2)) if lonlat else 1
-        # Coordinates in unlike units, such as a simulator's inputs, have no square cells.
-        shares = spans / spans.max() if spans.min() > spans.max() / 20 else np.ones(2)
-        shape = tuple(round((shape[0] - 1) * share) + 1 for share in shares)
-    elif len(shape) == 1:
-        shape *= len(spans)
-    if len(shape) != len(spans):
-        raise InputError(
-            f"The grid has {len(shape)} sides, but there are {len(spans)} coordinates."
-        )
-    return _checked(shape)
-
-
-def _of_size(
-    cell: float, low: np.ndarray, high: np.ndarray, *, snapped: bool
-) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
-    """The first and last centres, and the counts, of cells of this size that hold both corners."""
-    if not 0 < cell < (widest := (high - low).max()):
-        raise InputError(
-            f"A cell of {cell:g} does not suit a map that is {widest:g} across. Give its side in "
-            "the units of the coordinates."
-        )
-    low = (np.floor(low / cell) + 0.5) * cell if snapped else low
-    counts = np.minimum(np.ceil((high - low) / cell + 0.5 - 1e-9), 1e18)
-    return low, low + (counts - 1) * cell, _checked([int(count) for count in counts])
-
-
-def _extent(points: np.ndarray, lonlat: bool) -> tuple[np.ndarray, np.ndarray]:
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    if lonlat:
-        # The map leaves out the widest empty arc, unless the points go all round the globe.
-        around = np.unique(points[np.isfinite(points[:, 0]), 0] % 360)
-        gaps = np.diff(around, append=around[0] + 360)
-        if high[0] - low[0] > 360 - gaps.max() + 1e-9 and gaps.max() > 30:
-            low[0] = (around[(gaps.argmax() + 1) % len(around)] + 180) % 360 - 180
-            high[0] = low[0] + 360 - gaps.max()
-    margin = np.where(high > low, 0.0, (high - low).max() / 20 or 0.5)
-    low, high = low - margin, high + margin
-    if lonlat:
-        low[1], high[1] = max(low[1], -90.0), min(high[1], 90.0)
-    return low, high
-
-
-def _bounds(
-    bounds: Sequence[float], points: np.ndarray, lonlat: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    corners = np.array(bounds, dtype=float).ravel()
-    if len(corners) == 2 * points.shape[1] and np.isfinite(corners).all():
-        low, high = corners.reshape(2, -1)
-        high[0] += 360 * (lonlat and high[0] < low[0])
-        if (low < high).all():
-            return low, high
-    raise InputError(
-        f"The bounds {corners.tolist()} should give the least of each coordinate and then the "
-        "greatest, as in xmin, ymin, xmax, ymax."
-    )
-
-
-def _lattice(values: np.ndarray) -> np.ndarray | None:
-    """Evenly spaced centres that include all of `values`, if there are such."""
-    distinct = np.unique(values)
-    if len(distinct) == 1:
-        return distinct
-    gaps = np.diff(distinct)
-    cells = np.round(gaps / np.median(gaps[gaps < 1.5 * gaps.min()]))
-    if cells.sum() >= limits.GRID_SIDE.most:
-        return None
-    axis = np.linspace(distinct[0], distinct[-1], int(cells.sum()) + 1)
-    nearest = axis[np.cumsum(np.r_[0, cells]).astype(int)]
-    return axis if np.abs(nearest - distinct).max() <= _EVEN * (axis[1] - axis[0]) else None
-
-
-def _default_side(points: np.ndarray) -> int:
-    """A map has no detail much finer than its data: about ten cells between neighbouring sites."""
-    count, dimension = points.shape
-    most = _DEFAULT_SIDE[dimension]
-    return min(max(10 * math.isqrt(count), 100), most) if dimension == 2 else most

@@ -3,22 +3,19 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tfield_jax.core.names import matches
-from tfield_jax.io.crs import LONLAT, axis_attributes, to_grid_mapping
+from tfield_jax.io.crs import LONLAT, reproject
 from tfield_jax.io.extras import require
+from tfield_jax.io.grids.cf_attributes import GLOBAL, grid_mapping, horizontal_axis, needs_lonlat
 from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.output import PathLike, atomic, unwritten
 from tfield_jax.io.tables.coordinates import Coordinates
-
-_WGS84 = (
-    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
-    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
-)
 
 
 def write_netcdf_grid(
@@ -38,11 +35,8 @@ def write_netcdf_grid(
             variable[:] = axis
             dimensions.insert(0, dimension)
         located = _mapping_variable(file, grid.crs)
-        for index, name in enumerate(grid.lonlat_layers):
-            variable = _variable(file, name, grid.layers[name], dimensions, {})
-            variable.setncatts(axis_attributes(index, True, None))
-            variable[:] = grid.layers[name]
-            located["coordinates"] = f"{located.get('coordinates', '')} {variable.name}".strip()
+        if grid.lonlat_layers or (grid.crs and len(grid.axes) > 1 and needs_lonlat(grid.crs)):
+            located["coordinates"] = _lonlat_variables(file, grid, dimensions[-2:])
         variables: dict[str, Any] = {}
         for band, results in blocks:
             for name, values in results.items():
@@ -50,6 +44,21 @@ def write_netcdf_grid(
                     variables[name] = _variable(file, name, values, dimensions, units)
                     variables[name].setncatts(located)
                 variables[name][band] = values
+
+
+def _lonlat_variables(file: Any, grid: Grid, dimensions: list[str]) -> str:
+    """Write each cell's longitude and latitude, and return the variables' names."""
+    names, (x, y, *_) = grid.lonlat_layers or ("lon", "lat"), grid.axes
+    variables = [_variable(file, name, x, dimensions, {}) for name in names]
+    for index, variable in enumerate(variables):
+        variable.setncatts(horizontal_axis(index, True, None))
+    for row, north in enumerate(y):
+        if grid.lonlat_layers:
+            degrees: Any = [grid.layers[name][row] for name in names]
+        else:
+            degrees = reproject(np.c_[x, np.full(len(x), north)], str(grid.crs), LONLAT).T
+        variables[0][row], variables[1][row] = degrees
+    return " ".join(variable.name for variable in variables)
 
 
 def write_netcdf_table(
@@ -63,10 +72,13 @@ def write_netcdf_table(
     with _created(path, attributes) as file:
         rows = file.createDimension("row", None)
         variables: dict[str, Any] = {}
-        for frame in frames:
+        first = list(islice(frames := iter(frames), 2))
+        for frame in chain(first, frames):
             start = len(rows)
             for name, column in frame.items():
-                values = _storable(column)
+                values = _storable(column, whole=len(first) == 1)
+                if values.dtype.kind == "u" or values.dtype == np.int64:
+                    file.Conventions = "CF-1.9"  # the first to allow these types
                 if name not in variables:
                     variables[str(name)] = _variable(file, str(name), values, ["row"], units)
                 variables[str(name)][start : start + len(frame)] = values
@@ -87,7 +99,7 @@ def _locate(
     for variable in variables.values():
         if variable in axes:
             variable.setncatts(
-                axis_attributes(axes.index(variable), coordinates.lonlat, coordinates.crs)
+                horizontal_axis(axes.index(variable), coordinates.lonlat, coordinates.crs)
             )
         else:
             variable.setncatts(located)
@@ -99,7 +111,7 @@ def _created(path: PathLike, attributes: Mapping[str, str]) -> Iterator[Any]:
     with atomic(path) as temporary:
         file = netcdf.Dataset(temporary, "w")
         try:
-            file.setncatts({"Conventions": "CF-1.8", "source": "tfield-jax", **attributes})
+            file.setncatts({**GLOBAL, **attributes})
             yield file
             file.close()
         except RuntimeError as error:
@@ -125,9 +137,11 @@ def _variable(file: Any, name: str, values: np.ndarray, dimensions: list[str], u
     return variable
 
 
-def _storable(column: pd.Series) -> np.ndarray:
+def _storable(column: pd.Series, *, whole: bool) -> np.ndarray:
+    """Only of a `whole` column is it known that its integers fit in 32 bits."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
-        return column.to_numpy()
+        short = whole and column.between(-(2**31) + 2, 2**31 - 1).all()
+        return column.to_numpy(np.int32 if short else None)
     if pd.api.types.is_numeric_dtype(column) and not (
         column.dtype.kind in "iu" and (column.abs() > 2**53).any()
     ):
@@ -147,7 +161,6 @@ def _mapping_variable(file: Any, crs: str | None) -> dict[str, str]:
     """Write the CF grid mapping, and return the attribute by which a variable refers to it."""
     if crs is None:
         return {}
-    plain = {"grid_mapping_name": "latitude_longitude", "crs_wkt": _WGS84}
-    mapping = plain if crs == LONLAT else to_grid_mapping(crs)
+    mapping = grid_mapping(crs)
     file.createVariable(name := _legal("crs", file), "i4").setncatts(mapping)
     return {"grid_mapping": name}

@@ -1,15 +1,25 @@
 """Which columns say where a row is."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.core.geodata import MOST_DEGREES
-from tfield_jax.core.names import role
+from tfield_jax.core.names import key, role, split_unit
 from tfield_jax.core.schema import Schema
-from tfield_jax.io.crs import LONLAT, can_read_systems, is_lonlat, label, same_system
+from tfield_jax.io.crs import (
+    LONLAT,
+    can_read_systems,
+    is_lonlat,
+    label,
+    length_unit,
+    same_system,
+    serves,
+    stretch_into,
+)
 from tfield_jax.io.tables.table import Table
 
 
@@ -37,7 +47,7 @@ class Coordinates:
     def stated_as(self, crs: str | None, table: Table) -> "Coordinates":
         """Of this table, with the system that the user gave. One that contradicts it is refused."""
         if crs is None or (not can_read_systems() and crs != LONLAT):
-            return replace(self, crs=crs or self.crs)
+            return replace(self, crs=crs or self.crs)._checked(table)
         degrees, columns = is_lonlat(crs), listing(self.names[:2])
         own = table.crs if set(self.names[:2]) == set(table.geometry[:2]) else None
         if self.lonlat and not degrees:
@@ -55,7 +65,48 @@ class Coordinates:
                 f"--crs {label(crs)} is in degrees, but {columns} of {table.source} are not. Give "
                 "the system that they are in."
             )
-        return replace(self, crs=crs)
+        return replace(self, crs=crs)._checked(table)
+
+    def _checked(self, table: Table) -> "Coordinates":
+        """Refuse a projected system that the columns' units or their numbers belie."""
+        names, crs, unit = self.east_first[:2], str(self.crs), length_unit(self.crs)
+        if unit is None or len(names) < 2 or any(map(table.holds_times, names)):
+            return self
+        for name in names:
+            own = table.unit(name) or unit_in_name(name)
+            if abs(stretch_into(crs, own) - 1) > 1e-3:
+                raise InputError(
+                    f"Column {name!r} of {table.source} is in {own}, but {label(crs)} is in "
+                    f"{unit}. Convert it, or give a system in its unit, as in --crs '+proj=utm "
+                    "+zone=9 +units=km'."
+                )
+        points = table.matrix(names)
+        if not len(points := points[np.isfinite(points).all(axis=1)]):
+            return self
+        middle = np.median(points, axis=0, keepdims=True)
+        if (
+            are_degrees(table, names)
+            and serves(crs, middle, LONLAT, margin=0)
+            and not serves(crs, middle, crs, margin=0)
+        ):
+            raise InputError(
+                f"{listing(names)} of {table.source} look like longitude and latitude, but "
+                f"{label(crs)} is in {unit}. Name the system that they are in, such as EPSG:4326."
+            )
+        if not serves(crs, middle, crs):
+            warn(
+                f"In {label(crs)}, the points of {table.source} lie far from the area that this "
+                "system is for. Check the system, and which coordinate is east."
+            )
+        return self
+
+
+def unit_in_name(name: str) -> str | None:
+    """The length unit of a coordinate named as "x (km)" or "easting_km" is."""
+    plain, bracketed = split_unit(name)
+    joined = role(name) in ("x", "y") and re.search(r"(?<!ut)(km|ft|m)$", key(plain))
+    ending = joined or re.search(r"[ _](km|ft|m)$", plain)
+    return bracketed or (ending[1] if ending else None)
 
 
 def find_coordinates(
@@ -154,5 +205,6 @@ def _obvious(table: Table, lonlat: bool | None, exclude: Collection[str]) -> tup
             )
     raise InputError(
         f"No columns of {table.source} are plainly coordinates. Name them, as in --coords x,y. "
-        f"It has: {listing(table.columns, most=20)}."
+        f"It has: {listing(table.columns, most=20)}. If the positions are in a second file, give "
+        "it as --sites."
     )

@@ -1,6 +1,8 @@
 """Shapes with their attributes: Shapefiles, GeoPackages and the like, through GDAL."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,9 @@ from tfield_jax.io.source import Source, reading, zipped_shapefile
 from tfield_jax.io.tables.table import Table
 
 _POINT, _POLYGONS, _MULTIPOINT = 0, (3, 6), 4  # shapely's type ids
+_FIRST = 16  # features in the first batch
+
+Read = Callable[..., Any]
 
 
 class Features(NamedTuple):
@@ -82,21 +87,68 @@ def layers_of(source: Source) -> list[str]:
         return []
 
 
-def read_features(source: Source, options: ReadOptions) -> Features:
+def read_features(source: Source, options: ReadOptions, *, polygons: bool = False) -> Features:
+    """Unless a layer is named, the first of points; or if they are wanted, of `polygons`."""
     pyogrio, name = require("pyogrio", source.name), source.name
-    with reading(name, "file of shapes"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=RuntimeWarning, module="pyogrio")
-        _require_sidecars(source)
-        layers = [name for name, kind in pyogrio.list_layers(_path(source)) if kind]
-        chosen = {"layer": _chosen(layers, options.layer, name), "encoding": options.encoding}
-        stated = pyogrio.read_info(_path(source), force_feature_count=True, **chosen)
+    with _reading_layer(source, options, polygons) as read:
+        stated = read(pyogrio.read_info, force_feature_count=True)
         limits.ROWS.check(stated["features"], name)
         limits.TABLE_CELLS.check(stated["features"] * len(stated["fields"]), name)
-        told, _, wkb, fields = pyogrio.raw.read(_path(source), **chosen)
-        cells = pd.DataFrame(
-            dict(zip(told["fields"], fields, strict=True)), np.arange(len(wkb)) + 1
-        )
-        return Features.of(Table(name, cells, options), wkb, told["crs"])
+        shapes = _shapes(read, stated["features"], name)
+        cells = _attributes(read, name)
+        return Features(Table(name, cells, options), shapes, stated["crs"])
+
+
+def begins_with_polygons(source: Source, options: ReadOptions) -> bool:
+    with _reading_layer(source, options, polygons=False, say=False) as read:
+        wkb = read(require("pyogrio", source.name).raw.read, columns=[], max_features=_FIRST)[2]
+        return bool(Features.of(Table(source.name, pd.DataFrame()), wkb, None).are_polygons.any())
+
+
+@contextmanager
+def _reading_layer(
+    source: Source, options: ReadOptions, polygons: bool, say: bool = True
+) -> Iterator[Read]:
+    """Yield a function that calls one of pyogrio's on the chosen layer."""
+    with reading(source.name, "file of shapes"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="pyogrio")
+        _require_sidecars(source)
+        path, wanted = _path(source), "Polygon" if polygons else "Point"
+        kinds = dict(require("pyogrio", source.name).list_layers(path))
+        layers = sorted(filter(kinds.get, kinds), key=lambda layer: wanted not in kinds[layer])
+        layer = _chosen([*filter(kinds.get, kinds)], options.layer, layers[:1], source.name)
+        if say and options.layer is None and len(layers) > 1:
+            note(
+                f"Reading layer {layer!r} of {source.name}. It also has {listing(layers[1:])}: "
+                "choose with --layer, or for a mask with --mask-layer."
+            )
+        yield lambda call, **asked: call(path, layer=layer, encoding=options.encoding, **asked)
+
+
+def _shapes(read: Read, count: int, name: str) -> np.ndarray:
+    """In ever larger batches, so that too many vertices are refused before all are read."""
+    pyogrio, shapely = require("pyogrio", name), require("shapely", name)
+    shapes, vertices = np.empty(0, object), 0
+    while len(shapes) < count:
+        batch = {"skip_features": len(shapes), "max_features": len(shapes) or _FIRST}
+        if not len(more := shapely.from_wkb(read(pyogrio.raw.read, columns=[], **batch)[2])):
+            break
+        vertices += shapely.get_num_coordinates(more).sum()
+        limits.POLYGON_VERTICES.check(vertices, name)
+        shapes = np.concatenate([shapes, more])
+    return shapes
+
+
+def _attributes(read: Read, name: str) -> pd.DataFrame:
+    raw = require("pyogrio", name).raw.read
+    told, ids, _, fields = read(raw, read_geometry=False, return_fids=True)
+    cells = pd.DataFrame(dict(zip(told["fields"], fields, strict=True)), ids)
+    for field, kind in zip(told["fields"], told["dtypes"], strict=True):
+        if kind == "int64" and cells[field].dtype != kind:  # a gap made floats, which round ids
+            whole = {"columns": [field], "fids": ids[cells[field].notna()], "read_geometry": False}
+            known = read(raw, **whole)[3][0] if len(whole["fids"]) else []
+            cells[field] = pd.Series(known, whole["fids"], "Int64")
+    return cells.set_axis(np.arange(len(cells)) + 1)
 
 
 def _path(source: Source) -> str:
@@ -115,16 +167,11 @@ def _require_sidecars(source: Source) -> None:
             )
 
 
-def _chosen(layers: list[str], wanted: str | None, name: str) -> str:
+def _chosen(layers: list[str], wanted: str | None, usual: list[str], name: str) -> str:
     if not layers:
         raise InputError(f"{name} has no layer of shapes.")
-    if wanted is None and len(layers) > 1:
-        note(
-            f"Reading layer {layers[0]!r} of {name}. It also has {listing(layers[1:])}: choose "
-            "with --layer."
-        )
     if wanted is None or len(layers) == 1:
-        return layers[0]
+        return usual[0]
     counted = [layer for number, layer in enumerate(layers, 1) if str(number) == wanted]
     if not (found := matches(wanted, layers) or counted):
         raise InputError(f"{name} has no layer {wanted!r}. {suggest(wanted, layers)}")

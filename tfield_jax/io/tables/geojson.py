@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,9 @@ def _parsed(text: Text) -> tuple[list[dict[str, Any]], dict[str, list[Any]], str
     """The features, their properties by column, and their system."""
     name = text.source.name
     limits.DOCUMENT_BYTES.check(text.source.size, name)
-    document = json.loads("".join(text.lines()))
+    content = "".join(text.lines())
+    limits.POLYGON_VERTICES.check(content.count("],") - content.count("]],"), name)
+    document = json.loads(content)
     if isinstance(document, dict) and "coordinates" in document:
         document = {"geometry": document, "crs": document.get("crs")}
     if not isinstance(document, dict) or not {"features", "geometry"} & document.keys():
@@ -86,6 +89,9 @@ def _position(feature: dict[str, Any], number: int, name: str) -> list[Any]:
 
 
 def _column(values: list[Any]) -> pd.Series:
+    if None in values and any(type(value) is int and abs(value) > 2**53 for value in values):
+        with suppress(TypeError, ValueError, OverflowError):  # as floats, long ids would round
+            return pd.Series(values, dtype="Int64")
     if all(value is None or type(value) in (int, float) for value in values):
         return pd.Series(values, dtype=None if None not in values else float)
     return pd.Series(["" if value is None else str(value).strip() for value in values], dtype=str)

@@ -1,112 +1,163 @@
 """Long tables, as a laboratory exports them: a row for each site, date and constituent."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tfield_jax.core.errors import InputError, listing, note, suggest
-from tfield_jax.core.names import SITE_NAMES, recognise
+from tfield_jax.core import limits
+from tfield_jax.core.errors import InputError, listing, note, warn
+from tfield_jax.core.names import SITE_NAMES, key, recognise
+from tfield_jax.io.tables import numerals
+from tfield_jax.io.tables.selection import days_of, matching_rows
 from tfield_jax.io.tables.sites import site_positions
 from tfield_jax.io.tables.table import Table
 
-_PREFIXES = {"k": 1e3, "": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9, "p": 1e-12}
-_CONCENTRATION = re.compile(r"([kmuµμnp]?)(g|mol|eq|bq)/(\w+)")
-_SPAN = re.compile(r"(.*?)\.\.(.*)")
+_CONSTITUENT_NAMES = (
+    *("constituent", "analyte", "analytename", "parameter", "parametername", "determinand"),
+    *("characteristicname", "chemicalname", "chemname", "compound", "substance", "pollutant"),
+)
+_RESULT_NAMES = ("result", "resultvalue", "resultmeasurevalue", "concentration", "value")
+_WELL_NAMES = ("well", "wellname", "wellid", "borehole", "locationid", "locationcode")
+_QUALIFIER_NAMES = (
+    *("qualifier", "qualifiers", "labqualifier", "labqualifiers", "resultqualifier", "prefix"),
+    *("flag", "flags", "remark", "remarkcode"),
+)
+_DETECTED_NAMES = ("detected", "detect", "detectflag")
+_LIMIT_NAMES = ("reportinglimit", "rl", "loq", "detectionlimit", "mdl", "dl", "lod")
+_BELOW = ("<", "<=", "u", "uj", "nd", "n.d.", "bdl", "<dl", "<lod", "<loq")
+_YES, _NO = ("y", "yes", "true", "1"), ("n", "no", "false", "0")
 
 
-def matching_rows(table: Table, wanted: Mapping[str, str]) -> Table:
-    """The rows whose cell in each column is the wanted one, or lies in a range such as 1..5."""
-    for name, value in wanted.items():
-        chosen = _matches(table, name, value)
-        if not chosen.any():
-            cells = pd.unique(_shown(table, name)[~table.missing(name)])
-            raise InputError(
-                f"No row of {table.source} has {name}={value}"
-                f"{' among those chosen so far' * (name != next(iter(wanted)))}. "
-                f"{suggest(value, sorted(cells))}"
-            )
-        note(f"Kept the {chosen.sum():,} of {len(table):,} rows in which {name} is {value}.")
-        table = table.select(chosen)
-    return table
+def constituent_column(table: Table) -> str | None:
+    """The column that says what each row measured, if this is a laboratory's table."""
+    column = recognise(table.columns, _CONSTITUENT_NAMES)
+    is_long = column and recognise(table.columns, _RESULT_NAMES) and table.kind(column) == "text"
+    return column if is_long else None
 
 
-def _matches(table: Table, name: str, value: str) -> np.ndarray:
-    if (kind := table.kind(name)) == "text":
-        return np.array([cell.strip().casefold() for cell in table.text(name)]) == value.casefold()
-    span = _SPAN.fullmatch(value)
-    typed = pd.DataFrame({"value": list(span.groups()) if span else [value] * 2}, index=[1, 1])
-    ends = Table(f"--where {name}={value}", typed, table.options)
-    if kind == "date":  # a day stands for all of its hours
-        cells, (low, high) = (
-            each.astype("M8[D]") for each in (table.dates(name), ends.dates("value"))
+def of_one_constituent(
+    table: Table, value: str | None, *, chosen: bool
+) -> tuple[Table, str | None]:
+    """The rows to map and their column of values. Any other kind of table stays as it is.
+
+    `value` may name the constituent, or its rows may have been `chosen` before. Either way the
+    results take its name.
+    """
+    column, result = constituent_column(table), recognise(table.columns, _RESULT_NAMES)
+    if column is None or result is None:
+        return table, value
+    if value and not table.has(value):
+        if "," in value and all(table.has(part) for part in value.split(",")):
+            return table, value
+        table, chosen = matching_rows(table, {column: value}), True
+    elif value and table.find(value) != result:
+        return table, value
+    written = pd.Series(table.text(column)[~table.missing(column)]).str.strip()
+    names = written[~written.str.casefold().duplicated()].tolist()
+    if len(names) > 1:
+        raise InputError(
+            f"{table.source} has the results of {len(names)} constituents in one column: "
+            f"{listing(sorted(names), 20)}. Choose one, as with --value {written.mode()[0]!r}."
         )
-    else:
-        cells, (low, high) = table.numbers(name), ends.numbers("value")
-    return ~table.missing(name) & ~(cells < low) & ~(cells > high)
+    table = _with_limits_written_in(table, result)
+    if not chosen or table.has(names[0]):
+        return table, result
+    units = {names[0]: unit} if (unit := table.unit(result)) else {}
+    cells = table.cells.rename(columns={result: names[0]})
+    return replace(table, cells=cells, units={**table.units, **units}), names[0]
 
 
-def _shown(table: Table, name: str) -> np.ndarray:
-    dated = table.kind(name) == "date"
-    return table.dates(name).astype("M8[D]").astype(str) if dated else table.text(name)
+def marked_below_limit(table: Table, name: str) -> np.ndarray:
+    """Where a column of words says that the value is a detection limit: "<", "U", "ND" or "yes"."""
+    return _among(table, name, (*_BELOW, *_YES))
+
+
+def _among(table: Table, name: str | None, words: Collection[str]) -> np.ndarray:
+    if name is None:
+        return np.zeros(len(table), bool)
+    return table.column(name).each(lambda cell: cell.strip().casefold() in words, bool)
+
+
+def _with_limits_written_in(table: Table, result: str) -> Table:
+    """With "<0.5" as each result that other columns mark as not detected."""
+    qualifier, detected, limit = (
+        recognise(table.columns, names)
+        for names in (_QUALIFIER_NAMES, _DETECTED_NAMES, _LIMIT_NAMES)
+    )
+    signs = {qualifier: _among(table, qualifier, _BELOW), detected: _among(table, detected, _NO)}
+    unstated = _among(table, result, _BELOW)
+    if not (below := np.any([*signs.values(), unstated], axis=0)).any():
+        return table
+    cells, used = table.text(result).copy(), [name for name, rows in signs.items() if rows.any()]
+    if limit and (lacking := below & (unstated | table.missing(result))).any():
+        cells[lacking] = table.text(limit)[lacking]
+        used.append(limit)
+    below[below] = [numerals.is_number(cell) for cell in cells[below]]
+    if below.any():
+        cells[below] = "<" + cells[below]
+        note(f"Going by {listing(map(repr, used))}, {below.sum():,} results are detection limits.")
+    return table.with_columns({result: cells})
 
 
 def with_positions(table: Table, sites: Table, site: str | None) -> Table:
     """The table with the other columns of its rows' `sites`. `site` names the column of ids."""
-    shared = [name for name in table.columns if sites.has(name) and table.kind(name) == "text"]
-    site = site or recognise(table.columns, SITE_NAMES) or (shared[0] if len(shared) == 1 else None)
-    if site is None:
-        raise InputError(
-            f"Name the column that links {table.source} to {sites.source}, with --site. It has: "
-            f"{listing(table.columns, most=20)}."
-        )
+    site = table.find(site or _linking_column(table, sites))
+    further = [name for name in sites.columns if name in sites.geometry or not table.has(name)]
+    subject = f"{table.source}, joined to {sites.source},"
+    limits.TABLE_CELLS.check(len(table) * (len(table.columns) + len(further)), subject)
     codes, ids = pd.factorize(table.text(site))
     positions = site_positions(list(ids), sites, site, aliases=True)
-    if unknown := [repr(name) for name in ids[positions < 0]]:
+    unknown, listed = listing(map(repr, ids[positions < 0])), positions[codes] >= 0
+    if not listed.any():
         raise InputError(
-            f"{sites.source} does not list these sites of {table.source}: {listing(unknown)}. Add "
-            "them, or remove their rows."
+            f"{sites.source} lists none of the sites of {table.source}, such as {unknown}. Name "
+            "the column of their ids with --site."
         )
-    found = sites.select(positions[codes])
-    further = [name for name in sites.columns if not table.has(name)]
-    note(f"Took {listing(further, 8)} from {sites.source}, by {table.find(site)!r}.")
-    joined = table.with_columns({name: found.typed(name).to_numpy() for name in further})
-    return replace(
-        joined, geometry=sites.geometry, crs=sites.crs, units={**sites.units, **table.units}
+    if unknown:
+        warn(
+            f"Left out {(~listed).sum():,} of the {len(table):,} rows of {table.source}, whose "
+            f"sites are not in {sites.source}: {unknown}."
+        )
+    note(f"Took {listing(further, 8)} from {sites.source}, by {site!r}.")
+    rows = positions[codes[listed]]
+    found = {name: sites.typed(name).to_numpy()[rows] for name in further}
+    joined, units = table.select(listed).with_columns(found), {**sites.units, **table.units}
+    place = sites if sites.geometry else table
+    return replace(joined, geometry=place.geometry, crs=place.crs, units=units)
+
+
+def _linking_column(table: Table, sites: Table) -> str:
+    """A column of words that both have, and that tells the sites apart; or a usual name."""
+    shared = [name for name in table.columns if sites.has(name)]
+    distinct = {n: len(set(sites.text(n))) for n in shared if sites.kind(n) == "text"}
+    if 2 * max(distinct.values(), default=0) > len(sites):
+        return max(distinct, key=distinct.__getitem__)
+    usual = (*_WELL_NAMES, *SITE_NAMES)
+    if found := recognise(shared, usual) or recognise(table.columns, usual):
+        return found
+    raise InputError(
+        f"Name the column that links {table.source} to {sites.source}, with --site. It has: "
+        f"{listing(table.columns, most=20)}."
     )
 
 
-def in_one_unit(table: Table, value: str) -> Table:
-    """With the values in the commonest of the units that a column of units gives for them."""
-    column = recognise(table.columns, ("units", "unit", "resultunit", "resultunits", "uom"))
-    if column is None or table.kind(column) != "text" or table.unit(value):
-        return table
-    written = pd.Series(table.text(column))[~table.missing(column) & ~table.missing(value)]
-    folded = written.str.casefold().str.replace(" ", "")
-    if written.empty:
-        return table
-    unit = written[folded == folded.mode()[0]].mode()[0]
-    factors = np.ones(len(table))
-    for other, rows in written[folded != folded.mode()[0]].groupby(written).groups.items():
-        if (factor := _factor(str(other), unit)) is None:
-            raise InputError(
-                f"{table.where(rows[0], column)}: this value is in {other}, but most are in "
-                f"{unit}. Choose one kind of row, as with --where {column}={unit}."
+def warn_of_pooled_dates(table: Table, coordinates: Collection[str], used: Collection[str]) -> None:
+    """Say so if places were sampled on several dates, of which the model knows nothing."""
+    inputs = [table.find(name) for name in (*coordinates, *used) if table.has(name)]
+    named = [name for name in table.columns if "date" in key(name) and name not in table.repeated]
+    repeats = table.cells.duplicated([table.find(name) for name in coordinates]).mean()
+    if repeats < 0.2 or any(map(table.holds_times, inputs)):
+        return
+    for name in [*filter(table.holds_times, named)][:1]:
+        try:
+            days = days_of(table, name)
+        except InputError:  # the dates of a column that nobody asked for need not be readable
+            return
+        if table.cells.duplicated([*inputs, name]).mean() < repeats / 2 and len(days) > 1:
+            warn(
+                f"The values of {len(days)} dates, from {days.index.min()} to {days.index.max()}, "
+                "are pooled as if they were repeats. To map one date, choose it, as with --where "
+                f"{name}={days.index[0]}; to model time too, add {name} to --coords."
             )
-        factors[rows] = factor
-        note(f"Converted {len(rows):,} values of {table.source} from {other} to {unit}.")
-    converted = (
-        table.with_columns({value: table.numbers(value) * factors}) if np.ptp(factors) else table
-    )
-    return replace(converted, units={**table.units, value: unit})
-
-
-def _factor(unit: str, target: str) -> float | None:
-    given, wanted = (
-        _CONCENTRATION.fullmatch(u.casefold().replace(" ", "")) for u in (unit, target)
-    )
-    if not (given and wanted) or given.groups()[1:] != wanted.groups()[1:]:
-        return None
-    return _PREFIXES[given[1]] / _PREFIXES[wanted[1]]

@@ -6,10 +6,10 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from tfield_jax.core import limits
-from tfield_jax.core.errors import InputError
 from tfield_jax.io.crs import LONLAT, crs_text
 from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
@@ -18,6 +18,8 @@ from tfield_jax.io.source import Source, reading
 from tfield_jax.io.tables.features import Features
 from tfield_jax.io.tables.rows import CHUNK_CELLS
 from tfield_jax.io.tables.table import Table
+
+_MOST_BYTES_A_VERTEX = 36  # four coordinates, and a share of the rings' headers
 
 
 def read_parquet(source: Source, options: ReadOptions, streamed: bool) -> Iterator[Table]:
@@ -46,17 +48,43 @@ def read_parquet(source: Source, options: ReadOptions, streamed: bool) -> Iterat
 
 
 class Geometry(NamedTuple):
-    """A GeoParquet file's column of shapes, and their system."""
+    """A GeoParquet file's column of shapes, how they are encoded, and their system.
+
+    `boxes` is the column that indexes them, which is no attribute.
+    """
 
     column: str
+    encoding: str
     crs: str | None
+    boxes: str | None
 
     def features(self, table: Table) -> Features:
         with reading(table.source, "GeoParquet file"):
-            rest = replace(table, cells=table.cells.drop(columns=self.column))
-            return Features.of(
-                rest, table.cells[self.column].to_numpy(object, na_value=None), self.crs
-            )
+            others = table.cells.drop(columns=[self.column, self.boxes], errors="ignore")
+            rest, cells = replace(table, cells=others), table.cells[self.column]
+            if self.encoding == "wkb":
+                return Features.of(rest, cells.to_numpy(object, na_value=None), self.crs)
+            shape = require("shapely.geometry", table.source).shape
+            shapes = [
+                None if cell is None else shape({"type": self.encoding, "coordinates": _xy(cell)})
+                for cell in cells
+            ]
+            return Features(rest, np.array(shapes, object), self.crs)
+
+    def check_vertices(self, source: Source) -> None:
+        """By the size that the file states, before any shape is read."""
+        with reading(source.name, "GeoParquet file"):
+            told = require("pyarrow.parquet", source.name).read_metadata(source.path)
+            groups = map(told.row_group, range(told.num_row_groups))
+            parts = [group.column(at) for group in groups for at in range(group.num_columns)]
+        own = [part for part in parts if part.path_in_schema.partition(".")[0] == self.column]
+        size = sum(part.total_uncompressed_size for part in own)
+        limits.POLYGON_VERTICES.check(size // _MOST_BYTES_A_VERTEX, source.name)
+
+
+def _xy(cell: Any) -> Any:
+    """GeoArrow's nested lists of points, as GeoJSON has them."""
+    return (cell["x"], cell["y"]) if isinstance(cell, dict) else [_xy(each) for each in cell]
 
 
 def geometry_in(source: Source) -> Geometry | None:
@@ -66,14 +94,11 @@ def geometry_in(source: Source) -> Geometry | None:
             return None
         geo = json.loads(stated)
         column = geo["columns"][geo["primary_column"]]
-        if column["encoding"].upper() != "WKB":
-            raise InputError(
-                f"{source.name} holds its shapes as {column['encoding']}. Save them as WKB."
-            )
+        boxes = column.get("covering", {}).get("bbox", {}).get("xmin", [None])[0]
         system = column.get("crs", LONLAT)
         if isinstance(system, dict):
             system = crs_text(require("pyproj", source.name).CRS.from_json_dict(system))
-        return Geometry(geo["primary_column"], system)
+        return Geometry(geo["primary_column"], column["encoding"].lower(), system, boxes)
 
 
 def write_parquet(

@@ -11,7 +11,7 @@ from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.models.field.outputs import SeveralOutputs, Values
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags, read_samples
+from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
 from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ ErrorSd = Annotated[
 ]
 Censored = Annotated[
     str | None,
-    flag("COLUMN", "1 or true where the value is a detection limit. Cells like <0.5 need no flag."),
+    flag("COLUMN", "Marks detection limits by 1, < or U. Cells like <0.5 or ND<1 need no flag."),
 ]
 Floor = Annotated[
     str, flag("NUMBER", "Predict nothing below this. auto: 0, if no value is negative; or none.")
@@ -80,7 +80,7 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         one_error, explaining = _number(error_sd), _explaining(layout, formula)
         columns = [error_variances, censored, error_sd if one_error is None else None]
         others = [*filter(None, columns)]
-        rows = read_samples(data, sites, site)
+        rows, layout = layout.samples(data, sites, site, explaining)
         values = Values.read(rows, layout, explaining, others, censored=censored, error_sd=error_sd)
         table, schema, categories = values.table, values.schema, declared_categories(formula)
         covariates = {
@@ -144,7 +144,10 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
         return checked
 
     def test_set(self, table: "io.Table") -> tuple["io.Table", dict[str, Any]]:
-        table, where = super().test_set(table.split_limits(self.schema.value, BELOW_LIMIT))
+        from tfield_jax.io.tables.units import in_one_unit
+
+        table = table.split_limits(value := self.schema.value, BELOW_LIMIT)
+        table, where = super().test_set(in_one_unit(table, value, self.schema.units))
         return table, where | {"censored": table.numbers(BELOW_LIMIT)}
 
     def sampler(

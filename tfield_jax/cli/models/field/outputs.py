@@ -38,9 +38,17 @@ class Values:
         error_sd: str | None,
     ) -> "Values":
         """`covariates` and the `others` are columns that every row needs."""
-        table = table.one_layer(names(layout.coords))
+        from tfield_jax.io.tables import laboratory
+
         if len(outputs := _value_columns(table, layout.value)) < 2:
-            table, schema = layout.read(table, covariates, others, limits=True, further=True)
+            if censored and table.kind(censored) == "text":
+                marked_rows = laboratory.marked_below_limit(table, censored)
+                table = table.with_columns({table.find(censored): marked_rows})
+            alike = [error_sd] if error_sd and error_sd in others else []
+            table, schema = layout.read(
+                table, covariates, others, limits=True, further=True, alike=alike
+            )
+            laboratory.warn_of_pooled_dates(table, schema.coordinates, covariates)
             below, y = table.numbers(BELOW_LIMIT), table.numbers(schema.value)
             below = np.maximum(below, table.numbers(censored)) if censored else below
             return cls(table, schema, pd.Series(y, name=schema.value), below)
@@ -49,15 +57,15 @@ class Values:
                 "--censored and --error-sd describe one value. With several, write a detection "
                 "limit in its own cell, as <0.5; for known errors, use tj.krige in Python."
             )
-        marked = replace(layout, value=_ANY)
+        marked = replace(layout, value=_ANY, units=None)
         table, schema = marked.read(_marked(table, outputs), covariates, others, further=True)
         for name in set(outputs) & {*schema.coordinates, *map(table.find, covariates)}:
             raise InputError(f"{name!r} is both a value and an input. Leave it out of one of them.")
         given = names(layout.units)
         units = given if len(given) == len(outputs) else [layout.units] * len(outputs)
-        units = [unit or table.unit(name) for unit, name in zip(units, outputs, strict=True)]
+        y, below, found = _cells(table, dict(zip(outputs, units, strict=True)))
         schema = replace(schema, value=", ".join(outputs), units=None)
-        return cls(table, schema, *_cells(table, outputs), tuple(units))
+        return cls(table, schema, y, below, found)
 
     def labelled(self, posterior: Any) -> Any:
         schema = self.schema
@@ -87,14 +95,20 @@ def _value_columns(table: "io.Table", flag: str | None) -> list[str]:
 def _marked(table: "io.Table", outputs: Sequence[str]) -> "io.Table":
     """With a column that is empty only where all the outputs are."""
     empty = np.all([table.missing(name) for name in outputs], axis=0)
-    return table.with_columns({_ANY: np.where(empty, np.nan, 1)})
+    marked = table.with_columns({_ANY: np.where(empty, np.nan, 1)})
+    return replace(marked, units={**table.units, _ANY: "1"})  # so no column of units applies
 
 
-def _cells(table: "io.Table", outputs: Sequence[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each output's values, and which of them are detection limits."""
-    split = {name: table.split_limits(name, BELOW_LIMIT) for name in outputs}
+def _cells(
+    table: "io.Table", units: Mapping[str, str | None]
+) -> tuple[dict[str, Any], dict[str, Any], tuple[str | None, ...]]:
+    """Each output's values in the unit wanted, which are detection limits, and their unit."""
+    from tfield_jax.io.tables.units import in_one_unit
+
+    split = {n: in_one_unit(table.split_limits(n, BELOW_LIMIT), n, u) for n, u in units.items()}
     values = {name: own.numbers(name) for name, own in split.items()}
-    return values, {name: own.numbers(BELOW_LIMIT) for name, own in split.items()}
+    below = {name: own.numbers(BELOW_LIMIT) for name, own in split.items()}
+    return values, below, tuple(units[name] or own.unit(name) for name, own in split.items())
 
 
 class SeveralOutputs(Adapter["CoPosterior"]):
@@ -120,5 +134,7 @@ class SeveralOutputs(Adapter["CoPosterior"]):
             wanted = listing(self.posterior.outputs, 20)
             raise InputError(f"{table.source} has none of the columns {wanted} to score.")
         table = _marked(table, outputs).complete([*schema.coordinates, *schema.covariates, _ANY])
-        y, censored = _cells(table, outputs)
+        y, censored, _ = _cells(
+            table, {name: self.posterior[name].schema.units for name in outputs}
+        )
         return table, self.arguments(table) | {"y": y, "censored": censored}

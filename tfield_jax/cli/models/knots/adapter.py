@@ -14,7 +14,7 @@ from tfield_jax.cli.models.knots.roles import survey_arguments
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, wrote
 from tfield_jax.cli.places import Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import TableFlags, measurements, read_table
+from tfield_jax.cli.reading import TableFlags, measurements, placed, read_table
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
 from tfield_jax.core.errors import InputError, note, rows_labelled
 from tfield_jax.core.registry import FAMILIES
@@ -102,9 +102,8 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         table, schema = layout.read(data, covariates, [*roles.values()])
         schema = replace(schema, covariates=covariates, roles=tuple(roles.items()))
         if knots_at:
-            model = replace(
-                model, knots=read_table(knots_at, main=False).matrix(schema.coordinates)
-            )
+            given = placed(read_table(knots_at, main=False), schema)
+            model = replace(model, knots=given.matrix(schema.coordinates))
         if time is None:
             note("With no --time, all the rows are one time slice.")
         with rows_labelled(table.rows):

@@ -10,7 +10,7 @@ from tfield_jax.cli.lazy import io, jax, np
 from tfield_jax.cli.models.knots.adapter import KnotAdapter
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, deliver
-from tfield_jax.cli.reading import read_table, with_rasters
+from tfield_jax.cli.reading import placed, read_table
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, rows_labelled
 
@@ -36,7 +36,7 @@ def totals(
     check_output(output, io.TABLE_FORMATS)
     fitted = cast(KnotAdapter, load(model, "knots"))
     schema = fitted.schema
-    table, time = with_rasters(read_table(at), schema, rasters), schema.column("time") or "time"
+    table, time = placed(read_table(at), schema, rasters), schema.column("time") or "time"
     if table.has(time) and years:
         raise InputError(f"{at} gives each cell's {time!r}, so leave out --years.")
     wanted = options.numbers(years, "--years") if years else fitted.posterior.times

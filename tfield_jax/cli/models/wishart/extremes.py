@@ -13,7 +13,7 @@ from tfield_jax.cli.models.wishart import gauges
 from tfield_jax.cli.models.wishart.gauges import Gauges
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, deliver, is_picture, wrote
-from tfield_jax.cli.places import Columns, Places, Predictor, write_results
+from tfield_jax.cli.places import Columns, Places, Predictor, described, write_results
 from tfield_jax.cli.preview import mapped
 from tfield_jax.core.description import TextTable, number, percent
 from tfield_jax.core.errors import InputError
@@ -81,7 +81,8 @@ def return_levels(
         write_results(output, targets, gauges.side_by_side(layers), schema, title, units)
     else:
         units = dict.fromkeys(_PARTS, schema.units)
-        io.write_table(output, _rows(fitted, targets, wanted, predictors), units=units)
+        rows = _rows(fitted, targets, wanted, predictors)
+        io.write_table(output, rows, units=units, **described(schema, title))
     return Summary([], {"periods": wanted}) + wrote(output)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.models.wishart.gauges import Gauges, time_covariate_names
-from tfield_jax.cli.reading import TableFlags, read_table, read_years, with_rasters
+from tfield_jax.cli.reading import TableFlags, placed, read_table, read_years
 from tfield_jax.cli.validation import Trial
 from tfield_jax.core.errors import InputError, listing
 
@@ -40,12 +40,12 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
     layout = {"values": _values(fitted), "covariates": [name for name in names if name != "year"]}
     maxima, _, listed = read_years(path, sites, site=site, time=time, daily=_rule(fitted), **layout)
     if new := [name for name in maxima.sites if name not in network.site_names]:
-        if sites is None and not all(map(listed.has, schema.coordinates)):
+        if sites is None and not listed.geometry and not all(map(listed.has, schema.coordinates)):
             raise InputError(
                 f"{path} has sites that the model lacks: {listing(new)}. Give their coordinates "
                 "with --sites."
             )
-        places = with_rasters(io.match_sites(maxima, listed, site), schema, trial.rasters)
+        places = placed(io.match_sites(maxima, listed, site), schema, trial.rasters)
     else:
         places = fitted.sites.select(network.find_sites(maxima.sites))
     where = fitted.arguments(places) | {"years": maxima.years, "site_names": maxima.sites}
