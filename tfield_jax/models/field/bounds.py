@@ -12,7 +12,6 @@ from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.inputs import as_key, checked_count
-from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.bounded import BoundedMultivariateT, BoundedT, MeanAndScale
 from tfield_jax.distributions.warp import Warp
@@ -21,7 +20,7 @@ from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.holdout import FieldHoldout
 from tfield_jax.models.field.observations import FieldTargets
 from tfield_jax.models.field.posterior import FieldPosterior
-from tfield_jax.models.field.simulation import Method
+from tfield_jax.models.field.simulation import KrigedPosterior, Method
 from tfield_jax.numerics.arrays import Array, Data, Key
 from tfield_jax.numerics.backend import is_concrete, xp
 from tfield_jax.numerics.linalg import safe_sqrt
@@ -84,7 +83,7 @@ def bounded(
 
 
 @final
-class BoundedPosterior(Posterior[FieldTargets]):
+class BoundedPosterior(KrigedPosterior[FieldTargets]):
     """What `bounded` returns. Its `parameters` are those of the field without the bounds."""
 
     unbounded: FieldPosterior
@@ -175,12 +174,6 @@ class BoundedPosterior(Posterior[FieldTargets]):
             return targets.blanked(joint.sample(key, draws))
 
         return sample
-
-    def simulate(
-        self, key: Key, x: Data, *, draws: int = 1, covariates: Data = None, **options: Any
-    ) -> Array:
-        """Joint draws of shape (draws, rows), as for a field's posterior."""
-        return self.sampler(key, draws, **options)(self.targets(x, covariates=covariates))
 
     def without(self, rows: Any) -> Self:
         return self.of(self.unbounded.without(rows), self.mean, self.scale).labelled(

@@ -16,7 +16,6 @@ from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, row_name
 from tfield_jax.core.kriging_errors import KrigingErrors, Places
 from tfield_jax.core.parameters import parameter_values, plain
-from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import checked_rounding, precise, require_host
 from tfield_jax.distributions import MultivariateT, StudentT
 from tfield_jax.distributions.joint import JointMixture, WarpedMultivariateT
@@ -35,10 +34,16 @@ from tfield_jax.models.field.locator import Locator
 from tfield_jax.models.field.observations import FieldTargets, Observations
 from tfield_jax.models.field.paths import Paths, draw_paths
 from tfield_jax.models.field.prior import FieldPrior
-from tfield_jax.models.field.simulation import Method, choose_method, exact_draws
+from tfield_jax.models.field.simulation import (
+    KrigedPosterior,
+    Method,
+    choose_method,
+    exact_draws,
+    gathered,
+)
 from tfield_jax.models.field.spectral import spectral_draws
 from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
-from tfield_jax.numerics.backend import is_concrete, stack, take, to_host, under_transform, xp
+from tfield_jax.numerics.backend import is_concrete, stack, under_transform, xp
 from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.solvers.base import Factor
 from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
@@ -46,7 +51,7 @@ from tfield_jax.solvers.projection import DEFAULT_TOLERANCE
 _INTERPOLATED_ROWS = 600  # with more, tiles answer every cell sooner than some are answered twice
 
 
-class AnyFieldPosterior(Posterior[FieldTargets]):
+class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
     """What a field's posterior offers, whether its parameters are held fixed or averaged over.
 
     Attributes:
@@ -280,9 +285,7 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
             count = targets.points.shape[0]
             if is_concrete(count):
                 limits.SIMULATED_VALUES.check(draws * count, f"{draws:,} draws of {count:,} points")
-            batches = list(self.draw_batches(key, draws, targets, latent, method))
-            # Batches may come member by member; shuffled, any of the draws are a fair sample.
-            fields = batches[0] if len(batches) == 1 else _shuffled(key, batches)
+            fields = gathered(key, self.draw_batches(key, draws, targets, latent, method))
             transform = self.clipped_transform
             return targets.blanked(fields if transform is None else transform.inverse(fields))
 
@@ -300,39 +303,6 @@ class AnyFieldPosterior(Posterior[FieldTargets]):
         forms = [member.kriging for _, member in self.members()]
         values = self.model.less_mean(self.model.values(self.data), self.data)
         return spectral_draws(forms, weights, self.data, values, key, draws, targets, latent)
-
-    @precise
-    def simulate(
-        self,
-        key: Key,
-        x: Data,
-        *,
-        draws: int = 1,
-        covariates: Data = None,
-        latent: bool = False,
-        method: Method = "auto",
-    ) -> Float[Array, "draws targets"]:
-        """Joint draws of the field at the rows of `x`, in the data's units.
-
-        Each draw has one scale σ for all its rows, and one set of kernel parameters if the
-        posterior averages over them.
-
-        Args:
-            key: A JAX random key, such as `jax.random.key(0)`.
-            x, covariates, latent: As for `predict`.
-            draws: How many to make.
-            method: "exact" factorises the joint covariance. "spectral" takes time linear in the
-                rows, and has the exact mean and covariance. "auto" is exact up to 2,048 rows, and
-                under `jit`, `vmap` or `grad`.
-
-        Returns:
-            An array of shape (draws, rows).
-
-        Example:
-            >>> fields = tj.krige(x, y).simulate(jax.random.key(0), x[:5], draws=100)
-        """
-        targets = self.targets(x, covariates=covariates)
-        return self.sampler(key, draws, latent=latent, method=method)(targets)
 
     @precise
     def sample_paths(self, key: Key, draws: int = 1) -> Paths:
@@ -518,9 +488,3 @@ class FieldPosterior(AnyFieldPosterior):
     def from_own_record(cls, record: dict[str, Any]) -> "FieldPosterior":
         model, data = record["model"].prepare_record(record["data"])
         return model.posterior_given(data)
-
-
-def _shuffled(key: Key, batches: list[Array]) -> Array:
-    joined = xp.concatenate(batches)
-    batches.clear()  # a large simulation should not be held three times
-    return take(joined, to_host(jax.random.permutation(key, len(joined))))

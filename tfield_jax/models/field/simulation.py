@@ -9,19 +9,60 @@ from jaxtyping import Float
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, check_choice, note
-from tfield_jax.core.precision import require_host
+from tfield_jax.core.posterior import Posterior, Targets
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.progress import task
 from tfield_jax.distributions.joint import mixture_draws
 from tfield_jax.kernels import Kernel
 from tfield_jax.models.field.kriging import Kriging
 from tfield_jax.models.field.observations import FieldTargets
-from tfield_jax.numerics.arrays import Array, Key
-from tfield_jax.numerics.backend import is_concrete, under_transform
+from tfield_jax.numerics.arrays import Array, Data, Key
+from tfield_jax.numerics.backend import is_concrete, take, to_host, under_transform, xp
 
 Method = Literal["auto", "exact", "spectral"]
 
 EXACT_TARGETS = 2048  # the most that "auto" draws exactly
 _BATCH_NUMBERS = 2**24
+
+
+class KrigedPosterior(Posterior[Targets]):
+    """A posterior of one output or several, whose targets are places with their covariates."""
+
+    @precise
+    def simulate(
+        self,
+        key: Key,
+        x: Data,
+        *,
+        draws: int = 1,
+        covariates: Data = None,
+        latent: bool = False,
+        method: Method = "auto",
+    ) -> Float[Array, "draws targets *outputs"]:
+        """Joint draws of the field, or of all its outputs, at the rows of `x`, in the data's units.
+
+        Each draw has one scale σ for all its rows, and one set of kernel parameters if the
+        posterior averages over them.
+
+        Args:
+            key: A JAX random key, such as `jax.random.key(0)`.
+            x, covariates, latent: As for `predict`.
+            draws: How many to make.
+            method: "exact" factorises the joint covariance. "spectral" takes time linear in the
+                rows, and has the exact mean and covariance. "auto" is exact up to 2,048 values,
+                and under `jit`, `vmap` or `grad`.
+
+        Returns:
+            An array of shape (draws, rows), or (draws, rows, outputs) for several outputs.
+
+        Example:
+            >>> fields = tj.krige(x, y).simulate(jax.random.key(0), x[:5], draws=100)
+            >>> posterior = tj.Field("matern32").condition(x, np.column_stack([y, y + x[:, 0]]))
+            >>> posterior.simulate(jax.random.key(0), x[:5], draws=100).shape
+            (100, 5, 2)
+        """
+        targets = self.targets(x, covariates=covariates)
+        return self.sampler(key, draws, latent=latent, method=method)(targets)
 
 
 def choose_method(method: Method, kernel: Kernel, targets: int) -> Method:
@@ -58,3 +99,13 @@ def exact_draws(
             batch = mixture_draws(Kriging.draws, members, weights, own, size, targets, latent)
             yield (batch if under_transform() else np.asarray(batch))[: draws - start]
             advance(min(size, draws - start))
+
+
+def gathered(key: Key, batches: Iterator[Array]) -> Float[Array, "draws targets"]:
+    """Batches may come member by member; shuffled, any of the draws are a fair sample."""
+    held = list(batches)
+    if len(held) == 1:
+        return held[0]
+    joined = xp.concatenate(held)
+    held.clear()  # a large simulation should not be held three times
+    return take(joined, to_host(jax.random.permutation(key, len(joined))))

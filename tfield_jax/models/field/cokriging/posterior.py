@@ -14,7 +14,6 @@ from tfield_jax.core.distribution import Distribution
 from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.overview import Overview
 from tfield_jax.core.parameters import parameter_values, plain
-from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions.outputs import Outputs
 from tfield_jax.models.field.adaptation import Choices
@@ -27,13 +26,13 @@ from tfield_jax.models.field.cokriging.simulation import drawn
 from tfield_jax.models.field.cokriging.updating import with_rows
 from tfield_jax.models.field.floors import Limits
 from tfield_jax.models.field.prior import FieldPrior
-from tfield_jax.models.field.simulation import Method
+from tfield_jax.models.field.simulation import KrigedPosterior, Method
 from tfield_jax.numerics.arrays import Array, Data, Key, Scalar
 from tfield_jax.numerics.backend import is_concrete, xp
 
 
 @final
-class CoPosterior(Posterior[CoTargets]):
+class CoPosterior(KrigedPosterior[CoTargets]):
     """Several outputs given their data. Predictions and draws have the outputs on their last axis.
 
     `posterior["zinc"]`, or `posterior[0]`, is the posterior of one output, given the data of all.
@@ -169,36 +168,6 @@ class CoPosterior(Posterior[CoTargets]):
     ) -> Callable[[CoTargets], Float[Array, "draws targets outputs"]]:
         return _sampler(self.mixture, key, draws, latent, method, tuple(range(len(self.outputs))))
 
-    def simulate(
-        self,
-        key: Key,
-        x: Data,
-        *,
-        draws: int = 1,
-        covariates: Data = None,
-        latent: bool = False,
-        method: Method = "auto",
-    ) -> Float[Array, "draws targets outputs"]:
-        """Joint draws of all outputs at the rows of `x`, in the data's units.
-
-        Args:
-            key: A JAX random key, such as `jax.random.key(0)`.
-            x, covariates, latent: As for `predict`.
-            draws: How many to make.
-            method: "exact" factorises the joint covariance. "spectral" takes time linear in the
-                rows. "auto" is exact up to 2,048 values, and under `jit`, `vmap` or `grad`.
-
-        Returns:
-            An array of shape (draws, rows, outputs).
-
-        Example:
-            >>> posterior = tj.Field("matern32").condition(x, np.column_stack([y, y + x[:, 0]]))
-            >>> posterior.simulate(jax.random.key(0), x[:5], draws=100).shape
-            (100, 5, 2)
-        """
-        targets = self.targets(x, covariates=covariates)
-        return self.sampler(key, draws, latent=latent, method=method)(targets)
-
     def without(self, rows: Any) -> Self:
         return self.without_cells(rows, slice(None))
 
@@ -278,7 +247,7 @@ class CoPosterior(Posterior[CoTargets]):
 
 
 @final
-class OutputPosterior(Posterior[CoTargets]):
+class OutputPosterior(KrigedPosterior[CoTargets]):
     """One output, given the data of all. It serves wherever a posterior of one value does.
 
     Its rows are those in which it was measured. Holding one out leaves the other outputs there.
@@ -338,12 +307,6 @@ class OutputPosterior(Posterior[CoTargets]):
     ) -> Callable[[CoTargets], Float[Array, "draws targets"]]:
         sample = _sampler(self.whole.mixture, key, draws, latent, method, (self.output,))
         return lambda targets: sample(targets)[..., 0]
-
-    def simulate(
-        self, key: Key, x: Data, *, draws: int = 1, covariates: Data = None, **options: Any
-    ) -> Float[Array, "draws targets"]:
-        """As the whole posterior's `simulate`, for this output alone."""
-        return self.sampler(key, draws, **options)(self.targets(x, covariates=covariates))
 
     def without(self, rows: Any) -> Self:
         require_host("without", "Inside them, condition on values with NaN in those rows.")
