@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import tfield_jax as tj
 
+pytestmark = pytest.mark.filterwarnings("error::DeprecationWarning:tfield_jax")
+
 
 def directions(*arrays):
     random = np.random.default_rng(1)

@@ -22,7 +22,7 @@ def chance_of_any(
     that tail. So it keeps its relative accuracy however small the chances are. The second factor
     comes from Genz's separation of variables, and is smooth.
     """
-    tiny = np.finfo(xp.result_type(low, 1.0)).tiny ** 0.5
+    tiny = np.finfo(np.result_type(low.dtype, 1.0)).tiny ** 0.5
     lower, upper = (
         side * special.ndtri(xp.clip(p, tiny, 1 - _LEAST)) for side, p in [(1, low), (-1, high)]
     )

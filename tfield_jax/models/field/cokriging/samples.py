@@ -160,7 +160,7 @@ class Samples(eqx.Module):
         known = self.sites.points.reshape(len(self.y), -1)
         points = stop_gradient(targets.points.reshape(-1, known.shape[1]))
         size = xp.maximum(xp.abs(known).max(), xp.abs(self.sites.x).max())
-        rounding = 4 * xp.finfo(xp.result_type(points, 1.0)).eps * stop_gradient(size)
+        rounding = 4 * xp.finfo(np.result_type(points.dtype, 1.0)).eps * stop_gradient(size)
         same = ~targets.incomplete[:, None]
         for axis in range(known.shape[1]):
             same = same & (xp.abs(points[:, axis, None] - known[:, axis]) <= rounding)
