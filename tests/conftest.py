@@ -30,6 +30,14 @@ def xla_takes(*flags):
     )
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """A worker for each CPU. Where psutil is installed, xdist takes two hyperthreads for one."""
+    if hasattr(os, "sched_getaffinity") and "PYTEST_XDIST_AUTO_NUM_WORKERS" not in os.environ:
+        return len(os.sched_getaffinity(0))
+    return None
+
+
 def pytest_configure(config):
     """Compiling is most of the suite's time, so workers and subprocesses share a fresh cache."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
