@@ -120,6 +120,16 @@ def test_a_peak_with_part_of_a_date_finds_its_water_year(read, day, year):
     assert (maxima.years[0], maxima.values[0, 0], len(maxima.years)) == (year, 1500, 31)
 
 
+def test_a_spreadsheet_may_have_turned_the_whole_dates_into_numbers(read):
+    table = read("site_no,peak_dt,peak_va\n01,1889-06-00,9\n01,36606,5\n01,36850,7\n")
+    assert io.read_maxima(table).years.tolist() == [1889, 2000, 2001]
+
+
+def test_words_among_the_qualification_codes_are_refused(read):
+    with pytest.raises(InputError, match=r"row 34, column 'peak_cd': 'see note 7'"):
+        io.read_maxima(read(usgs(("1960-05-01", 900, "see note 7"))))
+
+
 def test_the_usgs_file_as_it_is(shared):
     maxima = io.read_maxima(io.read_table(shared / "data/raw/waterservices_peaks.txt"))
     assert (maxima.sites, maxima.units) == (("01594440",), "ft³/s")

@@ -90,7 +90,9 @@ def test_covariates_are_held_at_stated_values():
 def test_given_targets_bring_their_own_covariates():
     posterior = FIELD.condition(FRAME, Y, covariates=pd.DataFrame({"depth": DEPTH}))
     cells = np.stack(np.meshgrid(np.linspace(0, 1, 9), np.linspace(0, 1, 7)), -1).reshape(-1, 2)
-    grid = pd.DataFrame({"depth": np.arange(63.0), "north": cells[:, 1], "east": cells[:, 0]})
+    grid = pd.DataFrame(
+        {"depth": np.linspace(10, 33, 63), "north": cells[:, 1], "east": cells[:, 0]}
+    )
     figure = posterior.plot(grid)
     assert_allclose(pixels(figure.axes[0])[1], posterior.predict(grid).median)
     assert "Held" not in words(figure)

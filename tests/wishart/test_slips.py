@@ -48,6 +48,16 @@ def test_extrapolating_a_covariate_names_it_the_row_and_the_remedy(net):
         tj.return_levels(posterior, 100, net.new[:2], covariates={"area": [20, 9951]})
 
 
+def test_a_field_warns_of_it_too_unless_its_formula_takes_the_log(net):
+    new = {"area": [20, 9951]}
+    data = {"x": net.x, "y": np.log(AREA) + net.values[0], "covariates": {"area": AREA}}
+    with pytest.warns(tj.TFieldWarning, match="'area' is 9951 in row 1"):
+        tj.Field("exponential").condition(**data).predict(net.new[:2], covariates=new)
+    tj.Field("exponential", formula="log(area)").condition(**data).predict(
+        net.new[:2], covariates=new
+    )
+
+
 def test_a_formula_takes_the_log_at_gauges_and_new_sites_and_is_saved(net, tmp_path):
     flows, new = net.rain * AREA**0.8, np.array([20, 9951, np.nan, 300])
     by_hand = MODEL.condition(net.x, flows, covariates=np.log(AREA))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tfield_jax.core.errors import rows_named, warn
+from tfield_jax.core.formulas import Design
 from tfield_jax.core.geometry import EARTH_RADIUS_KM, Frame
 from tfield_jax.numerics.arrays import Array
 
@@ -47,11 +48,19 @@ def warn_of_coded_columns(
         warn_of_missing_codes(table[:, axis], f"Covariate {name!r}", beside=known)
 
 
-def warn_of_extrapolated_covariates(table: Array, names: Sequence[str], *, beside: Array) -> None:
+def warn_of_extrapolated_covariates(
+    table: Array, names: Sequence[str], *, beside: Array, design: Design | None = None
+) -> None:
     """Warn of targets whose covariates lie well outside those of the data, which are `beside`.
 
-    Both have a column for each of the `names`. With a formula, give its terms.
+    Both have a column for each of the `names`. With a formula's `design`, its terms are judged.
     """
+    if not ((table < np.nanmin(beside, axis=0)) | (table > np.nanmax(beside, axis=0))).any():
+        return
+    if design is not None:
+        coded = np.isin(table, CODES)  # these have their own warning
+        table, beside = design.terms_at(np.where(coded, np.nan, table)), design.terms_at(beside)
+        names = design.terms
     for name, values, known in zip(names, np.asarray(table).T, np.asarray(beside).T, strict=True):
         low, high, skewed = np.nanmin(known), np.nanmax(known), _needs_a_log(name, known)
         beyond = np.maximum(low - values, values - high)

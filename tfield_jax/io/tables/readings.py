@@ -83,20 +83,27 @@ def _amount(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
     return table.numbers(name), sides
 
 
-def with_whole_dates(table: Table, name: str) -> Table:
-    """With each date of an old flood, such as 1993-03-00, placed at the start of what is known."""
+def with_whole_dates(table: Table, name: str, *, dated: bool) -> Table:
+    """With each date of an old flood, such as 1993-03-00, placed at the start of what is known.
+
+    A spreadsheet leaves those as text, and may have turned the others into its day numbers. `dated`
+    says that the column holds dates, even if all its cells are numbers.
+    """
     if name not in table.text_columns:
         return table
     codes, cells = pd.factorize(table.text(name))
-    if all(len(text) <= 4 or numerals.is_number(text) for text in cells[:1000]):  # years alone
-        return table
     whole = np.array([dates.completed(text) for text in cells], object)
-    if not (changed := whole != cells).any() or 2 * sum(map(dates.is_date, whole[:50])) < len(
-        whole[:50]
-    ):
+    partial = whole != cells
+    if not dated and all(map(numerals.is_number, cells[partial])) and table.kind(name) != "date":
         return table
-    note(
-        f"Some dates in {table.source} lack their day or month: {listing(cells[changed], 3)}. "
-        "One with no month counts for the year that it names."
-    )
+    if (numbered := np.array([bool(dates.DAY_NUMBER.fullmatch(text)) for text in whole])).any():
+        if not (dated or partial.any()):
+            return table
+        note(f"The numbers in column {name!r} of {table.source} are read as a spreadsheet's days.")
+        whole[numbered] = dates.from_day_numbers(whole[numbered].astype(float)).astype(str)
+    if partial.any():
+        note(
+            f"Some dates in {table.source} lack their day or month: {listing(cells[partial], 3)}. "
+            "One with no month counts for the year that it names."
+        )
     return table.with_columns({name: whole[codes]})

@@ -9,6 +9,7 @@ import pandas as pd
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.core.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise, role
+from tfield_jax.io.tables import usgs_peaks
 from tfield_jax.io.tables.daily import Daily
 from tfield_jax.io.tables.dates import is_date
 from tfield_jax.io.tables.readings import Readings, amounts, with_whole_dates
@@ -50,7 +51,7 @@ def readings_of(
     if site is not None and site != asked:
         note(f"Using {site!r} of {table.source} as the site id.")
     table = table.complete([time]) if site is None else _identified(table.complete([time]), site)
-    table = with_whole_dates(table, time)
+    table = with_whole_dates(table, time, dated=time == usgs_peaks.DATE)
     times = _times(table, time, site, rule)
     used = {time, site, *map(table.find, covariates), *table.geometry}
     free = [name for name in table.columns if name not in used and not _is_calendar(name)]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tfield_jax.core.errors import listing, note, warn
+from tfield_jax.core.errors import InputError, listing, note, warn
 from tfield_jax.io.tables.numerals import is_missing
 from tfield_jax.io.tables.readings import ABOVE, BELOW, Readings
 from tfield_jax.io.tables.table import Table
@@ -17,6 +17,7 @@ UNITS = {FLOW: "ft³/s", STAGE: "ft"}
 
 # For each measurement: its column of codes, and those for "less than" and "greater than".
 _LIMITS = {FLOW: ("peak_cd", "4", "8"), STAGE: ("gage_ht_cd", "4", "2")}
+_CODES = re.compile(r"[0-9A-FMOR,;. ]*", re.IGNORECASE)
 _HISTORIC = "7"
 _LEFT_OUT = {"3": "come from a dam failure", "O": "were measured by chance, outside the record"}
 _DOUBTFUL = {
@@ -65,4 +66,9 @@ def with_qualifications(readings: Readings, table: Table) -> tuple[Readings, np.
 def _marked(table: Table, column: str, code: str) -> np.ndarray:
     """Codes stand with commas between them or, in older files, with nothing."""
     cells = ["" if is_missing(cell) else cell for cell in table.text(column)]
-    return np.array([code in re.findall("[1-9A-Z]", cell) for cell in cells], bool)
+    if odd := [row for row, cell in enumerate(cells) if not _CODES.fullmatch(cell)]:
+        raise InputError(
+            f"{table.where(odd[0], column)}: {cells[odd[0]][:60]!r} is no list of the USGS's "
+            "qualification codes, such as 2,7,Bd. Correct it, or empty the cell."
+        )
+    return np.array([code in re.sub("B[DM]", "B", cell.upper()) for cell in cells], bool)

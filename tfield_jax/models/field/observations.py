@@ -173,6 +173,14 @@ class Observations(Module):
         targets, covariates = self.read(x, covariates, crs)
         if wary and self.frame and is_concrete(targets, covariates, self.x, self.covariates):
             suspects.warn_of_coded_columns(covariates, self._names, beside=self.covariates)
+            # A date beyond the data's is a forecast, and meant.
+            dated = np.isin(range(len(self._names)), [*dict(self.encoding.covariate_times)])
+            suspects.warn_of_extrapolated_covariates(
+                np.where(dated, np.nan, covariates),
+                self._names,
+                beside=self.covariates,
+                design=self.trend.design,
+            )
             suspects.warn_of_stray_targets(targets, self.x, self.frame.lonlat)
         incomplete = inputs.incomplete_rows(targets, covariates)
         if not is_concrete(incomplete) or incomplete.any():

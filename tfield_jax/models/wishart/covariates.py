@@ -38,11 +38,8 @@ def check_new_covariates(
     """Warn of new sites whose covariates are codes, or lie well beyond the `gauged` ones."""
     if is_concrete(covariates, gauged):
         suspects.warn_of_coded_columns(covariates, names, beside=gauged)
-        suspects.warn_of_extrapolated_covariates(
-            covariate_terms(covariates, formula),
-            covariate_term_names(names, formula),
-            beside=covariate_terms(gauged, formula),
-        )
+        design = None if formula is None else _design(formula)
+        suspects.warn_of_extrapolated_covariates(covariates, names, beside=gauged, design=design)
 
 
 @functools.lru_cache(maxsize=32)
