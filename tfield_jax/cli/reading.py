@@ -11,7 +11,6 @@ from typing import Annotated, Any, Self, TypeVar, final
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.options import Rasters, flag, names, pairs
 from tfield_jax.core.errors import InputError, listing, note
-from tfield_jax.core.names import matches
 from tfield_jax.core.schema import Schema
 
 Located = TypeVar("Located", "io.Table", "io.Grid")
@@ -135,12 +134,9 @@ class TableFlags:
 
         if site and not sites:
             raise InputError("--site links the data to a table of positions: give that as --sites.")
-        table, value = read_table(data).one_layer(names(self.coords)), self.value
-        if (column := laboratory.constituent_column(table)) and not any(
-            matches(name, [column]) for name in covariates
-        ):
-            chosen = any(matches(name, [column]) for name in _where.get({}))
-            table, value = laboratory.of_one_constituent(table, value, chosen=chosen)
+        table = io.read_table(data, read_options())
+        table, value = laboratory.chosen_results(table, self.value, _where.get({}), covariates)
+        table = table.one_layer(names(self.coords))
         if sites:
             table = laboratory.with_positions(table, read_table(sites, main=False), site)
         return table, replace(self, value=value)

@@ -140,7 +140,7 @@ def find_coordinates(
     if names:
         columns = tuple(table.find(name) for name in names)
     else:
-        columns = _obvious(table, lonlat, [table.find(name) for name in exclude])
+        columns = _obvious(table, lonlat, [*map(table.find, filter(table.has, exclude))])
         note(f"Using {' and '.join(map(repr, columns))} of {table.source} as the coordinates.")
     if len(set(columns)) < len(columns):
         raise InputError(f"The coordinates {listing(columns)} name one column twice.")

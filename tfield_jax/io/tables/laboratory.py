@@ -1,6 +1,6 @@
 """Long tables, as a laboratory exports them: a row for each site, date and constituent."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.core.names import SITE_NAMES, key, recognise
+from tfield_jax.core.names import SITE_NAMES, key, matches, recognise
 from tfield_jax.io.tables import numerals
 from tfield_jax.io.tables.selection import days_of, matching_rows
 from tfield_jax.io.tables.sites import site_positions
@@ -30,30 +30,27 @@ _BELOW = ("<", "<=", "u", "uj", "nd", "n.d.", "bdl", "<dl", "<lod", "<loq")
 _YES, _NO = ("y", "yes", "true", "1"), ("n", "no", "false", "0")
 
 
-def constituent_column(table: Table) -> str | None:
-    """The column that says what each row measured, if this is a laboratory's table."""
-    column = recognise(table.columns, _CONSTITUENT_NAMES)
-    is_long = column and recognise(table.columns, _RESULT_NAMES) and table.kind(column) == "text"
-    return column if is_long else None
-
-
-def of_one_constituent(
-    table: Table, value: str | None, *, chosen: bool
+def chosen_results(
+    table: Table, value: str | None, where: Mapping[str, str], inputs: Collection[str] = ()
 ) -> tuple[Table, str | None]:
-    """The rows to map and their column of values. Any other kind of table stays as it is.
+    """The rows that are asked for, and their column of values.
 
-    `value` may name the constituent, or its rows may have been `chosen` before. Either way the
-    results take its name.
+    A laboratory's rows must be of one constituent, unless that is among the model's `inputs`.
+    `value` or `where` names it, and the results take its name.
     """
-    column, result = constituent_column(table), recognise(table.columns, _RESULT_NAMES)
-    if column is None or result is None:
-        return table, value
-    if value and not table.has(value):
-        if "," in value and all(table.has(part) for part in value.split(",")):
-            return table, value
-        table, chosen = matching_rows(table, {column: value}), True
-    elif value and table.find(value) != result:
-        return table, value
+    column, result = (recognise(table.columns, n) for n in (_CONSTITUENT_NAMES, _RESULT_NAMES))
+    columns = [
+        table.find(name) for name in {value, *(value or "").split(",")} if name and table.has(name)
+    ]
+    if (
+        not (column and result and table.kind(column) == "text")
+        or set(columns) - {result}
+        or any(matches(name, [column]) for name in inputs)
+    ):
+        return matching_rows(table, where), value
+    named = {column: value} if value and not columns else {}
+    table = matching_rows(table, named, where)
+    chosen = named or any(matches(name, [column]) for name in where)
     written = pd.Series(table.text(column)[~table.missing(column)]).str.strip()
     names = written[~written.str.casefold().duplicated()].tolist()
     if len(names) > 1:
@@ -62,7 +59,7 @@ def of_one_constituent(
             f"{listing(sorted(names), 20)}. Choose one, as with --value {written.mode()[0]!r}."
         )
     table = _with_limits_written_in(table, result)
-    if not chosen or table.has(names[0]):
+    if not (chosen and names) or table.has(names[0]):
         return table, result
     units = {names[0]: unit} if (unit := table.unit(result)) else {}
     cells = table.cells.rename(columns={result: names[0]})

@@ -14,10 +14,10 @@ _YEAR_OR_MONTH = re.compile(r"\d{4}(?:-\d\d)?")
 _NEAREST = 5
 
 
-def matching_rows(table: Table, wanted: Mapping[str, str]) -> Table:
+def matching_rows(table: Table, *wishes: Mapping[str, str]) -> Table:
     """The rows whose cell in each column is the wanted one, or lies in a range such as 1..5."""
     whole = len(table)
-    for name, value in wanted.items():
+    for name, value in (pair for wanted in wishes for pair in wanted.items()):
         if not (chosen := _matches(table, name, value)).any():
             raise InputError(
                 f"No row of {table.source} has {name}={value}"
