@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tfield_jax.core.errors import InputError, note, row_name, warn
+from tfield_jax.core.schema import Schema
 
 LONLAT = "EPSG:4326"
 MOST_DEGREES = np.array([540.0, 90.0])  # so that no ocean is cut, longitudes may run to 380
@@ -49,6 +50,30 @@ def coordinates(shapes: Any) -> np.ndarray:
     points = np.full((len(shapes), 3), np.nan)
     points[~absent] = shapes[~absent].get_coordinates(include_z=True)
     return points
+
+
+def as_columns(x: Any, lonlat: bool) -> tuple[Any, bool, str | None]:
+    """Points as a plain frame of two coordinates, whether those are degrees, and their system.
+
+    Anything else stays as it is.
+    """
+    if (shapes := geometry_of(x)) is None:
+        return x, lonlat, None
+    lonlat = are_degrees(shapes, lonlat)
+    names = ["lon", "lat"] if lonlat else ["x", "y"]
+    columns = dict(zip(names, coordinates(shapes).T, strict=False))
+    return shapes.to_frame("points").assign(**columns)[names], lonlat, crs_of(shapes)
+
+
+def as_target_columns(x: Any, schema: Schema) -> Any:
+    """Points as the coordinates of a model, beside their other columns if it goes by names."""
+    present = [name for name in getattr(x, "columns", ()) if isinstance(name, str)]
+    has_own = schema.named and not schema.crs and set(schema.coordinates) <= set(present)
+    if (shapes := geometry_of(x)) is None or has_own:
+        return x
+    places = coordinates(in_system(shapes, schema.crs, schema.lonlat))[:, :2]
+    own = dict(zip(schema.coordinates, places.T, strict=False))
+    return {name: x[name] for name in present} | own if schema.named else places
 
 
 def in_system(shapes: Any, crs: str | None, lonlat: bool) -> Any:

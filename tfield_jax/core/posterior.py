@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.core import inputs, notebook, registry
+from tfield_jax.core import geodata, inputs, notebook, registry
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution, checked_probability
 from tfield_jax.core.errors import InputError
@@ -179,6 +179,7 @@ class Posterior(Module, Generic[Targets]):
 
     def coordinates_of(self, x: Data, covariates: Data = None) -> Float[Array, "targets axes"]:
         """The places of new inputs, as numbers like those of the data's `x`."""
+        x = geodata.as_target_columns(x, self.schema)
         return inputs.as_targets(x, self.x, self.schema.coordinates if self.schema.named else None)
 
     def errors_at(self, places: Places) -> KrigingErrors:

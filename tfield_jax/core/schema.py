@@ -37,12 +37,19 @@ class Schema:
 
     @classmethod
     def of(
-        cls, axes: int, coordinates: Sequence[str] | None, covariates: Sequence[str], lonlat: bool
+        cls,
+        axes: int,
+        coordinates: Sequence[str] | None,
+        covariates: Sequence[str],
+        lonlat: bool,
+        crs: str | None = None,
     ) -> Self:
         """The schema of data with `axes` coordinates, which may have come with no names."""
         usual = list("xyz"[:axes]) if axes <= 3 else [f"x{axis}" for axis in range(axes)]
         usual = ["lon", "lat", *usual[2:]] if lonlat else usual
-        return cls(tuple(coordinates or usual), tuple(covariates), lonlat, bool(coordinates))
+        return cls(
+            tuple(coordinates or usual), tuple(covariates), lonlat, bool(coordinates), crs=crs
+        )
 
     @property
     def times(self) -> dict[str, str]:

@@ -45,6 +45,8 @@ class Polygons:
         shapely, features = require("shapely", "Reading polygons"), _features_of(given, options)
         table, shapes = features.table, features.shapes
         limits.POLYGON_VERTICES.check(shapely.get_num_coordinates(shapes).sum(), table.source)
+        if not np.isfinite(shapely.get_coordinates(shapes)).all():
+            raise InputError(f"A vertex in {table.source} is not a finite number. Correct it.")
         absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
         if absent.all():
             raise InputError(f"{table.source} holds no polygons.")

@@ -16,7 +16,12 @@ from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.tables import dates, numerals
 
 _TYPING_SAMPLE = 1000
-_DATED = re.compile(r"[a-z]Date$|[ _.](?i:date)$|^(?i:date)[ _.]")  # SampleDate, but not "update"
+# SampleDate, SAMPLEDATE or date_sampled, but not "update" or "candidate"
+_DATED = re.compile(
+    r"(?<!up)(?<!di)(?<!li)(?<!man)(?<!ox)date$|^date[ _.]|^date(?:sampled|collected)",
+    re.IGNORECASE,
+)
+_LAST_DAY_NUMBER = 99_999
 
 
 @final
@@ -102,14 +107,12 @@ class Column:
 
     def counts_days(self) -> bool:
         """Whether a column named "date" has lost its format, leaving 43835 for 2020-01-05."""
-        if not self.is_named_as_date:
-            return False
-        cells = [text for text in pd.unique(self.text()) if not self.means_missing(text)]
-        return (
-            bool(cells)
-            and all(map(dates.DAY_NUMBER.fullmatch, cells))
-            and max(map(float, cells)) > 3000
-        )
+        with suppress(InputError):
+            if self.is_named_as_date and self.cells.dtype.kind not in "Mm":
+                days = self._values(quiet=True)
+                days = days[~np.isnan(days)]
+                return bool(len(days) and days.min() >= 0 and 3000 < days.max() <= _LAST_DAY_NUMBER)
+        return False
 
     def typed(self) -> pd.Series:
         cells = self.cells

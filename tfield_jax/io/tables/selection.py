@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.io.tables import dates
 from tfield_jax.io.tables.table import Table
 
 _SPAN = re.compile(r"(.*?)\.\.(.*)")
@@ -37,6 +39,9 @@ def days_of(table: Table, name: str) -> pd.Series:
 
 def _matches(table: Table, name: str, value: str) -> np.ndarray:
     as_written = table.column(name).each(lambda t: t.strip().casefold() == value.casefold(), bool)
+    if table.kind(name) == "number" and "-" in value and dates.is_date(value.partition("..")[0]):
+        # A date was asked for, so these numbers are dates, whatever their column is called.
+        table, name = replace(table, cells=table.column(name).cells.to_frame("date")), "date"
     if table.holds_times(name):
         if as_written.any() and not table.column(name).each(lambda t: ":" in t, bool).any():
             return as_written

@@ -7,7 +7,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.core import inputs
+from tfield_jax.core import geodata, inputs
 from tfield_jax.core.description import Description, number
 from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError
@@ -51,7 +51,7 @@ class KnotPosterior(Posterior[Samples]):
     @precise
     def of(cls, model: KnotPrior, survey: Survey, coefficient_covariance: Array) -> Self:
         axes, names = survey.samples.x.shape[1], survey.names
-        schema = Schema.of(axes, names.coordinates, survey.design.columns, model.lonlat)
+        schema = Schema.of(axes, names.coordinates, survey.design.columns, model.lonlat, names.crs)
         effects = Effects.of(model, survey, coefficient_covariance)
         posterior = cls(model, survey, coefficient_covariance, effects, schema=schema)
         return posterior.labelled(roles=names.roles)
@@ -196,6 +196,7 @@ class KnotPosterior(Posterior[Samples]):
         Example:
             >>> targets = survey.targets(x[:3], time[0])
         """
+        x = geodata.as_target_columns(x, self.schema)
         column, present = self.schema.column("time"), inputs.column_names(x) or ()
         if time is None and column in present and len(self.times) > 1:
             time = x[column]

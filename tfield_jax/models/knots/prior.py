@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
-from tfield_jax.core import inputs, suspects
+from tfield_jax.core import geodata, inputs, suspects
 from tfield_jax.core.errors import InputError, check_choice, listing, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.model import Model, P
@@ -251,6 +251,8 @@ class KnotPrior(Model[P]):
                 "A KnotField sorts its rows into time slices on the host, so the data's `time` "
                 "cannot be traced. Close over it, or call `prepare` first and pass its result."
             )
+        x, lonlat, crs = geodata.as_columns(x, self.lonlat)
+        self = self if lonlat == self.lonlat else dataclasses.replace(self, lonlat=lonlat)
         x = inputs.longitude_first(x, self.lonlat)
         sites, names = inputs.as_table(x, "x"), inputs.column_names(x)
         if sites.ndim != 2:
@@ -283,7 +285,7 @@ class KnotPrior(Model[P]):
                 values = warned_if(xp.any(missing), _KNOTS_SAW_GAPS, values)
         frame = self._frame(samples.x, ~missing)
         series = {"time": inputs.series_name(time), "trials": inputs.series_name(trials)}
-        named = Names(names, tuple((role, name) for role, name in series.items() if name))
+        named = Names(names, tuple((role, name) for role, name in series.items() if name), crs)
         survey = Survey(
             samples, values, columns, frame, frame.embed(knots), blocks, times, design, named
         )

@@ -115,6 +115,7 @@ class Names:
 
     coordinates: inputs.Names
     roles: tuple[tuple[str, str], ...] = dataclasses.field(default=(), compare=False)
+    crs: str | None = dataclasses.field(default=None, compare=False)
 
 
 @final

@@ -60,6 +60,7 @@ class Network(eqx.Module):
     time_covariate_names: Names = eqx.field(static=True)
     steps: int | None = eqx.field(static=True, default=0)
     formula: str | None = eqx.field(static=True, default=None)
+    crs: str | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -68,6 +69,7 @@ class Network(eqx.Module):
         values: Data,
         *,
         lonlat: bool,
+        crs: str | None,
         keep_integers: bool,
         minima: bool,
         mean: Any,
@@ -114,6 +116,7 @@ class Network(eqx.Module):
             covariate_names=covariate_names,
             time_covariate_names=inputs.covariate_names(time_covariates),
             formula=formula,
+            crs=crs,
         )._screened(minima)
         if lonlat:
             check_lonlat(coordinates, network.coordinate_names)
@@ -182,7 +185,7 @@ class Network(eqx.Module):
     def schema(self, lonlat: bool) -> Schema:
         """The names of the columns: the user's, or else the usual ones."""
         names = inputs.default_names(self.covariate_names, "covariate", self.covariates.shape[1])
-        return Schema.of(self.x.shape[1], self.coordinate_names, names, lonlat)
+        return Schema.of(self.x.shape[1], self.coordinate_names, names, lonlat, self.crs)
 
     @property
     def ragged(self) -> bool:

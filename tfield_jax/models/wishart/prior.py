@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 
-from tfield_jax.core import inputs
+from tfield_jax.core import geodata, inputs
 from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.model import Model, P
@@ -150,6 +150,8 @@ class WishartPrior(Model[P]):
         Example:
             >>> model, network = tj.WishartField(trend="linear").prepare(sites, rain)
         """
+        x, lonlat, crs = geodata.as_columns(x, self.lonlat)
+        self = self if lonlat == self.lonlat else dataclasses.replace(self, lonlat=lonlat)
         x = inputs.longitude_first(x, self.lonlat)
         self = with_columns_found(self, inputs.column_names(x), self.lonlat)
         formula = formula or (self.basis.formula if self.basis else None)
@@ -157,6 +159,7 @@ class WishartPrior(Model[P]):
             x,
             values,
             lonlat=self.lonlat,
+            crs=crs,
             keep_integers=not (self.kernel.stationary or self.lonlat),
             minima=self.minima,
             mean=self.mean,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tfield_jax.core import inputs
+from tfield_jax.core import geodata, inputs
 from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
@@ -65,6 +65,7 @@ class WishartTargets(NamedTuple):
                 "The prior mean was given only at the gauged sites. To predict elsewhere, give "
                 "it as a function of the coordinates, or use a trend."
             )
+        x = geodata.as_target_columns(x, schema)
         axes = schema.coordinates if schema.named else None
         names = network.covariate_names and schema.covariates
         targets = inputs.as_targets(x, network.x, axes)
