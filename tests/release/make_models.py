@@ -334,6 +334,25 @@ def wisharts():
         lambda: model(lonlat=True, **tails).condition(sites[["lon", "lat"]], values),
         wishart("new"),
     )
+    below = values < values.quantile(0.15)
+    yield (
+        "wishart-censored-no-coordinates",
+        lambda: (
+            tj.fit(
+                tj.WishartField(),
+                None,
+                values.mask(below, values.quantile(0.15), axis=1),
+                censored=below,
+                exceeded=values == values.max(),
+            ).posterior
+        ),
+        [
+            "posterior.predict().interval(0.9)",
+            "posterior.predict(year=2003).median",
+            *(f"tj.return_levels(posterior, [10, 100]).{end}" for end in ("level", "upper")),
+            "posterior.simulate(key, draws=2)",
+        ],
+    )
     gaussian = {"transform": None, "df": np.inf, "mean": np.linspace(25, 35, SITES)}
     yield (
         "wishart-gaussian-known-mean",

@@ -126,9 +126,9 @@ def test_a_model_saved_from_python_answers_by_response_and_climate(tfield, net, 
         (lambda t: t.replace({"site": {"004": "X9"}}), ["X9"]),
         (lambda t: pd.concat([t, t[25:26].assign(rain=9)]), ["001", "1995"]),
         (lambda t: t[t.year == 1993], ["single year", "1993"]),
-        (lambda t: t.assign(rain=t.rain.where(t.index != 25, 0)), ["001", "1995", "log"]),
+        (lambda t: t.assign(rain=t.rain.where(t.site != "001", 0)), ["001", "is 0"]),
     ],
-    ids=["no coordinates", "repeated", "one year", "zero"],
+    ids=["no coordinates", "repeated", "one year", "always dry"],
 )
 def test_bad_records_are_named(tfield, spoil, words):
     spoil(read("long.csv")).to_csv("bad.csv", index=False)

@@ -140,8 +140,8 @@ def test_a_missing_value_code_is_named(net, known):
     [
         (lambda x, y: (changed(x, (4, 0), np.nan), y), "No coordinates for site 4"),
         (lambda x, y: (x, y[:1]), "single year"),
-        (lambda x, y: (x[:1], y[:, :1]), "single site"),
-        (lambda x, y: (x, changed(y, (3, 5), 0)), "site 5 in year 3 is 0"),
+        (lambda x, y: (x[:1], y[:4, :1]), "at least 5 measured years"),
+        (lambda x, y: (x, changed(y, (..., 5), 0)), "Every value at site 5 is 0"),
         (lambda x, y: (x, changed(y, (3, 5), np.inf)), "infinite"),
         (lambda x, y: (x, y.T), "a column for each of the 12 sites"),
         (lambda x, y: (x, 0 * y + 3), "no spread"),

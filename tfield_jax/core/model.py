@@ -54,6 +54,10 @@ class Model(Module, Generic[P]):
     def units(self, data: Any) -> dict[str, Array]:
         """The sizes in the data to which the parameters' domains refer, such as "length"."""
 
+    def unidentified(self, data: Any) -> tuple[str, ...]:
+        """The parameters of which these data say nothing, and which `fit` so leaves alone."""
+        return ()
+
     def checked_evidence(self, data: Any) -> Scalar:
         """`log_evidence` as the user gets it: compiled, and with any warning that is due."""
         return log_evidence(self, data)

@@ -73,6 +73,7 @@ MODELS = {
             "WishartField": "model:WishartField",
             "WishartPosterior": "posterior:WishartPosterior",
             "wishart.Basis": "basis:Basis",
+            "wishart.Censoring": "censoring:Censoring",
             "wishart.Network": "network:Network",
             "ThinPlateSpline": "spline:ThinPlateSpline",
         },

@@ -76,6 +76,18 @@ class SearchSpace(Module):
         whitening = {name: unit for name, unit in matrices.items() if np.ndim(unit) == 2}
         return cls(model, centre, width, spread, low, high, whitening, tuple(slots))
 
+    @classmethod
+    def for_data(
+        cls,
+        model: Any,
+        data: Any,
+        fixed: Sequence[str] | str = (),
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> Self:
+        """The space of those parameters that a model can learn from its prepared data."""
+        held = [*([fixed] if isinstance(fixed, str) else fixed), *model.unidentified(data)]
+        return cls.of(model, model.units(data), held, bounds)
+
     @property
     def size(self) -> int:
         return self.centre.shape[-1]

@@ -85,7 +85,7 @@ def fit(
         if method == "gradient":
             _check_options(model, options)
             model, prepared = model.prepare(*data, **options)
-            space = SearchSpace.of(model, model.units(prepared), fixed, bounds)
+            space = SearchSpace.for_data(model, prepared, fixed, bounds)
             objective = Objective(space, prepared, _priors_by_slot(space, priors or {}))
             tolerance = model.tolerance if tolerance is None else tolerance
             # Nothing is differentiated through the loop.

@@ -42,7 +42,7 @@ def unconstrain(
     if not isinstance(model, Model):
         raise InputError(f"unconstrain needs a model first, such as Field(kernel), not {model!r}.")
     model, prepared = model.prepare(*data, **options)
-    space = SearchSpace.of(model, model.units(prepared), fixed)
+    space = SearchSpace.for_data(model, prepared, fixed)
     shapes = {slot.name: slot.shape for slot in space.slots}
 
     def rebuild(free: Mapping[str, ArrayLike]) -> M:

@@ -105,7 +105,7 @@ def check_fitted_years(
     simulated = posterior.simulate(jax.random.key(seed), draws=draws, time_covariates=last)
     simulated = simulated.reshape(draws, *network.values.shape[1:])[..., index]
     levels = _return_levels(posterior, index, simulated, checked_periods(periods))
-    sign, values = -1 if posterior.model.minima else 1, network.values[..., index]
+    sign, values = -1 if posterior.model.minima else 1, network.measured[..., index]
     return FittedYears(
         level=level,
         removals=removals,
@@ -149,7 +149,7 @@ def _return_levels(
 ) -> dict[str, dict[float, Array]]:
     """By method and period, (years, sites): with covariates over time each year has its own."""
     forecast = Forecast.of(posterior, posterior.network, np.full(len(posterior.years), np.nan))
-    law, transform = forecast.law[-1, :, response], posterior.transform_of(response)
+    law, transform = forecast.law[-1, :, response], forecast.last_transform(response)
     transformed = simulated if transform is None else transform.forward(simulated)
     chances = 1 / periods if posterior.model.minima else 1 - 1 / periods
     standard = {

@@ -158,7 +158,7 @@ class _Comparison:
             whole[..., positions[positions >= 0]] = table[..., positions >= 0]
             return whole
 
-        yield "values", spread(self.sign * network.values[..., self.response], tested)
+        yield "values", spread(self.sign * network.measured[..., self.response], tested)
         standard = StudentT(forecast.law.df[..., self.response], 0.0, 1.0)
         quantiles = self.sign * standard.quantile(1 - 1 / self.periods[:, None, None])
         yield OURS, spread(self.sign * forecast.at(quantiles, self.response), tested)
@@ -169,7 +169,7 @@ class _Comparison:
                 note(f"No {name}. {reason}")
 
     def _baselines(self, trained: WishartPredictor, sites: Array) -> dict[str, Callable[[], Any]]:
-        values = self.sign * trained.network.values[..., self.response]
+        values = self.sign * trained.network.measured[..., self.response]
         fits: dict[str, Callable[[], Any]] = {
             "site GEV, L-moments": lambda: baselines.site_gev(values),
             "site GEV, likelihood": lambda: baselines.site_gev(values, method="likelihood"),

@@ -58,7 +58,7 @@ class Basis(eqx.Module):
     def over_sites(self, points: Array, covariates: Array) -> Array:
         """(sites, terms), at embedded points."""
         places, covariates = (
-            self.frame.horizontal(points),
+            self.frame.horizontal(points)[:, : len(self.frame.origin)],
             covariate_terms(covariates, self.formula),
         )
         if self.spline is not None:

@@ -13,6 +13,7 @@ from tfield_jax.core.precision import precise, require_host
 from tfield_jax.distributions import Distribution, MultivariateT, Transformed
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.wishart import rare_events
+from tfield_jax.models.wishart.frequency_curves import CurveTransform, scales_of
 from tfield_jax.models.wishart.levels import checked_periods
 from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.rare_events import Standardised
@@ -94,7 +95,7 @@ class _Year:
         return cls(
             [Standardised.of(law, flipped=minima) for law in components],
             margins.base if isinstance(margins, Transformed) else margins,
-            source.transform_of(response),
+            margins.transform if isinstance(margins, Transformed) else None,
             -1 if minima else 1,
         )
 
@@ -124,6 +125,20 @@ class _Year:
     def in_data_units(self, limits: Array) -> Array:
         levels = self.sign * limits
         return levels if self.transform is None else self.transform.inverse(levels)
+
+    def on_one_scale(self, limits: Array) -> Array:
+        """The limits on a scale that all the sites share, as their own curves do not."""
+        return self.sign * self._shared.forward(self.in_data_units(limits))
+
+    def from_one_scale(self, values: Array) -> Array:
+        """In the data's units."""
+        return self._shared.inverse(self.sign * values)
+
+    @property
+    def _shared(self) -> Transform:
+        if isinstance(self.transform, CurveTransform):
+            return self.transform.regional
+        return scales_of(self.transform)[0]
 
     def count(self, at_least: int | str) -> int:
         count = (
@@ -242,18 +257,20 @@ def joint_return_level(
     )
     scores = -special.ndtri(site_chances) + np.array([-0.3, 0.3])
     if common:
-        low, high = (year.own_limits(special.ndtr(-score)) for score in scores)
+        low, high = (year.on_one_scale(year.own_limits(special.ndtr(-score))) for score in scores)
         scores = np.array([low.min(), high.max()])
 
     def limits(score: float) -> Array:
-        return np.full(size, score) if common else year.own_limits(special.ndtr(-score))
+        if common:
+            return year.limits(None, year.from_one_scale(np.full(size, score)))
+        return year.own_limits(special.ndtr(-score))
 
     def estimate(score: float, precision: float) -> rare_events.MonteCarloEstimate:
         return rare_events.at_least(year.laws, limits(score), count, precision, seed)
 
     score, error = _solve(estimate, chance, *scores, tolerance=tolerance)
     around = score + np.array([0, -error, error])
-    values = year.in_data_units(around) if common else 1 / special.ndtr(-around)
+    values = year.from_one_scale(around) if common else 1 / special.ndtr(-around)
     levels = year.in_data_units(limits(score))
     return JointReturnLevel(float(values[0]), float(abs(values[2] - values[1]) / 2), levels)
 

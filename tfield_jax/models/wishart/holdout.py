@@ -3,19 +3,22 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, final
+from typing import Any, ClassVar, NamedTuple, TypeVar, final
 
 import numpy as np
 
 from tfield_jax.core.errors import InputError
 from tfield_jax.core.holdout import Holdout, fold_by_fold, random_folds
-from tfield_jax.core.precision import precise
+from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.scores import Cases
 from tfield_jax.distributions import StudentT, Transformed
+from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.wishart.ellipsoids import Anomalies
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.predictor import WishartPredictor
-from tfield_jax.numerics.arrays import Array
+from tfield_jax.numerics.arrays import Array, Data
+
+P = TypeVar("P", bound=WishartPredictor)
 
 
 @final
@@ -34,7 +37,9 @@ class WishartHoldout(Holdout):
         mean = self.posterior.model.prior(network).mean
         parts = (t.df, t.loc + mean.reshape(len(mean), -1), t.scale)
         law = StudentT(*(part.reshape(mean.shape).transpose(0, 2, 1) for part in parts))
-        return Forecast(self.posterior, network, law).cases(self.level)[1]
+        every = np.arange(len(network.years)), np.arange(len(network.x))
+        blocks = [_Block(*every, r, self.posterior.transform_of(r)) for r in range(mean.shape[1])]
+        return Forecast(self.posterior, network, law, blocks).cases(self.level)[1]
 
     def test(self, *data: Any, **options: Any) -> Cases:
         return forecast_test(self.posterior, *data, **options).cases(self.level)[1]
@@ -42,6 +47,15 @@ class WishartHoldout(Holdout):
     def other_years(self, folds: int) -> Cases:
         forecasts = forecast_folds(self.posterior, folds, self.seed)
         return joined_cases(forecasts, self.level)
+
+
+class _Block(NamedTuple):
+    """Some years at some sites, with the transform that serves them: one for each, or for all."""
+
+    rows: Array
+    columns: Array
+    response: int
+    transform: Transform | None
 
 
 @final
@@ -52,6 +66,7 @@ class Forecast:
     posterior: WishartPredictor
     network: Network
     law: StudentT
+    blocks: list[_Block]
 
     @classmethod
     def of(cls, posterior: WishartPredictor, network: Network, years: Array) -> "Forecast":
@@ -62,7 +77,7 @@ class Forecast:
             (known, {"sites": gauged[known]}),
             (new, {"x": network.x[new], "covariates": network.covariates[new]}),
         )
-        parts = np.full((3, *network.values.shape), np.nan)
+        parts, blocks = np.full((3, *network.values.shape), np.nan), []
         times = np.column_stack([np.nan_to_num(years, nan=np.inf), network.time_covariates])
         for year, *climate in np.unique(times, axis=0):
             rows = np.flatnonzero(np.all(times == [year, *climate], axis=1))
@@ -76,24 +91,48 @@ class Forecast:
                         t: Any = law.base if isinstance(law, Transformed) else law
                         found = np.stack(np.broadcast_arrays(t.df, t.loc, t.scale))
                         parts[:, rows[:, None], columns, response] = found[:, None]
-        return cls(posterior, network, StudentT(*parts))
+                        transform = law.transform if isinstance(law, Transformed) else None
+                        blocks.append(_Block(rows, columns, response, transform))
+        return cls(posterior, network, StudentT(*parts), blocks)
 
     def cases(self, level: float) -> tuple[np.ndarray, Cases]:
         """The year of each value that there is, and its scores: by year, site and response."""
-        values, parts = self.network.values, []
-        for response in range(values.shape[-1]):
-            seen = np.isfinite(values) & (np.arange(values.shape[-1]) == response)
-            transform = self.posterior.transform_of(response)
-            law = self.law[seen] if transform is None else Transformed(self.law[seen], transform)
-            parts.append((np.flatnonzero(seen), Cases.of(law, values[seen], level)))
+        values, parts = self.network.measured, []
+        for rows, columns, response, transform in self.blocks:
+            row, column = np.nonzero(np.isfinite(values[rows[:, None], columns, response]))
+            cells = rows[row], columns[column], np.full(len(row), response)
+            t = self.law[cells]
+            law = t if transform is None else Transformed(t, transform.at(column))
+            places = np.ravel_multi_index(cells, values.shape)
+            parts.append((places, Cases.of(law, values[cells], level)))
         years = np.asarray(self.network.years)[np.nonzero(np.isfinite(values))[0]]
         return years, Cases.joined(parts)
+
+    def last_transform(self, response: int) -> Transform | None:
+        """That of the last year, where the sites are all gauged."""
+        last = len(self.network.years) - 1
+        return next(b.transform for b in self.blocks if b.response == response and last in b.rows)
 
     def at(self, standard: Array, response: int) -> Array:
         """(years, sites): loc + scale·standard, in the data's units."""
         value = self.law.loc[..., response] + self.law.scale[..., response] * standard
-        transform = self.posterior.transform_of(response)
-        return value if transform is None else transform.inverse(value)
+        for rows, columns, own, transform in self.blocks:
+            if own == response and transform is not None:
+                cells = ..., rows[:, None], columns
+                value[cells] = transform.inverse(value[cells])
+        return value
+
+
+@precise
+def given_part(posterior: P, years: Data, sites: Data) -> P:
+    """The posterior from part of the record, with the parameters as they stand."""
+    require_host("Choosing part of a record", "Inside them, condition the model on that part.")
+    network = posterior.network.subset(years, sites)
+    if not network.values.size:
+        raise InputError("Those years and sites hold no value.")
+    model = dataclasses.replace(posterior.model, year_df=float(posterior.year_df))
+    part = posterior.of(model, network, fitted=posterior.parameter_uncertainty.measured)
+    return dataclasses.replace(part, schema=posterior.schema)
 
 
 def joined_cases(forecasts: list[Forecast], level: float) -> Cases:
@@ -107,6 +146,8 @@ def positions_in(posterior: WishartPredictor, network: Network) -> Array:
     positions = np.full(len(points), -1)
     for site, (point, name) in enumerate(zip(points, network.site_names, strict=True)):
         here = np.flatnonzero(np.abs(known - point).max(axis=1) <= tolerance)
+        if not network.x.size:  # with no coordinates, only a name tells which site it is
+            here = here[np.array(gauged.site_names) == name]
         if len(here):
             positions[site] = max(here, key=lambda other: gauged.site_names[other] == name)
     return positions
@@ -166,7 +207,7 @@ def forecast_folds(posterior: WishartPredictor, folds: int, seed: int) -> list[F
 def _given_years(posterior: WishartPredictor, rows: Array) -> WishartPredictor:
     """A spline mean is fitted again: it all but interpolates the means of the years it saw."""
     if posterior.model.trend_kind != "spline":
-        return posterior.given(rows)
+        return given_part(posterior, rows, None)
     network = posterior.network.subset(rows)
     model = dataclasses.replace(
         posterior.model, basis=None, coefficients=None, year_df=float(posterior.year_df)

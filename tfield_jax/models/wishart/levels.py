@@ -141,7 +141,8 @@ def _return_levels(
     ratio = climate.mean_variance / climate.variance
     reach = _true_level_quantile(tails, -year.quantile(chances), climate.df, ratio)
     ends = climate.loc + sign * xp.sqrt(climate.variance) * reach
-    return ReturnLevels(periods, point, *(ends if transform is None else transform.inverse(ends)))
+    chance, score = 0.5 + sign * (tails - 0.5), -sign * year.quantile(chances)
+    return ReturnLevels(periods, point, *climate.true_levels(ends, chance, score, transform))
 
 
 @precise

@@ -88,7 +88,7 @@ class LocalLikelihood(eqx.Module):
 
     @classmethod
     def begun(cls, model: WishartPrior, network: Network) -> Self:
-        space = SearchSpace.of(model, model.units(network))
+        space = SearchSpace.for_data(model, network)
         vector = ParameterVector(space.width, space.slots)
         effort, random = Effort.of(network.missing), np.random.default_rng([int(network.seed), 1])
         chains = first_chains(model.prior(network), model.records(network), effort.chains, random)

@@ -9,17 +9,20 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tfield_jax.core import inputs, limits, screening
-from tfield_jax.core.errors import InputError, listing, suggest, warn
+from tfield_jax.core.errors import InputError, listing, note, suggest, warn
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.inputs import Names
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions.transforms import Transform
+from tfield_jax.models.wishart.censoring import EXACT, TOO_LOW, Censoring
 from tfield_jax.models.wishart.covariates import read_covariates
 from tfield_jax.models.wishart.monotone_missing import is_staircase
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, xp
 
+_MOST_NAMED = 20
+_FEWEST_YEARS_ALONE = 5
 _NOT_NESTED = (
     "Traced values may have gaps only where the records are nested in each other, with a value at "
     "every site, and with time covariates in every year. For other gaps, call fit or condition "
@@ -41,6 +44,7 @@ class Network(eqx.Module):
         complete: It is known that there is no gap.
         steps: For records nested in each other, how many lengths they have; 0 for other gaps.
             None if the values are traced: they are then checked to be nested as the program runs.
+        censoring: What is known of the values that are only limits, if any may be.
         formula: How the covariates become terms of the trend, if not as they stand.
     """
 
@@ -61,6 +65,7 @@ class Network(eqx.Module):
     steps: int | None = eqx.field(static=True, default=0)
     formula: str | None = eqx.field(static=True, default=None)
     crs: str | None = eqx.field(static=True, default=None)
+    censoring: Censoring | None = None
 
     @classmethod
     def of(
@@ -79,13 +84,17 @@ class Network(eqx.Module):
         years: Data,
         site_names: Sequence[Any] | None,
         responses: Sequence[str] | None,
+        censored: Data,
+        exceeded: Data,
         draws: int | None,
         seed: int,
     ) -> Self:
         """Check a user's arrays or data frames. A frame of values labels its years and sites."""
         x, covariates = _in_order_of(values, x), _in_order_of(values, covariates)
-        coordinates = inputs.as_table(x, "x", keep_integers=keep_integers)
         table = inputs.as_numbers(values, "values")
+        coordinates = _coordinates(x, table, lonlat, keep_integers)
+        censoring = Censoring.given(table, censored, exceeded) if 0 < table.ndim < 4 else None
+        table = table[:, None] if table.ndim == 1 and len(coordinates) == 1 else table
         if table.ndim not in (2, 3) or table.shape[1] != len(coordinates) or not table.size:
             raise InputError(
                 f"values has shape {table.shape}, but needs a row for each year and a column for "
@@ -117,6 +126,7 @@ class Network(eqx.Module):
             time_covariate_names=inputs.covariate_names(time_covariates),
             formula=formula,
             crs=crs,
+            censoring=censoring,
         )._screened(minima)
         if lonlat:
             check_lonlat(coordinates, network.coordinate_names)
@@ -177,6 +187,7 @@ class Network(eqx.Module):
             time_covariates=self.time_covariates[rows],
             years=self.years[rows],
             given_mean=self.given_mean[columns],
+            censoring=self.censoring and self.censoring.part(np.ix_(rows, columns)),
             complete=bool(seen.all()),
             steps=len(np.unique(seen.sum(axis=0))) if is_staircase(seen) else 0,
             site_names=tuple(self.site_names[column] for column in columns),
@@ -202,6 +213,58 @@ class Network(eqx.Module):
         """Where the gaps are, in the layout of the algebra."""
         return xp.isnan(self.values).mT
 
+    @property
+    def stand_ins(self) -> Float[Array, "years sites responses"]:
+        """The values to which the field is fitted: those censored have stand-ins."""
+        return self.values if self.censoring is None else self.censoring.stand_ins
+
+    @property
+    def measured(self) -> Float[Array, "years sites responses"]:
+        """The values on which a forecast can be scored, with a gap for a limit or a dry year."""
+        if self.censoring is None:
+            return self.values
+        kind = self.censoring.kind
+        return xp.where(
+            (kind == EXACT) | (kind == TOO_LOW) & (self.values != 0), self.values, np.nan
+        )
+
+    def with_censoring(self, *, log: bool, outliers: bool, minima: bool) -> Self:
+        """With zeros censored for a `log`, any low `outliers` too, and all of them named.
+
+        Among `minima` the low values are the ones that matter, so they stay as they are.
+        """
+        outliers &= not minima
+        zeros = log and not minima and is_concrete(self.values) and (self.values == 0).any()
+        if self.censoring is None and not (outliers or zeros):
+            return self
+        found = Censoring.found(
+            self.values, self.censoring, log=log, zeros=log and not minima, outliers=outliers
+        )
+        if is_concrete(found):
+            if (
+                log
+                and (
+                    dry := ((found.stand_ins == 0) & (found.kind == TOO_LOW)).any(axis=(0, 2))
+                ).any()
+            ):
+                raise InputError(
+                    f"Every value at site {listing(np.array(self.site_names)[dry])} is 0, so it "
+                    "has no floods to fit. Leave that site out."
+                )
+            for serious, sentence in found.accounts(self.values, self._cells_named):
+                (warn if serious else note)(sentence)
+        return dataclasses.replace(self, censoring=found)
+
+    def _cells_named(self, cells: Bool[Array, "years sites responses"]) -> str:
+        years, marked = np.array(self.year_names), cells.any(axis=2)
+        each = [
+            f"site {self.site_names[site]} in year{'s' * int(marked[:, site].sum() > 1)} "
+            + listing(years[marked[:, site]], _MOST_NAMED)
+            for site in np.flatnonzero(marked.any(axis=0))
+        ]
+        rest = [f"and {len(each) - _MOST_NAMED} more sites"] * (len(each) > _MOST_NAMED)
+        return "; ".join([*each[:_MOST_NAMED], *rest])
+
     def find_sites(self, sites: Any) -> Array:
         """The positions of sites given by name, by position or by a mask. None is all of them."""
         positions = np.arange(len(self.site_names))
@@ -225,20 +288,21 @@ class Network(eqx.Module):
 
     def within_domain(self, transform: Transform) -> Self:
         """Refuse the first value that the transform cannot take, by its site and year."""
-        if not is_concrete(self.values):
-            outside = xp.isinf(transform.forward(self.values))
-            return dataclasses.replace(self, values=refuse_if(outside, _NO_LOG, self.values))
+        if not is_concrete(self.stand_ins):
+            outside = xp.isinf(transform.forward(self.stand_ins))
+            values, censoring = refuse_if(outside, _NO_LOG, (self.values, self.censoring))
+            return dataclasses.replace(self, values=values, censoring=censoring)
         if not is_concrete(transform):
-            transform.check(self.values, "values")
+            transform.check(self.stand_ins, "values")
             return self
-        outside = np.argwhere(np.isinf(transform.forward(self.values)))
+        outside = np.argwhere(np.isinf(transform.forward(self.stand_ins)))
         if len(outside):
             year, site, response = outside[0]
             raise InputError(
                 f"The value at site {self.site_names[site]} in year {self.year_names[year]} is "
                 f"{self.values[year, site, response]:g}, but a transform with a log needs positive "
                 f"values (it fails for {len(outside)} in all). If that is a code for a gap, mark "
-                "it as missing. If it is real, use the transform 'sinh-arcsinh' or 'none'."
+                "it as missing. If it is real, use the transform 'auto' or 'none'."
             )
         return self
 
@@ -249,10 +313,11 @@ class Network(eqx.Module):
                 f"The data hold a single year ({self.year_names[0]}), and a Wishart fit needs at "
                 "least 2. For one year, krige it with the Field model."
             )
-        if len(self.x) < 2:
+        years = np.isfinite(self.measured).sum(axis=0).min()
+        if len(self.x) == 1 and years < _FEWEST_YEARS_ALONE:
             raise InputError(
-                f"The data hold a single site ({self.site_names[0]}), and a Wishart fit needs at "
-                "least 2. For one site, use a GEV from tfield_jax.analysis.baselines."
+                f"One gauge alone needs at least {_FEWEST_YEARS_ALONE} measured years, and this "
+                f"has {years}. Add years, or fit it together with other gauges."
             )
         ranges = np.nan_to_num(np.fmax.reduce(self.values) - np.fmin.reduce(self.values))
         if not ranges.any(axis=0).all():
@@ -260,6 +325,17 @@ class Network(eqx.Module):
                 "No site's value changes from one year to another, so there is no spread to "
                 "fit. Check the value column."
             )
+
+
+def _coordinates(x: Data, values: Array, lonlat: bool, keep_integers: bool) -> Array:
+    """(sites, axes), with no axes if `x` is None. One gauge's position may come as a vector."""
+    if x is None:
+        if lonlat:
+            raise InputError("lonlat=True needs coordinates. Give x, or leave lonlat out.")
+        return np.zeros((values.shape[1] if values.ndim > 1 else 1, 0))
+    table = inputs.as_table(x, "x", keep_integers=keep_integers)
+    alone = values.ndim == 1 or values.shape[1:2] == (1,)
+    return table.T if alone and table.shape in ((2, 1), (3, 1)) and np.ndim(x) == 1 else table
 
 
 def mean_at(mean: Any, x: Array, responses: int) -> Array:

@@ -11,11 +11,10 @@ import numpy as np
 
 from tfield_jax.models.wishart.moments import Records
 from tfield_jax.models.wishart.network import site_anomalies
-from tfield_jax.models.wishart.tails import with_stormy_years
+from tfield_jax.models.wishart.tails import normal_score, with_stormy_years
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.cholesky import cholesky, invert_lower
-from tfield_jax.numerics.linalg import safe_sqrt
 
 
 class ParameterUncertainty(NamedTuple):
@@ -85,9 +84,7 @@ def _left_out_scores(records: Records, seen: Array, year_df: Scalar) -> Array:
     df = prior.df + xp.maximum(seen.sum(axis=0) - 1, 0)
     heavier, factor = with_stormy_years(df, year_df)
     t = surprises / (factor * xp.sqrt(squares / df))
-    # Wallace's approximation of Φ⁻¹(F(t)): the t's own cdf would cost as much as a whole fit.
-    scores = (8 * heavier + 1) / (8 * heavier + 3) * safe_sqrt(heavier * xp.log1p(t**2 / heavier))
-    return seen * xp.sign(t) * scores
+    return seen * normal_score(t, heavier)[0]
 
 
 def _variance_of_mean(values: Array, seen: Array) -> Array:

@@ -16,8 +16,9 @@ from tfield_jax.core.precision import precise
 from tfield_jax.drawing.view import MOST_QUANTITIES, Axis, View
 from tfield_jax.models.wishart.description import describe
 from tfield_jax.models.wishart.figures import suits_a_surface
+from tfield_jax.models.wishart.frequency_curves import FrequencyCurves
 from tfield_jax.models.wishart.gauge_curves import gauge_curves
-from tfield_jax.models.wishart.holdout import WishartHoldout
+from tfield_jax.models.wishart.holdout import WishartHoldout, given_part
 from tfield_jax.models.wishart.imputation import Diagnostics
 from tfield_jax.models.wishart.moments import Moments, Records
 from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
@@ -43,10 +44,43 @@ class WishartPosterior(WishartPredictor):
         year_df: The df of the factor on a future year's variance; infinite if there is none.
         parameter_uncertainty: After `fit`, what the parameters' own error adds to future years.
         diagnostics: Of the draws of the gaps; None for complete data.
+        curves: For each response, the gauges' own laws for a future year; None if they take the
+            field's.
 
     Example:
         >>> posterior = tj.fit(tj.WishartField(), sites, rain).posterior
     """
+
+    def given(self, years: Data = None, sites: Data = None) -> Self:
+        """The posterior from part of the record, with the parameters as they stand.
+
+        Args:
+            years: Positions or a mask. By default, all.
+            sites: Names, positions or a mask. By default, all.
+
+        Returns:
+            A posterior that knows only those values.
+
+        Example:
+            >>> gauges.given(years=range(10)).values.shape
+            (10, 6)
+        """
+        return given_part(self, years, sites)
+
+    def without(self, rows: Data) -> Self:
+        """The posterior had some sites not been gauged.
+
+        Args:
+            rows: Their names, their positions in `x`, or a mask.
+
+        Returns:
+            A posterior with the same parameters.
+
+        Example:
+            >>> gauges.without([0]).x.shape
+            (5, 2)
+        """
+        return self.given(sites=np.delete(np.arange(len(self.x)), self.network.find_sites(rows)))
 
     def holdout(self, level: float, seed: int) -> WishartHoldout:
         return WishartHoldout(self, level, seed)
@@ -141,6 +175,7 @@ class WishartPosterior(WishartPredictor):
             "gaps": np.asarray(self.moments.records.completions)[:, self.network.missing],
             "year_df": float(self.year_df),
             "regional": dict(zip(_SAVED_UNCERTAINTY, self.parameter_uncertainty, strict=True)),
+            "curves": self.curves and [each._asdict() for each in self.curves],
             "diagnostics": self.diagnostics and self.diagnostics.as_numbers(),
         }
 
@@ -149,7 +184,7 @@ class WishartPosterior(WishartPredictor):
     def from_own_record(cls, record: dict[str, Any]) -> Self:
         model, network, gaps = record["model"], record["network"], record["gaps"]
         completions = np.repeat(model.records(network)[None], len(gaps), axis=0)
-        completions[:, network.missing] = gaps
+        completions[:, network.missing], curves = gaps, record.get("curves")
         return cls(
             model,
             network,
@@ -157,5 +192,6 @@ class WishartPosterior(WishartPredictor):
             np.float64(record["year_df"]),
             ParameterUncertainty(*(record["regional"][key] for key in _SAVED_UNCERTAINTY)),
             record["diagnostics"] and Diagnostics.of(**record["diagnostics"]),
+            curves and tuple(FrequencyCurves(**each) for each in curves),
             schema=network.schema(model.lonlat),
         )

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, Literal, Self, cast, overload
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,13 +13,15 @@ from tfield_jax.core.errors import InputError, warn
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.parameters import find_parameters, parameter_values, plain
 from tfield_jax.core.posterior import Posterior
-from tfield_jax.core.precision import precise, require_host
+from tfield_jax.core.precision import precise
 from tfield_jax.core.schema import Schema
 from tfield_jax.distributions import Distribution, MultivariateT, StudentT, Transformed
 from tfield_jax.distributions.joint import JointMixture
 from tfield_jax.distributions.transforms import SinhArcsinh, Transform
 from tfield_jax.models.wishart import simulation, tails
 from tfield_jax.models.wishart.basis import regressor_names
+from tfield_jax.models.wishart.curve_fitting import fitted_curves
+from tfield_jax.models.wishart.frequency_curves import Climate, CurveTransform, FrequencyCurves
 from tfield_jax.models.wishart.imputation import Diagnostics, impute
 from tfield_jax.models.wishart.moments import Moments, Records, SiteLaw
 from tfield_jax.models.wishart.network import Network
@@ -44,6 +45,7 @@ class WishartPredictor(Posterior[WishartTargets]):
     year_df: Scalar
     parameter_uncertainty: ParameterUncertainty
     diagnostics: Diagnostics | None
+    curves: tuple[FrequencyCurves, ...] | None = None
 
     @classmethod
     def of(cls, model: WishartPrior, network: Network, *, fitted: bool = False) -> Self:
@@ -67,7 +69,10 @@ class WishartPredictor(Posterior[WishartTargets]):
             tail = (-1 if model.minima else 1) if find_parameters(model.transform) else 0
             uncertainty = ParameterUncertainty.of(records, ~network.missing, year_df, tail)
         moments, schema = Moments.of(records), network.schema(model.lonlat)
-        return cls(model, network, moments, year_df, uncertainty, diagnostics, schema=schema)
+        curves = fitted_curves(model, network, moments, uncertainty if fitted else None)
+        return cls(
+            model, network, moments, year_df, uncertainty, diagnostics, curves, schema=schema
+        )
 
     @property
     def x(self) -> Float[Array, "sites axes"]:
@@ -143,7 +148,7 @@ class WishartPredictor(Posterior[WishartTargets]):
         return dataclasses.replace(self.schema, value=names[index]) if names[1:] else self.schema
 
     def transform_of(self, response: Response = None) -> Transform | None:
-        """The transform as it applies to one response.
+        """The field's transform as it applies to one response. A gauge's curve may differ.
 
         Args:
             response: Its name or position, if there are several.
@@ -154,10 +159,7 @@ class WishartPredictor(Posterior[WishartTargets]):
         Example:
             >>> transformed = gauges.transform_of().forward(rain)
         """
-        index = self.network.find_response(response)
-        if not isinstance(self.transform, SinhArcsinh):
-            return self.transform
-        return jax.tree.map(lambda leaf: leaf[index] if leaf.ndim else leaf, self.transform)
+        return self.model.transform_of(self.network.find_response(response))
 
     @precise
     def targets(
@@ -235,7 +237,9 @@ class WishartPredictor(Posterior[WishartTargets]):
 
         def past(year: Array) -> Distribution:
             law = self.moments.past(targets.points, year, index, tolerance)
-            return self._distribution(self._placed(law, targets, index), np.inf, index)
+            t = _year_under(self._placed(law, targets, index), np.inf)
+            transform = self._transform_at(targets, index)
+            return t if transform is None else Transformed(t, transform)
 
         def future() -> Distribution:
             return self.yearly(self._future(targets, index, tolerance), index)
@@ -250,14 +254,14 @@ class WishartPredictor(Posterior[WishartTargets]):
         response: Response = None,
         tolerance: float = DEFAULT_TOLERANCE,
         **where: Any,
-    ) -> SiteLaw:
+    ) -> Climate:
         """The posterior of each site's mean and variance, on the transformed scale.
 
         Args:
             x, response, tolerance, **where: As in `predict`.
 
         Returns:
-            The four parameters of a normal-inverse-χ² law for each site.
+            The four parameters of a normal-inverse-χ² law for each site, and any gauges' curves.
 
         Example:
             >>> means = gauges.climate().loc
@@ -265,7 +269,7 @@ class WishartPredictor(Posterior[WishartTargets]):
         index = self.network.find_response(response)
         return self._future(self.targets(x, **where), index, tolerance)
 
-    def yearly(self, climate: SiteLaw, response: Response = None) -> Distribution:
+    def yearly(self, climate: Climate, response: Response = None) -> Distribution:
         """A future year in such a climate.
 
         Args:
@@ -278,7 +282,10 @@ class WishartPredictor(Posterior[WishartTargets]):
         Example:
             >>> medians = gauges.yearly(gauges.climate()).median
         """
-        return self._distribution(climate, self.year_df, response)
+        t, transform = _year_under(climate, self.year_df), self.transform_of(response)
+        if climate.curves is not None:
+            transform = CurveTransform.of(climate.curves, t, self.year_df, transform)
+        return t if transform is None else Transformed(t, transform)
 
     @precise
     def joint_components(
@@ -327,7 +334,8 @@ class WishartPredictor(Posterior[WishartTargets]):
             data_units: Give the law of the values themselves, and not of their transform.
 
         Returns:
-            A multivariate t on the transformed scale, or that law mapped back.
+            A multivariate t on the field's transformed scale, or that law mapped back. Only the
+            second has the gauges' own frequency curves for its margins.
 
         Example:
             >>> chance = gauges.predict_joint(sites=[0, 1], data_units=True).sf(rain[0, :2])
@@ -349,7 +357,11 @@ class WishartPredictor(Posterior[WishartTargets]):
             return self._joint(df, locs, common + rows.T @ rows / len(locs), targets, index)
 
         law = targets.past_or_future(past, future)
-        return JointMixture(np.ones(1), (law,), self.transform_of(index)) if data_units else law
+        return (
+            JointMixture(np.ones(1), (law,), self._transform_at(targets, index))
+            if data_units
+            else law
+        )
 
     @precise
     def simulate(self, key: Key, x: Data = None, *, draws: int = 1, **where: Any) -> Array:
@@ -385,63 +397,43 @@ class WishartPredictor(Posterior[WishartTargets]):
         return functools.partial(self._draws, key, inputs.checked_count(draws, "draws"))
 
     @precise
-    def given(self, years: Data = None, sites: Data = None) -> Self:
-        """The posterior from part of the record, with the parameters as they stand.
-
-        Args:
-            years: Positions or a mask. By default, all.
-            sites: Names, positions or a mask. By default, all.
-
-        Returns:
-            A posterior that knows only those values.
-
-        Example:
-            >>> gauges.given(years=range(10)).values.shape
-            (10, 6)
-        """
-        require_host("Choosing part of a record", "Inside them, condition the model on that part.")
-        network = self.network.subset(years, sites)
-        if not network.values.size:
-            raise InputError("Those years and sites hold no value.")
-        model = dataclasses.replace(self.model, year_df=float(self.year_df))
-        part = self.of(model, network, fitted=self.parameter_uncertainty.measured)
-        return dataclasses.replace(part, schema=self.schema)
-
-    def without(self, rows: Data) -> Self:
-        """The posterior had some sites not been gauged.
-
-        Args:
-            rows: Their names, their positions in `x`, or a mask.
-
-        Returns:
-            A posterior with the same parameters.
-
-        Example:
-            >>> gauges.without([0]).x.shape
-            (5, 2)
-        """
-        return self.given(sites=np.delete(np.arange(len(self.x)), self.network.find_sites(rows)))
-
-    @precise
     def _draws(self, key: Key, draws: int, targets: WishartTargets) -> Array:
         records, uncertainty = self.moments.records, self.parameter_uncertainty
         cells = max(targets.mean.size, records.prior.mean[0].size)
         limits.SIMULATED_VALUES.check(draws * cells, f"Simulating {draws:,} years")
         values = simulation.simulate_years(records, targets, uncertainty, self.year_df, key, draws)
-        values = self.model.in_data_units((targets.mean + records.prior.units * values).mT)
-        return self._without_lone_response(values)
+        values = targets.mean + records.prior.units * values
+        transforms = [self._transform_at(targets, each) for each in range(values.shape[1])]
+        each = [t.inverse(values[:, r]) if t else values[:, r] for r, t in enumerate(transforms)]
+        return self._without_lone_response(xp.stack(each, axis=2))
+
+    def _transform_at(self, targets: WishartTargets, response: int) -> Transform | None:
+        """From the data's units to the field's scale. A future year goes by the gauges' curves."""
+        regional, year = self.transform_of(response), targets.recorded
+        if self.curves is None or targets.points is not None:
+            return regional
+        if year is not None and is_concrete(year) and year >= 0:
+            return regional
+        future = self.yearly(self._future(targets, response, DEFAULT_TOLERANCE), response)
+        curved = cast(CurveTransform, cast(Transformed, future).transform)
+        return curved if year is None else dataclasses.replace(curved, own=curved.own & (year < 0))
 
     def _without_lone_response(self, array: Array) -> Array:
         return array[..., 0] if self.network.responses is None else array
 
-    def _future(self, targets: WishartTargets, response: int, tolerance: float) -> SiteLaw:
+    def _future(self, targets: WishartTargets, response: int, tolerance: float) -> Climate:
         if targets.points is None:
             law = self.moments.gauged(targets.row, response)
         else:
             law = self.moments.ungauged(targets.points, targets.row, response, tolerance)
         df, widening, shift = self._widened(law.df, targets, response)
         law = SiteLaw(df, law.loc, widening * law.variance, widening * law.mean_variance + shift)
-        return self._placed(law, targets, response)
+        law = self._placed(law, targets, response)
+        if self.curves is None or targets.points is not None:
+            return Climate(*law)
+        return Climate(
+            *law, self.curves[response].placed(targets.sites, law, self.transform_of(response))
+        )
 
     def _widened(self, df: Array, targets: WishartTargets, response: int) -> tuple[Array, ...]:
         """What fitted parameters do to a t: its df, a factor on its variance, and an addition."""
@@ -457,12 +449,6 @@ class WishartPredictor(Posterior[WishartTargets]):
         unit = self.moments.records.prior.units[response, 0]
         loc = targets.mean[response] + unit * law.loc
         return SiteLaw(law.df, loc, unit**2 * law.variance, unit**2 * law.mean_variance)
-
-    def _distribution(self, law: SiteLaw, year_df: Scalar, response: Response) -> Distribution:
-        df, factor = tails.with_stormy_years(law.df, year_df)
-        t = StudentT(df, law.loc, factor * safe_sqrt(law.variance + law.mean_variance))
-        transform = self.transform_of(response)
-        return t if transform is None else Transformed(t, transform)
 
     def _future_mixture(
         self, targets: WishartTargets, response: int, seed: int
@@ -485,3 +471,8 @@ class WishartPredictor(Posterior[WishartTargets]):
         offsets = locs - locs.mean(axis=0)
         between = offsets.T @ offsets / (len(locs) * tails.variance_factor(df))
         return MultivariateT(df, mean + unit * locs.mean(axis=0), unit**2 * (matrix + between))
+
+
+def _year_under(law: SiteLaw | Climate, year_df: Scalar) -> StudentT:
+    df, factor = tails.with_stormy_years(law.df, year_df)
+    return StudentT(df, law.loc, factor * safe_sqrt(law.variance + law.mean_variance))

@@ -14,10 +14,16 @@ from tfield_jax.core import geodata, inputs
 from tfield_jax.core.errors import InputError, check_choice, listing
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.model import Model, P
-from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
+from tfield_jax.core.parameters import (
+    Domain,
+    converted,
+    find_parameters,
+    parameter,
+    require_positive,
+)
 from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.trends import DEGREES
-from tfield_jax.distributions.transforms import Transform
+from tfield_jax.distributions.transforms import SinhArcsinh, Transform
 from tfield_jax.kernels import Exponential, Kernel, as_kernel
 from tfield_jax.kernels.columns import with_columns_found
 from tfield_jax.models.wishart import starts, tails
@@ -129,19 +135,23 @@ class WishartPrior(Model[P]):
         years: Data = None,
         site_names: Sequence[Any] | None = None,
         responses: Sequence[str] | None = None,
+        censored: Data = None,
+        exceeded: Data = None,
         draws: int | None = None,
         seed: int = 0,
     ) -> tuple[Self, Network]:
         """Check the data, and fill in the parameters that default to values from them.
 
         Args:
-            x: The sites' coordinates, (sites, d).
-            values: (years, sites) or (years, sites, responses); NaN marks a gap. A data frame's
-                index gives the years, and its columns the site names.
+            x: The sites' coordinates, (sites, d); or None, and all sites are then equally alike.
+            values: (years,) for one gauge, (years, sites) or (years, sites, responses); NaN marks
+                a gap. A data frame's index gives the years, and its columns the site names.
             covariates: (sites, k), such as elevation. They add to the trend.
             formula: Their terms, if not the columns as they stand: "log(area) + bfi".
             time_covariates: (years, k), such as the year itself or a climate index.
             years, site_names, responses: Labels for the three axes of the values.
+            censored, exceeded: Shaped like the values. True where the value is only a limit, which
+                the year's maximum lay below, or a threshold, which it passed.
             draws, seed: How many draws of the gaps the posterior keeps, and their seed.
 
         Returns:
@@ -169,16 +179,27 @@ class WishartPrior(Model[P]):
             years=years,
             site_names=site_names,
             responses=responses,
+            censored=censored,
+            exceeded=exceeded,
             draws=draws,
             seed=seed,
         )
-        self.kernel.check(network.x.shape[1], lonlat=self.lonlat)
+        if network.x.shape[1]:
+            self.kernel.check(network.x.shape[1], lonlat=self.lonlat)
+        elif self.trend_kind not in ("zero", "constant"):
+            raise InputError(f"A {self.trend_kind} trend needs coordinates. Give x, or no trend.")
         transform = self.transform
         if isinstance(transform, str):
             transform = tails.default_transform(network.values, self.minima)
+        transform = tails.with_log_chosen(transform, network.values, self.minima)
+        network = network.with_censoring(
+            log=tails.needs_positive(transform),
+            outliers=isinstance(transform, SinhArcsinh),
+            minima=self.minima,
+        )
         if transform is not None:
             network = network.within_domain(transform)
-            transform = transform.anchored(network.values)
+            transform = transform.anchored(network.stand_ins)
         model = dataclasses.replace(self, transform=transform).resolved(network)
         if is_concrete(model.nugget, network.x) and model.nugget == 0:
             _require_distinct(model.points(network.x), network.site_names)
@@ -220,6 +241,12 @@ class WishartPrior(Model[P]):
         """The transform, which is none while "auto" waits for data."""
         return None if isinstance(self.transform, str) else self.transform
 
+    def transform_of(self, response: int) -> Transform | None:
+        """The transform as it applies to the response at this position."""
+        if not isinstance(self.transform, SinhArcsinh):
+            return self.chosen_transform
+        return jax.tree.map(lambda leaf: leaf[response] if leaf.ndim else leaf, self.transform)
+
     @property
     def regressors(self) -> Basis:
         if self.basis is None:
@@ -227,12 +254,12 @@ class WishartPrior(Model[P]):
         return self.basis
 
     def points(self, x: Array) -> Array:
-        """Coordinates as the kernel sees them."""
-        return self.regressors.frame.embed(x)
+        """Coordinates as the kernel sees them. Sites that have none are all at one place."""
+        return self.regressors.frame.embed(x) if x.shape[-1] else np.zeros((len(x), 1))
 
     def records(self, network: Network) -> Record:
         """The transformed values, with NaN for the gaps."""
-        values = network.values
+        values = network.stand_ins
         if (transform := self.chosen_transform) is not None:
             values = xp.where(xp.isnan(values), np.nan, transform.forward(_filled(values)))
         return values.mT
@@ -275,6 +302,14 @@ class WishartPrior(Model[P]):
         )
         return {"length": self.regressors.frame.extent(self.points(data.x)), "spread": spread}
 
+    def unidentified(self, data: Network) -> tuple[str, ...]:
+        """A gauge alone says nothing of a region, and its tail is left to its frequency curve."""
+        paths = [] if data.x.size and len(data.x) > 1 else ["kernel"]
+        if len(data.x) == 1:
+            paths += ["nugget", "df", "mean_ratio", "slope_ratio"]
+            paths += ["transform"] * isinstance(self.transform, SinhArcsinh)
+        return tuple(p.name for p in find_parameters(self) if p.path.partition(".")[0] in paths)
+
     def log_evidence(self, data: Network) -> Array:
         """Exact, unless the gaps are ragged: then a stand-in, from which `fit` starts."""
         prior, records = self.prior(data), self.records(data)
@@ -305,7 +340,7 @@ class WishartPrior(Model[P]):
         """What turns a density of the transformed values into one of the values."""
         if (transform := self.chosen_transform) is None:
             return 0.0
-        values = network.values
+        values = network.stand_ins
         return xp.sum(xp.where(xp.isnan(values), 0, transform.log_derivative(_filled(values))))
 
     def checked_evidence(self, data: Network) -> Scalar:

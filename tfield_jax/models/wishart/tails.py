@@ -1,11 +1,18 @@
 """Two things that make real maxima heavier-tailed than a log-normal: shape, and stormy years."""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from tfield_jax.core.errors import note
 from tfield_jax.core.threads import one_blas_thread
-from tfield_jax.distributions.transforms import SinhArcsinh, Transform, as_transform
+from tfield_jax.distributions.transforms import (
+    PositiveTransform,
+    SinhArcsinh,
+    Transform,
+    as_transform,
+)
 from tfield_jax.models.wishart.monotone_missing import fullest_first
 from tfield_jax.models.wishart.network import Network, site_anomalies
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -28,10 +35,10 @@ def named_transform(transform: Transform | str | None) -> Transform | str | None
 def default_transform(values: Array, minima: bool) -> SinhArcsinh:
     """Sinh-arcsinh of the logs, or of the values themselves if they can be negative.
 
-    A zero among positive maxima is left to fail under the log: it is mostly a code for "missing".
+    A zero among positive maxima is censored, so that it does not cost every gauge the log.
     A program cannot choose by the values that it will be given, so it takes the log.
     """
-    negative = xp.any(values <= 0 if minima else values < 0)
+    negative = _rule_out_a_log(values, minima)
     if not is_concrete(negative):
         return SinhArcsinh(log=True)
     if not negative:
@@ -40,6 +47,21 @@ def default_transform(values: Array, minima: bool) -> SinhArcsinh:
         lowest = np.nanmin(values)
         note(f"The transform is a sinh-arcsinh with no log, as the values go down to {lowest:g}.")
     return SinhArcsinh(log=not negative)
+
+
+def with_log_chosen(transform: Transform | None, values: Array, minima: bool) -> Transform | None:
+    """A sinh-arcsinh that leaves its log open takes it as the default does."""
+    if isinstance(transform, SinhArcsinh) and transform.log is None and is_concrete(values):
+        return dataclasses.replace(transform, log=not _rule_out_a_log(values, minima))
+    return transform
+
+
+def needs_positive(transform: Transform | None) -> bool:
+    return isinstance(transform, PositiveTransform) or bool(getattr(transform, "log", False))
+
+
+def _rule_out_a_log(values: Array, minima: bool) -> Array:
+    return xp.any(values <= 0 if minima else values < 0)
 
 
 def estimate_year_df(network: Network, residuals: Array, covariance: Array, df: Array) -> Array:
@@ -102,6 +124,23 @@ def with_stormy_years(df: Array, year_df: Scalar) -> tuple[Array, Array]:
     heavier = 2 + 1 / (1 / (xp.maximum(df, 4.0) - 2) + 1 / (year_df - 2))
     heavier = xp.where(xp.isinf(year_df), df, xp.minimum(xp.maximum(heavier, 4.0), df))
     return heavier, xp.sqrt(variance_factor(df) / variance_factor(heavier))
+
+
+def normal_score(t: Array, df: Array) -> tuple[Array, Array]:
+    """Φ⁻¹(F(t)) by Wallace's approximation, and its ratio to t.
+
+    The t's own cdf would cost as much as a whole fit, and has no inverse in closed form.
+    """
+    share = xp.maximum(t**2 / df, 1e-20)
+    ratio = (8 * df + 1) / (8 * df + 3) * xp.sqrt(xp.log1p(share) / share)
+    return t * ratio, ratio
+
+
+def t_score(score: Array, df: Array) -> Array:
+    """The inverse of `normal_score`, out to where a t has no chance left."""
+    score = score * (8 * df + 3) / (8 * df + 1)
+    share = xp.clip(score**2 / df, 1e-20, 60)
+    return score * xp.sqrt(xp.expm1(share) / share)
 
 
 def variance_factor(df: Scalar) -> Array:

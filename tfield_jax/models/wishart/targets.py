@@ -13,6 +13,7 @@ from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.geometry import check_lonlat
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.schema import Schema
+from tfield_jax.models.wishart.censoring import EXACT
 from tfield_jax.models.wishart.covariates import check_new_covariates
 from tfield_jax.models.wishart.network import Network, mean_at
 from tfield_jax.models.wishart.prior import WishartPrior
@@ -57,7 +58,13 @@ class WishartTargets(NamedTuple):
         if x is None:
             points = model.points(network.x)
             mean = model.prior_mean(points, network.covariates, network.given_mean, row)
-            return cls(None, chosen, row[0], recorded, mean[0][:, chosen])
+            mean = mean[0] + _recorded_less_stand_ins(model, network, recorded)
+            return cls(None, chosen, row[0], recorded, mean[:, chosen])
+        if not network.x.size:
+            raise InputError(
+                "This model has no coordinates, so it says nothing of other places. Ask about its "
+                "gauges, or fit it again with their coordinates."
+            )
         if sites is not None:
             raise InputError("Give new sites as x, or gauged ones as sites, but not both.")
         if not callable(model.mean) and xp.ndim(model.mean):
@@ -90,6 +97,21 @@ class WishartTargets(NamedTuple):
         return jax.tree.map(
             functools.partial(xp.where, self.recorded >= 0), past(self.recorded), future()
         )
+
+
+def _recorded_less_stand_ins(model: WishartPrior, network: Network, year: Array | None) -> Scalar:
+    """What makes a recorded year give a censored value back as it was written down."""
+    if year is None or network.censoring is None:
+        return 0.0
+    changed = (year >= 0) & (take(network.censoring.kind, year) != EXACT)
+    recorded, drawn = (
+        xp.where(changed, take(a, year), 1.0) for a in (network.values, network.stand_ins)
+    )
+    if (transform := model.chosen_transform) is None:
+        return (recorded - drawn).T
+    return (
+        transform.forward(xp.where(recorded == 0, 1e-30, recorded)) - transform.forward(drawn)
+    ).T
 
 
 def _place_of(year: Scalar | None, years: Array) -> Array | None:

@@ -1,0 +1,215 @@
+"""Fitting each gauge's frequency curve: its own spread and skew, pooled with the other gauges'.
+
+The field gives every gauge one tail shape, and pools their spreads as firmly as their correlations.
+Rivers differ more than that. So the field keeps the gauges' means and their dependence, and each
+gauge's spread and skew are estimated again from its own record, censored values and all.
+"""
+
+from dataclasses import dataclass
+from typing import Self, final
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tfield_jax.distributions.transforms import SinhArcsinh, Transform
+from tfield_jax.models.wishart.censored_normal import CensoredNormal, centres_and_scales
+from tfield_jax.models.wishart.frequency_curves import FrequencyCurves, scales_of, unskewed
+from tfield_jax.models.wishart.moments import Moments
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
+from tfield_jax.models.wishart.pooling import pooled
+from tfield_jax.models.wishart.prior import WishartPrior
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import special, xp
+
+_SKEWS = np.linspace(-3.6, 4.8, 29)[:, None]
+_REGIONAL_SKEW_SD, _BETWEEN_SKEW_SD = 0.8, 0.45
+_SUMMARY_SKEW_SD = 1.0  # of the prior under which a gauge's likelihood is summed up as a normal
+_REGIONAL_SPREAD_SD, _BETWEEN_SPREAD_SD = 2.0, 0.2  # of the log
+_TRUST = 0.85  # in the field's correlations, lest near twins' differences count as exact
+_SMOOTH_SHARE = 0.65  # of the differences between gauges, which neighbours have in common
+
+
+def fitted_curves(
+    model: WishartPrior,
+    network: Network,
+    moments: Moments,
+    uncertainty: ParameterUncertainty | None,
+) -> tuple[FrequencyCurves, ...] | None:
+    """Each response's curves. `uncertainty` is None if the parameters are taken as known.
+
+    Gauges have skews of their own where the field's tail shape was fitted too. Otherwise they have
+    curves only for the sake of values that the user has marked as censored.
+    """
+    skewed = uncertainty is not None and isinstance(model.transform, SinhArcsinh)
+    if not skewed and not (network.censoring and network.censoring.declared):
+        return None
+    return tuple(
+        GaugeRecords.of(network, moments, model.transform_of(response), response).curves(
+            fitted=uncertainty is not None,
+            skewed=skewed,
+            extra_doubt=0.0 if uncertainty is None else uncertainty.log_scale_variance[response],
+        )
+        for response in range(network.values.shape[2])
+    )
+
+
+@final
+@dataclass(frozen=True)
+class GaugeRecords:
+    """One response's records on the curves' scale, less the field's median for each year.
+
+    Attributes:
+        standard: The records less their `centre`, over their `scale`; 0 at a gap.
+        shift: What the region and the neighbours' other years add to each gauge's own mean.
+        terms: How many degrees of freedom a gauge's mean and slopes have taken.
+        correlation: Between gauges, within a year.
+        expected: The log of the spread that the field's parameters give each gauge, with its
+            variance.
+    """
+
+    standard: Float[Array, "years gauges"]
+    seen: Bool[Array, "years gauges"]
+    side: Int[Array, "years gauges"]
+    centre: Array
+    scale: Array
+    shift: Array
+    terms: Array
+    correlation: Float[Array, "gauges gauges"]
+    likeness: Float[Array, "gauges gauges"]
+    expected: tuple[Array, Array]
+
+    @classmethod
+    def of(
+        cls, network: Network, moments: Moments, transform: Transform | None, response: int
+    ) -> Self:
+        (regional, inner), records = scales_of(transform), moments.records
+        prior, seen, marks = records.prior, ~network.missing[:, response], network.censoring
+        side = np.zeros(seen.shape, int) if marks is None else marks.side[..., response]
+        limits = (network.values if marks is None else marks.limits)[..., response]
+
+        def on_curves(z: Array) -> Array:
+            return inner.forward(regional.inverse(z))
+
+        unit, coefficients = prior.units[response, 0], moments.coefficients[:, :, response]
+        means = prior.mean[:, response] + unit * prior.design @ coefficients.mean(axis=0)
+        departures = inner.forward(xp.where(seen, limits, xp.nanmax(limits))) - on_curves(means)
+        centre, scale = centres_and_scales(
+            departures, seen & ((side == 0) | ~_any_exact(seen, side))
+        )
+        middle = means.mean(axis=0)
+        own = xp.sum(seen * (records.completions[0, :, response] - means), 0)
+        own = middle + own / xp.maximum(seen.sum(axis=0), 1)
+        leverages = xp.diagonal(records.coefficient_covariance @ prior.design.T @ prior.design)
+
+        covariance, sds = prior.site_covariance(prior.points), xp.sqrt(records.site_variances)
+        apart, smooth = 1 - np.eye(len(sds)), xp.sqrt(xp.maximum(sds**2 - prior.nugget, 1e-12))
+        likeness = _SMOOTH_SHARE * apart * (covariance / xp.outer(smooth, smooth)) ** 2 + 1 - apart
+        spread = prior.scales[response] * sds
+        spread = (on_curves(middle + spread) - on_curves(middle - spread)) / 2
+        return cls(
+            seen * (departures - centre) / scale,
+            seen,
+            side,
+            centre,
+            scale,
+            on_curves(middle) - on_curves(own),
+            1 + leverages[1:].sum(),
+            covariance / xp.outer(sds, sds),
+            likeness,
+            (xp.log(spread) + _log_bias(prior.df), special.polygamma(1, prior.df / 2) / 4),
+        )
+
+    def curves(self, *, fitted: bool, skewed: bool, extra_doubt: Scalar) -> FrequencyCurves:
+        """Every gauge's curve.
+
+        Args:
+            fitted: The field's parameters are estimates, so the regional spread is learnt again.
+            skewed: Gauges have skews of their own. Otherwise only those with censored values
+                leave the field's law.
+            extra_doubt: Of the spread that all gauges share, as an addition to 1/df.
+        """
+        skews = _SKEWS if skewed else np.zeros((1, 1))
+        normal, slopes = unskewed(self.standard, skews[..., None])
+        fits = CensoredNormal.of(normal, self.seen, self.side, self.terms)
+        evidence = fits.log_evidence + xp.sum(self.seen * (self.side == 0) * xp.log(slopes), axis=1)
+        weight = self._skew_weights(evidence) if skewed else xp.ones_like(evidence)
+
+        logs = xp.log(self.scale / fits.slope) + _log_bias(fits.df)
+        estimate = xp.sum(weight * logs, axis=0)
+        error = special.polygamma(1, xp.sum(weight * fits.df, axis=0) / 2) / 4
+        spread, variance = self._spreads(estimate, error, fitted)
+        df = fits.df * error / variance
+        slope = self.scale * xp.exp(_log_bias(df) - spread - (logs - estimate) * variance / error)
+        return FrequencyCurves(
+            own=skewed | xp.any(self.side != 0, axis=0),
+            centre=self.centre + self.shift,
+            scale=self.scale,
+            misfit=_misfit(evidence, weight) if skewed else 0 * estimate,
+            skew=skews + 0 * weight,
+            weight=weight,
+            slope=slope,
+            df=1 / (1 / df + extra_doubt * (1 - variance / error)),
+            pivot=fits.pivot,
+            offset=fits.offset,
+            offset_variance=fits.offset_variance - 1 / xp.maximum(self.seen.sum(axis=0), 1),
+        )
+
+    def _skew_weights(self, evidence: Array) -> Array:
+        """Each gauge's own likelihood, times what the others add to a normal summary of it."""
+        precision = _SUMMARY_SKEW_SD**-2
+        alone = special.softmax(evidence - precision * _SKEWS**2 / 2, axis=0)
+        mean = xp.sum(alone * _SKEWS, axis=0)
+        variance = xp.sum(alone * (_SKEWS - mean) ** 2, axis=0) + 1e-3
+        error = 1 / xp.maximum(1 / variance - precision, precision / 10)
+        estimate = mean * (1 + error * precision)
+        mean, variance = pooled(
+            estimate,
+            self._errors(error, 3),
+            self.likeness,
+            regional_sd=_REGIONAL_SKEW_SD,
+            between_sd=_BETWEEN_SKEW_SD,
+        )
+        others = (_SKEWS - estimate) ** 2 / error - (_SKEWS - mean) ** 2 / variance
+        return special.softmax(evidence + others / 2, axis=0)
+
+    def _spreads(self, estimate: Array, error: Array, fitted: bool) -> tuple[Array, Array]:
+        """The posterior mean and variance of each gauge's log spread."""
+        if not fitted:
+            expected, between = self.expected
+            share = between / (between + error)
+            return expected + share * (estimate - expected), share * error
+        typical = xp.sum(estimate / error) / xp.sum(1 / error)
+        mean, variance = pooled(
+            estimate - typical,
+            self._errors(error, 2),
+            self.likeness,
+            regional_sd=_REGIONAL_SPREAD_SD,
+            between_sd=_BETWEEN_SPREAD_SD,
+        )
+        return typical + mean, variance
+
+    def _errors(self, variances: Array, moment: int) -> Array:
+        """Normal samples' kth moments correlate as the kth power, in the years that they share."""
+        shares = self.seen / xp.sqrt(xp.maximum(self.seen.sum(axis=0), 1))
+        apart = 1 - np.eye(len(variances))
+        correlation = _TRUST * apart * (shares.T @ shares) * self.correlation**moment + 1 - apart
+        return correlation * xp.sqrt(xp.outer(variances, variances))
+
+
+def _any_exact(seen: Array, side: Array) -> Array:
+    return xp.any(seen & (side == 0), axis=0)
+
+
+def _log_bias(df: Array) -> Array:
+    """The mean of log σ − log s, when s² is σ²·χ²(df)/df."""
+    return (xp.log(df / 2) - special.digamma(df / 2)) / 2
+
+
+def _misfit(evidence: Array, weight: Array) -> Array:
+    """The signed root of the likelihood ratio, of each gauge's best skew to the region's."""
+    regional = xp.mean(xp.sum(weight * _SKEWS, axis=0))
+    nearest = xp.maximum(1 - xp.abs(_SKEWS - regional) / (_SKEWS[1] - _SKEWS[0]), 0)
+    ratio = evidence.max(axis=0) - xp.sum(nearest * evidence, axis=0)
+    side = xp.sign(xp.take(_SKEWS[:, 0], evidence.argmax(axis=0)) - regional)
+    return side * xp.sqrt(2 * xp.maximum(ratio, 1e-12))
