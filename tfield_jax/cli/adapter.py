@@ -11,7 +11,7 @@ import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.lazy import io, jax, np
 from tfield_jax.cli.output import Summary
-from tfield_jax.cli.places import Predictor, Sampler, Simulation, table_of
+from tfield_jax.cli.places import Places, Predictor, Sampler, Simulation, table_of
 from tfield_jax.cli.reading import TableFlags, placed
 from tfield_jax.cli.run_log import RunLog, run_log
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
@@ -81,6 +81,10 @@ class Adapter(abc.ABC, Generic[P]):
     def pictured(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
         """Those of the `quantities` that pictures show."""
         return dict([*self.quantities(flags).items()][-1:])
+
+    def targets(self, places: Places, *, main: bool = True) -> "io.Targets":
+        """Where to predict. `main` says that their file is the one that the reading flags mean."""
+        return places.choose(self.schema, self.sites, main=main)
 
     def arguments(self, table: "io.Table") -> dict[str, Any]:
         """A table as the arguments of the posterior's `targets`."""

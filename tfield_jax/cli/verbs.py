@@ -83,7 +83,7 @@ def map_(
 
     fitted = adapter.fit(data, **fit_flags)
     preview = Preview(fitted.schema, fitted.predictor(**asked))
-    targets = places.choose(fitted.schema, fitted.sites, main=False)
+    targets = fitted.targets(places, main=False)
     told = _account(fitted)
     for section in told.sections:
         section.begin()
@@ -133,7 +133,7 @@ def predict(
     with cluster.joined(output) as path:
         fitted = load(model)
         [asked] = distributed(flags, fitted.posterior.kind, fitted.predictor)
-        targets = places.choose(fitted.schema, fitted.sites)
+        targets = fitted.targets(places)
         summary = _write_predictions(fitted, asked, fitted.predictor(**asked), targets, path)
     return Summary() if cluster.rank else summary
 

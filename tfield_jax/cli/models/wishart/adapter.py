@@ -10,11 +10,11 @@ from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io
 from tfield_jax.cli.models.wishart import gauges, records
-from tfield_jax.cli.models.wishart.extremes import counts_section, level_sections
+from tfield_jax.cli.models.wishart.extremes import counts_section, level_sections, levels_table
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary
-from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
-from tfield_jax.cli.reading import TableFlags, read_years, with_rasters
+from tfield_jax.cli.places import Columns, Places, Predictor, Sampler, Simulation
+from tfield_jax.cli.reading import TableFlags, read_years
 from tfield_jax.cli.validation import Folds, Trial, validation_summary
 from tfield_jax.core.errors import InputError, note, rows_labelled
 from tfield_jax.core.schema import Schema
@@ -54,6 +54,8 @@ DailySeries = Annotated[
 ]
 Published = Annotated[bool, flag("--published", "Show the 2003 paper's figures too.")]
 
+_MOST_TABULATED = 60
+
 
 @final
 class WishartAdapter(Adapter["WishartPosterior"]):
@@ -89,13 +91,8 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         maxima, _, listed = read_years(
             data, sites, **columns, daily=rule, historical=historical or ()
         )
-        places = io.match_sites(maxima, listed, site)
-        try:
-            schema = layout.schema(places)
-        except InputError as error:
-            hint = " If the sites are in a file of their own, give --sites." * (sites is None)
-            raise InputError(f"{error}{hint}") from None
-        places = with_rasters(places, schema, layout.rasters)
+        explained = bool(formula or layout.explaining)
+        places, schema = records.gauge_places(maxima, listed, site, layout, explained=explained)
 
         held: dict[str, Any] = {k: v for k, v in (("nugget", nugget), ("df", df)) if v is not None}
         model = tj.WishartField(
@@ -110,8 +107,10 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         with wild_values_already_named(), rows_labelled(places.rows):
             result = tj.fit(
                 model,
-                {name: places.numbers(name) for name in schema.coordinates},
-                maxima.measured(),
+                {name: places.numbers(name) for name in schema.coordinates} or None,
+                maxima.values,
+                censored=maxima.censored,
+                exceeded=maxima.exceeded,
                 covariates=records.site_covariates(layout, places, formula),
                 formula=formula,
                 time_covariates=over_time or None,
@@ -133,6 +132,16 @@ class WishartAdapter(Adapter["WishartPosterior"]):
 
     def quantities(self, flags: Mapping[str, Any]) -> dict[str, Schema]:
         return gauges.suffixed(gauges.responses_of(self, flags.get("response")))
+
+    def targets(self, places: Places, *, main: bool = True) -> "io.Targets":
+        if gauges.has_places(self):
+            return super().targets(places, main=main)
+        if not main:
+            raise InputError(
+                "There is nothing to map, with one gauge or no coordinates. Use tfield fit, and "
+                "then tfield report or tfield return-levels."
+            )
+        return gauges.targets_or_gauges(self, places, None)
 
     def predictor(
         self,
@@ -207,7 +216,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
             posterior, *test, folds=folds, daily=series, **settings, **where
         )
         summary = checks.held_out_summary(self, held_out)
-        if against:
+        if against or not gauges.has_places(self):
             return summary
         ungauged = tj.validate(posterior, level=trial.level)
         found = tj.analysis.check_fitted_years(posterior, **settings)
@@ -221,6 +230,10 @@ class WishartAdapter(Adapter["WishartPosterior"]):
 
     def maps(self) -> list[Section]:
         *_, response = gauges.responses_of(self, None)
-        counts = tj.analysis.exceedance_counts(self.posterior, period=10, response=response)
         levels = level_sections(self, [10, 100], response=response)
+        if len(self.posterior.x) <= _MOST_TABULATED:
+            levels.append(levels_table(self, response))
+        if len(self.posterior.x) == 1:
+            return levels
+        counts = tj.analysis.exceedance_counts(self.posterior, period=10, response=response)
         return [*levels, counts_section(counts, "their own 10-year levels")]

@@ -154,9 +154,11 @@ def _ids(fitted: Gauges, chunk: "io.Table", before: int) -> "np.ndarray":
     return chunk.text(column) if column else (before + 1 + np.arange(len(chunk))).astype(str)
 
 
-def _printed(fitted: Gauges, parts: Iterator[Columns], level: float) -> Summary:
+def _printed(
+    fitted: Gauges, parts: Iterator[Columns], level: float, most: int | None = _MOST_SHOWN
+) -> Summary:
     rows = pd.concat(map(pd.DataFrame, parts))
-    shown = rows.drop(columns=list(fitted.schema.coordinates)).head(_MOST_SHOWN)
+    shown = rows.drop(columns=list(fitted.schema.coordinates)).iloc[:most]
     lines = [
         f"Levels of {fitted.schema.label}, with {percent(level)} credible intervals.",
         _LEVEL_AND_MEDIAN,
@@ -165,6 +167,20 @@ def _printed(fitted: Gauges, parts: Iterator[Columns], level: float) -> Summary:
         lines.append(f"These are the first {len(shown)} of {len(rows):,} rows: -o FILE writes all.")
     table = TextTable(list(shown.columns), list(shown.itertuples(index=False)))
     return Summary([Section("Return levels", lines, [table])], {"levels": rows.to_dict("records")})
+
+
+def levels_table(fitted: Gauges, response: str | None) -> Section:
+    """The gauges' levels in figures: many periods for one gauge, and two for each of several."""
+    periods = (
+        [2.0, 5.0, 10.0, 25.0, 50.0, 100.0, 200.0]
+        if len(fitted.posterior.x) == 1
+        else [10.0, 100.0]
+    )
+    predictors = {response: level_predictor(fitted, periods, response=response)}
+    [section] = _printed(
+        fitted, _rows(fitted, fitted.sites, periods, predictors), 0.95, None
+    ).sections
+    return dataclasses.replace(section, title="Return levels at the gauges")
 
 
 def level_sections(

@@ -22,6 +22,13 @@ Response = Annotated[str | None, flag("COLUMN", "Which value column, if several 
 Climate = Annotated[str | None, flag("NAME=VALUE", "The year's time covariates: enso=1.2,co2=450.")]
 
 
+def has_places(fitted: Gauges) -> bool:
+    """Whether there are several gauges with coordinates, and so places between them."""
+    from tfield_jax.models.wishart import figures
+
+    return figures.has_places(fitted.posterior)
+
+
 def site_column(fitted: Gauges, table: "io.Table") -> str | None:
     return next((n for n in (fitted.schema.column("site"), "site") if n and table.has(n)), None)
 
@@ -32,7 +39,9 @@ def gauges_among(fitted: Gauges, table: "io.Table") -> "np.ndarray":
         return np.full(len(table), -1)
     found = pd.Index(fitted.posterior.site_names).get_indexer(pd.Index(table.text(column)))
     x, gauges = table.matrix(fitted.schema.coordinates), fitted.posterior.x
-    there = np.all(np.abs(x - gauges[found]) <= 1e-6 * np.ptp(gauges, axis=0).max(), axis=1)
+    there = np.all(
+        np.abs(x - gauges[found]) <= 1e-6 * np.ptp(gauges, axis=0).max(initial=0), axis=1
+    )
     return np.where(there, found, -1)
 
 
@@ -118,6 +127,11 @@ def when(fitted: Gauges, year: float | None, climate: str | None) -> dict[str, A
 def targets_or_gauges(fitted: Gauges, places: Places, only: str | None) -> "io.Targets":
     if not places.given:
         return fitted.sites.select(fitted.posterior.network.find_sites(options.names(only) or None))
+    if not fitted.schema.coordinates:
+        raise InputError(
+            "This model has no coordinates, so it answers only at its gauges. Leave out --at and "
+            "--grid, or fit it again with the gauges' positions in --sites."
+        )
     if only:
         raise InputError("--only picks among the gauges, so leave out --at, --grid and --bounds.")
     return places.choose(fitted.schema, fitted.sites)

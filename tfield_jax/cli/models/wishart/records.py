@@ -5,13 +5,49 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tfield_jax.cli.lazy import io, np
+from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.models.wishart.gauges import Gauges, time_covariate_names
-from tfield_jax.cli.reading import TableFlags, placed, read_table, read_years
+from tfield_jax.cli.reading import TableFlags, placed, read_table, read_years, with_rasters
 from tfield_jax.cli.validation import Trial
-from tfield_jax.core.errors import InputError, listing
+from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.names import role
+from tfield_jax.core.schema import Schema
 
 _STEP = "position in the series"
+
+
+def gauge_places(
+    maxima: "io.Maxima",
+    listed: "io.Table",
+    site: str | None,
+    layout: TableFlags,
+    *,
+    explained: bool,
+) -> tuple["io.Table", Schema]:
+    """A row for each gauge, and its coordinates. There are none if nothing gives or needs them."""
+    own, alone = listed.source == maxima.source, len(maxima.sites) == 1
+    asked = layout.coords or layout.rasters or layout.crs or layout.lonlat
+    hinted = not own or listed.geometry or any(map(role, listed.columns))
+    if not asked and (alone or not hinted):
+        if not alone:
+            note(
+                f"{maxima.source} has no coordinates, so the model answers only at its gauges. For "
+                "maps, name them with --coords, or give the gauges' positions in --sites."
+            )
+        ids = io.Table(maxima.source, pd.DataFrame({"site": maxima.sites}))
+        return io.match_sites(maxima, listed, site) if explained else ids, Schema(
+            units=layout.units
+        )
+    places = io.match_sites(maxima, listed, site)
+    if explained and not (asked or places.geometry or any(map(role, places.columns))):
+        note(f"{places.source} has no coordinates, so the model answers only at its gauges.")
+        return places, Schema(units=layout.units)
+    try:
+        schema = layout.schema(places)
+    except InputError as error:
+        hint = " If the sites are in a file of their own, give --sites." * own
+        raise InputError(f"{error}{hint}") from None
+    return with_rasters(places, schema, layout.rasters), schema
 
 
 def site_covariates(
@@ -40,6 +76,11 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
     layout = {"values": _values(fitted), "covariates": [name for name in names if name != "year"]}
     maxima, _, listed = read_years(path, sites, site=site, time=time, daily=_rule(fitted), **layout)
     if new := [name for name in maxima.sites if name not in network.site_names]:
+        if not schema.coordinates:
+            known = listing(network.site_names)
+            raise InputError(
+                f"{path} has sites that the model lacks: {listing(new)}. It has {known}."
+            )
         if sites is None and not listed.geometry and not all(map(listed.has, schema.coordinates)):
             raise InputError(
                 f"{path} has sites that the model lacks: {listing(new)}. Give their coordinates "
@@ -50,7 +91,9 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
         places = fitted.sites.select(network.find_sites(maxima.sites))
     where = fitted.arguments(places) | {"years": maxima.years, "site_names": maxima.sites}
     where["time_covariates"] = {n: maxima.covariates.get(n, maxima.years) for n in names} or None
-    return (where.pop("x"), maxima.measured()), where
+    where |= {"censored": maxima.censored, "exceeded": maxima.exceeded}
+    x = where.pop("x")
+    return (x if x.size else None, maxima.values), where
 
 
 def read_daily(fitted: Gauges, path: Path) -> tuple["np.ndarray", "np.ndarray"]:
