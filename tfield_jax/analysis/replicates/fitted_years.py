@@ -122,7 +122,7 @@ def check_fitted_years(
         pairs=[
             PairExceedance.of(posterior.points, sign * values, sign * simulated, period)
             for period in _PAIR_PERIODS
-            if period < len(values)
+            if period < len(values) and network.x.size
         ],
         autocorrelation=autocorrelation(
             posterior.model.records(network)[:, index], network.years, _LAGS
@@ -130,10 +130,14 @@ def check_fitted_years(
     )
 
 
-def removal_size(posterior: WishartPosterior, removed: int | None, repeats: int) -> int:
-    """The number of sites to remove, checked or chosen."""
+def require_checkable(posterior: WishartPosterior) -> None:
     require_host("Checking a Wishart model", "Return the posterior from them, and check it there.")
     WishartPosterior.require(posterior, "This check")
+
+
+def removal_size(posterior: WishartPosterior, removed: int | None, repeats: int) -> int:
+    """The number of sites to remove, checked or chosen."""
+    require_checkable(posterior)
     sites = len(posterior.points)
     removed = int(np.clip(round(sites / 10), 1, 30)) if removed is None else removed
     if not 1 <= removed < sites or repeats < 1:

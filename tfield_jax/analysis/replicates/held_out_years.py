@@ -8,7 +8,12 @@ import numpy as np
 
 from tfield_jax.analysis import baselines
 from tfield_jax.analysis.baselines.gev import checked_periods
-from tfield_jax.analysis.replicates.fitted_years import ELLIPSOID_LEVELS, PERIODS, removal_size
+from tfield_jax.analysis.replicates.fitted_years import (
+    ELLIPSOID_LEVELS,
+    PERIODS,
+    removal_size,
+    require_checkable,
+)
 from tfield_jax.analysis.replicates.records import Discrepancy
 from tfield_jax.analysis.validation.result import Validation
 from tfield_jax.core.distribution import checked_probability
@@ -82,7 +87,8 @@ def check_held_out_years(
     Example:
         >>> checks = tj.analysis.check_held_out_years(gauges, folds=2, periods=[10])
     """
-    removed = removal_size(posterior, removed, repeats)
+    require_checkable(posterior)
+    removed = removal_size(posterior, removed, repeats) if len(posterior.x) > 1 else 0
     level = float(checked_probability(level, "level", ends=False))
     if test:
         forecasts = [forecast_test(posterior, *test, **options)]
@@ -102,7 +108,7 @@ def check_held_out_years(
     )
     return HeldOutYears(
         Validation("test" if test else "years", description, level, cases),
-        _ellipsoid_coverage(forecasts[0], removed, repeats, seed) if test else {},
+        _ellipsoid_coverage(forecasts[0], removed, repeats, seed) if test and removed else {},
         comparison.scores(forecasts),
     )
 
@@ -176,6 +182,10 @@ class _Comparison:
             "smoothed GEV": lambda: baselines.smoothed_gev(values, trained.points),
             "regional GEV": lambda: baselines.regional_gev(values),
         }
+        if len(self.posterior.x) == 1:
+            del fits["smoothed GEV"], fits["regional GEV"]
+        elif not trained.x.size:
+            del fits["smoothed GEV"]
         if (daily := self.daily) is not None:
             days = np.isin(daily.years, trained.years)
             season = np.median(np.unique(daily.years, return_counts=True)[1])
