@@ -48,7 +48,7 @@ def frequency_figure(
             axes.set_ylabel(levels.label)
         if index + across >= count:
             axes.set_xlabel("return period (years)")
-    shared_legend(below, panels)
+    shared_legend(below, panels, most_across=5 if across < 3 else 8)
     return figure
 
 
@@ -86,7 +86,8 @@ def _draw_site(
     shown = [levels.periods]
     if record is not None:
         shown.append(_draw_record(axes, record, least / 1.3 if log else -np.inf, roomy))
-        name = f"{name}: {record.summary if roomy else f'{len(record.values)} years'}"
+        length = record.summary if roomy else f"{len(record.values)} years"
+        name = f"{name}: {length}" if name else length
     ends = _gumbel_variate(np.array([min(map(min, shown)), max(map(max, shown))]))
     low, high = _period_of(ends + np.array([-0.15, 0.15]))
     ticks = [period for period in (_PERIODS if roomy else _FEW_PERIODS) if low <= period <= high]
@@ -109,14 +110,14 @@ def _draw_record(axes: Axes, record: Record, floor: float, roomy: bool) -> np.nd
     periods, values, size = record.periods(), np.maximum(record.values, floor), 14 if roomy else 7
     placed = ~np.isnan(periods)
     for index, threshold in enumerate(np.unique(values[~placed])):
-        label = "threshold of the years with no value" if index == 0 else None
+        label = "perception threshold" if index == 0 else None
         axes.axhline(threshold, color=ORANGE, lw=1, ls=":", label=label)
     limit: dict[str, Any] = {"facecolors": "white", "edgecolors": ORANGE, "lw": 1, "zorder": 4}
     below = record.below | (record.values < floor)
-    for chosen, marker, side in ((below, "v", "at or below"), (record.above, "^", "above")):
+    for chosen, marker, side in ((below, "v", "censored low"), (record.above, "^", "greater than")):
         if (chosen := chosen & placed).any():
             marked = periods[chosen], values[chosen], 2 * size
-            axes.scatter(*marked, marker=marker, label=f"censored: {side}", **limit)
+            axes.scatter(*marked, marker=marker, label=side, **limit)
     exact = np.flatnonzero(placed & ~below & ~record.above)
     exact = exact[np.argsort(-periods[exact])]
     axes.scatter(periods[exact], values[exact], size, INK, lw=0, label="record", zorder=3)

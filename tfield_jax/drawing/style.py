@@ -118,13 +118,14 @@ def new_panels(
     return figure, panels[:count]
 
 
-def shared_legend(figure: Figure, panels: Sequence[Axes]) -> None:
+def shared_legend(figure: Figure, panels: Sequence[Axes], most_across: int = 12) -> None:
     """One legend above the panels, with each label once."""
     entries: dict[str, Any] = {}
     for axes in panels:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-    figure.legend(entries.values(), entries, loc="outside upper right", ncols=len(entries))
+    across = min(len(entries), most_across)
+    figure.legend(entries.values(), entries, loc="outside upper right", ncols=across)
 
 
 def mark_axis(drawn: DrawnAxis, axis: Axis) -> None:

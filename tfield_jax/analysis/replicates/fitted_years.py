@@ -15,6 +15,7 @@ from tfield_jax.core.errors import InputError
 from tfield_jax.core.precision import require_host
 from tfield_jax.models.wishart import WishartPosterior
 from tfield_jax.models.wishart.ellipsoids import Anomalies, Removals
+from tfield_jax.models.wishart.historical import without_historical_floods
 from tfield_jax.models.wishart.holdout import Forecast, anomalies_of
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.numerics.arrays import Array
@@ -105,7 +106,8 @@ def check_fitted_years(
     simulated = posterior.simulate(jax.random.key(seed), draws=draws, time_covariates=last)
     simulated = simulated.reshape(draws, *network.values.shape[1:])[..., index]
     levels = _return_levels(posterior, index, simulated, checked_periods(periods))
-    sign, values = -1 if posterior.model.minima else 1, network.measured[..., index]
+    scored = without_historical_floods(network, posterior.model.minima)
+    sign, values = -1 if posterior.model.minima else 1, scored.measured[..., index]
     return FittedYears(
         level=level,
         removals=removals,

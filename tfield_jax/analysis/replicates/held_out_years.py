@@ -20,6 +20,7 @@ from tfield_jax.core.distribution import checked_probability
 from tfield_jax.core.errors import InputError, note
 from tfield_jax.distributions import StudentT
 from tfield_jax.models.wishart import WishartPosterior
+from tfield_jax.models.wishart.historical import without_historical_floods
 from tfield_jax.models.wishart.holdout import (
     Forecast,
     anomalies_of,
@@ -175,7 +176,9 @@ class _Comparison:
                 note(f"No {name}. {reason}")
 
     def _baselines(self, trained: WishartPredictor, sites: Array) -> dict[str, Callable[[], Any]]:
-        values = self.sign * trained.network.measured[..., self.response]
+        whole = without_historical_floods(self.posterior.network, self.posterior.model.minima)
+        years = np.isin(whole.years, trained.years)
+        values = self.sign * whole.measured[years][:, sites, self.response]
         fits: dict[str, Callable[[], Any]] = {
             "site GEV, L-moments": lambda: baselines.site_gev(values),
             "site GEV, likelihood": lambda: baselines.site_gev(values, method="likelihood"),

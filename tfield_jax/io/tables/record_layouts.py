@@ -8,7 +8,7 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, warn
-from tfield_jax.core.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise, role
+from tfield_jax.core.names import SITE_NAMES, TIME_NAMES, YEAR_NAMES, recognise, role, split_unit
 from tfield_jax.io.tables import usgs_peaks
 from tfield_jax.io.tables.daily import Daily
 from tfield_jax.io.tables.dates import is_date
@@ -163,11 +163,15 @@ def _site_columns(
         raise InputError(f"{table.source} has no column of site ids, nor a column for each site.")
     alone = len(names) == 1 and sites is None
     layout = "one gauge's record" if alone else "a column a site"
-    note(f"Reading {table.source} as {layout}: {listing(names)}.")
+    guessed = " If some are no gauges, choose with --value." * (
+        not (alone or chosen) and sites is None
+    )
+    note(f"Reading {table.source} as {layout}: {listing(names)}.{guessed}")
     rows, codes = (index.ravel() for index in np.indices((len(table), len(names))))
     responses = values if values and not chosen else names if alone else ["value"]
     cells, sides = (part.reshape(-1, 1) for part in amounts(table, names))
-    return Readings(names, codes, times[rows], cells, sides, rows, responses)
+    ids = [split_unit(names[0])[0]] if alone else names
+    return Readings(ids, codes, times[rows], cells, sides, rows, responses)
 
 
 def _is_place(table: Table, name: str) -> bool:

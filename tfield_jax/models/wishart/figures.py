@@ -88,6 +88,7 @@ class LevelSites:
         count = levels.level.shape[1]
         names = [*(self.names or map(str, range(count)))][:MOST_CURVES]
         names = [f"Site {name}" if name.isdigit() else name for name in names]
+        names = [""] if names == ["Site 0"] else names  # a lone gauge that was given no name
         records = [*(self.records or [None] * count)][:MOST_CURVES]
         draw = partial(frequency_figure, levels, names, records, maps)
         return draw, first_of(len(names), count, "sites")
@@ -108,5 +109,6 @@ def _record(posterior: WishartPredictor, site: int, response: int) -> Record | N
     values = posterior.network.values[:, site, response]
     if not (seen := ~np.isnan(values)).any():
         return None
-    none = np.zeros(seen.sum(), bool)
-    return Record(values[seen], none, none, posterior.model.minima)
+    censoring = posterior.network.censoring
+    side = np.zeros(len(values)) if censoring is None else censoring.side[:, site, response]
+    return Record(values[seen], side[seen] < 0, side[seen] > 0, posterior.model.minima)

@@ -14,6 +14,7 @@ from tfield_jax.core.scores import Cases
 from tfield_jax.distributions import StudentT, Transformed
 from tfield_jax.distributions.transforms import Transform
 from tfield_jax.models.wishart.ellipsoids import Anomalies
+from tfield_jax.models.wishart.historical import without_historical_floods
 from tfield_jax.models.wishart.network import Network
 from tfield_jax.models.wishart.predictor import WishartPredictor
 from tfield_jax.numerics.arrays import Array, Data
@@ -195,9 +196,11 @@ def forecast_folds(posterior: WishartPredictor, folds: int, seed: int) -> list[F
     if years < 2:
         raise InputError("Holding out years needs more than one year.")
 
+    scored = without_historical_floods(posterior.network, posterior.model.minima)
+
     def forecast(rows: Array) -> Forecast:
         rest = _given_years(posterior, np.delete(np.arange(years), rows))
-        network = posterior.network.subset(rows)
+        network = scored.subset(rows)
         return Forecast.of(rest, network, np.full(len(network.years), np.nan))
 
     return fold_by_fold(random_folds(years, folds, seed), forecast)

@@ -20,6 +20,10 @@ from tfield_jax.report.content import Picture, Section
 Discrepancies = Mapping[str, Mapping[float, Discrepancy]]
 
 _MOST_OUTLIERS = 10
+_LIMITS_UNSCORED = (
+    "Limits and historical floods inform the model, but are not scored, and the classical methods "
+    "do not see them."
+)
 _FOLDS_FAVOUR_US = (
     "The classical methods start afresh in each fold and the model's parameters do not, which "
     "favours the model. A test set, given with --against, treats all alike."
@@ -49,6 +53,8 @@ def held_out_summary(fitted: Gauges, checks: HeldOutYears) -> Summary:
         ]
     values = {"ellipsoids": checks.ellipsoids, "return_levels": _records(checks.discrepancy)}
     caution = [_FOLDS_FAVOUR_US] if checks.validation.scheme == "years" else []
+    censoring = fitted.posterior.network.censoring
+    caution += [_LIMITS_UNSCORED] if censoring and censoring.declared else []
     beside = [Section(f"{title}: further checks", caution, tables)] if tables else []
     return Summary([*summary.sections, *beside], {**summary.values, "held_out": values})
 
