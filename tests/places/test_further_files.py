@@ -79,6 +79,20 @@ def test_a_stated_system_is_checked_against_the_numbers():
         schema(HOME, x=[691e3, 692e3], y=[5648e3, 5649e3])
 
 
+def test_geojson_in_metres_takes_a_stated_system():
+    points = ",".join(f'{{"geometry": {shapely.to_geojson(point)}}}' for point in SHAPES)
+    Path("d.geojson").write_text(f'{{"features": [{points}]}}')
+    found = TableFlags(crs=HOME).schema(io.read_table("d.geojson"))
+    assert (found.crs, found.lonlat) == (HOME, False)
+    np.testing.assert_allclose(placed("d.geojson"), POINTS)
+
+
+def test_without_pyproj_a_file_s_own_columns_still_serve(monkeypatch):
+    ground.write_points("d.geojson", POINTS / 1e4, "EPSG:4326", x=POINTS[:, 0], y=POINTS[:, 1])
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    np.testing.assert_allclose(placed("d.geojson", crs="EPSG:7415"), POINTS)
+
+
 def test_one_geopackage_holds_the_data_and_its_masks(hill, run):
     far = shapely.Point(MIDDLE).buffer(300)
     for layer, shapes in {"summit": [SUMMIT, None], "far": [far], "wells": SHAPES}.items():

@@ -146,8 +146,14 @@ class TableFlags:
 
     def schema(self, table: "io.Table", *, further: bool = False) -> Schema:
         """The table's coordinates. A misspelt system is refused now, not when a map is written."""
+        from tfield_jax.io.tables.coordinates import are_degrees
+
         chosen, taken = names(self.coords) or None, [self.value] if self.value else []
-        place = io.find_coordinates(table, chosen, self.lonlat, exclude=taken, further=further)
+        lonlat = self.lonlat
+        projected = self.crs and not lonlat and not io.crs.is_lonlat(self.crs)
+        if projected and table.crs == io.crs.LONLAT and not are_degrees(table, table.geometry):
+            table, lonlat = replace(table, crs=None), False  # GeoJSON that names no system
+        place = io.find_coordinates(table, chosen, lonlat, exclude=taken, further=further)
         place = place.stated_as(self.crs, table)
         mappable = len(place.names) == 2 or further
         if self.lonlat is None and not place.lonlat and mappable and io.crs.is_lonlat(place.crs):

@@ -15,6 +15,7 @@ from tfield_jax.core.errors import InputError, listing, note, suggest
 from tfield_jax.core.geometry import EARTH_RADIUS_KM
 from tfield_jax.core.schema import Schema
 from tfield_jax.io.crs import in_metres, length_unit
+from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.polygons import Polygons
@@ -151,6 +152,8 @@ def _side(cell: float | str, place: Coordinates) -> float:
         raise InputError(
             f"A cell's size is a number, or a length such as 50m or 2km; not {cell!r}."
         )
+    if unit is None and place.crs:
+        require("pyproj", f"A cell of {cell}")
     if unit is None:
         raise InputError(
             f"The coordinates name no reference system, so {cell} cannot be converted. Give a "

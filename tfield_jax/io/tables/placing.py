@@ -8,6 +8,7 @@ from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.names import role
 from tfield_jax.io.crs import (
     LONLAT,
+    can_read_systems,
     in_metres,
     is_lonlat,
     label,
@@ -84,7 +85,7 @@ def _pair(table: Table, *roles: str) -> tuple[str, ...]:
 
 def _contradict(table: Table, own: tuple[str, ...], crs: str | None, model: Coordinates) -> bool:
     """Whether attributes under the model's names are in another system than the model."""
-    if crs is None or model.crs is None:
+    if crs is None or model.crs is None or not can_read_systems():
         return False
     points = table.matrix(table.geometry)
     if not (known := np.isfinite(points).all(axis=1)).any():

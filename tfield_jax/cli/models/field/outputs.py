@@ -63,9 +63,9 @@ class Values:
             raise InputError(f"{name!r} is both a value and an input. Leave it out of one of them.")
         given = names(layout.units)
         units = given if len(given) == len(outputs) else [layout.units] * len(outputs)
-        y, below, found = _cells(table, dict(zip(outputs, units, strict=True)))
+        values, limits, found = _cells(table, dict(zip(outputs, units, strict=True)))
         schema = replace(schema, value=", ".join(outputs), units=None)
-        return cls(table, schema, y, below, found)
+        return cls(table, schema, values, limits, found)
 
     def labelled(self, posterior: Any) -> Any:
         schema = self.schema
