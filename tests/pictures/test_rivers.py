@@ -23,7 +23,7 @@ def test_rivers_get_a_map_at_the_gauges_and_a_curve_for_each(rivers):
     figure = rivers.plot(level=0.9)
     mapped, _, *panels = figure.axes
     assert isinstance(mapped.collections[0].norm, LogNorm)
-    assert_allclose(mapped.collections[0].get_array(), tj.return_levels(rivers, 100).level)
+    assert_allclose(mapped.collections[0].get_array(), np.sort(tj.return_levels(rivers, 100).level))
     assert [text.get_text() for text in mapped.texts] == IDS
     assert [axes.get_title("left")[5:10] for axes in panels] == IDS
     periods, drawn = curve(panels[3])

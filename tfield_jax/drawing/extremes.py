@@ -24,7 +24,8 @@ from tfield_jax.drawing.style import (
 from tfield_jax.drawing.view import Axis
 
 _LEAST_CHANCE = 1e-4
-_MOST_NAMED, _MOST_LETTERS, _ID_SIZE = 60, 16, 6
+_MOST_NAMED, _MOST_NAMED_ON_A_SURFACE = 60, 20
+_MOST_LETTERS, _ID_SIZE = 16, 6
 _SIDES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, -1), (-1, 1), (1, -1)])
 _ID_STYLE: dict[str, Any] = {
     "textcoords": "offset points",
@@ -73,21 +74,28 @@ def level_layer(levels: Levels, index: int) -> Layer:
 
 
 def name_sites(axes: Axes, where: SiteMap) -> None:
-    """Write each gauge's id on a side of it where there is room. In a crowd, some go without."""
-    if not 0 < len(where.names) <= _MOST_NAMED:
+    """Write each site's id on a side of it where there is room. In a crowd, some go without."""
+    names, sites = (
+        (where.point_names, where.points) if where.point_names else (where.names, where.gauges)
+    )
+    if len(names) > (
+        _MOST_NAMED if where.gauged or where.point_names else _MOST_NAMED_ON_A_SURFACE
+    ):
         return
-    gauges = unwrapped(where.gauges, where.points) if where.lonlat else where.gauges
+    sites = unwrapped(sites, where.points) if where.lonlat else sites
     axes.apply_aspect()
-    spots = axes.transData.transform(gauges) * 72 / axes.figure.dpi
+    spots = axes.transData.transform(sites) * 72 / axes.figure.dpi
+    frame = axes.bbox.get_points() * 72 / axes.figure.dpi
     taken = np.hstack([spots - 2, spots + 2])
-    for name, gauge, spot in zip(where.names, gauges, spots, strict=True):
+    for name, site, spot in zip(names, sites, spots, strict=True):
         size = np.array([0.62 * len(name[:_MOST_LETTERS]), 1]) * _ID_SIZE
         for side in _SIDES:
             shift = side * (size / 2 + 3.2)
             low, high = spot + shift - size / 2, spot + shift + size / 2
-            if not np.all((low < taken[:, 2:]) & (high > taken[:, :2]), axis=1).any():
+            inside = np.all(low > frame[0]) and np.all(high < frame[1])
+            if inside and not np.all((low < taken[:, 2:]) & (high > taken[:, :2]), axis=1).any():
                 taken = np.vstack([taken, [*low, *high]])
-                text = axes.annotate(name[:_MOST_LETTERS], gauge, shift, **_ID_STYLE)
+                text = axes.annotate(name[:_MOST_LETTERS], site, shift, **_ID_STYLE)
                 text.set_in_layout(False)
                 break
 

@@ -48,7 +48,7 @@ def frequency_figure(
             axes.set_ylabel(levels.label)
         if index + across >= count:
             axes.set_xlabel("return period (years)")
-    shared_legend(below, panels, most_across=5 if across < 3 else 8)
+    shared_legend(below, panels, most_across=4 if across < 3 else 8)
     return figure
 
 
@@ -60,7 +60,9 @@ def _map_height(width: float, levels: Levels, where: SiteMap) -> float:
 def _draw_maps(part: SubFigure, levels: Levels, where: SiteMap) -> None:
     for index, axes in enumerate(part.subplots(1, len(levels.periods), squeeze=False).flat):
         layer = replace(level_layer(levels, index), limits=(levels.level.min(), levels.level.max()))
-        draw_map(axes, where.points, layer, coords=where.coords, lonlat=where.lonlat)
+        order = np.argsort(layer.values)  # a main river is not hidden by the brook beside it
+        layer = replace(layer, values=layer.values[order])
+        draw_map(axes, where.points[order], layer, coords=where.coords, lonlat=where.lonlat)
         name_sites(axes, where)
 
 

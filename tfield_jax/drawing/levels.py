@@ -31,7 +31,10 @@ class Levels:
 @final
 @dataclass(frozen=True)
 class SiteMap:
-    """Where levels are mapped, and the gauges with their ids. `gauged` if those are the same."""
+    """Where levels are mapped, and the gauges with their ids. `gauged` if those are the same.
+
+    `point_names` are the ids of ungauged sites, if they have any.
+    """
 
     points: np.ndarray
     coords: Sequence[str]
@@ -39,6 +42,7 @@ class SiteMap:
     gauges: np.ndarray
     names: Sequence[str]
     gauged: bool
+    point_names: Sequence[str] = ()
 
 
 @final

@@ -15,7 +15,7 @@ from tfield_jax.core.plotting import band_of, plotted, require_host_to_plot
 from tfield_jax.core.precision import precise
 from tfield_jax.drawing.view import MOST_QUANTITIES, Axis, View
 from tfield_jax.models.wishart.description import describe
-from tfield_jax.models.wishart.figures import suits_a_surface
+from tfield_jax.models.wishart.figures import has_places, suits_a_surface
 from tfield_jax.models.wishart.frequency_curves import FrequencyCurves
 from tfield_jax.models.wishart.gauge_curves import gauge_curves
 from tfield_jax.models.wishart.holdout import WishartHoldout, given_part
@@ -123,7 +123,8 @@ class WishartPosterior(WishartPredictor):
             >>> gauges.plot().savefig("network.png")
         """
         require_host_to_plot()
-        if x is not None or hold is not None or not self._drawn_by_gauge():
+        recorded = options.get("year") in list(np.ravel(self.years)) and has_places(self)
+        if x is not None or hold is not None or recorded or not self._drawn_by_gauge():
             return super().plot(x, hold=hold, level=level, **options)
         asked = {"response": 0, "level": level, "mapped": "sites" not in options} | options
         return plotted(*gauge_curves(to_host(self), [100], **asked))

@@ -232,6 +232,8 @@ def _targets_picture(
     where = SiteMap(
         points, schema.coordinates, schema.lonlat, posterior.x, posterior.site_names, at_gauges
     )
+    if first is not None and len(first) == len(points) and gauges.site_column(fitted, first):
+        where = dataclasses.replace(where, point_names=list(_ids(fitted, first, 0)))
     sites = LevelSites(schema, f"{percent(asked.get('level', 0.95))} interval", where, names)
     levels = sites.levels(periods, [[columns[f"{part}_{t:g}"] for t in periods] for part in _PARTS])
     if names or len(schema.coordinates) != 2:
