@@ -27,7 +27,7 @@ def _nines(counts: Sequence[int]) -> list[float]:
 
 
 def _in_either_precision(codes: Sequence[float]) -> np.ndarray:
-    return np.union1d(codes, np.float32(codes))
+    return np.union1d(np.array(codes), np.array(codes, np.float32))
 
 
 _LONG = [*_nines([4, 5, 6, 7]), 9.999, 8888, 88888, 7777, 32767, 32768, 65535]
@@ -180,7 +180,7 @@ def _piled_up(record: Record) -> np.ndarray:
         return bool(counts[index] >= (2 if at_an_end else 8) * around.max(initial=1))
 
     like = np.flatnonzero(_sure(distinct) | np.isin(np.abs(distinct), (999, 99.9)))
-    return distinct[[index for index in like if stands_out(index)]]
+    return distinct[[index for index in like.tolist() if stands_out(index)]]
 
 
 def _lone_negative(values: np.ndarray) -> np.ndarray:
@@ -211,7 +211,7 @@ def _apart(record: Record, ranges: float) -> np.ndarray:
         return np.zeros(len(record), bool)
     ranges *= max(_FEWEST_FOR_A_RANGE / (len(record) - 2), 1)
     several = _MOST_WILD if len(record) >= 2 * _FEWEST_FOR_A_RANGE else 1
-    return beyond_a_gap(record, ranges, 1) | beyond_a_gap(record, ranges, several)
+    return np.asarray(beyond_a_gap(record, ranges, 1) | beyond_a_gap(record, ranges, several))
 
 
 def _shared_floods(values: np.ndarray, wild: np.ndarray) -> np.ndarray:

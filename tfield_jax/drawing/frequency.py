@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tfield_jax.drawing.extremes import level_layer, name_sites
 from tfield_jax.drawing.ground import extent_of
-from tfield_jax.drawing.levels import Levels, Record, SiteMap
+from tfield_jax.drawing.levels import Levels, Record, SiteMap, gumbel_variate, period_of
 from tfield_jax.drawing.maps import draw_map
 from tfield_jax.drawing.prediction import draw_band
 from tfield_jax.drawing.style import BLUE, INK, ORANGE, StyledFigure, shared_legend
@@ -36,7 +36,7 @@ def frequency_figure(
     figure = StyledFigure(figsize=(across * width, top + rows * height + 0.3), layout="constrained")
     below: Any = figure
     if maps:
-        above, below = figure.subfigures(2, height_ratios=[top, rows * height])
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=[top, rows * height]).flat
         _draw_maps(above, *maps)
     grid = below.add_gridspec(rows, across)
     panels = [below.add_subplot(grid[divmod(index, across)]) for index in range(count)]
@@ -83,15 +83,15 @@ def _draw_site(
         median = levels.periods[order], levels.median[order]
         axes.plot(*median, "--", color=BLUE, lw=1, label="median level")
     least, greatest = _span(levels, record)
-    axes.set_xscale("function", functions=(_gumbel_variate, _period_of))
+    axes.set_xscale("function", functions=(gumbel_variate, period_of))
     axes.set_yscale("log" if log else "linear")
     shown = [levels.periods]
     if record is not None:
         shown.append(_draw_record(axes, record, least / 1.3 if log else -np.inf, roomy))
         length = record.summary if roomy else f"{len(record.values)} years"
         name = f"{name}: {length}" if name else length
-    ends = _gumbel_variate(np.array([min(map(min, shown)), max(map(max, shown))]))
-    low, high = _period_of(ends + np.array([-0.15, 0.15]))
+    ends = gumbel_variate(np.array([min(map(min, shown)), max(map(max, shown))]))
+    low, high = period_of(ends + np.array([-0.15, 0.15]))
     ticks = [period for period in (_PERIODS if roomy else _FEW_PERIODS) if low <= period <= high]
     axes.set_xticks(ticks, [f"{period:,g}" for period in ticks])
     axes.set_xlim(low, high)
@@ -124,12 +124,3 @@ def _draw_record(axes: Axes, record: Record, floor: float, roomy: bool) -> np.nd
     exact = exact[np.argsort(-periods[exact])]
     axes.scatter(periods[exact], values[exact], size, INK, lw=0, label="record", zorder=3)
     return periods[placed]
-
-
-def _gumbel_variate(periods: np.ndarray) -> np.ndarray:
-    """The axis of Gumbel paper, on which that distribution is a straight line."""
-    return -np.log(-np.log1p(-1 / np.clip(periods, 1 + 1e-9, 1e15)))
-
-
-def _period_of(variate: np.ndarray) -> np.ndarray:
-    return -1 / np.expm1(-np.exp(-np.clip(variate, -5, 35)))

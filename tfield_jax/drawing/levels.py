@@ -36,10 +36,10 @@ class SiteMap:
     `point_names` are the ids of ungauged sites, if they have any.
     """
 
-    points: np.ndarray
+    points: Any
     coords: Sequence[str]
     lonlat: bool
-    gauges: np.ndarray
+    gauges: Any
     names: Sequence[str]
     gauged: bool
     point_names: Sequence[str] = ()
@@ -82,3 +82,12 @@ def spans_decades(values: np.ndarray) -> bool:
     """Whether they are positive, and so unlike in size that only a log scale shows them all."""
     values = values[np.isfinite(values)]
     return bool(values.size and 0 < DECADE * values.min() < values.max())
+
+
+def gumbel_variate(periods: np.ndarray) -> np.ndarray:
+    """The axis of Gumbel paper, on which that distribution is a straight line."""
+    return -np.log(-np.log1p(-1 / np.clip(periods, 1 + 1e-9, 1e15)))
+
+
+def period_of(variate: np.ndarray) -> np.ndarray:
+    return -1 / np.expm1(-np.exp(-np.clip(variate, -5, 35)))

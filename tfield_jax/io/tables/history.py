@@ -96,7 +96,8 @@ def quiet_years(
     periods: Sequence[HistoricalPeriod], values: pd.Series, sites: Sequence[str], minima: bool
 ) -> pd.Series:
     """By site and year, the threshold of each year of the periods that has none of the `values`."""
-    known, found = set(values.dropna().index), {}
+    known = set(values.dropna().index)
+    found: dict[tuple[int, float], float] = {}
     for period in periods:
         cells = [(period.site, float(year)) for year in range(period.first, period.last + 1)]
         quiet = [cell for cell in cells if cell not in known]

@@ -106,9 +106,10 @@ def suits_a_surface(posterior: WishartPredictor) -> bool:
 
 
 def _record(posterior: WishartPredictor, site: int, response: int) -> Record | None:
-    values = posterior.network.values[:, site, response]
+    values = np.asarray(posterior.network.values[:, site, response])
     if not (seen := ~np.isnan(values)).any():
         return None
     censoring = posterior.network.censoring
     side = np.zeros(len(values)) if censoring is None else censoring.side[:, site, response]
-    return Record(values[seen], side[seen] < 0, side[seen] > 0, posterior.model.minima)
+    side = np.asarray(side)[seen]
+    return Record(values[seen], side < 0, side > 0, posterior.model.minima)

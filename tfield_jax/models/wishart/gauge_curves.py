@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tfield_jax.drawing.levels import gumbel_variate, period_of
 from tfield_jax.models.wishart.figures import FEWEST_FOR_A_MAP, MOST_CURVES, Drawing
 from tfield_jax.models.wishart.levels import return_levels
 from tfield_jax.models.wishart.predictor import WishartPredictor
@@ -13,8 +14,7 @@ from tfield_jax.models.wishart.predictor import WishartPredictor
 def curve_periods(years: int, asked: Sequence[float] = ()) -> np.ndarray:
     """Periods that lie evenly on Gumbel paper, from the least of so many years to far beyond."""
     ends = np.array([1 + 0.5 / max(years, 10), max(200, 2 * years, *asked)])
-    variates = np.linspace(*-np.log(-np.log1p(-1 / ends)), 25)
-    return -1 / np.expm1(-np.exp(-variates))
+    return period_of(np.linspace(gumbel_variate(ends[0]), gumbel_variate(ends[1]), 25))
 
 
 def gauge_curves(

@@ -126,7 +126,11 @@ class WishartPosterior(WishartPredictor):
         recorded = options.get("year") in list(np.ravel(self.years)) and has_places(self)
         if x is not None or hold is not None or recorded or not self._drawn_by_gauge():
             return super().plot(x, hold=hold, level=level, **options)
-        asked = {"response": 0, "level": level, "mapped": "sites" not in options} | options
+        asked: dict[str, Any] = {
+            "response": 0,
+            "level": level,
+            "mapped": "sites" not in options,
+        } | options
         return plotted(*gauge_curves(to_host(self), [100], **asked))
 
     def _picture_html(self) -> str:

@@ -93,7 +93,7 @@ def read_test(fitted: Gauges, trial: Trial, sites: Path | None) -> tuple[tuple, 
     where["time_covariates"] = {n: maxima.covariates.get(n, maxima.years) for n in names} or None
     where |= {"censored": maxima.censored, "exceeded": maxima.exceeded}
     x = where.pop("x")
-    return (x if x.size else None, maxima.values), where
+    return (x if schema.coordinates else None, maxima.values), where
 
 
 def read_daily(fitted: Gauges, path: Path) -> tuple["np.ndarray", "np.ndarray"]:
