@@ -9,7 +9,7 @@ from tfield_jax.cli import main
 @pytest.fixture
 def coarse_maps(monkeypatch):
     """Default grids of a hundred cells, and not ten thousand."""
-    monkeypatch.setattr("tfield_jax.io.grids.grid._DEFAULT_SIDE", {1: 10, 2: 10, 3: 5})
+    monkeypatch.setattr("tfield_jax.io.grids.layout.DEFAULT_SIDE", {1: 10, 2: 10, 3: 5})
 
 
 @pytest.fixture(scope="session")

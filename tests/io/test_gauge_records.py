@@ -85,6 +85,13 @@ def test_real_record_floods_pass_with_no_warning(shared, name):
     assert np.isfinite(io.read_maxima(table).values).sum() == len(table)
 
 
+@pytest.mark.parametrize(("sign", "value"), [(1, 99.99), (1, -1), (1, -5), (-1, -99)])
+def test_a_doubtful_code_is_named_and_kept(read, sign, value):
+    record = pd.Series([*(sign * np.arange(30, 80, 2)), value], name="rain")
+    with pytest.warns(TFieldWarning, match=f"{value} at site 'rain' in 25 .*used as it stands"):
+        assert io.read_maxima(read(record.to_csv(index_label="year"))).values[-1, 0] == value
+
+
 def test_limits_in_a_table(read):
     maxima = io.read_maxima(read("year,peak (m3/s)\n2001,<5\n2002,40\n2003,> 1200\n2004,\n"))
     assert_array_equal(maxima.values[:, 0], [5, 40, 1200, np.nan])

@@ -191,18 +191,29 @@ def _lone_negative(values: np.ndarray) -> np.ndarray:
 
 
 def _wild(record: Record, minima: bool) -> np.ndarray:
-    middle, top, wild = np.median(record), record.max(), _apart(record, _WILD_GAP)
+    middle, wild = np.median(record), _apart(record, _WILD_GAP)
     if record.min() >= 0 and (tame := record[~wild & (record > 0)]).size:
         # The floods of a dry land differ by factors, and there a gap of many ranges is usual.
         credible = tame.max() * (tame.max() / np.median(tame)) ** _WILD_LOG_GAP
         wild &= (record > credible) | (record < middle)
     if not minima:  # a dry year is no slip
         wild &= (record > middle) | (record < 0)
-    if top != 99 and len(others := record[record != top]) >= _FEWEST_TO_JUDGE and top in _CODES:
-        wild |= record > others.max() + (0 if top in _SURE else _DOUBTFUL_GAP * np.ptp(others))
-    if np.sum(record == -1) == np.sum(record < 1) < len(record) / 4:
-        wild |= record == -1
+    for sign in (1, -1):
+        end = sign * np.max(sign * record)
+        if len(others := record[record != end]) >= _FEWEST_TO_JUDGE and _doubtful(
+            end, sign, others
+        ):
+            wild |= record == end
     return wild & ~wild.all()
+
+
+def _doubtful(end: float, sign: int, others: Record) -> bool:
+    """Whether a record's highest or lowest value may be a code, though it is not far out."""
+    lone_negative = end < 0 < others.min() and end == round(end)
+    if not (lone_negative or (end in _CODES and sign * end > 0 and end != 99)):
+        return False
+    gap = np.abs(others - end).min()
+    return end in _SURE or (lone_negative and end == -1) or gap > _DOUBTFUL_GAP * np.ptp(others)
 
 
 def _apart(record: Record, ranges: float) -> np.ndarray:
