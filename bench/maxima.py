@@ -21,7 +21,6 @@ from tfield_jax.models.wishart import WishartPosterior
 from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 
 PERIODS = np.array([10, 100])
-SCORES = ["score, T = 10", "score, T = 100", "exceeded, T = 10", "exceeded, T = 100"]
 # name: training years, sites, splits
 NETWORKS = {
     "swiss_rain": (24, 79, 40),
@@ -51,11 +50,8 @@ class Network:
         wide = long.pivot(index="year", columns="site", values="value")
         wide = wide.loc[:, sites.index][wide.count(axis=1) >= len(sites) / 4]
         lonlat = "lon" in sites
-        return cls(
-            sites[["lon", "lat"] if lonlat else ["x_km", "y_km"]].to_numpy(),
-            wide.to_numpy(),
-            lonlat,
-        )
+        axes = ["lon", "lat"] if lonlat else ["x_km", "y_km"] if "x_km" in sites else ["x", "y"]
+        return cls(sites[axes].to_numpy(), wide.to_numpy(), lonlat)
 
     def split(self, random: np.random.Generator, years: int) -> tuple[np.ndarray, np.ndarray]:
         order = random.permutation(len(self.values))
@@ -65,18 +61,20 @@ class Network:
 class Scores:
     """Quantile scores and exceedance rates by method, averaged over splits."""
 
-    def __init__(self) -> None:
+    def __init__(self, periods: np.ndarray = PERIODS) -> None:
+        self.periods = periods
+        self.header = [f"{what}, T = {T}" for what in ("score", "exceeded") for T in periods]
         self._found: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def add(self, method: str, levels: np.ndarray, test: np.ndarray) -> None:
         years, sites = np.nonzero(~np.isnan(test))
         seen, levels = test[years, sites], levels[:, sites]
-        score = pinball(levels, seen, 1 - 1 / PERIODS[:, None])
+        score = pinball(levels, seen, 1 - 1 / self.periods[:, None])
         self._found[method].append(np.concatenate([score, seen > levels]).mean(axis=1))
 
     def add_gev(self, train: np.ndarray, test: np.ndarray) -> None:
-        self.add("site GEV", baselines.site_gev(train).return_level(PERIODS[:, None]), test)
-        self.add("regional GEV", baselines.regional_gev(train).return_level(PERIODS[:, None]), test)
+        for name, fit in (("site", baselines.site_gev), ("regional", baselines.regional_gev)):
+            self.add(f"{name} GEV", fit(train).return_level(self.periods[:, None]), test)
 
     def rows(self, *labels: object) -> Iterator[list[object]]:
         for method, found in self._found.items():
@@ -97,11 +95,13 @@ def add_wishart(
 ) -> None:
     """The last fit is the default, which is also scored without its additions to the paper."""
     *others, default = fits.values()
-    plug_in = dataclasses.replace(default, parameter_uncertainty=ParameterUncertainty.none(1))
+    regional = dataclasses.replace(default, curves=None)
+    plug_in = dataclasses.replace(regional, parameter_uncertainty=ParameterUncertainty.none(1))
     variants = {
         **dict(zip(fits, others, strict=False)),
         "sinh-arcsinh": dataclasses.replace(plug_in, year_df=np.inf),
         "sinh-arcsinh, stormy years": plug_in,
+        "regional tail": regional,
         "**default**": default,
     }
     for name, posterior in variants.items():
@@ -119,9 +119,9 @@ def swiss_years(splits: int) -> Table:
         "Return levels on held-out years: Swiss rain",
         f"{splits} random splits into 24 training and 23 test years, at 79 sites. The score is the "
         "quantile (pinball) score in the data's units, and lower is better. The right rates are "
-        "10% and 1%. The default is a sinh-arcsinh with stormy years and the parameters' own "
-        "error; the two rows above it leave those out.",
-        ["method", *SCORES],
+        "10% and 1%. The regional tail is a sinh-arcsinh with stormy years and the parameters' "
+        "own error; the two rows above it leave those out. The default adds the gauges' curves.",
+        ["method", *scores.header],
         list(scores.rows()),
     )
 
@@ -143,7 +143,7 @@ def four_networks(quick: bool) -> list[Table]:
         "The same fits, at the hidden sites in the test years. The GEV methods take their "
         "parameters, or their index, from the five nearest gauges."
     )
-    header = ["data", "splits", "method", *SCORES]
+    header = ["data", "splits", "method", *gauged.header]
     return [
         Table("Return levels on held-out years: four networks", method, header, gauged_rows),
         Table("Return levels at sites held out entirely", neighbours, header, new_rows),

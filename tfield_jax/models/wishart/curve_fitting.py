@@ -5,13 +5,15 @@ Rivers differ more than that. So the field keeps the gauges' means and their dep
 gauge's spread and skew are estimated again from its own record, censored values and all.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self, final
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from tfield_jax.distributions.transforms import SinhArcsinh, Transform
+from tfield_jax.core.errors import listing
+from tfield_jax.distributions.transforms import Log, SinhArcsinh, Transform
 from tfield_jax.models.wishart.censored_normal import CensoredNormal, centres_and_scales
 from tfield_jax.models.wishart.frequency_curves import FrequencyCurves, scales_of, unskewed
 from tfield_jax.models.wishart.moments import Moments
@@ -20,13 +22,16 @@ from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 from tfield_jax.models.wishart.pooling import pooled
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array, Scalar
-from tfield_jax.numerics.backend import special, xp
+from tfield_jax.numerics.backend import as_real, special, xp
 
-_SKEWS = np.linspace(-3.6, 4.8, 29)[:, None]
-_REGIONAL_SKEW_SD, _BETWEEN_SKEW_SD = 0.8, 0.45
+# The chance of naming any misfit where all gauges have one shape. Very heavy tails raise it.
+FALSE_ALARMS = 0.01
+
+_SKEWS = np.linspace(-4.2, 4.2, 29)[:, None]
+_BETWEEN_SKEW_SD = 0.2  # this and the spread's are the means of exponential priors
 _SUMMARY_SKEW_SD = 1.0  # of the prior under which a gauge's likelihood is summed up as a normal
-_REGIONAL_SPREAD_SD, _BETWEEN_SPREAD_SD = 2.0, 0.2  # of the log
-_TRUST = 0.85  # in the field's correlations, lest near twins' differences count as exact
+_REGIONAL_SPREAD_SD, _BETWEEN_SPREAD_SD = 2.0, 0.08  # of the log
+_TRUST = 0.9  # in the field's correlations, lest near twins' differences count as exact
 _SMOOTH_SHARE = 0.65  # of the differences between gauges, which neighbours have in common
 
 
@@ -47,11 +52,25 @@ def fitted_curves(
     return tuple(
         GaugeRecords.of(network, moments, model.transform_of(response), response).curves(
             fitted=uncertainty is not None,
-            skewed=skewed,
+            tail=skewed * (-1 if model.minima else 1),
             extra_doubt=0.0 if uncertainty is None else uncertainty.log_scale_variance[response],
         )
         for response in range(network.values.shape[2])
     )
+
+
+def misfits(network: Network, curves: tuple[FrequencyCurves, ...]) -> Iterator[str]:
+    """A sentence for the gauges whose own records reject the regional tail, on either side."""
+    scores = np.array([each.misfit for each in curves])
+    beyond = -special.ndtri(FALSE_ALARMS / (2 * scores.size))
+    for side, words in ((1, "toward high values"), (-1, "toward low values")):
+        sites = np.array(network.site_names)[np.any(side * scores > beyond, axis=0)]
+        if len(sites):
+            yield (
+                f"The regional tail does not fit site {listing(sites, 20)}, where the record is "
+                f"more skewed {words}. A gauge's curve follows its own record only in part: check "
+                "that record, or fit that gauge alone."
+            )
 
 
 @final
@@ -61,6 +80,7 @@ class GaugeRecords:
 
     Attributes:
         standard: The records less their `centre`, over their `scale`; 0 at a gap.
+        variation: The spread of the logs, or next to nothing if no log is taken.
         shift: What the region and the neighbours' other years add to each gauge's own mean.
         terms: How many degrees of freedom a gauge's mean and slopes have taken.
         correlation: Between gauges, within a year.
@@ -73,6 +93,7 @@ class GaugeRecords:
     side: Int[Array, "years gauges"]
     centre: Array
     scale: Array
+    variation: Array
     shift: Array
     terms: Array
     correlation: Float[Array, "gauges gauges"]
@@ -113,6 +134,7 @@ class GaugeRecords:
             side,
             centre,
             scale,
+            isinstance(inner, Log) * scale + 0.01,
             on_curves(middle) - on_curves(own),
             1 + leverages[1:].sum(),
             covariance / xp.outer(sds, sds),
@@ -120,20 +142,22 @@ class GaugeRecords:
             (xp.log(spread) + _log_bias(prior.df), special.polygamma(1, prior.df / 2) / 4),
         )
 
-    def curves(self, *, fitted: bool, skewed: bool, extra_doubt: Scalar) -> FrequencyCurves:
+    def curves(self, *, fitted: bool, tail: int, extra_doubt: Scalar) -> FrequencyCurves:
         """Every gauge's curve.
 
         Args:
             fitted: The field's parameters are estimates, so the regional spread is learnt again.
-            skewed: Gauges have skews of their own. Otherwise only those with censored values
-                leave the field's law.
+            tail: The side of the extremes, +1 or −1, if gauges have skews of their own. With 0,
+                only those with censored values leave the field's law.
             extra_doubt: Of the spread that all gauges share, as an addition to 1/df.
         """
-        skews = _SKEWS if skewed else np.zeros((1, 1))
-        normal, slopes = unskewed(self.standard, skews[..., None])
+        # The logs of a GEV have a long tail like Pearson's, and the values themselves a longer one.
+        skewed, power = bool(tail), 3 + 0.5 / self.variation
+        skews = as_real(_SKEWS) if skewed else np.zeros((1, 1))
+        normal, slopes = unskewed(self.standard, skews[..., None], power)
         fits = CensoredNormal.of(normal, self.seen, self.side, self.terms)
         evidence = fits.log_evidence + xp.sum(self.seen * (self.side == 0) * xp.log(slopes), axis=1)
-        weight = self._skew_weights(evidence) if skewed else xp.ones_like(evidence)
+        weight = self._skew_weights(evidence, tail) if skewed else xp.ones_like(evidence)
 
         logs = xp.log(self.scale / fits.slope) + _log_bias(fits.df)
         estimate = xp.sum(weight * logs, axis=0)
@@ -145,7 +169,8 @@ class GaugeRecords:
             own=skewed | xp.any(self.side != 0, axis=0),
             centre=self.centre + self.shift,
             scale=self.scale,
-            misfit=_misfit(evidence, weight) if skewed else 0 * estimate,
+            power=power,
+            misfit=_misfit(evidence, weight) if skewed and len(estimate) > 1 else 0 * estimate,
             skew=skews + 0 * weight,
             weight=weight,
             slope=slope,
@@ -155,22 +180,28 @@ class GaugeRecords:
             offset_variance=fits.offset_variance - 1 / xp.maximum(self.seen.sum(axis=0), 1),
         )
 
-    def _skew_weights(self, evidence: Array) -> Array:
-        """Each gauge's own likelihood, times what the others add to a normal summary of it."""
-        precision = _SUMMARY_SKEW_SD**-2
-        alone = special.softmax(evidence - precision * _SKEWS**2 / 2, axis=0)
-        mean = xp.sum(alone * _SKEWS, axis=0)
-        variance = xp.sum(alone * (_SKEWS - mean) ** 2, axis=0) + 1e-3
+    def _skew_weights(self, evidence: Array, tail: int) -> Array:
+        """Each gauge's own likelihood, times what the others add to a normal summary of it.
+
+        Maxima have a skew of about 1.2, the Gumbel's. A log takes that away from values that vary
+        as floods do, but not from those that vary as little as sea levels. The prior follows suit.
+        """
+        kept = xp.exp(-self.variation.mean() / 0.2)
+        skews, precision = as_real(_SKEWS) - tail * 1.2 * kept, _SUMMARY_SKEW_SD**-2
+        alone = special.softmax(evidence - precision * skews**2 / 2, axis=0)
+        mean = xp.sum(alone * skews, axis=0)
+        variance = xp.sum(alone * (skews - mean) ** 2, axis=0) + 1e-3
         error = 1 / xp.maximum(1 / variance - precision, precision / 10)
         estimate = mean * (1 + error * precision)
         mean, variance = pooled(
             estimate,
             self._errors(error, 3),
             self.likeness,
-            regional_sd=_REGIONAL_SKEW_SD,
+            # A few gauges' average may lie further out than a whole region's.
+            regional_sd=xp.hypot(0.45 + 0.6 * kept, 0.7 / len(estimate)),
             between_sd=_BETWEEN_SKEW_SD,
         )
-        others = (_SKEWS - estimate) ** 2 / error - (_SKEWS - mean) ** 2 / variance
+        others = (skews - estimate) ** 2 / error - (skews - mean) ** 2 / variance
         return special.softmax(evidence + others / 2, axis=0)
 
     def _spreads(self, estimate: Array, error: Array, fitted: bool) -> tuple[Array, Array]:
@@ -208,8 +239,9 @@ def _log_bias(df: Array) -> Array:
 
 def _misfit(evidence: Array, weight: Array) -> Array:
     """The signed root of the likelihood ratio, of each gauge's best skew to the region's."""
-    regional = xp.mean(xp.sum(weight * _SKEWS, axis=0))
-    nearest = xp.maximum(1 - xp.abs(_SKEWS - regional) / (_SKEWS[1] - _SKEWS[0]), 0)
+    skews = as_real(_SKEWS)
+    regional = xp.mean(xp.sum(weight * skews, axis=0))
+    nearest = xp.maximum(1 - xp.abs(skews - regional) / (skews[1] - skews[0]), 0)
     ratio = evidence.max(axis=0) - xp.sum(nearest * evidence, axis=0)
-    side = xp.sign(xp.take(_SKEWS[:, 0], evidence.argmax(axis=0)) - regional)
+    side = xp.sign(xp.take(skews[:, 0], evidence.argmax(axis=0)) - regional)
     return side * xp.sqrt(2 * xp.maximum(ratio, 1e-12))

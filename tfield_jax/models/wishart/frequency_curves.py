@@ -18,27 +18,27 @@ _KNOTS = 3 * np.sinh(np.linspace(-1.7, 1.7, 65))[:, None]  # normal scores, from
 _FURTHEST = 5.0  # a true level is sought within sinh of this many scales of the centre
 _LEAST_DF = 4.0  # with fewer, the normal law of 1/σ would reach below zero
 
-# A sinh-arcsinh with no skew and no log leaves values as they are.
-_IDENTITY = SinhArcsinh(log=False, centre=0.0, width=1.0)
-
 
 def scales_of(transform: Transform | None) -> tuple[Transform, Transform]:
     """The field's transform, and the one to the scale of the curves, which have their own skew."""
+    identity = SinhArcsinh(log=False)  # with no skew, it leaves values as they are
     if isinstance(transform, SinhArcsinh):
-        return transform, Log() if transform.log else _IDENTITY
-    return transform or _IDENTITY, transform or _IDENTITY
+        return transform, Log() if transform.log else identity
+    return transform or identity, transform or identity
 
 
-def unskewed(values: Array, skew: Array) -> tuple[Array, Array]:
-    """The map that makes a law of this skew normal, and its slope. Its inverse has skew −`skew`.
+def unskewed(values: Array, skew: Array, power: Array) -> tuple[Array, Array]:
+    """The map that makes a law of about this skew normal, and its slope. −`skew` gives its inverse.
 
-    On the side of the long tail it is Wilson and Hilferty's cube root, which gives Pearson's type
-    III. On the other side it is their cube, so that no value is impossible.
+    On the side of the long tail it is a root. The cube root is Wilson and Hilferty's, which gives
+    Pearson's type III, and higher ones tend to the three-parameter log-normal. On the other side
+    it is the `power` itself, so that no value is impossible.
     """
-    reach, long = xp.abs(skew * values) / 2, skew * values > 0
-    root = xp.cbrt(1 + reach)
-    factor = xp.where(long, 3 / (root**2 + root + 1), 1 + reach / 3 + reach**2 / 27)
-    return values * factor, xp.where(long, root**-2, (1 + reach / 3) ** 2)
+    reach = xp.maximum(xp.abs(skew * values) * power / (3 * (power - 1)), 1e-12)
+    long = skew * values > 0
+    logs = xp.where(long, xp.log1p(reach) / power, xp.minimum(power * xp.log1p(reach / power), 30))
+    factor = xp.where(long, power, 1) * xp.expm1(logs) / reach
+    return values * factor, xp.exp(logs) / (1 + xp.where(long, reach, reach / power))
 
 
 class FrequencyCurves(NamedTuple):
@@ -57,6 +57,7 @@ class FrequencyCurves(NamedTuple):
     own: Bool[Array, " gauges"]
     centre: Float[Array, " gauges"]
     scale: Float[Array, " gauges"]
+    power: Float[Array, " gauges"]
     misfit: Float[Array, " gauges"]
     skew: Float[Array, "skews gauges"]
     weight: Float[Array, "skews gauges"]
@@ -81,11 +82,10 @@ class FrequencyCurves(NamedTuple):
         df, factor = with_stormy_years(self.df, year_df)
         widths = xp.sqrt(1 + self.offset_variance)
         typical = self.pivot + (self.offset + _KNOTS[:, None] * widths) / self.slope
-        knots = xp.sum(self.weight * unskewed(typical, -self.skew)[0], axis=1)
+        knots = xp.sum(self.weight * unskewed(typical, -self.skew, self.power)[0], axis=1)
         t = self._scores(knots)[0] / (factor * widths)
         # The spread's error acts on the distance from the pivot, which an offset is no part of.
-        centred = t + self.offset / (factor * widths)
-        scores = t * normal_score(centred, df)[1]
+        scores = t * normal_score(t + self.offset / (factor * widths), df)[1]
         below, above = (xp.sum(self.weight * special.ndtr(s), axis=1) for s in (scores, -scores))
         tail = special.ndtri(xp.clip(xp.minimum(below, above), 1e-35, 0.5 + 1e-6))
         scores = xp.where(below < above, tail, -tail)
@@ -116,7 +116,7 @@ class FrequencyCurves(NamedTuple):
 
     def _scores(self, standard: Float[Array, "*values gauges"]) -> tuple[Array, Array]:
         """The normal score under each skew's best estimates, and its slope."""
-        normal, slopes = unskewed(standard[..., None, :], self.skew)
+        normal, slopes = unskewed(standard[..., None, :], self.skew, self.power)
         return self.slope * (normal - self.pivot) - self.offset, self.slope * slopes
 
 
@@ -179,7 +179,8 @@ class CurveTransform(Transform):
     def at(self, index: Any) -> Self:
         gauges = take(np.arange(len(self.own)), index)
         names = "own", "df", "loc", "scale", "values", "scores"
-        return dataclasses.replace(self, **{n: take(getattr(self, n), gauges) for n in names})
+        chosen: dict[str, Any] = {name: take(getattr(self, name), gauges) for name in names}
+        return dataclasses.replace(self, **chosen)
 
     def forward(self, y: Array) -> Array:
         inner = self.inner.forward(y)

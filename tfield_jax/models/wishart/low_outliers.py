@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import special, stop_gradient, xp
+from tfield_jax.numerics.backend import as_real, special, stop_gradient, xp
 
 SIGNIFICANCE = 0.005  # for each rank, as in Bulletin 17C's outward sweep
 _SHORTEST_RECORD = 10
@@ -54,7 +54,7 @@ def _chance_below(statistic: Array, rank: Array, count: Array) -> Array:
     """
     share, above = (rank - 0.375) / (count + 0.25), count - rank
     middle = special.ndtri(share)
-    cut = middle + _NODES * xp.sqrt(share * (1 - share) / (count + 2)) / _density(middle)
+    cut = middle + as_real(_NODES) * xp.sqrt(share * (1 - share) / (count + 2)) / _density(middle)
     beyond = special.ndtr(-cut)
     logs = (rank - 1) * xp.log1p(-xp.minimum(beyond, 1 - 1e-7)) + above * xp.log(beyond)
     weights = special.softmax(logs - cut**2 / 2, axis=0)

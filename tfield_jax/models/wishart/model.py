@@ -6,9 +6,10 @@ from typing import Any, final
 import numpy as np
 
 from tfield_jax.core import inputs
-from tfield_jax.core.errors import InputError
+from tfield_jax.core.errors import InputError, note
 from tfield_jax.core.precision import precise
 from tfield_jax.core.search_space import Uncertainty
+from tfield_jax.models.wishart.curve_fitting import misfits
 from tfield_jax.models.wishart.imputation import require_host_for_ragged_gaps
 from tfield_jax.models.wishart.monte_carlo_newton import MOST_ROUNDS, LocalLikelihood
 from tfield_jax.models.wishart.network import Network, mean_at
@@ -16,7 +17,7 @@ from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.models.wishart.simulation import prior_records
 from tfield_jax.numerics.arrays import Array, Data, Key
-from tfield_jax.numerics.backend import xp
+from tfield_jax.numerics.backend import is_concrete, xp
 
 
 @final
@@ -85,7 +86,11 @@ class WishartField(WishartPrior[WishartPosterior]):
         self, data: Network | LocalLikelihood, uncertainty: Uncertainty | None
     ) -> WishartPosterior:
         network = data.network if isinstance(data, LocalLikelihood) else data
-        return WishartPosterior.of(self, network, fitted=True)
+        posterior = WishartPosterior.of(self, network, fitted=True)
+        if posterior.curves and is_concrete(posterior.curves):
+            for sentence in misfits(network, posterior.curves):
+                note(sentence)
+        return posterior
 
     def fit_by(self, method: str, *data: Any, max_steps: int, **options: Any) -> Any:
         if method != "em":

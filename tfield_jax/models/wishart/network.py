@@ -256,7 +256,7 @@ class Network(eqx.Module):
         return dataclasses.replace(self, censoring=found)
 
     def _cells_named(self, cells: Bool[Array, "years sites responses"]) -> str:
-        years, marked = np.array(self.year_names), cells.any(axis=2)
+        years, marked = np.array(self.year_names), np.asarray(cells.any(axis=2))
         each = [
             f"site {self.site_names[site]} in year{'s' * int(marked[:, site].sum() > 1)} "
             + listing(years[marked[:, site]], _MOST_NAMED)

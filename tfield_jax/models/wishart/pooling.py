@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import map_rows, special, xp
+from tfield_jax.numerics.arrays import Array, Scalar
+from tfield_jax.numerics.backend import as_real, map_rows, special, xp
 from tfield_jax.numerics.cholesky import cholesky, invert_lower
 
-# Nodes for the true standard deviation between gauges, in units of its half-normal prior's scale.
-_BETWEEN = np.array([0.12, 0.45, 0.8, 1.2, 1.7, 2.4])
+# Nodes for the true standard deviation between gauges, in units of its exponential prior's mean.
+_BETWEEN = np.array([0.25, 0.8, 1.5, 2.4, 3.8, 6.5])
 
 
 def pooled(
@@ -16,7 +16,7 @@ def pooled(
     errors: Float[Array, "gauges gauges"],
     likeness: Float[Array, "gauges gauges"],
     *,
-    regional_sd: float,
+    regional_sd: Scalar,
     between_sd: float,
 ) -> tuple[Float[Array, " gauges"], Float[Array, " gauges"]]:
     """The posterior mean and variance of each true value, by Bayesian generalised least squares.
@@ -28,17 +28,17 @@ def pooled(
         errors: The covariance of the estimates' errors.
         likeness: The correlation of the true values about the regional one.
         regional_sd: Of the regional value's normal prior, about zero.
-        between_sd: The scale of the half-normal prior on the true values' standard deviation.
+        between_sd: The mean of the exponential prior on the true values' standard deviation.
     """
 
     def given(between: Array) -> tuple[Array, Array, Array]:
         root = cholesky(regional_sd**2 + (between_sd * between) ** 2 * likeness + errors)
         inverse = invert_lower(root)
         white, gains = inverse @ estimates, inverse @ errors
-        evidence = -xp.sum(xp.log(xp.diagonal(root))) - (white @ white + between**2) / 2
+        evidence = -xp.sum(xp.log(xp.diagonal(root))) - white @ white / 2
         return evidence, estimates - white @ gains, xp.diagonal(errors) - xp.sum(gains**2, axis=0)
 
-    evidence, means, variances = map_rows(given, _BETWEEN)
-    weights = special.softmax(evidence)
+    evidence, means, variances = map_rows(given, as_real(_BETWEEN))
+    weights = special.softmax(evidence + (np.log(np.gradient(_BETWEEN)) - _BETWEEN))
     mean = weights @ means
     return mean, weights @ (variances + (means - mean) ** 2)
