@@ -144,7 +144,10 @@ def test_a_geopackage_has_layers_and_limits(monkeypatch, notes):
 )
 def test_other_rasters_are_read_as_the_geotiff_is(name, driver):
     ground.write_raster("hill.tif", HOME)
-    rasterio.shutil.copy("hill.tif", name, driver=driver)
+    if driver == "GS7BG":  # GDAL 3.12 cannot copy a grid that is not square to this format
+        ground.write_raster(name, HOME, driver=driver)
+    else:
+        rasterio.shutil.copy("hill.tif", name, driver=driver)
     found, expected = io.read_grid(name), io.read_grid("hill.tif")
     np.testing.assert_allclose(np.concatenate(found.axes), np.concatenate(expected.axes), atol=1e-3)
     np.testing.assert_allclose(*found.layers.values(), expected.layers["value"], atol=1e-5)

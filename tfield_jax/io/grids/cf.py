@@ -169,7 +169,8 @@ def _within(months: np.ndarray, shares: np.ndarray, later: int) -> np.ndarray:
 
 
 def _seconds_in(months: np.ndarray) -> np.ndarray:
-    return ((months + 1).astype("M8[s]") - months.astype("M8[s]")).astype(float)
+    following = months + np.timedelta64(1, "M")
+    return (following.astype("M8[s]") - months.astype("M8[s]")).astype(float)
 
 
 def unragged(dataset: Dataset, source: str) -> Dataset:

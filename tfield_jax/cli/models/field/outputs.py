@@ -12,6 +12,7 @@ from tfield_jax.core.errors import InputError, listing
 from tfield_jax.core.schema import Schema
 
 if TYPE_CHECKING:
+    from tfield_jax.io import Table
     from tfield_jax.models.field.cokriging import CoPosterior  # noqa: F401
 
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 class Values:
     """The rows of a table to fit, and what `krige` takes as their `y` and `censored`."""
 
-    table: "io.Table"
+    table: "Table"  # Python 3.15 would look "io.Table" up, and so load JAX
     schema: Schema
     y: Any
     censored: Any
