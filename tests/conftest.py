@@ -14,7 +14,6 @@ settings.load_profile("quick")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Tests run each program once on small data, so machine code that is quick to make serves best.
 QUICK_COMPILING = [
-    "--xla_backend_optimization_level=0",
     "--xla_cpu_use_fusion_emitters=false",
     "--xla_cpu_parallel_codegen_split_count=1",
 ]
@@ -50,6 +49,7 @@ def pytest_configure(config):
             QUICK_COMPILING if xla_takes(*QUICK_COMPILING) else filter(xla_takes, QUICK_COMPILING)
         )
         os.environ["XLA_FLAGS"] = " ".join(known)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "true"
     os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "false")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # tracing makes many objects for the collector to search
@@ -83,3 +83,17 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def optimised():
+    """Good machine code, for a test that spends longer in running its programs than making them."""
+    import jax
+
+    from tfield_jax.numerics import dispatch
+
+    usual = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    dispatch._block_of_normals.clear_cache()  # the one program that most tests share
+    yield
+    jax.config.update("jax_disable_most_optimizations", usual)

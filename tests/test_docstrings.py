@@ -33,6 +33,7 @@ def names():
 
 @pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
 @pytest.mark.parametrize("module", MODULES)
+@pytest.mark.slow
 def test_examples_run(module, names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner = doctest.DebugRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)

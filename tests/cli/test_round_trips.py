@@ -51,7 +51,11 @@ def conditioned(kind, rows, given):
     }[kind]()
 
 
-@pytest.mark.parametrize("given", [np.asarray, lambda frame: frame], ids=["arrays", "frames"])
+@pytest.mark.parametrize(
+    "given",
+    [pytest.param(np.asarray, marks=pytest.mark.slow), lambda frame: frame],
+    ids=["arrays", "frames"],
+)
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_model_saved_from_python_works_on_every_command(tfield, rows, kind, given):
     posterior = conditioned(kind, rows, given).labelled(units="mg/kg", crs="EPSG:28992")

@@ -103,6 +103,7 @@ def test_its_intervals_export_for_cuda_at_any_batch_size(case):
     assert "lapack" not in text
 
 
+@pytest.mark.slow
 def test_traced_draws_follow_its_predictions(case, targets, tolerance):
     posterior, when = case.posterior, case.when
 

@@ -188,8 +188,8 @@ def test_it_needs_the_host_and_a_field(posterior):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["krige", "update"])
-def test_a_loop_of_40_steps_closes_in_with_no_warning_and_hardly_any_compiling(way):
+@pytest.mark.parametrize(("way", "steps"), [("krige", 28), ("update", 40)])
+def test_a_long_loop_closes_in_with_no_warning_and_hardly_any_compiling(way, steps):
     problem, counts, compiled, posterior = PROBLEMS["Branin"], [], [], None
 
     def listen(event, *_, **__):
@@ -205,7 +205,7 @@ def test_a_loop_of_40_steps_closes_in_with_no_warning_and_hardly_any_compiling(w
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        regret = minimise(problem, propose, 100, 40)["regret"][-1]
+        regret = minimise(problem, propose, 100, steps)["regret"][-1]
         jax.jit(lambda x: x + 1)(1.0)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

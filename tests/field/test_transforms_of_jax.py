@@ -16,7 +16,9 @@ def central_differences(function, point, step=1e-5):
     return np.array([function(point + s) - function(point - s) for s in shifts]) / (2 * step)
 
 
-@pytest.mark.parametrize("rows", [30, 901], ids=["one band", "three bands"])
+@pytest.mark.parametrize(
+    "rows", [30, pytest.param(901, marks=pytest.mark.slow)], ids=["one band", "three bands"]
+)
 def test_first_and_second_derivatives_match_finite_differences(rows, x64):
     rng = np.random.default_rng(0)
     x, y = rng.random((rows, 2)), rng.standard_normal(rows)
@@ -52,6 +54,7 @@ def test_a_network_that_warps_the_inputs_trains_through_the_likelihood(x64):
     assert -loss > field.log_marginal_likelihood(x, y) + 20
 
 
+@pytest.mark.slow
 def test_the_optimum_is_differentiable_in_the_data(sample, field, x64):
     x, y, _ = sample
 
@@ -65,6 +68,7 @@ def test_the_optimum_is_differentiable_in_the_data(sample, field, x64):
 
 
 @pytest.mark.filterwarnings("ignore:.*(upper|lower) limit")
+@pytest.mark.slow
 def test_fits_batch_under_vmap_without_hanging(field, x64):
     rng = np.random.default_rng(0)
     x = rng.random((200, 30, 2))

@@ -53,7 +53,9 @@ def test_columns_go_by_name_and_lon_lat_stays_on_the_globe(seasons):
 
 
 @pytest.mark.parametrize("average", [pytest.param(True, marks=pytest.mark.slow), False])
-def test_a_cycle_is_refined_and_carried_into_the_next_year(seasons, average):
+def test_a_cycle_is_refined_and_carried_into_the_next_year(seasons, average, request):
+    if average:
+        request.getfixturevalue("optimised")
     past, future = seasons[:70], seasons[70:]
     kernel = "matern52[lon,lat] * periodic(period=360)[date]"
     x = past[["lon", "lat", "date"]]

@@ -44,6 +44,7 @@ def assert_marginals(draws, law):
     ],
     ids=lambda field: field.kernel.name,
 )
+@pytest.mark.usefixtures("optimised")
 def test_marginals_are_the_closed_form_s(field):
     posterior = field.condition(X, Y)
     assert_marginals(posterior.sample_paths(KEY, DRAWS)(NEW), posterior.predict(NEW, latent=True))
@@ -58,6 +59,7 @@ def test_they_follow_all_that_krige_lays_over_a_field(name):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_one_scale_for_each_path_gives_the_t_s_joint_tails():
     posterior = tj.Field(kernels.Matern32(0.2), 0.01).condition(X[:6], Y[:6])
     far = np.array([[3.0, 0], [0, 3], [-3, 0], [0, -3]])

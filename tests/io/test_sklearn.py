@@ -29,6 +29,7 @@ QUICK = {"kernel": Fixed(), "nugget": 0.05}
 
 @parametrize_with_checks([StudentTProcessRegressor(**QUICK)])
 @pytest.mark.filterwarnings("ignore:Exact copies")
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

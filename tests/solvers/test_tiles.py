@@ -70,7 +70,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_tiles_are_within_tolerance_and_do_the_work(case, dense_rows):
+def test_tiles_are_within_tolerance_and_do_the_work(case, dense_rows, request):
+    if case == "any smoothness":
+        request.getfixturevalue("optimised")
     kernel, nugget, x = CASES[case]
     posterior = tj.Field(kernel, nugget).condition(x, values_at(x))
     assert worst_error(posterior, scattered(TARGETS, x.shape[1], seed=1), latent=True) < 1e-3

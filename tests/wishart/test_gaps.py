@@ -20,7 +20,9 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(sampler, "_MANY_COLUMNS", 2)
 
 
-@pytest.fixture(params=["exact", "gibbs", "gibbs as_if_large"])
+@pytest.fixture(
+    params=["exact", "gibbs", pytest.param("gibbs as_if_large", marks=pytest.mark.slow)]
+)
 def each_sampler(request):
     for name in set(request.param.split()) - {"exact"}:
         request.getfixturevalue(name)

@@ -93,6 +93,7 @@ def test_draws_and_joint_laws_are_smooth_in_the_parameters(net, known):
     assert_traces(answers, np.array([7.0, 0.3, 3.7]), net.new)
 
 
+@pytest.mark.slow
 def test_a_posterior_with_any_gaps_is_an_argument_and_the_year_may_be_traced(net, ragged):
     def answers(posterior, year):
         return (
@@ -132,6 +133,7 @@ def test_parameter_draws_are_pushed_through_vmap_to_a_map_in_float32(net, stairs
     assert_same(jax.tree.map(lambda leaf: leaf[7], found), levels(draws[7]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_program_takes_the_default_model_and_any_staircase_and_refuses_the_rest(net, stairs):
     def likelihood(model, values):
         return model.log_marginal_likelihood(net.x, values)
