@@ -66,6 +66,7 @@ def test_rows_chosen_by_where_take_their_constituent_s_name_and_the_unit_asked_f
         (["Date=2024-06"], "Result", "2 constituents in one column: Lead, Zinc"),
         (["Date=2024-06-16"], "Lead", r"nearest dates are 2024-06-15 \(1 row\)\."),
         (["Well=A", "Well=B"], "Zinc", "twice"),
+        (["ID=2024-06-15"], "Zinc", "column 'ID': '3' is no date"),
         ([], "Led", "Did you mean 'Lead'"),
     ],
 )

@@ -41,7 +41,13 @@ def _matches(table: Table, name: str, value: str) -> np.ndarray:
     as_written = table.column(name).each(lambda t: t.strip().casefold() == value.casefold(), bool)
     if table.kind(name) == "number" and "-" in value and dates.is_date(value.partition("..")[0]):
         # A date was asked for, so these numbers are dates, whatever their column is called.
-        table, name = replace(table, cells=table.column(name).cells.to_frame("date")), "date"
+        dated = replace(table, cells=table.column(name).cells.to_frame("date"))
+        if not dated.holds_times("date"):
+            raise InputError(
+                f"{table.where(0, name)}: {table.text(name)[0]!r} is no date, so {value} cannot "
+                "be looked for there. Write the column's dates as 2024-01-31."
+            )
+        table, name = dated, "date"
     if table.holds_times(name):
         if as_written.any() and not table.column(name).each(lambda t: ":" in t, bool).any():
             return as_written
