@@ -61,7 +61,8 @@ CASES: dict[str, str | Callable[[], object]] = {
     "GRID_SIDE": "predict field --grid 2000000x2 -o out.tif",
     "SITES": "fit sites.csv --model wishart --value value",
     "GAP_PAIRS": lambda: tj.WishartField("exponential").condition(
-        _points(9000), np.where(_points(135_000).reshape(30, -1) < 0.5, np.nan, np.arange(1, 9001))
+        _points(9000),
+        np.where(_points(135_000).reshape(30, -1) < 0.5, np.nan, np.arange(0.5, 9000)),
     ),
     "KNOTS": "fit sites.csv --model knots --value value --knots 501",
     "AVERAGED_ROWS": "fit sites.csv --value value --average",

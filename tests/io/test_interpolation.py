@@ -80,7 +80,7 @@ def test_a_map_is_within_its_tolerance_and_says_so(posterior, tolerance, caplog)
     assert f"to {tolerance:g} of the predictive scale" in caplog.text
     errors = abs(fast - exact)
     scale = xarray.where(exact["upper"] > exact["lower"], exact["sd"], exact["sd"].mean())
-    assert (errors.drop_vars("exceedance") / scale).to_array().max() < tolerance
+    assert (errors.drop_vars("exceedance") / scale).to_dataarray().max() < tolerance
     assert errors["exceedance"].max() < tolerance / 2
     assert fast["lower"].min() >= exact["lower"].min()
     assert 0 <= fast["exceedance"].min() <= fast["exceedance"].max() <= 1

@@ -164,6 +164,7 @@ def test_a_kernel_with_a_kink_and_few_targets_stay_dense(exact_posterior):
     assert not tiles_pay(exact_posterior.factor, targets[:1000])
 
 
+@pytest.mark.filterwarnings("ignore:.*in its other years:tfield_jax.TFieldWarning")
 def test_a_wishart_map_takes_tiles(dense_rows):
     sites, targets = scattered(SITES), scattered(TARGETS, seed=1)
     root = np.linalg.cholesky(kernels.Exponential(0.3).matrix(sites, sites))

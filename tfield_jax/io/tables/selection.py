@@ -70,7 +70,9 @@ def _days(table: Table, name: str, value: str) -> np.ndarray:
     ends = _ends(table, name, value)
     first, last = ends.text(name)
     first = str(np.datetime64(first, "D")) if _is_period(first) else first
-    last = str((np.datetime64(last) + 1).astype("M8[D]") - 1) if _is_period(last) else last
+    if _is_period(last):
+        following = np.datetime64(last) + np.timedelta64(1, "M" if last[5:] else "Y")
+        last = str(following - np.timedelta64(1, "D"))
     return ends.with_columns({name: [first, last]}).dates(name).astype("M8[D]")
 
 
