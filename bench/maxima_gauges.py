@@ -21,10 +21,10 @@ def run(quick: bool) -> list[Table]:
         return [
             rivers(2 if quick else 20),
             one_zero(),
-            one_gauge(10 if quick else 400),
-            censored_records(10 if quick else 200),
+            one_gauge(10 if quick else 300),
+            censored_records(10 if quick else 150),
             unlike_sites(2 if quick else 20),
-            misfits(4 if quick else 100),
+            misfits(4 if quick else 60),
         ]
 
 

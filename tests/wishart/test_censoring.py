@@ -122,3 +122,9 @@ def test_traced_values_are_censored_as_plain_ones_are(net):
 def test_bad_marks_are_refused(net, marks, message):
     with pytest.raises(tj.InputError, match=message):
         tj.WishartField().condition(net.x, net.gappy, **marks(~np.isnan(net.gappy)))
+
+
+def test_a_gauge_with_limits_alone_stays_below_them(net):
+    below = np.broadcast_to(np.arange(12) == 0, net.rain.shape)
+    posterior = as_fitted(net.x, np.where(below, 60, net.rain), censored=below)
+    assert tj.return_levels(posterior, 10).level[0] < 60

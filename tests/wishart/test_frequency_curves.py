@@ -158,3 +158,10 @@ def test_pooling_follows_the_evidence_and_counts_shared_errors_once():
         pooled(estimates, 1e-3 * eye, eye, **priors)[0], estimates, atol=0.01
     )
     assert variance.max() < 0.2 < 0.5 < pooled(estimates, 0.5 + 0.5 * eye, eye, **priors)[1].min()
+
+
+def test_a_stuck_gauge_does_not_loosen_the_pooling_of_the_others(net):
+    values, model = GEV.rvs((30, 12), random_state=3), tj.WishartField(nugget=9.0, scale=0.1)
+    stuck = np.where(np.arange(12) == 0, 50, values)
+    found, expected = (tj.return_levels(as_fitted(net.x, v, model), 50) for v in (stuck, values))
+    np.testing.assert_allclose(found.level[1:], expected.level[1:], rtol=0.06)

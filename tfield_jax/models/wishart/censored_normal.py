@@ -10,7 +10,7 @@ from tfield_jax.numerics.backend import is_concrete, scan, special, xp
 
 _NEWTON_STEPS = 12
 # A standard normal prior, worth these many values, gives every column a mean and a spread.
-_PRIOR_FOR_MEAN, _PRIOR_FOR_SPREAD = 0.01, 0.5
+PRIOR_FOR_MEAN, _PRIOR_FOR_SPREAD = 0.01, 0.5
 _PRIOR_FOR_SCALES = 4  # how many values the columns' typical variance is worth
 
 
@@ -47,8 +47,13 @@ class CensoredNormal(NamedTuple):
             side: −1 where the truth lay below the value, +1 above it, and 0 where it is exact.
             terms: How many degrees of freedom each column's mean has taken.
         """
+        if is_concrete(side) and 0 < (slow := side.any(axis=0)).sum() < len(slow):
+            # Only the columns with a censored value need Newton's steps.
+            parts = [cls.of(values[..., c], seen[:, c], side[:, c], terms) for c in (~slow, slow)]
+            back = np.argsort(np.argsort(slow, kind="stable"))
+            return cls(*(xp.concatenate(two, -1)[..., back] for two in zip(*parts, strict=True)))
         exact = seen & (side == 0)
-        count = exact.sum(axis=0) + _PRIOR_FOR_MEAN
+        count = exact.sum(axis=0) + PRIOR_FOR_MEAN
         df = xp.maximum(exact.sum(axis=0) - terms, 0) + _PRIOR_FOR_SPREAD
         total = xp.sum(exact * values, axis=-2)
         squares = xp.sum(exact * values**2, axis=-2) + _PRIOR_FOR_SPREAD

@@ -14,7 +14,11 @@ from jaxtyping import Bool, Float, Int
 
 from tfield_jax.core.errors import listing
 from tfield_jax.distributions.transforms import Log, SinhArcsinh, Transform
-from tfield_jax.models.wishart.censored_normal import CensoredNormal, centres_and_scales
+from tfield_jax.models.wishart.censored_normal import (
+    PRIOR_FOR_MEAN,
+    CensoredNormal,
+    centres_and_scales,
+)
 from tfield_jax.models.wishart.frequency_curves import FrequencyCurves, scales_of, unskewed
 from tfield_jax.models.wishart.moments import Moments
 from tfield_jax.models.wishart.network import Network
@@ -84,6 +88,7 @@ class GaugeRecords:
         shift: What the region and the neighbours' other years add to each gauge's own mean.
         terms: How many degrees of freedom a gauge's mean and slopes have taken.
         correlation: Between gauges, within a year.
+        likeness: The correlation of their true spreads, and of their true skews.
         expected: The log of the spread that the field's parameters give each gauge, with its
             variance.
     """
@@ -115,9 +120,8 @@ class GaugeRecords:
         unit, coefficients = prior.units[response, 0], moments.coefficients[:, :, response]
         means = prior.mean[:, response] + unit * prior.design @ coefficients.mean(axis=0)
         departures = inner.forward(xp.where(seen, limits, xp.nanmax(limits))) - on_curves(means)
-        centre, scale = centres_and_scales(
-            departures, seen & ((side == 0) | ~_any_exact(seen, side))
-        )
+        exact = seen & (side == 0)
+        centre, scale = centres_and_scales(departures, xp.where(exact.any(axis=0), exact, seen))
         middle = means.mean(axis=0)
         own = xp.sum(seen * (records.completions[0, :, response] - means), 0)
         own = middle + own / xp.maximum(seen.sum(axis=0), 1)
@@ -156,17 +160,21 @@ class GaugeRecords:
         skews = as_real(_SKEWS) if skewed else np.zeros((1, 1))
         normal, slopes = unskewed(self.standard, skews[..., None], power)
         fits = CensoredNormal.of(normal, self.seen, self.side, self.terms)
-        evidence = fits.log_evidence + xp.sum(self.seen * (self.side == 0) * xp.log(slopes), axis=1)
+        exact = self.seen & (self.side == 0)
+        evidence = fits.log_evidence + xp.sum(exact * xp.log(slopes), axis=1)
         weight = self._skew_weights(evidence, tail) if skewed else xp.ones_like(evidence)
 
         logs = xp.log(self.scale / fits.slope) + _log_bias(fits.df)
         estimate = xp.sum(weight * logs, axis=0)
         error = special.polygamma(1, xp.sum(weight * fits.df, axis=0) / 2) / 4
-        spread, variance = self._spreads(estimate, error, fitted)
-        df = fits.df * error / variance
-        slope = self.scale * xp.exp(_log_bias(df) - spread - (logs - estimate) * variance / error)
+        # A gauge that is stuck, or has only limits, says nothing of spreads, and keeps the field's law.
+        varies = xp.sum(exact * self.standard**2, axis=0) > 1e-9
+        doubt = xp.where(varies, error, _REGIONAL_SPREAD_SD**2)
+        spread, variance = self._spreads(estimate, doubt, fitted)
+        df, own_share = fits.df * error / variance, variance / doubt
+        slope = self.scale * xp.exp(_log_bias(df) - spread - (logs - estimate) * own_share)
         return FrequencyCurves(
-            own=skewed | xp.any(self.side != 0, axis=0),
+            own=(skewed | xp.any(self.side != 0, axis=0)) & varies,
             centre=self.centre + self.shift,
             scale=self.scale,
             power=power,
@@ -174,10 +182,10 @@ class GaugeRecords:
             skew=skews + 0 * weight,
             weight=weight,
             slope=slope,
-            df=1 / (1 / df + extra_doubt * (1 - variance / error)),
+            df=1 / (1 / df + extra_doubt * (1 - own_share)),
             pivot=fits.pivot,
             offset=fits.offset,
-            offset_variance=fits.offset_variance - 1 / xp.maximum(self.seen.sum(axis=0), 1),
+            offset_variance=fits.offset_variance - 1 / (self.seen.sum(axis=0) + PRIOR_FOR_MEAN),
         )
 
     def _skew_weights(self, evidence: Array, tail: int) -> Array:
@@ -226,10 +234,6 @@ class GaugeRecords:
         apart = 1 - np.eye(len(variances))
         correlation = _TRUST * apart * (shares.T @ shares) * self.correlation**moment + 1 - apart
         return correlation * xp.sqrt(xp.outer(variances, variances))
-
-
-def _any_exact(seen: Array, side: Array) -> Array:
-    return xp.any(seen & (side == 0), axis=0)
 
 
 def _log_bias(df: Array) -> Array:
