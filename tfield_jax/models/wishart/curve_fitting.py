@@ -167,7 +167,7 @@ class GaugeRecords:
         logs = xp.log(self.scale / fits.slope) + _log_bias(fits.df)
         estimate = xp.sum(weight * logs, axis=0)
         error = special.polygamma(1, xp.sum(weight * fits.df, axis=0) / 2) / 4
-        # A gauge that is stuck, or has only limits, says nothing of spreads, and keeps the field's law.
+        # A stuck gauge, or one with only limits, says nothing of spreads. It keeps the field's law.
         varies = xp.sum(exact * self.standard**2, axis=0) > 1e-9
         doubt = xp.where(varies, error, _REGIONAL_SPREAD_SD**2)
         spread, variance = self._spreads(estimate, doubt, fitted)
