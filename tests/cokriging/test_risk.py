@@ -29,8 +29,9 @@ def runs():
 def test_the_chance_of_any_tail_is_scipys(size, correlation):
     low, high = size * np.array([[0.5, 0, 1], [1, 2, 0]])
     matrix = correlation + (1 - correlation) * np.eye(3)
-    law = stats.multivariate_normal(cov=matrix, abseps=1e-6, releps=0, seed=0)
-    inside = law.cdf(stats.norm.isf(high), lower_limit=stats.norm.ppf(low))
+    law = type(stats.multivariate_normal)(seed=0)  # SciPy 1.15's frozen law takes no tolerance
+    options = {"cov": matrix, "abseps": 1e-6, "releps": 0}
+    inside = law.cdf(stats.norm.isf(high), lower_limit=stats.norm.ppf(low), **options)
     assert chance_of_any(low[None], high[None], matrix[None])[0] == pytest.approx(1 - inside, 0.01)
 
 

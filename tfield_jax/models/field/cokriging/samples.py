@@ -185,7 +185,8 @@ class Samples(eqx.Module):
     def _require_trends(self) -> None:
         terms = self.sites.trend.size
         for output, rows in zip(self.order, self.rows, strict=True):
-            if len(rows) < max(terms, 1) or np.linalg.matrix_rank(self.sites.basis[rows]) < terms:
+            basis = self.sites.basis[rows]  # older NumPy has no rank for an empty matrix
+            if len(rows) < max(terms, 1) or (terms and np.linalg.matrix_rank(basis) < terms):
                 raise InputError(
                     f"Output {self.names[output]!r} is measured in {len(rows)} rows, which cannot "
                     f"settle the {terms} terms of its mean. Add data, with some in every category; "
