@@ -64,6 +64,7 @@ CASES: dict[str, str | Callable[[], object]] = {
         _points(9000),
         np.where(_points(135_000).reshape(30, -1) < 0.5, np.nan, np.arange(0.5, 9000)),
     ),
+    "GROUPS": "fit sites.csv --model knots --value value --formula (1|x)",
     "KNOTS": "fit sites.csv --model knots --value value --knots 501",
     "AVERAGED_ROWS": "fit sites.csv --value value --average",
     "NEIGHBOUR_PAIRS": "fit sites.csv --value value --neighbours 10000",

@@ -69,7 +69,7 @@ def brute_force() -> Table:
     return Table(
         "The marginal likelihood against brute force",
         "Normal response, 30 sites, 8 knots, 5 independent slices. The oracle integrates a dense "
-        "normal density over each slice's scale with SciPy's adaptive quadrature. Target: 1e-8.",
+        "normal density over each slice's scale with SciPy's adaptive quadrature.",
         ["df", "scale", "log likelihood", "absolute error"],
         rows,
     )
@@ -82,7 +82,7 @@ def against_nuts(quick: bool) -> Table:
         "One simulated survey for each row: 25 sites, 6 knots, 30 slices, df 4. NumPyro samples "
         "the same model, with flat priors on the logs of positive parameters and df up to 100, "
         "for 1,000 draws. Gaps are from the posterior median, in posterior sds, on those log "
-        "scales. The link's columns are over all 750 rows. Target: every gap below 0.5.",
+        "scales. The link's columns are over all 750 rows.",
         [
             "case",
             "df",
@@ -133,12 +133,12 @@ def _beside_nuts(options: dict[str, Any], draws: int) -> list[Any]:
 
 def recovering_df(count: int) -> Table:
     true = {"df": 2.5, "scale": 1.0, "length_scale": 1.0, "cv": 0.1}
-    truth = tj.KnotField(tj.kernels.Gaussian(1.0), family=tj.families.Gamma(0.1), df=2.5)
+    truth = tj.KnotField(tj.kernels.Gaussian(1.0), family=tj.families.Gamma(0.1), knots=15, df=2.5)
     results = []
     for seed in range(count):
         x, time = revisited(50, 25, seed)
         [y] = truth.simulate(jax.random.key(seed), x, time)
-        results.append(tj.fit(tj.KnotField(family="gamma"), x, y, time))
+        results.append(tj.fit(tj.KnotField(family="gamma", knots=15), x, y, time))
     rows = []
     for name, value in true.items():
         estimates = np.array([result.parameters[name] for result in results])
@@ -150,7 +150,7 @@ def recovering_df(count: int) -> Table:
         "Recovering the tail weight",
         f"{count} simulated surveys: 50 sites in a 10 × 10 square, 15 knots, 25 slices, gamma "
         f"noise. {sum(result.converged for result in results)} fits converged, all from the "
-        "defaults. Target for df's error: 0.25. Anderson and Ward report 0.18, with a prior on df.",
+        "defaults. Anderson and Ward report an error of 0.18 in df, with a prior on it.",
         ["parameter", "truth", "median estimate", "median relative error", "95% intervals hold"],
         rows,
     )

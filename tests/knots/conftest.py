@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import tfield_jax as tj
+from tests.cli.running import tfield  # noqa: F401
 
 
 @pytest.fixture(scope="session")

@@ -25,7 +25,7 @@ def gaussian(survey, make, draw, dense):
     weights = whole[seen:, :seen] @ inverse
     left = 1 - weights.sum(axis=1)
     covariance = whole[seen:, seen:] - weights @ whole[:seen, seen:]
-    posterior = KnotPosterior.of(model, data, np.full((1, 1), 1 / inverse.sum()))
+    posterior = KnotPosterior.of(model, data, [np.full((1, 1), 1 / inverse.sum())])
     return posterior, 0.5 + weights @ (y - 0.5), covariance + np.outer(left, left) / inverse.sum()
 
 

@@ -96,7 +96,8 @@ def test_the_report_has_maps_extremes_and_residuals(tfield, fitted):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        (f"{FIT} --family lognormal", "Column 'catch' is 0 in row"),
+        (f"{FIT} --family binomial", "Column 'catch' is"),
+        (f"{FIT} --anisotropic --kernel gaussian+linear", "needs one kernel of distance"),
         (f"{FIT} --knots 5000", "more knots (5000) than distinct sites"),
         (f"{FIT} --exposure hooks", "needs a log link"),
         (f"{FIT} --family poisson --offset hooks", "use --exposure"),

@@ -145,11 +145,18 @@ def test_beetles_have_the_published_tails(shared):
 def test_a_sharp_length_scale_does_not_stop_the_search_before_df_has_moved():
     x = np.tile(np.random.default_rng(0).uniform(0, 10, (50, 2)), (25, 1))
     time = np.repeat(np.arange(25), 50)
-    truth = tj.KnotField(tj.kernels.Gaussian(1.0), family=tj.families.Gamma(0.1), df=2.5)
+    truth = tj.KnotField(tj.kernels.Gaussian(1.0), family=tj.families.Gamma(0.1), knots=15, df=2.5)
     for seed in range(3):
         [y] = truth.simulate(jax.random.key(seed), x, time)
         default, strict = (
-            tj.fit(tj.KnotField(family="gamma"), x, y, time, standard_errors=False, tolerance=limit)
+            tj.fit(
+                tj.KnotField(family="gamma", knots=15),
+                x,
+                y,
+                time,
+                standard_errors=False,
+                tolerance=limit,
+            )
             for limit in (None, 1e-9)
         )
         assert default.parameters["df"] == pytest.approx(strict.parameters["df"], rel=0.03)

@@ -1,3 +1,4 @@
+import dataclasses
 import logging
 import tracemalloc
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 
 import tfield_jax as tj
-from tfield_jax.core.search_space import SearchSpace, Uncertainty
+from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.models.knots import batches, compound
 
 NORMAL, KEY = tj.families.Normal(0.3), jax.random.key(0)
@@ -71,11 +72,14 @@ def test_effort_given_the_wrong_way_is_refused(survey, make):
         make("poisson").condition(survey[0], counts, trials=5)
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("family", ["binomial", "poisson", "tweedie", "delta-gamma"])
 def test_perfect_separation_names_the_covariate(rows, family):
-    y = np.where(rows.gear == "pot", 0, np.arange(240) % 2)
-    with pytest.raises(tj.InputError, match=r"Perfect separation by 'gear\[pot\]'"):
-        tj.fit(tj.KnotField(family=family), rows[["x", "y"]], y, covariates=rows[["depth", "gear"]])
+    covariates = rows[["depth"]].assign(closed=1.0 * (rows.gear == "pot"))
+    y = np.where(
+        covariates.closed, 0, np.arange(240) % 2 * (1 + (family != "binomial") * rows.x // 2)
+    )
+    with pytest.raises(tj.InputError, match="Perfect separation by 'closed'"):
+        tj.fit(tj.KnotField(family=family), rows[["x", "y"]], y, covariates=covariates)
 
 
 @pytest.mark.parametrize(
@@ -99,10 +103,9 @@ def test_values_on_the_trend_and_too_few_rows_are_refused(rows):
 )
 def test_too_few_or_too_many_slices_are_warned_of(survey, make, y, slices, message):
     model, data = make(NORMAL).prepare(survey[0], y, np.arange(240) % slices)
-    space = SearchSpace.of(model, model.units(data))
-    after_a_fit = Uncertainty(space, np.zeros(5), np.eye(5), np.zeros(5, bool))
+    model, data = model.for_search(data, SearchSpace.of(model, model.units(data)), {}, False)
     with pytest.warns(tj.TFieldWarning, match=message):
-        model.posterior_after_fit(data, after_a_fit)
+        model.posterior_after_fit(data, None)
 
 
 def test_redundant_columns_change_nothing_and_are_mentioned(rows, make, y, caplog):
@@ -217,3 +220,19 @@ def test_a_large_grid_takes_memory_in_proportion(survey, make, y):
     tracemalloc.stop()
     assert law.shape == (200_000,)
     assert peak < 1000 * len(grid)
+
+
+def test_a_slice_of_few_rows_with_a_tiny_catch_settles(rows, make):
+    """The parabola of a gamma's flat tail promises a gain that sent that slice's w to and fro."""
+    y = np.where(rows.year == 2003, [1e-4, 3.0] * 120, np.random.default_rng(0).gamma(1, 2, 240))
+    posterior = make("gamma").condition(rows[["x", "y"]], y, rows.year)
+    assert posterior.slice_scales().median[2] < 20
+
+
+def test_zeros_may_have_links_far_below_their_first_guess(survey, make):
+    (x, time), near = survey, survey[0][:, 0] < 5
+    y, model = np.arange(240) % 4 * near, make("poisson", knots=TARGETS, coefficients=[0.0])
+    steep = dataclasses.replace(model, formula="0 + far", coefficients=[-300.0])
+    found = steep.condition(x, y, time, covariates={"far": ~near})
+    expected = model.condition(x[near], y[near], time[near]).predict(TARGETS, 2007).cdf(1)
+    assert found.predict(TARGETS, 2007, covariates=np.zeros(3)).cdf(1) == pytest.approx(expected)

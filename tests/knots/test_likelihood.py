@@ -142,7 +142,7 @@ def test_fixed_point_has_first_and_second_derivatives(x64):
         def step(square, state):
             return state + np.array([0.1, 0.2, 0.3]) * (square - state**2), state.mean()
 
-        return at_fixed_point(step, square, jnp.ones(3))
+        return at_fixed_point(step, False, square, jnp.ones(3))
 
     slope = jax.grad(root)
     found = jax.jit(lambda a: (root(a), slope(a), jax.hessian(root)(a), jax.grad(slope)(a)))(4.0)

@@ -99,6 +99,30 @@ def test_a_posterior_passes_into_jit_with_traced_times_and_gives_the_same_draws(
     assert_close(jax.jit(answers)(*arguments), answers(*arguments), 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["delta-lognormal", "tweedie"])
+def test_zeros_and_shared_effects_give_the_plain_answers_when_traced(family, x64):
+    table = {"depth": DEPTH, "gear": GEAR, "year": TIME}
+    options = {"formula": "(1|year) + s(depth, k=4) + (1|gear)", "persistent_scale": 0.5}
+    [y] = model_of(family, **options).simulate(KEY, X, TIME, covariates=table)
+    posterior = model_of(family, **options).condition(X, y, TIME, covariates=table)
+
+    def answers(posterior, depth, time):
+        where = {"x": TARGETS, "time": time, "covariates": {"depth": depth}}
+        law = posterior.predict(**where)
+        return law.cdf(1.5), law.log_prob(0.0), posterior.simulate(KEY, **where, draws=5)
+
+    arguments = posterior, DEPTH[:4], TIMES
+    assert_close(jax.jit(answers)(*arguments), answers(*arguments), 1e-5)
+
+    def evidence(factor):
+        model = dataclasses.replace(posterior.model, persistent_scale=0.5 * factor)
+        return model.log_marginal_likelihood(X, factor * y, TIME, covariates=table)
+
+    expected = evidence(1.0), (evidence(1.001) - evidence(0.999)) / 0.002
+    assert_close(jax.jit(jax.value_and_grad(evidence))(1.0), expected, 1e-4)
+
+
 def test_prior_draws_are_the_same_when_traced_and_have_slopes(x64):
     def draws(scale):
         return model_of("normal", scale=scale, **COUPLED).simulate(KEY, X, TIME, draws=3)
@@ -135,6 +159,7 @@ def test_what_the_host_must_do_is_refused_by_name():
         (lambda time: model_of("normal").condition(X, y, time), TIME, "`time` cannot be traced"),
         (lambda x: model_of("normal", knots=4).condition(x, y), X, "Give knots=coordinates"),
         (lambda gear: model.condition(X, y, covariates={"gear": gear}), TIME, "Categories"),
+        (lambda z: model_of("normal", formula="s(z)").condition(X, y, covariates=z), y, "knots of"),
         (lambda x: tj.analysis.area_totals(posterior, x), X, "area_totals runs on the host"),
         (tj.analysis.quantile_residuals, posterior, "quantile_residuals runs on the host"),
         (lambda posterior: posterior.without([0]), posterior, "values that are NaN"),

@@ -433,6 +433,15 @@ def knot_fields():
         ),
         [*marginals("posterior.predict(new)"), "posterior.simulate(key, new, draws=2)"],
     )
+    biomass, formula = survey.value * (survey.catch > 2), "year + s(depth, k=4) + (1|gear)"
+    for family in "delta-lognormal", "delta-gamma", "tweedie":
+        yield (
+            f"knots-{family}",
+            lambda family=family: model(family, persistent=True, formula=formula).condition(
+                frame, biomass, year, covariates=survey
+            ),
+            knots("10.0 * new.catch"),
+        )
 
 
 COMMANDS = {

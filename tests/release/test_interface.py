@@ -13,6 +13,8 @@ for entry, parameters in read(SNAPSHOT).items():
     owner, name = entry.split(" :: ")
     RELEASED[owner][name] = parameters
 
+# A default that gave wrong results, and now follows the data. Every call still binds.
+CORRECTED = {"KnotField has changed the default of knots from ['15'] to ['None']"}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -52,7 +54,7 @@ def test_released_names_and_parameters_remain(owner):
             new = describe(getattr(value, name))
             found = ["cannot be called"] if new is None else breaks(old, new)
             faults += [f"{name} {fault}" for fault in found]
-    assert not faults
+    assert set(faults) <= CORRECTED
 
 
 @pytest.mark.parametrize(

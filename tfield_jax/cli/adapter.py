@@ -203,5 +203,6 @@ def load(path: Path, model: str | None = None) -> Adapter:
     if not metadata.keys() >= {"command", "notes", "warnings", "extra"}:  # saved from Python
         metadata = {"command": "", "notes": [], "warnings": [], "extra": {}}
     notes = [*metadata["notes"], *posterior.notes]
+    posterior.warn_unless_converged()
     run_log().earlier.append(RunLog(metadata["command"], notes, metadata["warnings"]))
     return commands_of(posterior.kind).adapter.of(posterior, metadata["extra"])

@@ -11,8 +11,8 @@ from tfield_jax import __version__
 from tfield_jax.cli.lazy import io
 from tfield_jax.cli.run_log import run_log, terminal
 from tfield_jax.core.description import TextTable
-from tfield_jax.core.errors import InputError
-from tfield_jax.report.content import Section
+from tfield_jax.core.errors import NOT_CONVERGED, UNRELIABLE, InputError
+from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
     import rich.table
@@ -126,9 +126,9 @@ def write_sections(path: Path, title: str, sections: Sequence[Section]) -> None:
     """Write a page, or the first picture alone. A page repeats what was said of its model."""
     from tfield_jax.report.page import html_page
 
+    logs = [*run_log().earlier, run_log()]
+    warnings = dict.fromkeys(warning for log in logs for warning in log.warnings)
     if is_page(path):
-        logs = [*run_log().earlier, run_log()]
-        warnings = dict.fromkeys(warning for log in logs for warning in log.warnings)
         notes = dict.fromkeys(note for log in logs for note in log.notes)
         commands = [log.command for log in logs if log.command]
         io.write_text(
@@ -138,6 +138,8 @@ def write_sections(path: Path, title: str, sections: Sequence[Section]) -> None:
     picture = next((picture for section in sections for picture in section.pictures), None)
     if picture is None:
         raise InputError(f"There is no picture to put in {path}. Ask for an .html page.")
+    if any(NOT_CONVERGED in warning for warning in warnings):
+        picture = Picture.of(picture.caption, "drawing.style:styled", picture.draw, UNRELIABLE)
     with io.atomic(path) as temporary:
         temporary.write_bytes(picture.rendered(path.suffix.lower()[1:]))
 

@@ -11,6 +11,9 @@ from typing import Any
 
 logger = logging.getLogger("tfield_jax")
 
+NOT_CONVERGED = "Not converged"  # how every such note begins
+UNRELIABLE = "The fit did not converge, so this answer may be far off."
+
 _INNER_PACKAGES = ("tfield_jax", "equinox")
 _row_labels: ContextVar[Sequence[Any] | None] = ContextVar("row labels", default=None)
 _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)

@@ -85,7 +85,7 @@ class Design:
         if not table and formula is None:
             return design
         levels = tuple(
-            (factor.text, _categories(table[factor.column], rows))
+            (factor.text, categories_of(table[factor.column], rows))
             for factor in design._parsed()[1]
             if factor.function == "C" or (not factor.function and is_text(table[factor.column]))
         )
@@ -131,7 +131,7 @@ class Design:
             if name in quantities or (_are_numbers(known) and not is_concrete(column)):
                 values = inputs.as_numbers(column, f"Column {name!r}")
             else:
-                values = np.append(_marks(known), np.nan)[_positions(column, name, known, used)]
+                values = np.append(marks_of(known), np.nan)[_positions(column, name, known, used)]
             columns.append(xp.where(used, values, np.nan))
         return xp.column_stack(columns)
 
@@ -205,7 +205,7 @@ class RawColumns(eqx.Module):
     def of(cls, table: Mapping[str, Any], rows: Any = slice(None)) -> Self:
         values, labels = [], []
         for name, column in table.items():
-            text = is_text(column) and np.unique(_labels(column)[rows], return_inverse=True)
+            text = is_text(column) and np.unique(labels_of(column)[rows], return_inverse=True)
             values.append(text[1] if text else inputs.as_numbers(column, name)[rows])
             labels.append(tuple(text[0]) if text else None)
         return cls(tuple(values), tuple(table), tuple(labels))
@@ -259,7 +259,7 @@ def incomplete(table: Mapping[str, Any], rows: int) -> Array:
     """Which rows are known to lack a covariate."""
     missing = np.zeros(rows, dtype=bool)
     for column in map(np.asarray, filter(is_concrete, table.values())):
-        missing |= np.isnan(column) if column.dtype.kind in "fiub" else _labels(column) == ""
+        missing |= np.isnan(column) if column.dtype.kind in "fiub" else labels_of(column) == ""
     return missing
 
 
@@ -309,7 +309,7 @@ def is_text(column: Any) -> bool:
     return values.dtype.kind in "OUST" and any(isinstance(cell, str | bytes) for cell in values)
 
 
-def _labels(column: Any) -> Array:
+def labels_of(column: Any) -> Array:
     """Cells as text, with "" for missing. 2003 and 2003.0 are one category."""
     import pandas as pd
 
@@ -323,12 +323,12 @@ def _labels(column: Any) -> Array:
     return np.array([*texts, ""], dtype=object)[codes]
 
 
-def _categories(column: Any, rows: Array) -> tuple[str, ...]:
+def categories_of(column: Any, rows: Array) -> tuple[str, ...]:
     """Those that occur in these rows: in a categorical's own order, or else sorted."""
-    seen = set(_labels(column)[rows])
+    seen = set(labels_of(column)[rows])
     declared = getattr(getattr(column, "dtype", None), "categories", None)
     ordered = hasattr(declared, "dtype")  # the categories of a plain Polars column have no order
-    order = _labels(declared) if ordered else sorted(seen, key=_natural_order)
+    order = labels_of(declared) if ordered else sorted(seen, key=_natural_order)
     return tuple(label for label in order if label in seen)
 
 
@@ -343,7 +343,7 @@ def _are_numbers(categories: tuple[str, ...]) -> bool:
         return False
 
 
-def _marks(categories: tuple[str, ...]) -> np.ndarray:
+def marks_of(categories: tuple[str, ...]) -> np.ndarray:
     """The numbers that stand for categories: their own, if they are numbers, or else 0, 1, 2."""
     return np.array(categories if _are_numbers(categories) else range(len(categories)), float)
 
@@ -352,7 +352,7 @@ def _positions(column: Any, name: str, categories: tuple[str, ...], used: Array)
     """Each cell's place among the categories, or −1 if it is missing."""
     import pandas as pd
 
-    labels = _labels(column)
+    labels = labels_of(column)
     positions = pd.Index(categories, dtype=object).get_indexer(labels)
     if (unseen := np.flatnonzero((positions < 0) & (labels != "") & used)).size:
         raise _unseen(name, str(labels[unseen[0]]), unseen[0], categories)
@@ -361,7 +361,7 @@ def _positions(column: Any, name: str, categories: tuple[str, ...], used: Array)
 
 def _indicators(values: Array, factor: Variable, categories: tuple[str, ...]) -> Array:
     """A row for each category, with 1 where the values are its mark."""
-    marks, rounding = _marks(categories)[:, None], max(xp.finfo(values.dtype).eps, 1e-14)
+    marks, rounding = marks_of(categories)[:, None], max(xp.finfo(values.dtype).eps, 1e-14)
     matches = xp.abs(values - marks) <= rounding * np.abs(marks)
     known = matches.any(axis=0)
     unseen = ~known & ~xp.isnan(values)

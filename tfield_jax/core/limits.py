@@ -48,6 +48,7 @@ EXPANSION = Limit(
 )
 # Small archives may expand by any factor: an empty grid packs a thousandfold.
 FREE_EXPANSION_BYTES = 200 * 10**6
+GROUPS = Limit(500, "groups", "Merge the small ones, or leave the term out.")
 KNOTS = Limit(500, "knots", "Use fewer; for a fine map of one slice, fit a Field.")
 DRAWS = Limit(10**6, "draws", "Ask for fewer.")
 SIMULATED_VALUES = Limit(2 * 10**8, "simulated values", "Ask for fewer draws, or fewer targets.")

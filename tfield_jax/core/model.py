@@ -12,7 +12,7 @@ from tfield_jax.core.module import Module
 from tfield_jax.core.parameters import constructor_repr
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise
-from tfield_jax.core.search_space import Uncertainty
+from tfield_jax.core.search_space import SearchSpace, Uncertainty
 from tfield_jax.numerics.arrays import Array, Scalar
 
 P = TypeVar("P", bound=Posterior)
@@ -24,6 +24,7 @@ class Model(Module, Generic[P]):
     # Defaults for `fit`, which a model with a costly likelihood may loosen.
     starts: ClassVar[int | None] = None
     tolerance: ClassVar[float] = 1e-9
+    curvature_step: ClassVar[float] = 1e-3  # in the search space, between two gradients
     profile_intervals: ClassVar[bool] = False  # where the curvature says too little
     long_program: ClassVar[bool] = False  # compiling the likelihood outlasts the search
 
@@ -43,6 +44,15 @@ class Model(Module, Generic[P]):
         """The same, where the parameters were fitted to these data. `fit` adds their intervals."""
         return self.posterior_given(data)
 
+    def for_search(
+        self, data: Any, space: SearchSpace, priors: Mapping[str, Any], improve: bool
+    ) -> tuple[Self, Any] | None:
+        """The model and data from which `fit` should search this space, if not these.
+
+        With `improve`, the model may move its free parameters to a guess of its own.
+        """
+        return None
+
     def fit_by(self, method: str, *data: Any, max_steps: int, **options: Any) -> Any:
         """The result of one of the model's own ways to fit, which `fit(method=...)` names."""
         raise InputError(
@@ -51,7 +61,7 @@ class Model(Module, Generic[P]):
         )
 
     @abc.abstractmethod
-    def units(self, data: Any) -> dict[str, Array]:
+    def units(self, data: Any) -> dict[str, Any]:
         """The sizes in the data to which the parameters' domains refer, such as "length"."""
 
     def unidentified(self, data: Any) -> tuple[str, ...]:

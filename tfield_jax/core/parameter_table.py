@@ -8,6 +8,7 @@ import numpy as np
 from tfield_jax.core.description import Description, TextTable, span
 from tfield_jax.core.schema import Schema
 
+_ANGLES = "azimuth", "dip", "twist"
 _MEANINGS = {
     "length_scale": "how far apart values still resemble each other",
     "azimuth": "the first length-scale's direction, clockwise from north",
@@ -33,7 +34,7 @@ def _rows(
 ) -> Iterator[list[object]]:
     """A row for each number: a length-scale per axis takes several."""
     meanings = {**_MEANINGS, **told.meanings}
-    units = {**dict.fromkeys(["azimuth", "dip", "twist"], "degrees"), **told.units}
+    units = {**dict.fromkeys(_ANGLES, "degrees"), **told.units}
     for name, estimate in parameters.items():
         kind, estimates = name.rpartition(".")[2], np.ravel(estimate)
         if kind in told.omitted:
@@ -45,13 +46,15 @@ def _rows(
             axes[:2] = ["along", "across"]
         elif schema.lonlat:
             axes[:2] = ["east", "north"]
+        meant = meanings.get(name) or meanings.get(kind, "")
+        kind = next(filter(kind.endswith, ["length_scale", *_ANGLES]), kind)  # less any prefix
         entries = told.entries.get(name) or {"length_scale": axes, **told.entries}.get(kind, ())
         ends = np.array(intervals.get(name, ())).reshape(2, -1)
         for index, each in enumerate(estimates):
             entry = entries[index] if len(estimates) <= len(entries) else index + 1
             label = f"{name} ({entry})" if len(estimates) > 1 else name
             interval = span(*ends[:, index]) if ends.size == 2 * len(estimates) else ""
-            meaning = "" if index else meanings.get(kind, "")
+            meaning = "" if index else meant or meanings.get(kind, "")
             unit = schema.length_unit(index) if kind == "length_scale" else ""
             own = units.get(name, units.get(kind, unit))
             unit = own if isinstance(own, str) else own[index]

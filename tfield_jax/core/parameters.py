@@ -101,35 +101,42 @@ class Parameter(NamedTuple):
 
 
 def find_parameters(model: Any) -> list[Parameter]:
-    """Every declared parameter, named by the shortest ending of its path that is unique."""
-    found = list(_declared_leaves(model))
-    paths = [path for path, *_ in found]
+    """Every declared parameter, named by the shortest ending of its path that is unique.
 
-    def short_name(path: tuple[str, ...]) -> str:
+    A field with a "prefix" in its metadata names its parameters among themselves, and puts that in
+    front. So adding such a field to a model renames none of the others.
+    """
+    found = list(_declared_leaves(model))
+
+    def short_name(prefix: str, path: tuple[str, ...]) -> str:
+        rivals = [other for scope, other, *_ in found if scope == prefix]
         for length in range(1, len(path)):
             ending = path[-length:]
-            if not ending[0].isdigit() and sum(other[-length:] == ending for other in paths) == 1:
-                return ".".join(ending)
-        return ".".join(path)
+            if not ending[0].isdigit() and sum(other[-length:] == ending for other in rivals) == 1:
+                return prefix + ".".join(ending)
+        return prefix + ".".join(path)
 
-    return [Parameter(short_name(path), ".".join(path), *rest) for path, *rest in found]
+    return [Parameter(short_name(prefix, path), *rest) for prefix, path, *rest in found]
 
 
 def _declared_leaves(model: Any) -> Iterator[tuple[Any, ...]]:
     for index, (keys, leaf) in enumerate(jax.tree.flatten_with_path(model)[0]):
-        node, domain, columns = model, None, None
-        for key in keys:
+        node, domain, columns, prefix, scope = model, None, None, "", 0
+        for depth, key in enumerate(keys, 1):
             if own := getattr(node, "input_columns", None):
                 columns = [columns[each] if columns else each for each in own]
             if isinstance(key, jax.tree_util.GetAttrKey):
                 if dataclasses.is_dataclass(node):
-                    domain = node.__dataclass_fields__[key.name].metadata.get("domain", domain)
+                    declared = node.__dataclass_fields__[key.name].metadata
+                    domain = declared.get("domain", domain)
+                    if "prefix" in declared:
+                        prefix, scope = prefix + declared["prefix"], depth
                 node = getattr(node, key.name)
             else:
                 node = node[key.key if isinstance(key, jax.tree_util.DictKey) else key.idx]
         if domain is not None and eqx.is_inexact_array(leaf):
-            path = jax.tree_util.keystr(keys, simple=True, separator=".")
-            yield tuple(path.split(".")), index, leaf, domain, columns
+            path = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+            yield prefix, path[scope:], ".".join(path), index, leaf, domain, columns
 
 
 def parameter_values(model: Any) -> dict[str, Array]:

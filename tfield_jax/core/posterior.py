@@ -14,7 +14,7 @@ from jaxtyping import Float
 from tfield_jax.core import geodata, inputs, notebook, registry
 from tfield_jax.core.description import Description
 from tfield_jax.core.distribution import Distribution, checked_probability
-from tfield_jax.core.errors import InputError
+from tfield_jax.core.errors import NOT_CONVERGED, UNRELIABLE, InputError, warn
 from tfield_jax.core.holdout import Holdout
 from tfield_jax.core.kriging_errors import KrigingErrors, Places
 from tfield_jax.core.module import Module
@@ -231,6 +231,16 @@ class Posterior(Module, Generic[Targets]):
         """The same posterior with these sentences before its own `notes`."""
         return dataclasses.replace(self, notes=tuple(dict.fromkeys([*notes, *self.notes])))
 
+    @property
+    def converged(self) -> bool:
+        """False if it comes from a fit that stopped short. Its `notes` then say why."""
+        return not any(note.startswith(NOT_CONVERGED) for note in self.notes)
+
+    def warn_unless_converged(self) -> None:
+        """Repeat, beside an answer, that the fit stopped short."""
+        for reason in (note for note in self.notes if note.startswith(NOT_CONVERGED)):
+            warn(f"{UNRELIABLE} {reason}")
+
     def summary(self) -> str:
         """What was fitted, in a few lines of text."""
         if not is_concrete(self) or not self.is_single:
@@ -284,7 +294,8 @@ class Posterior(Module, Generic[Targets]):
         if x is not None and hold is not None:
             raise InputError("x gives every input of the targets, so leave out hold.")
         level = float(checked_probability(level, "level", ends=False))
-        return plotted_view(to_host(self)._view(x, hold, level, MAP_CELLS, **options))
+        view = to_host(self)._view(x, hold, level, MAP_CELLS, **options)
+        return plotted_view(view if self.converged else view.saying(UNRELIABLE))
 
     def _view(
         self, x: Data, hold: Mapping[str, Any] | None, level: float, cells: int, **options: Any

@@ -32,6 +32,9 @@ FAMILIES = {
     "normal": "models.knots.families:Normal",
     "lognormal": "models.knots.families:Lognormal",
     "gamma": "models.knots.families:Gamma",
+    "delta-lognormal": "models.knots.families:DeltaLognormal",
+    "delta-gamma": "models.knots.families:DeltaGamma",
+    "tweedie": "models.knots.tweedie:Tweedie",
     "poisson": "models.knots.families:Poisson",
     "negative-binomial": "models.knots.families:NegativeBinomial",
     "binomial": "models.knots.families:Binomial",
@@ -81,7 +84,11 @@ MODELS = {
     "knots": ModelEntry(
         "KnotField",
         "surveys with a random field for each year",
-        {"KnotField": "model:KnotField", "KnotPosterior": "posterior:KnotPosterior"},
+        {
+            "KnotField": "model:KnotField",
+            "KnotPosterior": "posterior:KnotPosterior",
+            "families.Presence": "link_parameters:Presence",
+        },
     ),
 }
 

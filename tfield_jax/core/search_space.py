@@ -1,5 +1,6 @@
 """A model's free parameters as one unconstrained vector, and the uncertainty in that vector."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
@@ -31,6 +32,13 @@ class Slot(NamedTuple):
         return slice(self.start, self.start + math.prod(self.shape))
 
 
+class Floor(NamedTuple):
+    """Among a model's units, as "NAME_floor": the least share of that unit which means anything."""
+
+    share: Scalar
+    meaning: str
+
+
 class SearchSpace(Module):
     """A map between a model's free parameters and one unconstrained, unit-free vector.
 
@@ -51,7 +59,7 @@ class SearchSpace(Module):
     def of(
         cls,
         model: Any,
-        units: Mapping[str, Array],
+        units: Mapping[str, Any],
         fixed: Sequence[str] | str = (),
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     ) -> Self:
@@ -69,8 +77,12 @@ class SearchSpace(Module):
         for found in parameters:
             if found.leaf not in held and not _on_boundary(found):
                 start = slots[-1].span.stop if slots else 0
-                slots.append(Slot(found.name, found.leaf, found.value.shape, start, found.domain))
-                axes.append(_axes(found, units, narrowed.get(found.leaf, (None, None))))
+                domain, own_bounds = found.domain, narrowed.get(found.leaf, (None, None))
+                floor = units.get(f"{domain.unit}_floor") if own_bounds[0] is None else None
+                if floor:
+                    domain = dataclasses.replace(domain, at_low=floor.meaning)
+                slots.append(Slot(found.name, found.leaf, found.value.shape, start, domain))
+                axes.append(_axes(_above(found, floor) if floor else found, units, own_bounds))
         centre, width, spread, low, high = xp.concatenate(axes, axis=1)
         matrices = {slot.name: units[slot.domain.unit] for slot in slots if slot.domain.unit}
         whitening = {name: unit for name, unit in matrices.items() if np.ndim(unit) == 2}
@@ -136,17 +148,18 @@ class SearchSpace(Module):
         """Where the model's own values lie, drawn just inside the limits if they are beyond."""
         leaves = jax.tree.leaves(self.model)
         parts = [_unbounded(leaves[slot.leaf], slot.domain).ravel() for slot in self.slots]
-        return self._unlimited((xp.concatenate([np.zeros(0), *parts]) - self.centre) / self.width)
+        return self.unlimited((xp.concatenate([np.zeros(0), *parts]) - self.centre) / self.width)
 
     def starts(self, count: int) -> Array:
         """The model's own position, the centre, then points spread over the plausible ones."""
         own = self.position()
         points = _well_spread(max(count - 2, 0), self.size)
         offsets = np.concatenate([np.zeros((1, self.size)), 2 * points - 1])
-        others = xp.where(self.spread > 0, self._unlimited(offsets * self.spread), own)
+        others = xp.where(self.spread > 0, self.unlimited(offsets * self.spread), own)
         return xp.concatenate([own[None], others])[:count]
 
-    def _unlimited(self, limited: Array) -> Array:
+    def unlimited(self, limited: Array) -> Array:
+        """The inverse of `limited`, which draws an entry just inside a limit that it is beyond."""
         margin = xp.minimum(0.05, (self.high - self.low) / 20)
         inside = xp.clip(limited, self.low + margin, self.high - margin)
         return inside + xp.log(xp.expm1(self.low - inside) / xp.expm1(inside - self.high))
@@ -164,6 +177,15 @@ def _on_boundary(found: Parameter) -> bool:
     if not (found.domain.log and is_concrete(found.value)):
         return False
     return bool(np.any(np.isin(found.value, (0, np.inf))))
+
+
+def _above(found: Parameter, floor: Floor) -> Parameter:
+    domain = found.domain
+    if domain.starts is None or domain.limits is None:
+        return found
+    first, last = xp.maximum(np.array(domain.starts), floor.share * np.array([1.5, 4]))
+    limits = xp.maximum(domain.limits[0], floor.share), domain.limits[1]
+    return found._replace(domain=dataclasses.replace(domain, starts=(first, last), limits=limits))
 
 
 def _unbounded(value: Scalar, domain: Domain) -> Array:

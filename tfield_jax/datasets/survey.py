@@ -24,6 +24,7 @@ def survey(seed: int) -> dict[str, pd.DataFrame]:
     truth = KnotField(
         Gaussian(25.0),
         family=families.NegativeBinomial(4.0),
+        knots=15,
         df=3.0,
         scale=0.4,
         autocorrelation=0.6,

@@ -63,6 +63,7 @@ def fit(
         priors: Name to log density in natural units: a function, or an object with `log_prob`.
         bounds: Name to (low, high), in place of the wide default limits. None keeps that side.
         starts: How many starting points to compare: the model's own, then ones scaled to the data.
+            Unless it is 1, a `KnotField` first improves its own by a scan over length-scales.
         restarts: Further runs, from the next best starting points.
         max_steps: The most evaluations of the likelihood in one run.
         tolerance: Stop when less log likelihood than this is left to gain.
@@ -86,7 +87,11 @@ def fit(
             _check_options(model, options)
             model, prepared = model.prepare(*data, **options)
             space = SearchSpace.for_data(model, prepared, fixed, bounds)
-            objective = Objective(space, prepared, _priors_by_slot(space, priors or {}))
+            by_slot = _priors_by_slot(space, priors or {})
+            if better := model.for_search(prepared, space, by_slot, improve=starts != 1):
+                model, prepared = better
+                space = SearchSpace.for_data(model, prepared, fixed, bounds)
+            objective = Objective(space, prepared, by_slot)
             tolerance = model.tolerance if tolerance is None else tolerance
             # Nothing is differentiated through the loop.
             search = Search(stop_gradient(objective), optimizer, max_steps, tolerance)

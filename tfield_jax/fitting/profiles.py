@@ -17,10 +17,10 @@ from tfield_jax.fitting.quasi_newton import bfgs_update
 from tfield_jax.fitting.search import Search
 from tfield_jax.numerics.arrays import Array
 
-_WELL_KNOWN = 0.3  # a standard error in the search space, below which the parabola will do
+_WELL_KNOWN = 0.5  # a standard error in the search space, below which the parabola will do
 _FURTHEST, _STRIDE = 2.3, 1.0  # in normal scores
 _MOST_TRIALS = 12
-_NEGLIGIBLE_GAIN = 0.03
+_NEGLIGIBLE_GAIN = 0.1
 
 
 def with_profiles(search: Search, optimum: Point, uncertainty: Uncertainty) -> Uncertainty:
@@ -45,7 +45,7 @@ def _side(search: Search, optimum: Point, uncertainty: Uncertainty, entry: int, 
     others = covariance - np.outer(covariance[entry], covariance[entry]) / variance
     position, drift = optimum.position, 0 * optimum.position
     score, place = 0.0, float(space.limited(position)[entry])
-    rows, step, slope = [(score, place)], min(math.sqrt(variance), 0.5), 0.0
+    rows, step, slope = [(score, place)], min(math.sqrt(variance), 1.0), 0.0
     for _ in range(_MOST_TRIALS):
         step = min(step, abs(limit - place))
         if score > _FURTHEST or step < 1e-4:

@@ -79,7 +79,9 @@ class Search:
 
     def hessian(self, at: Point) -> Array:
         """By differences of the gradient."""
-        step = 1e-3 if at.position.dtype == np.float64 else 3e-2
+        step = (
+            self.objective.space.model.curvature_step if at.position.dtype == np.float64 else 3e-2
+        )
         shifts = step * np.eye(len(at.position))
         gradients = _each(lambda shift: self.evaluate(at.position + shift).gradient, shifts)
         return (gradients - at.gradient) / step

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
@@ -24,8 +25,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _NORMALS_AT_ONCE = 4096
-# The older generator of CPU loops compiles in two thirds of the time. Some of its code is slower.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Each of these takes a third off the time to compile, and makes the code a little slower.
+_QUICKER = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_QUICK_OPTIONS: dict[str, Any] = {
+    name: value for name, value in _QUICKER.items() if name not in os.environ.get("XLA_FLAGS", "")
+}
 
 
 def compiled_unless(on_host: Callable[..., bool]) -> Callable[[Callable[P, T]], Callable[P, T]]:

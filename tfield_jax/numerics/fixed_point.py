@@ -13,6 +13,7 @@ from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import stop_gradient, under_transform, while_loop, xp
 
 MOST_STEPS = 100
+_ROUGH = 1e-4
 
 
 class Iteration(NamedTuple):
@@ -37,8 +38,10 @@ class Iteration(NamedTuple):
         return self.error < self.tolerance**0.5
 
 
-def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Iteration:
-    """Repeat `state, result = step(state)` until the vector `state` stays put.
+def fixed_point(
+    step: Callable[[Array], tuple[Array, Any]], start: Array, rough: bool = False
+) -> Iteration:
+    """Repeat `state, result = step(state)` until the vector `state` stays put, or `rough`ly so.
 
     Aitken's rule shortens the stride while steps reverse, which ends the oscillation that
     simultaneous updates are prone to, and lengthens it near the end while they do not.
@@ -47,7 +50,8 @@ def fixed_point(step: Callable[[Array], tuple[Array, Any]], start: Array) -> Ite
     step = jax.jit(step) if traced else step  # traced once, for its shapes and for the loop
 
     def unfinished(search: Iteration) -> Array:
-        moving = (search.steps < MOST_STEPS) & (search.error > search.tolerance)
+        tolerance = max(search.tolerance, _ROUGH * rough)
+        moving = (search.steps < MOST_STEPS) & (search.error > tolerance)
         return (search.steps == 0) | moving
 
     def advance(search: Iteration) -> Iteration:
@@ -109,24 +113,25 @@ def result_at_fixed_point(
 Step = Callable[[Any, Array], tuple[Array, Array]]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def at_fixed_point(step: Step, inputs: Any, start: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def at_fixed_point(step: Step, rough: bool, inputs: Any, start: Array) -> Array:
     """The value v where `s, v = step(inputs, s)`. The start must not matter.
 
     This is `result_at_fixed_point` for a scalar, with a first derivative that compiles less.
+    If `rough`, that derivative takes fewer steps and has four digits, and v beside it has eight.
     """
     return fixed_point(functools.partial(step, inputs), start).result
 
 
 @at_fixed_point.defjvp
-def _at_fixed_point_jvp(step: Step, primals: Any, tangents: Any) -> Any:
-    value, gradient = _with_gradient(step, *primals)
+def _at_fixed_point_jvp(step: Step, rough: bool, primals: Any, tangents: Any) -> Any:
+    value, gradient = _with_gradient(step, rough, *primals)
     change = eqx.filter(tangents[0], eqx.is_inexact_array)
     return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, change)))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_gradient(step: Step, inputs: Any, start: Array) -> tuple[Array, Any]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_gradient(step: Step, rough: bool, inputs: Any, start: Array) -> tuple[Array, Any]:
     """The gradient is ∂v/∂inputs + λ·∂s/∂inputs, where λ = ∂v/∂s + λ·∂s/∂s is a fixed point too."""
     moving, fixed = eqx.partition(inputs, eqx.is_inexact_array)
 
@@ -135,14 +140,16 @@ def _with_gradient(step: Step, inputs: Any, start: Array) -> tuple[Array, Any]:
         (state, value), pull = jax.vjp(lambda s, x: step(eqx.combine(x, fixed), s), state, moving)
         return state, (value, pull)
 
-    value, pull = fixed_point(linearised, start).result
-    return value, fixed_point(
-        lambda adjoint: pull((adjoint, jnp.ones_like(value))), jnp.zeros_like(start)
-    ).result
+    forward = fixed_point(linearised, start, rough)
+    value, pull = forward.result
+    adjoint = fixed_point(lambda at: pull((at, jnp.ones_like(value))), jnp.zeros_like(start), rough)
+    # λ also says how the value would change on the rest of the way to the fixed point.
+    rest = xp.where(forward.settled & adjoint.settled, adjoint.state @ forward.residual, 0)
+    return value + rest, adjoint.result
 
 
 @_with_gradient.defjvp
-def _with_gradient_jvp(step: Step, primals: Any, tangents: Any) -> Any:
+def _with_gradient_jvp(step: Step, _: bool, primals: Any, tangents: Any) -> Any:
     """Loops cannot be reversed, so higher derivatives go by the implicit function theorem."""
     (moving, fixed), start = eqx.partition(primals[0], eqx.is_inexact_array), primals[1]
 

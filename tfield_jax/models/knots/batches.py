@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tfield_jax.models.knots.survey import Samples
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import under_transform
 from tfield_jax.numerics.dispatch import compiled_when_traced
@@ -20,8 +21,13 @@ def in_batches(function: Callable[..., Any], shared: Any, rows: Any, size: int) 
     return in_chunks(functools.partial(compiled_when_traced(function), *shared), *rows, size=size)
 
 
-def at_times(function: Callable[..., Any], time: Array, rows: Any, width: int) -> Any:
-    """`function(time, *rows)`, which takes one time, where each row may have its own."""
+def at_times(at_time: Callable[..., Any], targets: Samples, *more: Array, width: int) -> Any:
+    """`at_time(targets, *more)`, which takes targets at one time, where each may have its own."""
+    time, rows = targets.time, (targets.x, *targets[2:], *more)
+
+    def function(time: Array, x: Array, *columns: Array) -> Any:
+        own = len(columns) - len(more)
+        return at_time(Samples(x, time, *columns[:own]), *columns[own:])
 
     def alone(time: Array, *row: Array) -> Any:
         result = function(time, *jax.tree.map(lambda part: part[None], row))

@@ -49,6 +49,15 @@ class Smoothed(NamedTuple):
     innovation_covariance: Array
 
 
+class Solution(NamedTuple):
+    """What the likelihood needs of those."""
+
+    mean: Array
+    innovation_mean: Array
+    innovation_covariance: Array
+    log_determinant: Array
+
+
 def condition(chain: Chain) -> Conditional:
     """From the last slice back, integrate out each innovation and pass on what is left."""
 
@@ -56,7 +65,7 @@ def condition(chain: Chain) -> Conditional:
         information, shift = link.information + later[0], link.shift + later[1]
         decay, spread = link.decay[:, None], link.spread[..., None]
         precision = xp.eye(len(decay)) + spread * information * spread.mT
-        covariance, log_det = _each(either(_host_inverse, _inverse), precision)
+        covariance, log_det = _each(inverse, precision)
         coupling = spread * information * decay.T
         mean, gain = covariance @ (spread * shift), covariance @ coupling
         kept = decay * information * decay.T - coupling.mT @ gain
@@ -85,6 +94,20 @@ def smooth(chain: Chain, conditional: Conditional) -> Smoothed:
     return scan(step, _zeros(chain), (chain.decay[..., None], chain.spread[..., None], conditional))
 
 
+def solve(chain: Chain, *, independent: bool) -> Solution:
+    """If no state depends on the one before, there is far less to compile and to compute."""
+    if not independent:
+        conditional = condition(chain)
+        found = smooth(chain, conditional)
+        innovations = found.innovation_mean, found.innovation_covariance
+        return Solution(found.mean, *innovations, conditional.log_determinant)
+    spread = chain.spread[..., None]
+    precision = xp.eye(spread.shape[1])[None] + spread * chain.information * spread.mT
+    covariance, log_det = _each(inverse, precision)
+    mean = covariance @ (spread * chain.shift)
+    return Solution(spread * mean, mean, covariance, log_det)
+
+
 def draw(chain: Chain, noise: Array) -> Array:
     """States drawn given the data, from standard normal `noise` that is shaped like the shifts."""
 
@@ -96,6 +119,11 @@ def draw(chain: Chain, noise: Array) -> Array:
 
     inputs = chain.decay[..., None], chain.spread[..., None], condition(chain), noise
     return scan(step, _zeros(chain)[0], inputs)
+
+
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of a positive definite matrix."""
+    return either(_host_inverse, _inverse)(matrix)
 
 
 def _zeros(chain: Chain) -> tuple[Array, Array]:
@@ -117,7 +145,6 @@ def _host_inverse(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log determinant of a positive definite matrix."""
     factor = jnp.linalg.cholesky(matrix)
     root = solve_triangular(factor, jnp.eye(len(matrix)), lower=True)
     return root.T @ root, log_determinant(factor)

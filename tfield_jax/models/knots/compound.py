@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import numpy as np
@@ -14,7 +14,6 @@ from tfield_jax.core.precision import precise
 from tfield_jax.distributions import Distribution, StudentTMixture
 from tfield_jax.models.knots.batches import in_batches
 from tfield_jax.models.knots.response import Family
-from tfield_jax.numerics import log_f
 from tfield_jax.numerics.arrays import Array, ArrayLike, Key, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, map_rows, special, stop_gradient, xp
 from tfield_jax.numerics.counts import least_count
@@ -23,27 +22,24 @@ from tfield_jax.numerics.quadrature import gauss_hermite
 from tfield_jax.numerics.roots import find_root
 
 _BATCH = 2048
-_LEAST_SCALE = 1e-9
+LEAST_SCALE = 1e-9
 
 
-class Threshold(NamedTuple):
-    """Y ≤ y exactly when the link is below `centre` − T, where T follows `log_f` with a and b."""
+class Links(NamedTuple):
+    """A row for each target. The first three have a column for each of the link's components."""
 
-    centre: Array
-    a: Scalar
-    b: Scalar
-
-    def cdf(self, link: Array, *, upper: bool = False) -> Array:
-        a, b, margin = self.a, self.b, self.centre - link
-        return log_f.cdf(b, a, -margin) if upper else log_f.cdf(a, b, margin)
+    weights: Array
+    loc: Array
+    scale: Array
+    trials: Array
 
 
 class SkewedFamily(Family):
     """A family that is not normal on any scale."""
 
     @abc.abstractmethod
-    def threshold(self, y: Array, trials: Array) -> Threshold:
-        """The cdf at y as a function of the link, for y in the support and below its top."""
+    def averaged_cdf(self, links: Links, y: Array, wanted: Array, upper: bool) -> Array:
+        """P(Y ≤ y), or the `upper` tail, over each target's links. Only those `wanted` matter."""
 
     @abc.abstractmethod
     def variance(self, mean: Array, trials: Array) -> Array:
@@ -63,43 +59,9 @@ class SkewedFamily(Family):
         return trials * mean * (1 - cv**2 / 9 + scores * cv / 3).clip(min=0.1) ** 3, cv
 
 
-class CountFamily(SkewedFamily):
-    """A family of whole numbers."""
-
-    support: ClassVar[str] = (
-        "whole numbers from 0: give the raw counts, with the log of the effort as an offset"
-    )
-    is_discrete: ClassVar[bool] = True
-
-    def start(self, y: Array, trials: Array) -> Array:
-        return xp.log(y + 0.5)
-
-    def supports(self, y: Array, trials: Array) -> Array:
-        return (y >= 0) & (y == xp.floor(y)) & (y <= self.top(trials))
-
-    def at_scores(self, scores: Array, link: Array, trials: Array) -> Array:
-        family, scores, link, trials = stop_gradient((self, scores, link, trials))
-
-        def enough(y: Array, probability: Array, link: Array, trials: Array) -> Array:
-            return family.threshold(y, trials).cdf(link) >= probability
-
-        guess, cv = family.guess(scores, link, trials, 0.0)
-        top = family.top(trials).clip(max=math.exp(_largest_link(link)))
-        return least_count(enough, (special.ndtr(scores), link, trials), guess, cv / 50, top)
-
-
-class _Targets(NamedTuple):
-    """A row for each target. The first three have a column for each of the link's components."""
-
-    weights: Array
-    loc: Array
-    scale: Array
-    trials: Array
-
-
 @final
 class Compound(Distribution):
-    """A gamma or count response, averaged over its uncertain link by quadrature.
+    """A gamma, Tweedie or count response, averaged over its uncertain link by quadrature.
 
     Under a log link a t field has no finite mean, and then there is no `mean` or `sd`; if df is
     traced, they are infinite. A count's quantiles and draws have no gradient.
@@ -133,7 +95,13 @@ class Compound(Distribution):
         return self._moment(_sd)
 
     def log_prob(self, value: ArrayLike) -> Array:
-        return self._apply(_log_prob, value)
+        return self._apply(averaged_log_prob, value)
+
+    @precise
+    def mass(self, value: ArrayLike) -> Array:
+        if self.discrete or not self.family.has_zeros:
+            return super().mass(value)
+        return (as_real(value) == 0) * xp.exp(self.log_prob(0.0))
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._apply(_cdf, value)
@@ -169,35 +137,35 @@ class Compound(Distribution):
 
         link, count = self.link, len(self.link.weights)
         parts = (flat(part, count) for part in (link.weights, link.loc, link.scale))
-        rows = _Targets(*parts, flat(self.trials)), *map(flat, arguments)  # type: ignore[call-arg]
+        rows = Links(*parts, flat(self.trials)), *map(flat, arguments)  # type: ignore[call-arg]
         with np.errstate(all="ignore"), on_host_if_concrete(self, arguments):
             return in_batches(_where_complete, (rule, self.family), rows, _BATCH).reshape(shape)
 
 
-def _where_complete(rule: Any, family: SkewedFamily, targets: _Targets, *arguments: Array) -> Array:
+def _where_complete(rule: Any, family: SkewedFamily, targets: Links, *arguments: Array) -> Array:
     complete = ~xp.isnan(sum(arguments, targets.loc[:, 0] + targets.trials))
     # A NaN would keep the searches going, and would reach the parameters' gradients.
     rows = jax.tree.map(lambda part: xp.where(xp.isnan(part), 1, part), (targets, *arguments))
     return apply_where(complete, functools.partial(rule, family), rows, np.nan)
 
 
-def _largest_link(like: Array) -> float:
+def largest_link(like: Array) -> float:
     """Its exponential can still be squared."""
     return 300.0 if like.dtype == np.float64 else 40.0
 
 
-def _expectation(family: SkewedFamily, targets: _Targets, of: Callable[[Array], Array]) -> Array:
+def _expectation(family: SkewedFamily, targets: Links, of: Callable[[Array], Array]) -> Array:
     """E[of(the inverse link)]. The targets are on the last axis of what `of` is given."""
     scores, masses = (part[:, None, None] for part in gauss_hermite(48))
-    link = (targets.loc.T + targets.scale.T * scores).clip(max=_largest_link(targets.loc))
+    link = (targets.loc.T + targets.scale.T * scores).clip(max=largest_link(targets.loc))
     return xp.sum(masses * targets.weights.T * of(family.mean(link)), axis=(0, 1))
 
 
-def _mean(family: SkewedFamily, targets: _Targets) -> Array:
+def _mean(family: SkewedFamily, targets: Links) -> Array:
     return targets.trials * _expectation(family, targets, lambda each: each)
 
 
-def _sd(family: SkewedFamily, targets: _Targets) -> Array:
+def _sd(family: SkewedFamily, targets: Links) -> Array:
     mean, trials = _mean(family, targets), targets.trials
 
     def square(each: Array) -> Array:
@@ -206,24 +174,24 @@ def _sd(family: SkewedFamily, targets: _Targets) -> Array:
     return xp.sqrt(_expectation(family, targets, square))
 
 
-def _draw(family: SkewedFamily, targets: _Targets, choice: Array, *scores: Array) -> Array:
+def _draw(family: SkewedFamily, targets: Links, choice: Array, *scores: Array) -> Array:
     passed = special.ndtr(choice)[:, None] > xp.cumsum(targets.weights, axis=1)[:, :-1]
     links = targets.loc + targets.scale * scores[0][:, None]
     link = xp.take_along_axis(links, passed.sum(axis=1, keepdims=True), axis=1)[:, 0]
     return family.at_scores(scores[1], link, targets.trials)
 
 
-def _log_prob(family: SkewedFamily, targets: _Targets, value: Array) -> Array:
+def averaged_log_prob(family: SkewedFamily, targets: Links, value: Array) -> Array:
     """Gauss-Hermite quadrature, centred and scaled at the mode of each component's integrand."""
     weights, loc, scale, trials = (part.T for part in targets)
     possible = family.supports(value, trials) & xp.isfinite(value)
-    y, scale = xp.where(possible, value, trials.clip(max=1)), scale.clip(min=_LEAST_SCALE)
+    y, scale = xp.where(possible, value, trials.clip(max=1)), scale.clip(min=LEAST_SCALE)
 
     def slopes(shift: Array) -> tuple[Array, Array]:
         score, weight = family.derivatives(y, loc + shift, trials)
         return shift / scale**2 - score, weight + scale**-2
 
-    best, largest = family.start(y, trials) - loc, _largest_link(loc)
+    best, largest = family.start(y, trials) - loc, largest_link(loc)
     mode = find_root(slopes, best.clip(max=0) - 50, best.clip(min=0) + 50, start=best)
     width = slopes(mode)[1] ** -0.5
     scores, masses = (part[:, None, None] for part in gauss_hermite(32))
@@ -234,82 +202,66 @@ def _log_prob(family: SkewedFamily, targets: _Targets, value: Array) -> Array:
     return xp.where(possible, total, -np.inf)
 
 
-def _cdf(family: SkewedFamily, targets: _Targets, value: Array, *, upper: bool = False) -> Array:
-    """P(Y ≤ y) is P(link < L), where L is the family's random threshold for y.
-
-    Quadrature runs over the narrower of the link and L, so that the integrand is smooth.
-    """
-    weights, loc, scale, trials = targets
-    y, top = xp.floor(value) if family.is_discrete else value, family.top(trials)
-    inside = family.supports(y, trials) & (y < top)
-    threshold = family.threshold(xp.where(inside, y, 1)[:, None], trials[:, None])
-    scores, masses = gauss_hermite(12)
-    levels = threshold.centre[..., None] - log_f.quantiles(threshold.a, threshold.b, scores)
-    widths = -xp.diff(levels) / np.diff(scores)  # L's local sd, which varies
-
-    def over_threshold(levels: Array, loc: Array, scale: Array) -> Array:
-        z = (levels - loc[..., None]) / scale[..., None].clip(min=_LEAST_SCALE)
-        return special.ndtr(-z if upper else z) @ masses
-
-    def over_link(nodes: int, threshold: Threshold, loc: Array, scale: Array) -> Array:
-        scores, masses = gauss_hermite(nodes)
-        links = loc + xp.tensordot(scores, scale, 0)
-        return xp.tensordot(masses, threshold.cdf(links, upper=upper), 1)
-
-    needed = inside[:, None] & (weights > 0)
-    wide, narrow = scale > widths[..., 5], scale <= widths[..., 3:8].min(axis=-1) / 2.5
-    each = apply_where(needed & wide, over_threshold, (levels, loc, scale), 0.0)
-    for nodes, chosen in ((4, narrow), (12, ~narrow & ~wide)):
-        rule = functools.partial(over_link, nodes)
-        each += apply_where(needed & chosen, rule, (threshold, loc, scale), 0.0)
-    return xp.where(inside, xp.sum(weights * each, axis=1).clip(max=1), (y >= top) != upper)
+def _cdf(family: SkewedFamily, targets: Links, value: Array, *, upper: bool = False) -> Array:
+    y, top = xp.floor(value) if family.is_discrete else value, family.top(targets.trials)
+    inside = family.supports(y, targets.trials) & (y < top)
+    averaged = family.averaged_cdf(targets, xp.where(inside, y, 1), inside, upper)
+    return xp.where(inside, averaged.clip(0, 1), (y >= top) != upper)
 
 
 _sf = functools.partial(_cdf, upper=True)
 
 
-def _quantile(family: SkewedFamily, targets: _Targets, probability: Array) -> Array:
+def _quantile(family: SkewedFamily, targets: Links, probability: Array) -> Array:
     inside, top = (probability > 0) & (probability < 1), family.top(targets.trials)
     search = _count_quantile if family.is_discrete else _continuous_quantile
-    inner = xp.where(inside, probability, 0.5)
+    if family.has_zeros and not family.is_discrete:
+        zero = xp.exp(averaged_log_prob(family, targets, xp.zeros_like(probability)))
+        inside &= probability > zero
+        inner = xp.where(inside, probability, (1 + zero) / 2)
+    else:
+        inner = xp.where(inside, probability, 0.5)
     centre, sd = (xp.sum(targets.weights * part, axis=1) for part in targets[1:3])
     guess = stop_gradient(family.guess(special.ndtri(inner), centre, targets.trials, sd))
-    found = search(family, targets, inner, *guess)
-    return xp.where(inside, found, xp.where(probability == 0, 0, top))
+    found = apply_where(inside, functools.partial(search, family), (targets, inner, *guess), 0.0)
+    return xp.where(probability == 1, top, found)
 
 
 def _count_quantile(*given: Any) -> Array:
     family, targets, probability, guess, cv = stop_gradient(given)
 
-    def enough(y: Array, targets: _Targets, probability: Array) -> Array:
+    def enough(y: Array, targets: Links, probability: Array) -> Array:
         return _cdf(family, targets, y) >= probability
 
-    top = family.top(targets.trials).clip(max=math.exp(_largest_link(guess)))
+    top = family.top(targets.trials).clip(max=math.exp(largest_link(guess)))
     return least_count(enough, (targets, probability), guess, cv / 10, top)
 
 
 def _continuous_quantile(
-    family: SkewedFamily, targets: _Targets, probability: Array, guess: Array, _: Array
+    family: SkewedFamily, targets: Links, probability: Array, guess: Array, _: Array
 ) -> Array:
     """Newton's method on log y, for the normal score of the cdf, which is nearly straight."""
     limits = xp.finfo(guess.dtype)
     steps = np.array([0, float(limits.eps) ** 0.38])
 
     def excess(log_y: Array, goal: Array, *parts: Array) -> tuple[Array, Array]:
-        rows = _Targets(*(part.T for part in parts))
+        rows = Links(*(part.T for part in parts))
         here, near = special.ndtri(map_rows(lambda h: _cdf(family, rows, xp.exp(log_y + h)), steps))
         return here - goal, (near - here) / steps[1]
 
-    ends = math.log(limits.tiny) + 8, _largest_link(guess)
+    ends = math.log(limits.tiny) + 8, largest_link(guess)
     arguments = (special.ndtri(probability), *(part.T for part in targets))
     return xp.exp(find_root(excess, *ends, start=xp.log(guess), args=arguments))
 
 
-def _crps(family: SkewedFamily, targets: _Targets, value: Array) -> Array:
+def _crps(family: SkewedFamily, targets: Links, value: Array) -> Array:
     """Each side of `value` is cut into cells that grow geometrically, or are the small counts."""
     tails = np.array([0.001, 0.999])
     low, high = map_rows(lambda p: _quantile(family, targets, xp.full_like(value, p)), tails)
-    kink, shift = xp.clip(value, low, high), 1.0 if family.is_discrete else high / 100
+    kink, shift = (
+        xp.clip(value, low, high),
+        xp.where(family.is_discrete | (high == 0), 1, high / 100),
+    )
     starts, ends = xp.stack([low, kink]) + shift, xp.stack([kink, high]) + shift
     edges = starts * (ends / starts) ** np.linspace(0, 1, 25)[:, None, None] - shift
     edges = xp.round(edges) if family.is_discrete else edges

@@ -17,10 +17,13 @@ _MEANINGS = {
     "noise_sd": "the sd of a measurement about the field",
     "cv": "a measurement's sd, as a share of its mean",
     "size": "the smaller, the more the counts vary beyond Poisson",
+    "power": "the variance is dispersion × mean^power",
+    "dispersion": "the larger, the more the values vary, and the more are zero",
+    "persistent_scale": "the usual size of the pattern that all slices share",
+    "persistent_length_scale": "how far that lasting pattern stays alike",
 }
 
 
-@final
 @dataclasses.dataclass(frozen=True)
 class ByTime:
     """A quantity's posterior median and interval at each time. `pd.DataFrame(vars(...))` works."""
@@ -31,13 +34,34 @@ class ByTime:
     upper: Array
 
 
+@final
+@dataclasses.dataclass(frozen=True)
+class Index(ByTime):
+    """A total at each time. Its `median` is the estimate, and `cv` its relative standard error."""
+
+    cv: Array
+
+
 def describe(posterior: Any) -> Description:
     model, parameters, intervals = posterior.model, posterior.parameters, posterior.intervals
-    del parameters["coefficients"]
-    link, coefficients = model.family.link_name, posterior.coefficients
+    link, covariates = model.family.link_name, posterior.survey.covariates
     size = (posterior.schema.units or "as the values") if link == "identity" else f"{link} scale"
-    ends = dict(zip(coefficients, np.transpose(intervals.get("coefficients", [])), strict=False))
-    terms = [[term, each, span(*ends.get(term, (0, 0)))] for term, each in coefficients.items()]
+    meanings = _MEANINGS | {term.name: term.meaning for term in covariates.random.terms}
+    sizes = ["scale", "walk_scale", "noise_sd", "persistent_scale", *covariates.random.spans]
+    units, facts, tables = dict.fromkeys(sizes, size), {}, []
+    headings = {"": f"term ({size})"}
+    if model.family.is_delta:
+        headings = {"": "size of a catch (log scale)", "presence_": "chance of one (logit scale)"}
+        units |= {f"presence_{name}": "logit scale" for name in sizes}
+        of_presence = {"length_scale": "how far the field stays alike"} | meanings
+        meanings |= {f"presence_{k}": f"for presence: {v}" for k, v in of_presence.items()}
+    for prefix, heading in headings.items():
+        name, terms = f"{prefix}coefficients", covariates.design.terms
+        values = dict(zip(terms, parameters.pop(name).tolist(), strict=True))
+        ends = dict(zip(terms, np.transpose(intervals.get(name, [])), strict=False))
+        rows = [[term, each, span(*ends.get(term, (0, 0)))] for term, each in values.items()]
+        tables.append(TextTable([heading, "coefficient", "95% interval"], rows))
+        facts |= {name: values, f"{prefix}coefficient_intervals": ends}
     return Description(
         headline=f"KnotField posterior: {model.family.name} response, {len(posterior.x):,} rows, "
         f"{len(posterior.times)} time slices, {len(posterior.knots)} knots, "
@@ -51,14 +75,14 @@ def describe(posterior: Any) -> Description:
             "knots": posterior.knots,
             "parameters": parameters,
             "intervals": {name: intervals[name] for name in parameters if name in intervals},
-            "coefficients": coefficients,
-            "coefficient_intervals": ends,
+            "covariates": covariates.columns,
+            **facts,
             "slice_scales": vars(posterior.slice_scales()),
         },
-        meanings=_MEANINGS,
-        units=dict.fromkeys(["scale", "walk_scale", "noise_sd"], size),
-        omitted=["coefficients"],
-        tables=[TextTable([f"term ({size})", "coefficient", "95% interval"], terms)],
+        meanings=meanings,
+        units=units,
+        omitted=["coefficients", "presence_coefficients"],
+        tables=tables,
     )
 
 
@@ -72,6 +96,8 @@ def _story(posterior: Any) -> str:
         f"Each slice has a {'Gaussian' if np.isinf(model.df) else 'Student-t'} field over "
         f"{listing(coords, 20)}, carried by {len(posterior.knots)} knots with the "
         f"{model.kernel.name} kernel.",
+        "A second such model gives the chance of a value above zero." * model.family.is_delta,
+        "A persistent field holds the pattern that all slices share." * model.persistent,
         "Each field builds on the one before." * model.ar1,
         "The overall level follows a random walk." * (model.time_effect == "walk"),
         "The variance lost between knots is added back as noise." * model.variance_correction,

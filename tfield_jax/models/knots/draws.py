@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Callable
 from typing import Self, final
 
@@ -12,14 +13,13 @@ from jaxtyping import Float
 
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.precision import precise
-from tfield_jax.models.knots import chain, laplace
+from tfield_jax.models.knots import chain, delta, laplace
 from tfield_jax.models.knots.batches import at_times, in_batches
 from tfield_jax.models.knots.dynamics import neighbours
 from tfield_jax.models.knots.effects import Effects
-from tfield_jax.models.knots.prior import KnotPrior
-from tfield_jax.models.knots.projection import Projection
+from tfield_jax.models.knots.part import Part, Projections
 from tfield_jax.models.knots.scales import prior_at_scores
-from tfield_jax.models.knots.survey import Samples, Survey
+from tfield_jax.models.knots.survey import Samples
 from tfield_jax.numerics.arrays import Array, Key
 from tfield_jax.numerics.backend import is_concrete, map_rows, scan, take, under_transform, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced, normals
@@ -31,33 +31,31 @@ _Stream = enum.IntEnum("_Stream", "COEFFICIENTS STATES NEW_TIME LOST_VARIANCE RE
 
 @final
 class Draws(eqx.Module):
-    """Joint draws of the coefficients, and of the states at some times, in order."""
+    """Joint draws for one linear predictor: the states at some times, in order, and the rest."""
 
-    model: KnotPrior
-    survey: Survey
-    projection: Projection
+    part: Part
+    projections: Projections
     key: Key
-    coefficients: Float[Array, "draws terms"]
+    regression: Float[Array, "draws effects"]  # the coefficients, then the shared effects
     times: Float[Array, " times"]
     states: Float[Array, "times draws size"]
 
     @classmethod
-    def from_prior(cls, model: KnotPrior, survey: Survey, key: Key, count: int) -> Self:
+    def from_prior(cls, part: Part, key: Key, count: int) -> Self:
+        survey, key = part.survey, _key_of(part, key)
         noise = normals(key, (1, _checked(count), len(survey.knots) + 1), _Stream.STATES)
         # The time effect starts at 0, so its column of noise is free to give w.
-        size = xp.sqrt(prior_at_scores(model.df, noise[0, :, -1]))[:, None]
-        first = size * noise * model.dynamics(survey).along(survey.times[:1])[1]
-        projection = Projection.of(model.kernel, survey.knots).checked()
-        coefficients = xp.tile(model.coefficients, (count, 1))
-        draws = cls(model, survey, projection, key, coefficients, survey.times[:1], first)
+        size = xp.sqrt(prior_at_scores(part.df, noise[0, :, -1]))[:, None]
+        first = size * noise * part.dynamics.along(survey.times[:1])[1]
+        shared = normals(key, (count, part.shared_size), _Stream.COEFFICIENTS)
+        regression = xp.column_stack([xp.tile(part.link.coefficients, (count, 1)), shared])
+        draws = cls(part, part.projections().checked(), key, regression, survey.times[:1], first)
         return draws.including(survey.times)
 
     @classmethod
     @compiled_when_traced
-    def from_posterior(
-        cls, model: KnotPrior, survey: Survey, effects: Effects, key: Key, count: int
-    ) -> Self:
-        states, root = effects.states, effects.coefficient_root
+    def from_posterior(cls, part: Part, effects: Effects, key: Key, count: int) -> Self:
+        states, root, key = effects.states, effects.regression[:, 1:], _key_of(part, key)
         batches = min(_checked(count), 1 + count * states.information.size // _NUMBERS_AT_ONCE)
         (slices, size), each = states.decay.shape, -(-count // batches)
         moves = normals(key, (batches, each, len(root)), _Stream.COEFFICIENTS)
@@ -70,11 +68,10 @@ class Draws(eqx.Module):
             return chain.draw(runs._replace(shift=shift.mT[..., None]), noise[..., 1:, None])
 
         drawn = map_rows(paths, (moves, np.arange(batches))).swapaxes(0, 1)
-        coefficients = (
-            model.coefficients + moves.reshape(batches * each, len(root))[:count] @ root.T
-        )
+        moved = moves.reshape(batches * each, len(root))[:count] @ root.T
         by_time = drawn.reshape(slices, -1, size)[:, :count]
-        return cls(model, survey, effects.projection, key, coefficients, survey.times, by_time)
+        regression = effects.regression[None, :, 0] + moved
+        return cls(part, effects.projections, key, regression, part.survey.times, by_time)
 
     def including(self, times: Array) -> Self:
         """With states at these times too: in order, each is drawn given its neighbours."""
@@ -85,7 +82,7 @@ class Draws(eqx.Module):
         if not times.size:
             return self
         times = xp.sort(xp.where(xp.isnan(times), self.times[0], times).ravel())
-        dynamics, (count, size) = self.model.dynamics(self.survey), self.states.shape[1:]
+        dynamics, (count, size) = self.part.dynamics, self.states.shape[1:]
 
         def draw(last: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
             positions, (earlier, later) = neighbours(self.times, time)
@@ -95,7 +92,7 @@ class Draws(eqx.Module):
             state = bridge.before_weight * xp.where(nearer, last[1], before)
             label = xp.asarray(dynamics.steps(time), dtype=np.float32).view(np.uint32)
             noise = normals(self.key, (count, size + 1), _Stream.NEW_TIME, label)
-            sd = safe_sqrt(bridge.variance_given(prior_at_scores(self.model.df, noise[:, 0])))
+            sd = safe_sqrt(bridge.variance_given(prior_at_scores(self.part.df, noise[:, 0])))
             state = state + bridge.after_weight * after + sd * noise[:, 1:]
             return (time, state), state
 
@@ -107,49 +104,63 @@ class Draws(eqx.Module):
     def links(self, targets: Samples) -> tuple[Float[Array, "draws targets"], Array]:
         """At complete targets whose times are included: the links, and the correction's sd."""
 
-        def at_time(time: Array, x: Array, design: Array, offset: Array) -> tuple[Array, Array]:
-            basis, lost = self.projection.onto_targets(self.survey.frame.embed(x))
-            state = take(self.states, neighbours(self.times, time)[0][0])
-            links = (self.coefficients @ design.T + state @ basis.T + offset).T
-            return links, safe_sqrt(self.model.added_variance(self.survey, time, lost))
+        def at_time(rows: Samples) -> tuple[Array, Array]:
+            offset, shared, basis, variance = self.part.loadings(self.projections, rows)
+            state = take(self.states, neighbours(self.times, rows.time)[0][0])
+            known = self.regression @ xp.column_stack([rows.design, shared]).T
+            return (known + state @ basis.T + offset).T, safe_sqrt(variance)
 
-        rows = targets.x, targets.design, targets.offset
-        links, sd = at_times(at_time, targets.time, rows, self.states[0].size)
+        links, sd = at_times(at_time, targets, width=self.states[0].size + self.regression.size)
         return links.T, sd
 
-    def values(self, targets: Samples, part: int, latent: bool, link: bool) -> Array:
-        """Responses, expected values or links. Each `part` of the targets has its own noise."""
-        missing, family = inputs.incomplete_rows(*targets), self.model.family
-        targets = self.survey.filled(targets)
-        values, sd = self.links(targets)
-        if self.model.variance_correction:
-            values = values + sd * normals(self.key, values.shape, _Stream.LOST_VARIANCE, part)
-        if not (link or latent):
-            scores = normals(self.key, (values.size,), _Stream.RESPONSE, part)
-            rows = scores, values.ravel(), xp.tile(targets.trials, len(values))
-            drawn = in_batches(type(family).at_scores, [family], rows, _VALUES_AT_ONCE)
-            values = drawn.reshape(values.shape)
-        return xp.where(missing, np.nan, family.mean(values) if latent and not link else values)
+    def noisy_links(self, targets: Samples, label: int) -> Array:
+        """With the variance correction's noise, which is new for each `label`."""
+        links, sd = self.links(targets)
+        if not self.part.variance_correction:
+            return links
+        return links + sd * normals(self.key, links.shape, _Stream.LOST_VARIANCE, label)
 
-    def sampler(self, *, latent: bool, link: bool) -> Callable[[Samples], Array]:
-        """A function from targets to their values, of shape (draws, targets).
+    def responses(self, links: Array, trials: Array, label: int) -> Array:
+        scores, family = normals(self.key, (links.size,), _Stream.RESPONSE, label), self.part.family
+        rows = scores, links.ravel(), xp.tile(trials, len(links))
+        drawn = in_batches(type(family).at_scores, [family], rows, _VALUES_AT_ONCE)
+        return drawn.reshape(links.shape)
 
-        Plain calls on further targets continue the same realisations, with noise of their own. A
-        traced call is always a first call.
-        """
-        known, parts = self, dict[int, int]()
 
-        @precise
-        def sample(targets: Samples) -> Array:
-            nonlocal known
-            limits.SIMULATED_VALUES.check(len(self.coefficients) * len(targets.x), "The simulation")
-            if under_transform():
-                return self.including(targets.time).values(targets, 0, latent, link)
-            known = known.including(targets.time)
-            contents = hash(tuple(column.tobytes() for column in jax.tree.leaves(targets)))
-            return known.values(targets, parts.setdefault(contents, len(parts)), latent, link)
+def sampler(parts: list[Draws], *, latent: bool, link: bool) -> Callable[[Samples], Array]:
+    """A function from targets to their values, of shape (draws, targets).
 
-        return sample
+    Plain calls on further targets continue the same realisations, with noise of their own. A
+    traced call is always a first call.
+    """
+    known, labels = list(parts), dict[int, int]()
+
+    def values(parts: list[Draws], targets: Samples, label: int) -> Array:
+        missing, targets = inputs.incomplete_rows(*targets), parts[0].part.survey.filled(targets)
+        links = [each.noisy_links(targets, label) for each in parts]
+        if link or latent:
+            found = links[0] if len(links) == 1 else delta.log_mean(*links)
+            found = found if link else parts[0].part.family.mean(found)
+        else:
+            pairs = zip(parts, links, strict=True)
+            drawn = (each.responses(at, targets.trials, label) for each, at in pairs)
+            found = functools.reduce(xp.multiply, drawn)
+        return xp.where(missing, np.nan, found)
+
+    @precise
+    def sample(targets: Samples) -> Array:
+        limits.SIMULATED_VALUES.check(len(parts[0].regression) * len(targets.x), "The simulation")
+        if under_transform():
+            return values([each.including(targets.time) for each in parts], targets, 0)
+        known[:] = [each.including(targets.time) for each in known]
+        contents = hash(tuple(column.tobytes() for column in jax.tree.leaves(targets)))
+        return values(known, targets, labels.setdefault(contents, len(labels)))
+
+    return sample
+
+
+def _key_of(part: Part, key: Key) -> Key:
+    return jax.random.fold_in(key, 2**31) if part.is_presence else key
 
 
 def _checked(count: int) -> int:

@@ -6,17 +6,20 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from tfield_jax.core import inputs
 from tfield_jax.core.errors import note
 from tfield_jax.core.traced_warnings import warned_if
-from tfield_jax.models.knots import chain, laplace
+from tfield_jax.distributions import StudentTMixture
+from tfield_jax.models.knots import chain, coefficient_errors, laplace
+from tfield_jax.models.knots.batches import at_times
 from tfield_jax.models.knots.dynamics import Bridge, Dynamics, neighbours
-from tfield_jax.models.knots.prior import KnotPrior
-from tfield_jax.models.knots.projection import Projection
+from tfield_jax.models.knots.part import Part, Projections
 from tfield_jax.models.knots.scales import ScaleGrid, prior_at_scores
-from tfield_jax.models.knots.survey import Survey
+from tfield_jax.models.knots.survey import Samples, SearchAid
 from tfield_jax.numerics.arrays import Array
-from tfield_jax.numerics.backend import is_concrete, stop_gradient, take, xp
+from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, take, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced
+from tfield_jax.numerics.linalg import safe_sqrt
 from tfield_jax.numerics.quadrature import gauss_hermite
 
 _MOST_NODES = 16
@@ -30,7 +33,7 @@ class Mixture(NamedTuple):
     """A state's law at one time. Components are on axis 0.
 
     Column 0 of `mean` is the mean at the fitted coefficients. Each further column is its change
-    when they move by one column of `Effects.coefficient_root`.
+    when they and the shared effects move by that column of `Effects.regression`.
     """
 
     weights: Array
@@ -46,10 +49,15 @@ class Mixture(NamedTuple):
 
 @final
 class Effects(eqx.Module):
-    """The expanded likelihood, each slice's posterior of w, and the states' moments over w."""
+    """The expanded likelihood, each slice's posterior of w, and the states' moments over w.
 
-    projection: Projection
-    coefficient_root: Array  # R, with R·R' the covariance of the coefficients
+    `regression` has a row for each coefficient and then for each shared effect. Column 0 is their
+    mean, and the others are independent moves of one standard deviation.
+    """
+
+    projections: Projections
+    coefficient_covariance: Array
+    regression: Array
     states: chain.Chain
     scales: ScaleGrid
     weights: Array
@@ -58,25 +66,55 @@ class Effects(eqx.Module):
 
     @classmethod
     @compiled_when_traced
-    def of(cls, model: KnotPrior, survey: Survey, coefficient_covariance: Array) -> Self:
-        projection = Projection.of(model.kernel, survey.knots).checked()
-        if is_concrete(jitter := projection.jitter) and jitter > 0:
+    def of(cls, part: Part, errors: Array | SearchAid) -> Self:
+        """`errors` is the coefficients' covariance, or the aid of the fit that it comes from."""
+        projections, survey = part.projections().checked(), part.survey
+        if is_concrete(jitter := projections.slices.jitter) and jitter > 0:
             note(f"The knots' correlations are singular: added a jitter of {jitter:.0e}.")
-        terms = model.terms(survey, projection)
-        (weight, _, _, states), scales, settled = laplace.find_centre(terms)
-        root = _square_root(stop_gradient(coefficient_covariance))
-        pulls = -weight[..., None] * take(survey.samples.design @ root, survey.blocks.rows)
-        shift = xp.concatenate([states.shift, laplace.by_slice(terms, pulls)], axis=-1)
-        states = states._replace(shift=warned_if(~settled, _UNSETTLED, shift))
+        terms = part.terms(projections)
+        (centre, scales), settled = laplace.find_centre(terms)
+        if isinstance(errors, SearchAid):
+            errors = coefficient_errors.covariance(*stop_gradient((part, terms, centre, errors)))
+        if part.predicts_from_mean:
+            centre = laplace.with_skew(terms, centre)
+        regression, states = _joint_regression(part, terms, centre, stop_gradient(errors))
+        states = states._replace(shift=warned_if(~settled, _UNSETTLED, states.shift))
         # Enough nodes to hold a 99% interval, even where a slice's data say little but its w.
         widths = scales.at_scores(1.0) - scales.at_scores(-1.0)
         widest_sd = xp.max(xp.where(xp.isnan(survey.times), 0, widths)) / 2
         scores, weights = _rule(xp.fmin(xp.ceil(1 + 10 * widest_sd**2), _MOST_NODES))
         runs = laplace.with_scales(states, scales.at_scores(scores[:, None]).T)
         moments = chain.smooth(runs, chain.condition(runs))
-        scores, masses = _rule(xp.where(xp.isinf(model.df), 1, _MOST_NODES))
-        fresh = masses, prior_at_scores(model.df, scores)
-        return cls(projection, root, states, scales, weights, moments, fresh)
+        scores, masses = _rule(xp.where(xp.isinf(part.df), 1, _MOST_NODES))
+        fresh = masses, prior_at_scores(part.df, scores)
+        return cls(projections, errors, regression, states, scales, weights, moments, fresh)
+
+    def link(self, part: Part, targets: Samples) -> StudentTMixture:
+        """The law of the linear predictor at each target."""
+        survey, dynamics = part.survey, part.dynamics
+        missing, targets = inputs.incomplete_rows(*targets), survey.filled(targets)
+        time = targets.time
+        seen = is_concrete(time, survey.times) and bool(np.isin(time, survey.times).all())
+
+        def at_time(rows: Samples, missing: Array) -> tuple[Array, ...]:
+            state = self.at(rows.time, survey.times, dynamics, seen=seen)
+            offset, shared, basis, floor = part.loadings(self.projections, rows)
+            known = xp.column_stack([rows.design, shared]) @ self.regression
+
+            def component(moments: tuple[Array, Array]) -> Array:
+                columns = known + basis @ moments[0]
+                of_field = xp.einsum("ij,ij->i", basis @ moments[1], basis).clip(min=0)
+                variance = floor + of_field + xp.sum(columns[:, 1:] ** 2, axis=1)
+                return xp.where(
+                    missing, np.nan, xp.stack([columns[:, 0] + offset, safe_sqrt(variance)])
+                )
+
+            loc, scale = map_rows(component, state[1:]).swapaxes(0, 1)
+            return xp.broadcast_to(state.weights, loc.T.shape), loc.T, scale.T
+
+        width = 16 * len(survey.knots) * (len(survey.knots) + len(self.regression))
+        weights, loc, scale = at_times(at_time, targets, missing, width=width)
+        return StudentTMixture(weights.T, np.inf, loc.T, scale.T)
 
     def at(self, time: Array, times: Array, dynamics: Dynamics, *, seen: bool) -> Mixture:
         """The state at `time`. Where that is known to be `seen`, it takes fewer components."""
@@ -115,8 +153,19 @@ def _rule(count: Array) -> Array:
     return take(np.array(rules), count.astype(int) - 1)
 
 
-def _square_root(covariance: Array) -> Array:
-    """From the correlations' symmetric root, which is unique and is blind to the terms' units."""
-    sizes = xp.sqrt(xp.diagonal(covariance)).clip(min=np.finfo(covariance.dtype).tiny ** 0.4)
-    variances, directions = xp.linalg.eigh(covariance / sizes / sizes[:, None])
-    return sizes[:, None] * directions * xp.sqrt(variances.clip(min=0)) @ directions.T
+def _joint_regression(
+    part: Part, terms: laplace.Terms, centre: laplace.Centre, covariance: Array
+) -> tuple[Array, chain.Chain]:
+    """`Effects.regression`, and the chain with a right-hand side for each of its columns."""
+    root, count = coefficient_errors.symmetric_root(covariance), terms.shared.shape[-1]
+    terms = terms.with_columns(part.design_along(root))
+    fixed = xp.column_stack([part.link.coefficients, root, np.zeros((len(root), count))])
+    if not count:
+        return fixed, laplace.expand(terms, centre.link, centre.skew).states
+    states, shift, information = laplace.shared_likelihood(terms, centre)
+    spread = chain.inverse(xp.eye(count) + information[:count, :count])[0]
+    means = spread @ xp.column_stack([shift[:count], -information[:count, count:]])
+    shared = xp.column_stack([means, xp.linalg.cholesky(spread)])
+    own = np.eye(1 + len(root), fixed.shape[1])
+    mixing = xp.concatenate([own[:1], shared, own[1:]])
+    return xp.concatenate([fixed, shared]), states._replace(shift=states.shift @ mixing)

@@ -10,15 +10,18 @@ import numpy as np
 from tfield_jax.core import registry
 from tfield_jax.core.parameters import Domain, parameter
 from tfield_jax.distributions.transforms import Transform
-from tfield_jax.models.knots.compound import CountFamily, SkewedFamily, Threshold
+from tfield_jax.models.knots.link_parameters import Presence
 from tfield_jax.models.knots.response import NO_NOISE, Family, GaussianFamily, Logit
+from tfield_jax.models.knots.threshold import CountFamily, Threshold, ThresholdFamily
+from tfield_jax.models.knots.tweedie import Tweedie  # noqa: F401
 from tfield_jax.numerics import log_f
 from tfield_jax.numerics.arrays import Array, Real, Scalar
 from tfield_jax.numerics.backend import special, xp
 
-__all__ = [path.partition(":")[2] for path in registry.FAMILIES.values()]
+__all__ = ["Presence", *(path.partition(":")[2] for path in registry.FAMILIES.values())]
 
-_POSITIVE = "positive values: fit the positive rows, and model presence with the binomial family"
+_POSITIVE = "positive values. For biomass with zeros, use delta-lognormal, delta-gamma or tweedie"
+_FROM_ZERO = "values from 0"
 _OTHER_NAMES = {"gaussian": "normal", "bernoulli": "binomial"} | dict.fromkeys(
     ["negbin", "nbinom", "nbinom2"], "negative-binomial"
 )
@@ -40,7 +43,6 @@ class Normal(GaussianFamily):
     support: ClassVar[str] = "finite values"
 
 
-@final
 class Lognormal(GaussianFamily):
     """log y ~ N(link − noise_sd²/2, noise_sd²), so that the mean is exp(link).
 
@@ -52,14 +54,17 @@ class Lognormal(GaussianFamily):
     """
 
     support: ClassVar[str] = _POSITIVE
+    with_zeros: ClassVar[str | None] = "delta-lognormal"
 
     @property
     def bias(self) -> Scalar:
         return -(self.noise_sd**2) / 2
 
+    def level_variance(self, rows: Scalar) -> Scalar:
+        return self.noise_sd**4 / (2 * rows)
 
-@final
-class Gamma(SkewedFamily):
+
+class Gamma(ThresholdFamily):
     """Mean exp(link), and coefficient of variation `cv`: the shape is 1/cv².
 
     Args:
@@ -74,6 +79,7 @@ class Gamma(SkewedFamily):
     )
 
     support: ClassVar[str] = _POSITIVE
+    with_zeros: ClassVar[str | None] = "delta-gamma"
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
         shape = self.cv**-2
@@ -92,6 +98,39 @@ class Gamma(SkewedFamily):
 
     def variance(self, mean: Array, trials: Array) -> Array:
         return (self.cv * mean) ** 2
+
+
+class _Delta(Family):
+    support: ClassVar[str] = _FROM_ZERO
+    is_delta: ClassVar[bool] = True
+    with_zeros: ClassVar[str | None] = None
+
+    def supports(self, y: Array, trials: Array) -> Array:
+        return (y >= 0) & xp.isfinite(y)
+
+
+@final
+class DeltaLognormal(_Delta, Lognormal):
+    """Zero, or else lognormal. The chance of a catch has a linear predictor of its own.
+
+    Args:
+        noise_sd: The sd of a catch's log about the field.
+
+    Example:
+        >>> model = tj.KnotField(family=tj.families.DeltaLognormal(noise_sd=0.8))
+    """
+
+
+@final
+class DeltaGamma(_Delta, Gamma):
+    """Zero, or else gamma. The chance of a catch has a linear predictor of its own.
+
+    Args:
+        cv: A catch's sd, as a share of its mean.
+
+    Example:
+        >>> model = tj.KnotField(family=tj.families.DeltaGamma(cv=0.8))
+    """
 
 
 @final

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from scipy import special
 from tfield_jax.core.description import TextTable, number, percent, span
 from tfield_jax.core.errors import listing
 from tfield_jax.models.knots import KnotPosterior
-from tfield_jax.models.knots.description import ByTime
+from tfield_jax.models.knots.description import ByTime, Index
+from tfield_jax.models.knots.random_terms import Smooth
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.report.content import Picture, Section
 
@@ -46,17 +47,23 @@ def _scales_section(scales: ByTime, time: str, ar1: bool) -> Section:
     return Section("Extreme slices", [verdict], [table], [Picture(caption, draw)])
 
 
-def totals_section(totals: ByTime, time: str, label: str, level: float) -> Section:
+def totals_section(totals: Index, time: str, label: str, level: float) -> Section:
     draw = functools.partial(_series_figure, totals, time, f"total {label}", False)
-    line = f"The sum over the cells of area times expected {label}."
+    line = (
+        f"The sum over the cells of area times expected {label}. Each estimate is a posterior "
+        "median, and its CV is its relative standard error."
+    )
     picture = Picture(f"Medians and {percent(level)} intervals.", draw)
-    return Section("Area totals", [line], [_table(totals, time, "total", level)], [picture])
+    table = _table(totals, time, "total", level, CV=totals.cv)
+    return Section("Area totals", [line], [table], [picture])
 
 
-def _table(series: ByTime, time: str, name: str, level: float = 0.95) -> TextTable:
-    columns = zip(*vars(series).values(), strict=True)
-    rows = [[f"{when:g}", float(median), span(*ends)] for when, median, *ends in columns]
-    return TextTable([time, name, f"{percent(level)} interval"], rows)
+def _table(series: ByTime, time: str, name: str, level: float = 0.95, **more: Any) -> TextTable:
+    columns = zip(
+        series.time, series.lower, series.upper, series.median, *more.values(), strict=True
+    )
+    rows = [[f"{when:g}", *map(float, rest), span(low, high)] for when, low, high, *rest in columns]
+    return TextTable([time, name, *more, f"{percent(level)} interval"], rows)
 
 
 def _series_figure(series: ByTime, time: str, label: str, relative: bool) -> "Figure":
@@ -69,6 +76,8 @@ def _series_figure(series: ByTime, time: str, label: str, relative: bool) -> "Fi
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     if relative:
         axes.axhline(1, color=MUTED, linewidth=0.8, linestyle="--")
+    elif series.lower.min() >= 0:
+        axes.set_ylim(bottom=0)
     return figure
 
 
@@ -77,7 +86,7 @@ def maps_section(
 ) -> Section:
     """The expected response in each slice, at the cells of `grid` that lie near the data."""
     survey, family = posterior.survey, posterior.model.family
-    design, offset = survey.samples.design.mean(axis=0), np.median(survey.samples.offset)
+    offset = np.median(survey.samples.offset)
 
     def draw() -> "Figure":
         from tfield_jax.drawing.ground import remoteness
@@ -85,10 +94,13 @@ def maps_section(
 
         cells = grid[remoteness(grid, np.asarray(posterior.x), posterior.model.lonlat) == 0]
         ones, times = np.ones(len(cells)), posterior.times[-_MOST_PANELS:]
-        targets = (
-            Samples(cells, t * ones, np.outer(ones, design), offset * ones, ones) for t in times
-        )
-        medians = np.array([posterior.predict_at(each, latent=True).median for each in targets])
+
+        def median_at(time: float) -> Any:
+            design, random = (np.outer(ones, mean) for mean in survey.average_terms(time))
+            targets = Samples(cells, time * ones, design, offset * ones, ones, random)
+            return posterior.predict_at(targets, latent=True).median
+
+        medians = np.array([median_at(time) for time in times])
         low, high = np.quantile(medians, [0.005, 0.995])
         shared: dict[str, Any] = {"limits": (low, high), "log": family.link_name == "log"}
         name = f"chance of {label}" if family.has_trials else f"expected {label}"
@@ -98,11 +110,62 @@ def maps_section(
         return _panels([(cells, layer) for layer in layers], posterior, coords)
 
     held = [
-        *(["the covariates at their means"] if len(design) > 1 else []),
+        *(["the covariates at their means"] if survey.covariates.needed else []),
         *([f"an offset of {number(offset)}"] if offset else []),
     ]
     caption = f"The posterior median in each slice{', with ' * bool(held)}{' and '.join(held)}."
     return Section("Maps", pictures=[Picture(caption + _cut_short(posterior), draw)])
+
+
+def smooths_sections(posterior: KnotPosterior) -> list[Section]:
+    """Each smooth's curve, for each linear predictor."""
+    covariates, family = posterior.survey.covariates, posterior.model.family
+    if not covariates.random.smooths:
+        return []
+
+    def draw() -> "Figure":
+        from tfield_jax.drawing.style import BLUE, MUTED, new_panels
+
+        names = ["log of a catch", "logit of its chance"] if family.is_delta else [family.link_name]
+        curves = [
+            (smooth.variable, name, curve)
+            for smooth in covariates.random.smooths
+            for name, curve in zip(names, smooth_curves(posterior, smooth), strict=True)
+        ]
+        figure, panels = new_panels(len(curves), alone=(5.5, 3.4), panel=(4.2, 3.0))
+        for axes, (variable, name, (values, mean, sd)) in zip(panels, curves, strict=True):
+            axes.fill_between(
+                values, mean - 1.96 * sd, mean + 1.96 * sd, color=BLUE, alpha=0.2, lw=0
+            )
+            axes.plot(values, mean, color=BLUE)
+            data = np.quantile(posterior.columns[variable.column], np.linspace(0, 1, 101))
+            axes.plot(data, 0.02 + 0 * data, "|", color=MUTED, transform=axes.get_xaxis_transform())
+            axes.set(xlabel=variable.column, ylabel=f"effect ({name})")
+            axes.set_xscale("log" if variable.function == "log" else "linear")
+        return figure
+
+    caption = "Each smooth about its mean, with 95% intervals. Ticks mark the data's percentiles."
+    return [Section("Smooths", pictures=[Picture(caption, draw)])]
+
+
+def smooth_curves(posterior: KnotPosterior, smooth: Smooth) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each linear predictor: values of the covariate, and the effect's mean and sd at them."""
+    survey, variable = posterior.survey, smooth.variable
+    data, terms = survey.numbers[variable.column], survey.design.terms
+    spaced: Any = np.geomspace if variable.function == "log" else np.linspace
+    values, span = spaced(data.min(), data.max(), 120), survey.covariates.random.spans[smooth.name]
+    at_values, at_data = (
+        np.column_stack([variable.applied(each), smooth.columns({variable.column: each})])
+        for each in (values, data)
+    )
+    columns = at_values - at_data.mean(axis=0)
+    for part, effects in zip(posterior.model.parts(survey), posterior.effects, strict=True):
+        fixed, shared = np.split(effects.regression, [len(terms)])
+        line = (np.array(terms) == variable.text) @ fixed  # zeros if other terms imply it
+        moves = columns @ np.vstack(
+            [line, (part.link.term_scales or {})[smooth.name] * shared[span]]
+        )
+        yield values, moves[:, 0], np.linalg.norm(moves[:, 1:], axis=1)
 
 
 def residuals_section(

@@ -1,18 +1,23 @@
 """Heavy-tailed spatial random effects for surveys repeated over time."""
 
-from typing import final
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self, final
 
 import numpy as np
 from jaxtyping import Float
 
 from tfield_jax.core.errors import warn
 from tfield_jax.core.precision import precise
-from tfield_jax.core.search_space import Uncertainty
-from tfield_jax.models.knots.draws import Draws
+from tfield_jax.core.search_space import SearchSpace, Uncertainty
+from tfield_jax.models.knots.draws import Draws, sampler
+from tfield_jax.models.knots.first_guess import first_guess
 from tfield_jax.models.knots.posterior import KnotPosterior
 from tfield_jax.models.knots.prior import KnotPrior
-from tfield_jax.models.knots.survey import Survey
+from tfield_jax.models.knots.regression import Regression
+from tfield_jax.models.knots.survey import SearchAid, Survey
 from tfield_jax.numerics.arrays import Array, Data, Key
+from tfield_jax.numerics.backend import stop_gradient
 
 _SLICES_FOR_DF = 10
 
@@ -21,7 +26,7 @@ _SLICES_FOR_DF = 10
 class KnotField(KnotPrior[KnotPosterior]):
     """A generalised linear model with a Student-t spatial field in each time slice.
 
-        link(mean) = covariates·coefficients + offset + aₜ + K(s,*)·K(*,*)⁻¹·zₜ
+        link(mean) = covariates' terms + offset + aₜ + persistent field + K(s,*)·K(*,*)⁻¹·zₜ
         zₜ = autocorrelation·zₜ₋₁ + √wₜ·N(0, scale²·K(*,*)),   wₜ = df/χ²(df),   z₀ = 0
 
     Fit it with `tj.fit(model, x, y, time, covariates=, offset=, trials=)`. The offset is on the
@@ -29,17 +34,24 @@ class KnotField(KnotPrior[KnotPosterior]):
 
     Args:
         kernel: The spatial correlation, or its name. Default: Gaussian.
-        family: "normal", "lognormal", "gamma", "poisson", "negative-binomial" or "binomial"; or
-            an object from `tj.families`, to set its parameter.
-        knots: How many to place, or their coordinates.
+        family: "normal", "lognormal", "gamma", "poisson", "negative-binomial" or "binomial"; for
+            biomass with zeros, "delta-lognormal", "delta-gamma" or "tweedie"; or an object from
+            `tj.families`, to set its parameter.
+        knots: How many to place, or their coordinates. Default: the square root of the number of
+            rows, from 10 to 50.
         knot_method: Place them at "medoids" of the sites, or at "kmeans" centres.
         df: The innovations' degrees of freedom, fitted from 2 up. Infinity is a Gaussian field.
         ar1: Let each slice keep a share, `autocorrelation`, of the one before.
         time_effect: "walk" adds a random walk aₜ, from 0, with steps of sd `walk_scale`.
+        persistent: Add a Gaussian field that all slices share, on the same knots. It has its own
+            `persistent_scale` and `persistent_kernel`, which starts as `kernel`.
         variance_correction: Give each row, as independent noise on the link's scale, the
             variance that the projection loses between knots.
-        formula: The covariates' terms, such as "log(depth) + C(gear)". Default: all of them.
-        coefficients: One for each term, the intercept first. Default: the plain regression's.
+        formula: The covariates' terms, such as "C(year) + s(depth) + (1|vessel)": a factor, a
+            smooth and a random intercept. Default: all the covariates, as they stand.
+        term_scales: The sd of each smooth and random intercept, by its name in the formula.
+        presence: A delta family's parameters for the chance of a catch: a `tj.families.Presence`.
+        coefficients: One for each fixed term, the intercept first. Default: the plain regression's.
         scale: The usual size of one slice's innovation, on the link's scale.
         lonlat: The coordinates are longitude and latitude, in degrees.
 
@@ -48,14 +60,31 @@ class KnotField(KnotPrior[KnotPosterior]):
         >>> expected = model.condition(x, counts, time).predict(x[:3], time[0], latent=True)
     """
 
+    def for_search(
+        self, data: Survey, space: SearchSpace, priors: Mapping[str, Any], improve: bool
+    ) -> tuple[Self, Survey]:
+        fitted, aids = tuple(slot.name for slot in space.slots), []
+        regressions = Regression.of_each(self.parts(data), data)
+        for each, name in zip(regressions, ["coefficients", "presence_coefficients"], strict=False):
+            each.warn_of_extremes()
+            unit = stop_gradient(each.link_unit() * each.to_terms)
+            aids.append(SearchAid(each.prior(), unit, unit, None, priors.get(name), name in fitted))
+        model = self
+        if improve and space.size:
+            place, coefficients, aids = first_guess(*stop_gradient((space, data, aids)))
+            own = [each.part.link.coefficients for each in regressions]
+            pairs = zip(aids, coefficients, own, strict=True)
+            best = [found if aid.fits_coefficients else held for aid, found, held in pairs]
+            model = space.build(space.unlimited(place)).with_coefficients(best)
+        return model, dataclasses.replace(data, aids=tuple(aids), fitted=fitted)
+
     def posterior_given(self, data: Survey) -> KnotPosterior:
-        return KnotPosterior.of(self, data, np.zeros((len(data.design.terms),) * 2))
+        known = np.zeros((len(data.design.terms),) * 2)
+        errors = [aid if aid.fits_coefficients else known for aid in data.aids] or [known, known]
+        return KnotPosterior.of(self, dataclasses.replace(data, aids=(), fitted=()), errors)
 
     def posterior_after_fit(self, data: Survey, uncertainty: Uncertainty | None) -> KnotPosterior:
-        if uncertainty is None:
-            return self.posterior_given(data)
-        space, slices, rows = uncertainty.space, len(data.times), len(data.y)
-        fitted = {slot.name: slot.span for slot in space.slots}
+        fitted, slices, rows = data.fitted, len(data.times), len(data.y)
         if "df" in fitted and slices < _SLICES_FOR_DF:
             warn(
                 f"There are too few time slices ({slices}) to learn df: it takes about 25 to be "
@@ -66,10 +95,7 @@ class KnotField(KnotPrior[KnotPosterior]):
                 f"The {rows:,} rows have {slices:,} distinct times, and each gets a field of its "
                 "own. If the times are dates, give their years instead."
             )
-        if "coefficients" not in fitted:
-            return self.posterior_given(data)
-        span, unit = fitted["coefficients"], space.whitening["coefficients"]
-        return KnotPosterior.of(self, data, unit @ uncertainty.covariance[span, span] @ unit.T)
+        return self.posterior_given(data)
 
     @precise
     def simulate(
@@ -102,7 +128,8 @@ class KnotField(KnotPrior[KnotPosterior]):
             >>> [catch] = truth.simulate(jax.random.key(0), x, time)
         """
         model, survey, samples, _ = self.read(x, None, time, covariates, offset, trials)
-        zeros = np.zeros(len(survey.design.terms))
-        model = model.resolved(survey, zeros if self.coefficients is None else self.coefficients)
-        drawn = Draws.from_prior(model, survey, key, draws)
-        return drawn.sampler(latent=latent, link=link)(samples)
+        model, zeros = model.resolved(survey), np.zeros(len(survey.design.terms))
+        given = [part.link.coefficients for part in model.parts(survey)]
+        model = model.with_coefficients([zeros if each is None else each for each in given])
+        drawn = [Draws.from_prior(part, key, draws) for part in model.parts(survey)]
+        return sampler(drawn, latent=latent, link=link)(samples)

@@ -13,10 +13,11 @@ from tfield_jax.core import inputs, limits
 from tfield_jax.core.errors import InputError, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.numerics.arrays import Array, Data
-from tfield_jax.numerics.backend import is_concrete
+from tfield_jax.numerics.backend import is_concrete, xp
 
 METHODS = ("medoids", "kmeans")
 
+_FEWEST_BY_DEFAULT, _MOST_BY_DEFAULT = 10, 50
 _MOST_CANDIDATES = 1000
 
 
@@ -26,7 +27,9 @@ class KnotCount(int):
 
 
 def as_knots(knots: Data) -> Any:
-    """A count, an array of coordinates, or named coordinates in their own order."""
+    """None, a count, an array of coordinates, or named coordinates in their own order."""
+    if knots is None:
+        return None
     if names := inputs.column_names(knots):
         return OrderedDict(zip(names, inputs.as_table(knots, "knots").T, strict=True))
     if np.ndim(knots) > 0:
@@ -36,9 +39,14 @@ def as_knots(knots: Data) -> Any:
     raise InputError(f"knots must be a count from 1, or coordinates, not {knots!r}.")
 
 
+def is_placed(knots: Any) -> bool:
+    """Whether the knots are still to be placed among the sites."""
+    return knots is None or isinstance(knots, int)
+
+
 def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool) -> Array:
-    """The knots' coordinates, given those or a count: medoids of the sites, or k-means centres."""
-    given = None if isinstance(knots, int) else _checked(knots, x, names, lonlat)
+    """The knots' coordinates, if not given: medoids of the sites, or k-means centres."""
+    given = None if is_placed(knots) else _checked(knots, x, names, lonlat)
     if given is not None and not is_concrete(x, given):
         return given
     if not is_concrete(x):
@@ -53,7 +61,7 @@ def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool
     radius = np.max(np.linalg.norm(points, axis=1)) or 1.0
     # Rounded and sorted, so that the ties of a regular grid break alike in any units.
     sites, rows = np.unique(np.round(points / radius, 9) + 0.0, axis=0, return_index=True)
-    count = knots if given is None else len(given)
+    count = (knots or _default_count(len(x), len(sites))) if given is None else len(given)
     if count > len(sites):
         raise InputError(
             f"There are more knots ({count}) than distinct sites ({len(sites)}). Ask for "
@@ -72,6 +80,19 @@ def resolve(knots: Any, method: str, x: Array, names: inputs.Names, lonlat: bool
         return frame.restore(radius * kmeans2(sites, sites[chosen], iter=30, minit="matrix")[0])
 
 
+def _default_count(rows: int, sites: int) -> int:
+    """The detail that data can show grows about as their square root, and the cost as its cube."""
+    count = min(max(round(rows**0.5), _FEWEST_BY_DEFAULT), _MOST_BY_DEFAULT, sites)
+    note(f"Placed {count} knots, to suit {rows:,} rows at {sites:,} sites.")
+    return count
+
+
+def spacing(knots: Array) -> Array:
+    """The usual distance from a knot to the nearest other one."""
+    squares = xp.sum((knots[:, None] - knots[None]) ** 2, axis=-1)
+    return xp.sqrt(xp.median(xp.sort(squares, axis=1)[:, min(1, len(knots) - 1)]))
+
+
 def _checked(knots: Any, x: Array, names: inputs.Names, lonlat: bool) -> Array:
     table = inputs.as_table(knots, "knots", names)
     missing = is_concrete(table) and np.isnan(table).any()
@@ -88,9 +109,15 @@ def _checked(knots: Any, x: Array, names: inputs.Names, lonlat: bool) -> Array:
 def _medoids(distances: Array, count: int) -> Array:
     """Partitioning around medoids: add the best site in turn, then swap while the total falls."""
 
+    last, sums = np.full(len(distances), np.inf), distances.sum(axis=0)
+
     def totals_with_each(others: list[int]) -> Array:
+        """Only the sites whose nearest medoid has changed are summed again."""
         nearest = distances[others].min(axis=0, initial=np.inf)
-        return np.round(np.minimum(distances, nearest).sum(axis=1), 5)
+        moved = nearest != last
+        now, before = (np.minimum(distances[moved], each[moved, None]) for each in (nearest, last))
+        sums[:], last[:] = sums + (now - before).sum(axis=0), nearest
+        return np.round(sums, 5)
 
     medoids: list[int] = []
     for _ in range(count):

@@ -1,7 +1,7 @@
 """A `KnotField` conditioned on a survey."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self, final
 
 import numpy as np
@@ -18,18 +18,22 @@ from tfield_jax.core.parameters import parameter_values, plain
 from tfield_jax.core.posterior import Posterior
 from tfield_jax.core.precision import precise, require_host
 from tfield_jax.core.schema import Schema
-from tfield_jax.distributions import Distribution, StudentTMixture
+from tfield_jax.distributions import Distribution
 from tfield_jax.drawing.view import MOST_QUANTITIES, View
-from tfield_jax.models.knots.batches import at_times
+from tfield_jax.models.knots import delta
+from tfield_jax.models.knots.covariates import Covariates
 from tfield_jax.models.knots.description import ByTime, describe
-from tfield_jax.models.knots.draws import Draws
+from tfield_jax.models.knots.draws import Draws, sampler
 from tfield_jax.models.knots.effects import Effects
 from tfield_jax.models.knots.holdout import KnotHoldout
+from tfield_jax.models.knots.part import Part
 from tfield_jax.models.knots.prior import KnotPrior
-from tfield_jax.models.knots.survey import Blocks, Names, Samples, Survey
+from tfield_jax.models.knots.random_terms import RandomTerms
+from tfield_jax.models.knots.survey import Blocks, Names, Samples, SearchAid, Survey
 from tfield_jax.numerics.arrays import Array, Data, Key
-from tfield_jax.numerics.backend import is_concrete, map_rows, special, xp
-from tfield_jax.numerics.linalg import safe_sqrt
+from tfield_jax.numerics.backend import is_concrete, special, xp
+
+_COVARIANCES = "coefficient_covariance", "presence_coefficient_covariance"  # in a model file
 
 
 @final
@@ -44,17 +48,18 @@ class KnotPosterior(Posterior[Samples]):
 
     model: KnotPrior["KnotPosterior"]
     survey: Survey
-    coefficient_covariance: Float[Array, "terms terms"]
-    effects: Effects
+    effects: tuple[Effects, ...]  # of each linear predictor
 
     @classmethod
     @precise
-    def of(cls, model: KnotPrior, survey: Survey, coefficient_covariance: Array) -> Self:
+    def of(cls, model: KnotPrior, survey: Survey, errors: Sequence[Array | SearchAid]) -> Self:
+        """`errors` are those of each linear predictor's coefficients, as `Effects` takes them."""
         axes, names = survey.samples.x.shape[1], survey.names
-        schema = Schema.of(axes, names.coordinates, survey.design.columns, model.lonlat, names.crs)
-        effects = Effects.of(model, survey, coefficient_covariance)
-        posterior = cls(model, survey, coefficient_covariance, effects, schema=schema)
-        return posterior.labelled(roles=names.roles)
+        schema = Schema.of(
+            axes, names.coordinates, survey.covariates.needed, model.lonlat, names.crs
+        )
+        effects = tuple(map(Effects.of, model.parts(survey), errors))
+        return cls(model, survey, effects, schema=schema).labelled(roles=names.roles)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -66,7 +71,7 @@ class KnotPosterior(Posterior[Samples]):
 
     @property
     def columns(self) -> dict[str, Array]:
-        _, time, _, offset, trials = self.survey.samples
+        _, time, _, offset, trials, _ = self.survey.samples
         by_role = {"time": time, "offset": offset, "trials": trials}
         if self.schema.column("exposure"):  # only the sum of its log and any offset is known
             by_role |= {"exposure": xp.exp(offset), "offset": 0 * offset}
@@ -91,13 +96,15 @@ class KnotPosterior(Posterior[Samples]):
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """The regression coefficients, by term."""
+        """The fixed terms' coefficients, by name. A delta family's are those of the catches."""
         return dict(
             zip(self.survey.design.terms, map(plain, self.model.coefficients.T), strict=True)
         )
 
     def slice_scales(self, level: float = 0.95) -> ByTime:
         """√wₜ: each slice's innovation as a multiple of the usual size.
+
+        A delta family's are those of the catches' field.
 
         Args:
             level: The probability that each interval holds.
@@ -110,7 +117,7 @@ class KnotPosterior(Posterior[Samples]):
             >>> extreme = scales.time[scales.lower > 1.5]
         """
         score = special.ndtri((1 + checked_probability(level, "level", ends=False)) / 2)
-        log_w = self.effects.scales.at_scores(score * np.array([[0], [-1], [1]]))
+        log_w = self.effects[0].scales.at_scores(score * np.array([[0], [-1], [1]]))
         return ByTime(self.times, *xp.exp(log_w[:, : len(self.times)] / 2))
 
     @precise
@@ -130,7 +137,7 @@ class KnotPosterior(Posterior[Samples]):
         Args:
             x, time, covariates, offset, trials: The targets, as `targets` takes them.
             latent: Predict the expected response; for the binomial, the chance of success.
-            link: Predict the linear predictor.
+            link: Predict the linear predictor; for a delta family, the log of that expected value.
 
         Returns:
             A distribution for each target, which gives NaN where the target lacks a value.
@@ -186,7 +193,9 @@ class KnotPosterior(Posterior[Samples]):
             x: The targets' coordinates.
             time: One time, or one for each target. It need not be among the fitted ones. By
                 default, the column of the data frame `x` that is named as the fitted times were.
-            covariates: By default, the columns of the data frame `x` with their names.
+            covariates: By default, the columns of the data frame `x` with their names. One that
+                stands for the time, as in C(year), follows `time`. A random intercept's may be
+                left out, for a typical group.
             offset: On the link's scale. Default: 0, which is one unit of effort.
             trials: For the binomial family. Default: 1.
 
@@ -196,6 +205,7 @@ class KnotPosterior(Posterior[Samples]):
         Example:
             >>> targets = survey.targets(x[:3], time[0])
         """
+        self.warn_unless_converged()
         x = geodata.as_target_columns(x, self.schema)
         column, present = self.schema.column("time"), inputs.column_names(x) or ()
         if time is None and column in present and len(self.times) > 1:
@@ -218,10 +228,12 @@ class KnotPosterior(Posterior[Samples]):
         Example:
             >>> median = survey.predict_at(survey.targets(x[:3], time[0])).median
         """
-        law, family = self._link(targets), self.model.family
+        laws = [effects.link(part, targets) for part, effects in self._parts()]
+        family = self.model.family
         if link or latent:
+            law = delta.law_of_log_mean(*laws) if family.is_delta else laws[0]
             return law if link else family.expected(law)
-        return family.observed(law, targets.trials, xp.isinf(self.model.df))
+        return delta.observed(family, laws, targets.trials, xp.isinf(self.model.df))
 
     @precise
     def sampler(
@@ -240,17 +252,20 @@ class KnotPosterior(Posterior[Samples]):
         Example:
             >>> catches = survey.sampler(jax.random.key(0), 10)(survey.targets(x[:3], time[0]))
         """
-        if prior:
-            drawn = Draws.from_prior(self.model, self.survey, key, draws)
-        else:
-            drawn = Draws.from_posterior(self.model, self.survey, self.effects, key, draws)
-        return drawn.sampler(latent=latent, link=link)
+        drawn = [
+            Draws.from_prior(part, key, draws)
+            if prior
+            else Draws.from_posterior(part, effects, key, draws)
+            for part, effects in self._parts()
+        ]
+        return sampler(drawn, latent=latent, link=link)
 
     @precise
     def without(self, rows: Any) -> Self:
         require_host("Leaving rows out of a KnotField", "Condition on values that are NaN there.")
         survey = self.survey.select(np.delete(np.arange(len(self.x)), rows))
-        effects = Effects.of(self.model, survey, self.coefficient_covariance)
+        covariances = (each.coefficient_covariance for each in self.effects)
+        effects = tuple(map(Effects.of, self.model.parts(survey), covariances))
         return dataclasses.replace(self, survey=survey, effects=effects)
 
     def holdout(self, level: float, seed: int) -> KnotHoldout:
@@ -277,13 +292,15 @@ class KnotPosterior(Posterior[Samples]):
         if offset := np.nanmedian(self.survey.samples.offset) * ("offset" not in options):
             usual["offset"] = offset
         for time in times[:MOST_QUANTITIES]:
-            held = {column: time} if x is None and column in self.schema.covariates else {}
             views[f"{column or 'time'} {time:g}"] = super()._view(
-                x, {**(hold or {}), **held}, level, cells, **usual | options, time=time
+                x, hold, level, cells, **usual | options, time=time
             )
         view = View.joined(views) if len(self.times) > 1 else next(iter(views.values()))
         view = view.saying(f"The offset is its median, {number(offset)}." if offset else "")
         return view.saying(first_of(len(views), len(times), "times"))
+
+    def _covariates(self) -> dict[str, Array]:
+        return {name: self.columns[name] for name in self.survey.covariates.needed}
 
     def _overview(self, level: float, **options: Any) -> Overview:
         """Only the data of the slice that is shown."""
@@ -312,44 +329,25 @@ class KnotPosterior(Posterior[Samples]):
             "columns": survey.columns.by_name(),
             "design": dataclasses.asdict(survey.design),
             "coordinates": survey.names.coordinates,
-            "coefficient_covariance": self.coefficient_covariance,
+            "random_terms": survey.covariates.random.record(),
+            **{
+                key: each.coefficient_covariance
+                for key, each in zip(_COVARIANCES, self.effects, strict=False)
+            },
         }
 
     @classmethod
     def from_own_record(cls, record: dict[str, Any]) -> Self:
-        model, samples = record["model"], Samples(**record["samples"])
+        model, rows = record["model"], record["samples"]
+        samples = Samples(**{"random": rows["x"][:, :0]} | rows)
         frame = Frame.around(samples.x, lonlat=model.lonlat)
         times = record.get("times", np.unique(samples.time))
         columns, names = RawColumns.of(record.get("columns", {})), Names(record["coordinates"])
         layout = frame, frame.embed(model.knots), Blocks.of(samples.time, times), times
-        survey = Survey(samples, record["y"], columns, *layout, Design(**record["design"]), names)
-        return cls.of(model, survey, record["coefficient_covariance"])
+        random = RandomTerms.from_record(record.get("random_terms", {}))
+        covariates = Covariates(Design(**record["design"]), random)
+        survey = Survey(samples, record["y"], columns, *layout, covariates, names).dated()
+        return cls.of(model, survey, [record[key] for key in _COVARIANCES if key in record])
 
-    def _link(self, targets: Samples) -> StudentTMixture:
-        model, survey, effects = self.model, self.survey, self.effects
-        regression = xp.column_stack([model.coefficients, effects.coefficient_root])
-        missing, targets = inputs.incomplete_rows(*targets), survey.filled(targets)
-        time, dynamics = targets.time, model.dynamics(survey)
-        seen = is_concrete(time, survey.times) and bool(np.isin(time, survey.times).all())
-
-        def at_time(
-            time: Array, x: Array, design: Array, offset: Array, missing: Array
-        ) -> tuple[Array, ...]:
-            state = effects.at(time, survey.times, dynamics, seen=seen)
-            basis, lost = effects.projection.onto_targets(survey.frame.embed(x))
-            known, floor = design @ regression, model.added_variance(survey, time, lost)
-
-            def component(moments: tuple[Array, Array]) -> Array:
-                columns = known + basis @ moments[0]
-                of_field = xp.einsum("ij,ij->i", basis @ moments[1], basis).clip(min=0)
-                variance = floor + of_field + xp.sum(columns[:, 1:] ** 2, axis=1)
-                return xp.where(
-                    missing, np.nan, xp.stack([columns[:, 0] + offset, safe_sqrt(variance)])
-                )
-
-            loc, scale = map_rows(component, state[1:]).swapaxes(0, 1)
-            return xp.broadcast_to(state.weights, loc.T.shape), loc.T, scale.T
-
-        rows = targets.x, targets.design, targets.offset, missing
-        weights, loc, scale = at_times(at_time, time, rows, 16 * len(survey.knots) ** 2)
-        return StudentTMixture(weights.T, np.inf, loc.T, scale.T)
+    def _parts(self) -> Iterator[tuple[Part, Effects]]:
+        return zip(self.model.parts(self.survey), self.effects, strict=True)

@@ -1,42 +1,35 @@
 """A `KnotField`'s parameters, how it reads data, and its likelihood."""
 
 import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 from jaxtyping import Float
 
 from tfield_jax.core import geodata, inputs, suspects
-from tfield_jax.core.errors import InputError, check_choice, listing, note, warn
+from tfield_jax.core.errors import InputError, check_choice, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.model import Model, P
-from tfield_jax.core.parameters import Domain, converted, parameter, require_positive
+from tfield_jax.core.parameters import Domain, converted, parameter
 from tfield_jax.core.precision import precise
+from tfield_jax.core.search_space import Floor
 from tfield_jax.core.traced_warnings import warned_if
-from tfield_jax.distributions import MultivariateT
-from tfield_jax.kernels import Gaussian, Kernel, as_kernel
 from tfield_jax.kernels.columns import with_columns_found
-from tfield_jax.models.knots import laplace, placement, regression
-from tfield_jax.models.knots.dynamics import Dynamics
-from tfield_jax.models.knots.families import as_family
-from tfield_jax.models.knots.projection import Projection
+from tfield_jax.models.knots import laplace, placement
+from tfield_jax.models.knots.families import Binomial, as_family
+from tfield_jax.models.knots.joint import joint_density
+from tfield_jax.models.knots.link_parameters import LinkParameters, Presence
+from tfield_jax.models.knots.part import Part
+from tfield_jax.models.knots.regression import Regression
 from tfield_jax.models.knots.response import Family
-from tfield_jax.models.knots.survey import Blocks, Names, Samples, Survey, read_design
-from tfield_jax.numerics.arrays import Array, ArrayLike, Converted, Data, OptionalReal, Real, Scalar
-from tfield_jax.numerics.backend import is_concrete, take, xp
+from tfield_jax.models.knots.survey import Blocks, Names, Samples, Survey, read_covariates
+from tfield_jax.numerics.arrays import Array, Converted, Data, Real, Scalar
+from tfield_jax.numerics.backend import is_concrete, stop_gradient, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced
-from tfield_jax.numerics.linalg import log_determinant, safe_sqrt
 
-_SCALE = Domain(
-    log=True,
-    starts=(0.2, 1.5),
-    limits=(1e-4, 1e4),
-    unit="link",
-    at_low="the data show no spatial field",
-)
 _DF = Domain(
     log=True,
     starts=(3, 20),
@@ -44,48 +37,36 @@ _DF = Domain(
     at_low="the tails are as heavy as is allowed",
     at_high="no slice is extreme: the field is Gaussian",
 )
-_AUTOCORRELATION = Domain(
-    starts=(0.3, 0.8),
-    limits=(-0.999, 0.999),
-    at_low="the field changes sign at each step",
-    at_high="the field persists: each slice adds to the last",
-)
-_WALK_SCALE = Domain(
-    log=True,
-    starts=(0.05, 0.5),
-    limits=(1e-4, 1e2),
-    unit="link",
-    at_low="the overall level does not change with time",
-)
+# A shorter field would be a bump on each knot and nothing between. The likelihood is flat there,
+# since the field has all but vanished, and a search that strays in takes that for convergence.
+_SHORTEST_LENGTH = 1 / 3  # of the knots' spacing
+_TOO_FINE = "the pattern is finer than the knots can follow, so more of them may help"
+_FEWEST_ZEROS = 5
 _KNOTS_SAW_GAPS = (
     "The knots were placed on the host, among rows that the traced values then showed to be "
     "incomplete. A plain call leaves those rows out first. To match it, give knots=coordinates."
 )
 
 
-class KnotPrior(Model[P]):
+class KnotPrior(LinkParameters, Model[P]):
     """All of a `KnotField` that its posterior needs: the parameters and the likelihood."""
 
-    kernel: Converted[Kernel | str, Kernel] = converted(as_kernel, default_factory=Gaussian)
     _: dataclasses.KW_ONLY
     family: Converted[Family | str, Family] = converted(as_family, default="normal")
-    knots: Data = converted(placement.as_knots, default=15)
+    knots: Data = converted(placement.as_knots, default=None)
     knot_method: str = eqx.field(static=True, default="medoids")
     df: Real = parameter(_DF, default=7.0)
-    scale: Real = parameter(_SCALE, default=1.0)
     ar1: bool = eqx.field(static=True, default=False)
-    autocorrelation: OptionalReal = parameter(_AUTOCORRELATION, default=None)
     time_effect: str | None = eqx.field(static=True, default=None)
-    walk_scale: OptionalReal = parameter(_WALK_SCALE, default=None)
+    persistent: bool = eqx.field(static=True, default=False)
     variance_correction: bool = eqx.field(static=True, default=False)
     formula: str | None = eqx.field(static=True, default=None)
-    coefficients: Converted[ArrayLike | None, Array] = parameter(
-        Domain(unit="design"), default=None
-    )
+    presence: Presence | None = eqx.field(default=None, metadata={"prefix": "presence_"})
     lonlat: bool = eqx.field(static=True, default=False)
 
-    starts: ClassVar[int] = 6
+    starts: ClassVar[int] = 1  # its own, which a scan has chosen
     tolerance: ClassVar[float] = 1e-6  # any looser, and a sharp length-scale stops df short
+    curvature_step: ClassVar[float] = 1e-2  # its search has gradients of four digits
     profile_intervals: ClassVar[bool] = True
     long_program: ClassVar[bool] = True
 
@@ -97,19 +78,22 @@ class KnotPrior(Model[P]):
             self.walk_scale = 0.2
         if self.time_effect is None and self.walk_scale is not None:
             self.time_effect = "walk"
+        self.persistent |= self.persistent_kernel is not None or self.persistent_scale is not None
+        if self.persistent and self.persistent_kernel is None:
+            self.persistent_kernel = self.kernel
+        if self.persistent and self.persistent_scale is None:
+            self.persistent_scale = 1.0
 
     def __check_init__(self) -> None:
         check_choice(self.knot_method, placement.METHODS, "knot method")
         if self.time_effect not in (None, "walk"):
             raise InputError(f"The only time effect is 'walk', not {self.time_effect!r}.")
-        require_positive("scale", self.scale)
-        if self.walk_scale is not None:
-            require_positive("walk_scale", self.walk_scale)
         if is_concrete(self.df) and not np.all(self.df > 0):
             raise InputError(f"df must be positive, or infinite, but is {self.df}.")
-        phi = self.autocorrelation
-        if phi is not None and is_concrete(phi) and not np.all(np.abs(phi) < 1):
-            raise InputError(f"autocorrelation must lie strictly between -1 and 1, but is {phi}.")
+        if self.presence is not None and not (
+            self.family.is_delta and isinstance(self.presence, Presence)
+        ):
+            raise InputError("presence takes a tj.families.Presence, and needs a delta family.")
 
     def prepare(
         self,
@@ -137,20 +121,66 @@ class KnotPrior(Model[P]):
             >>> model, data = tj.KnotField(family="poisson", knots=4).prepare(x, counts, time)
         """
         model, survey, _, kept = self.read(x, y, time, covariates, offset, trials)
-        survey, coefficients = survey.without_redundant_terms(), self.coefficients
+        survey = survey.without_redundant_terms()
         if len(kept) < (needed := len(survey.design.terms) + 3):
             raise InputError(f"The model needs {needed} complete rows, but there are {len(kept)}.")
-        if coefficients is None:
-            coefficients = regression.first_coefficients(self.family, survey, kept)
-        return model.resolved(survey, coefficients), survey
+        model = model.resolved(survey)
+        parts = model.parts(survey)
+        if all(part.link.coefficients is not None for part in parts):
+            return model, survey
+        if model.family.is_delta:
+            _check_zeros(model.family, survey.y)
+        found = [
+            each.first_coefficients(kept) if given is None else given
+            for each in Regression.of_each(parts, survey)
+            for given in [each.part.link.coefficients]
+        ]
+        return model.with_coefficients(found), survey
+
+    def parts(self, data: Survey) -> list[Part]:
+        """Each linear predictor: a delta family has that of the catches, then that of presence."""
+        if self.presence is None:
+            return [Part(self, self.family, self.df, data, self.variance_correction)]
+        caught = xp.where(xp.isnan(data.y), np.nan, data.y > 0)
+        sizes = data.explaining(xp.where(data.y > 0, data.y, np.nan))
+        return [
+            Part(self, self.family, self.df, sizes, self.variance_correction),
+            Part(
+                self.presence,
+                Binomial(),
+                self.df,
+                data.explaining(caught),
+                self.variance_correction,
+            ),
+        ]
+
+    def with_coefficients(self, by_part: Sequence[Array]) -> Self:
+        presence = self.presence and dataclasses.replace(self.presence, coefficients=by_part[1])
+        return dataclasses.replace(self, coefficients=by_part[0], presence=presence)
 
     def units(self, data: Survey) -> dict[str, Any]:
-        unit = regression.link_unit(self.family, data)
-        design = unit * data.orthogonal_terms()[1]
-        return {"length": data.frame.extent(data.points), "link": unit, "design": design}
+        regressions = Regression.of_each(self.parts(data), data)
+        sizes, length = [each.link_unit() for each in regressions], data.frame.extent(data.points)
+        steps = [aid.steps for aid in data.aids] or [
+            size * each.to_terms for size, each in zip(sizes, regressions, strict=True)
+        ]
+        shortest = _SHORTEST_LENGTH * placement.spacing(stop_gradient(data.knots))
+        return {
+            "length": length,
+            "length_floor": Floor(shortest / xp.sqrt(xp.mean(length**2)), _TOO_FINE),
+            "link": sizes[0],
+            "dispersion": xp.sqrt(xp.nanmean(xp.abs(data.y))),
+            **dict(zip(["design", "presence_design"], steps, strict=False)),
+        }
 
     def log_evidence(self, data: Survey) -> Array:
-        return laplace.log_evidence(self.terms(data, Projection.of(self.kernel, data.knots)))
+        starts = [aid.centre for aid in data.aids] or [None, None]
+        terms = (part.terms(part.projections()) for part in self.parts(data))
+        return functools.reduce(xp.add, map(laplace.log_evidence, terms, starts))
+
+    def log_prior(self, data: Survey) -> Scalar:
+        pairs = zip(data.aids, [self, self.presence], strict=False)
+        return sum((aid.prior.log_prob(link.coefficients) for aid, link in pairs if link), 0.0)
 
     @precise
     def log_marginal_likelihood(self, *args: Any, **options: Any) -> Scalar:
@@ -177,6 +207,9 @@ class KnotPrior(Model[P]):
         knot_values: Float[Array, "slices knots"],
         time_effects: Array | None = None,
         row_effects: Array | None = None,
+        *,
+        shared_effects: Array | None = None,
+        presence: Mapping[str, Array] | None = None,
     ) -> Array:
         """log p(y, random effects | parameters), for a sampler. Each wₜ is integrated out.
 
@@ -185,6 +218,9 @@ class KnotPrior(Model[P]):
             knot_values: z, of shape (slices, knots).
             time_effects: With a walk, aₜ for each slice after the first.
             row_effects: With the variance correction, each row's noise in standard deviations.
+            shared_effects: In standard deviations too: one for each column of
+                `data.samples.random`, then one for each knot of a persistent field.
+            presence: For a delta family, a dict of the same arguments for its chance of a catch.
 
         Returns:
             One number, differentiable in the model's parameters and in the random effects.
@@ -193,54 +229,11 @@ class KnotPrior(Model[P]):
             >>> model, data = survey.model.prepare(x, counts, time)
             >>> density = model.log_joint(data, np.zeros((len(survey.times), len(survey.knots))))
         """
-        slices, knots = len(data.times), len(data.knots)
-        walks, corrects = self.walk_scale is not None, self.variance_correction
-        _check_shape("coefficients", self.coefficients, (len(data.design.terms),))
-        _check_shape("knot_values", knot_values, (slices, knots))
-        _check_shape("time_effects", time_effects, (slices - 1,) if walks else None)
-        _check_shape("row_effects", row_effects, data.y.shape if corrects else None)
-
-        projection = Projection.of(self.kernel, data.knots)
-        terms = self.terms(data, projection)
-        level = jnp.append(0.0, jnp.asarray(time_effects) if walks else jnp.zeros(slices - 1))
-        states = jnp.column_stack([jnp.asarray(knot_values) @ projection.whitener.T, level])
-        changes = states - terms.decay * jnp.pad(states[:-1], ((1, 0), (0, 0)))
-        spread = terms.spread[:, :-1]
-        total = MultivariateT(self.df, 0.0, np.eye(knots)).log_prob(changes[:, :-1] / spread).sum()
-        total -= jnp.log(spread).sum() - slices * log_determinant(projection.whitener) / 2
-        link = terms.known + terms.effect(states)
-        if walks:
-            total += norm.logpdf(changes[1:, -1], scale=terms.spread[1:, -1]).sum()
-        if terms.lost_variance is not None:
-            total += norm.logpdf(jnp.asarray(row_effects)).sum()
-            link += safe_sqrt(terms.lost_variance) * jnp.asarray(row_effects)[data.blocks.rows]
-        return total + terms.log_likelihood(link)
-
-    def dynamics(self, data: Survey) -> Dynamics:
-        parameters = self.scale, self.autocorrelation, self.walk_scale
-        return Dynamics(len(data.knots), data.times[0], data.time_step, *parameters)
-
-    def added_variance(self, data: Survey, time: Array, lost: Array) -> Array:
-        """What the variance correction adds to rows that have `lost` this share of the field."""
-        return lost * (self.variance_correction and self.dynamics(data).variance_at(time))
-
-    def terms(self, data: Survey, projection: Projection) -> laplace.Terms:
-        """Everything that the likelihood needs, at these parameters."""
-        (rows, included, slices), samples = data.blocks, data.samples
-        basis, lost = projection.onto(take(data.points, rows.ravel()))
-        added = self.added_variance(data, take(samples.time, rows), lost.reshape(rows.shape))
-        return laplace.Terms(
-            self.family,
-            self.df,
-            *self.dynamics(data).along(data.times),
-            slice=slices,
-            included=included,
-            y=take(data.responses()[0], rows),
-            trials=take(samples.trials, rows),
-            known=take(samples.design @ self.coefficients + samples.offset, rows),
-            basis=basis.reshape(*rows.shape, -1),
-            lost_variance=added if self.variance_correction else None,
-        )
+        first, *second = self.parts(data)
+        if bool(second) != (presence is not None):
+            raise InputError("The joint density of a delta family, and no other, needs `presence`.")
+        total = joint_density(first, knot_values, time_effects, row_effects, shared_effects)
+        return total + sum(joint_density(part, **presence or {}) for part in second)
 
     def read(
         self, x: Data, y: Data, time: Data, covariates: Data, offset: Data, trials: Data
@@ -262,16 +255,19 @@ class KnotPrior(Model[P]):
         if self.lonlat:
             check_lonlat(sites, names)
         self = with_columns_found(self, names, self.lonlat)
-        self.kernel.check(sites.shape[1], lonlat=self.lonlat)
+        for link in filter(None, [self, self.presence]):
+            for kernel in filter(None, [link.kernel, link.persistent_kernel]):
+                kernel.check(sites.shape[1], lonlat=self.lonlat)
         zeros = values = xp.zeros(len(sites))
-        rows = Samples.of(self.family, sites, 0 if time is None else time, zeros, offset, trials)
+        rows = Samples.of(self.family, sites, 0 if time is None else time, offset, trials)
         if y is not None:
             what, values = inputs.label(y, "y"), inputs.as_vector(y, "y", len(sites))
             if is_concrete(values):
                 suspects.warn_of_missing_codes(values, what)
+                self = self._allowing_zeros(values, what)
             values = self.family.checked(values, rows.trials, what)
-        design, matrix, columns, kept = read_design(self.formula, covariates, *rows, values)
-        rows = rows._replace(time=rows.time + zeros, design=matrix)
+        read, rows, columns, kept = read_covariates(self.formula, covariates, rows, values)
+        rows = rows._replace(time=rows.time + zeros)
         samples, values = rows.select(kept), values[kept]
 
         knots = placement.resolve(self.knots, self.knot_method, samples.x, names, self.lonlat)
@@ -281,31 +277,49 @@ class KnotPrior(Model[P]):
             samples = samples.filled(xp.nanmean(samples.x, axis=0), times[0])
             values = xp.where(missing, np.nan, values)
             blocks, times = blocks.without(missing, times)
-            if isinstance(self.knots, int):
+            if placement.is_placed(self.knots) or read.random.smooths:
                 values = warned_if(xp.any(missing), _KNOTS_SAW_GAPS, values)
         frame = self._frame(samples.x, ~missing)
         series = {"time": inputs.series_name(time), "trials": inputs.series_name(trials)}
         named = Names(names, tuple((role, name) for role, name in series.items() if name), crs)
         survey = Survey(
-            samples, values, columns, frame, frame.embed(knots), blocks, times, design, named
+            samples, values, columns, frame, frame.embed(knots), blocks, times, read, named
         )
-        return dataclasses.replace(self, knots=knots), survey, rows, kept
+        return dataclasses.replace(self, knots=knots), survey.dated(), rows, kept
 
-    def resolved(self, survey: Survey, coefficients: Array) -> Self:
-        """The model with these coefficients, and without the options that the survey cannot use."""
-        if np.size(coefficients) != len(survey.design.terms):
-            raise InputError(
-                f"There are {np.size(coefficients)} coefficients, but the model needs one for "
-                f"each of: {listing(survey.design.terms, 20)}."
-            )
-        model = dataclasses.replace(self, coefficients=coefficients.reshape(-1))
+    def _allowing_zeros(self, y: Array, what: str) -> Self:
+        """Many zeros call for the delta family. A few may be slips, and are refused by row."""
+        name, zeros = self.family.with_zeros, np.count_nonzero(y == 0)
+        if name is None or zeros < max(_FEWEST_ZEROS, len(y) / 100):
+            return self
+        warn(
+            f"{what} is 0 in {zeros:,} of {len(y):,} rows, which the {self.family.name} family "
+            f"cannot give. So the family is {name}, which also models the chance of a zero."
+        )
+        return dataclasses.replace(self, family=type(as_family(name))(**vars(self.family)))
+
+    def resolved(self, survey: Survey) -> Self:
+        """With a value for all that the survey needs but the coefficients, and no idle option."""
+        model = self
         if (self.ar1 or self.time_effect) and len(survey.times) == 1:
             warn("With one time slice there is no AR(1) or time effect to fit: left out.")
             unset: dict[str, Any] = dict.fromkeys(["autocorrelation", "time_effect", "walk_scale"])
             model = dataclasses.replace(model, ar1=False, **unset)
+        if self.persistent and len(survey.times) == 1:
+            warn("With one time slice, a persistent field cannot be told from its own: left out.")
+            unset = dict.fromkeys(["persistent_kernel", "persistent_scale"])
+            model = dataclasses.replace(model, persistent=False, **unset)
         if (model.ar1 or model.time_effect) and is_concrete(step := survey.time_step) and step != 1:
             note(f"One step of time is {step:g}, the median gap between slices.")
-        return model
+        model = model.suited_to(survey)
+        if not model.family.is_delta:
+            return model
+        # Presence takes the model's own values where it has none, and only those that are in use.
+        values: dict[str, Any] = model.link_values() | {"coefficients": None}
+        for name, given in (model.presence.link_values() if model.presence else {}).items():
+            if given is not None and (values[name] is not None or name == "coefficients"):
+                values[name] = given
+        return dataclasses.replace(model, presence=Presence(**values).suited_to(survey))
 
     def _frame(self, x: Array, observed: Array) -> Frame:
         """Centred on the observed rows if that matters. Otherwise the host centres, in float64."""
@@ -316,12 +330,21 @@ class KnotPrior(Model[P]):
 
 @compiled_when_traced
 def _checked_evidence(model: KnotPrior, data: Survey) -> Array:
-    projection = Projection.of(model.kernel, data.knots).checked()
-    return laplace.log_evidence(model.terms(data, projection))
+    terms = (part.terms(part.projections().checked()) for part in model.parts(data))
+    return functools.reduce(xp.add, map(laplace.log_evidence, terms))
 
 
-def _check_shape(name: str, value: Array | None, wanted: tuple[int, ...] | None) -> None:
-    found = None if value is None else np.shape(value)
-    if found != wanted:
-        needs = f"no {name}" if wanted is None else f"{name} of shape {wanted}"
-        raise InputError(f"This model's joint density needs {needs}, not {found}.")
+def _check_zeros(family: Family, y: Array) -> None:
+    """Each part of a delta model needs something to learn from."""
+    if not is_concrete(y):
+        return
+    if not np.any(y == 0):
+        raise InputError(
+            f"No value is 0, so the {family.name} family has no zeros to explain. Use "
+            f"{family.name.removeprefix('delta-')}."
+        )
+    if (caught := np.count_nonzero(y > 0)) < _FEWEST_ZEROS:
+        raise InputError(
+            f"Only {caught} values are above 0, and the {family.name} family needs "
+            f"{_FEWEST_ZEROS} to learn their size. Fit presence alone, with the binomial family."
+        )

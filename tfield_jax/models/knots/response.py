@@ -43,6 +43,10 @@ class Family(Module):
         is_gaussian: The response is normal on the link's scale, so Laplace's method is exact.
         is_discrete: The response is a count.
         has_trials: The response counts successes. Otherwise `trials` is always 1.
+        has_zeros: The link itself makes zeros likely or rare.
+        is_delta: A second link gives the chance of a value above 0. The methods that take a link
+            describe only those values.
+        with_zeros: The name of the delta family that adds zeros to this one.
     """
 
     link_name: ClassVar[str] = "log"
@@ -51,6 +55,9 @@ class Family(Module):
     is_gaussian: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = False
     has_trials: ClassVar[bool] = False
+    has_zeros: ClassVar[bool] = False
+    is_delta: ClassVar[bool] = False
+    with_zeros: ClassVar[str | None] = None
 
     @property
     def name(self) -> str:
@@ -58,9 +65,31 @@ class Family(Module):
         names = (registry.name_in(registry.FAMILIES, cls) for cls in type(self).__mro__)
         return next(filter(None, names), type(self).__name__)
 
+    @property
+    def is_biomass(self) -> bool:
+        """Whether its values are zero, or else continuous."""
+        return self.is_delta or (self.has_zeros and not self.is_discrete)
+
     @abc.abstractmethod
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
         """The log density, or for counts the log probability."""
+
+    @property
+    def bias(self) -> Scalar:
+        """For a Gaussian family, the mean of the transformed response, less the link."""
+        return 0.0
+
+    def log_base(self, y: Array) -> Scalar:
+        """Any part of `log_prob` that is free of the link, and too costly to repeat for each."""
+        return 0.0
+
+    def log_kernel(self, y: Array, link: Array, trials: Array) -> Array:
+        """The rest of `log_prob`."""
+        return self.log_prob(y, link, trials)
+
+    def level_variance(self, rows: Scalar) -> Scalar:
+        """What estimating the family's own parameter from so many rows adds to that of the link."""
+        return 0.0
 
     @abc.abstractmethod
     def derivatives(self, y: Array, link: Array, trials: Array) -> tuple[Array, Array]:
@@ -68,7 +97,7 @@ class Family(Module):
 
     @abc.abstractmethod
     def at_scores(self, scores: Array, link: Array, trials: Array) -> Array:
-        """The response's quantiles at a vector of standard normal scores: draws, if they are."""
+        """Draws of the response, from a vector of standard normal scores."""
 
     @abc.abstractmethod
     def observed(self, link: StudentTMixture, trials: Array, light_tails: Array) -> Distribution:
@@ -119,11 +148,6 @@ class GaussianFamily(Family):
     )
 
     is_gaussian: ClassVar[bool] = True
-
-    @property
-    def bias(self) -> Scalar:
-        """The mean of the transformed response, less the link."""
-        return 0.0
 
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:
         z = (self.start(y, trials) - self.bias - link) / self.noise_sd

@@ -48,14 +48,20 @@ def prior_at_scores(df: Array, scores: Array) -> Array:
     return xp.exp(xp.where(gaussian, 0, log_w))
 
 
-def integrate_scales(df: Array, innovations: Innovations) -> ScaleGrid:
-    """Each slice's w integrated against its prior, with the other slices' held where they are."""
+def integrate_scales(df: Array, innovations: Innovations, room: Array | None = None) -> ScaleGrid:
+    """Each slice's w integrated against its prior, with the other slices' held where they are.
+
+    `room` is the most by which each slice's log likelihood could rise, as a larger w frees it.
+    """
     gaussian = xp.isinf(df)
     df = xp.where(gaussian, 1e3, df)
     centre = innovations.log_w[:, None]
     log_w, log_prior = _weighted_nodes(df, centre, innovations.resolved[:, None])
     log_mass = log_prior - special.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
-    log_mass += _log_likelihood_ratio(innovations, centre - log_w)
+    occam, fit = _log_likelihood_ratio(innovations, centre - log_w)
+    if room is not None:
+        fit = xp.minimum(fit, (room + xp.sum(innovations.mean**2, axis=1) / 2)[:, None])
+    log_mass += occam + fit
     return ScaleGrid(
         xp.where(gaussian, 0.0, log_w), xp.where(gaussian, -np.log(len(_NODES)), log_mass)
     )
@@ -68,10 +74,11 @@ def _weighted_nodes(df: Array, centre: Scalar, resolved: Scalar) -> tuple[Array,
     return log_w, xp.log(width) + as_real(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
 
 
-def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
+def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> tuple[Array, Array]:
     """The change in log likelihood when an innovation's prior precision is multiplied by ρ.
 
-    With δ = ρ − 1 and the innovation N(m, C), it is ½k·log ρ − ½log|I + δC| − ½δ·m'(I + δC)⁻¹m.
+    With δ = ρ − 1 and the innovation N(m, C), it is the sum of two parts, which are returned:
+    ½k·log ρ − ½log|I + δC|, and −½δ·m'(I + δC)⁻¹m.
     One eigendecomposition of C serves every node. Its own derivative is infinite at repeated
     eigenvalues, as in a slice with fewer rows than knots. So the eigenvectors are held, and C
     varies through `change`, which is zero in value and enters by a second-order expansion.
@@ -87,7 +94,6 @@ def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> Array:
     gain = xp.expm1(log_ratio)[..., None] / diagonal
     pulled = gain * mean
     bent = pulled @ change
-    first_order = gain * xp.diagonal(change, axis1=1, axis2=2)[:, None] - pulled * bent
-    second_order = gain * (bent**2 - gain @ change**2 / 2)
-    terms = xp.log(diagonal) + mean * pulled + first_order + second_order
-    return (size * log_ratio - xp.sum(terms, axis=-1)) / 2
+    bends = xp.diagonal(change, axis1=1, axis2=2)[:, None] - gain @ change**2 / 2
+    occam = size * log_ratio - xp.sum(xp.log(diagonal) + gain * bends, axis=-1)
+    return occam / 2, -xp.sum(pulled * (mean - bent) + gain * bent**2, axis=-1) / 2

@@ -8,14 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from tfield_jax.core import formulas, inputs
+from tfield_jax.core import formulas, inputs, suspects
 from tfield_jax.core.errors import InputError, note, row_name
 from tfield_jax.core.formulas import Design, RawColumns
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend
+from tfield_jax.models.knots.covariates import Covariates, Numbers
+from tfield_jax.models.knots.laplace import CoefficientPrior
+from tfield_jax.models.knots.random_terms import Formula
 from tfield_jax.models.knots.response import Family
 from tfield_jax.numerics.arrays import Array, Data
-from tfield_jax.numerics.backend import is_concrete, segment_sum, xp
+from tfield_jax.numerics.backend import is_concrete, segment_sum, take, xp
 
 _LARGEST_LOG_OFFSET = 40
 
@@ -28,12 +31,11 @@ class Samples(NamedTuple):
     design: Float[Array, "rows terms"]
     offset: Float[Array, " rows"]
     trials: Float[Array, " rows"]
+    random: Float[Array, "rows columns"]  # of the smooths and the groups
 
     @classmethod
-    def of(
-        cls, family: Family, x: Array, time: Data, design: Array, offset: Data, trials: Data
-    ) -> "Samples":
-        """Checked columns. Trials are refused where they have no use, and so is unlogged effort."""
+    def of(cls, family: Family, x: Array, time: Data, offset: Data, trials: Data) -> "Samples":
+        """Checked columns, with no terms yet. Useless trials and unlogged effort are refused."""
 
         def column(values: Data, what: str, default: float) -> Array:
             values = default if values is None else values
@@ -62,14 +64,14 @@ class Samples(NamedTuple):
                 "effort, give its log as the offset."
             )
         when = column(time, "time", 0) if np.ndim(time) else inputs.as_numbers(time, "time")
-        return cls(x, when, design, shift, counts)
+        return cls(x, when, x[:, :0], shift, counts, x[:, :0])
 
     def select(self, rows: Any) -> "Samples":
-        return Samples(*(column[rows] if column.ndim else column for column in self))
+        return Samples(*(take(column, rows) if column.ndim else column for column in self))
 
     def filled(self, x: Array, time: Array) -> "Samples":
         """With harmless values in place of NaN, which would reach gradients even at no weight."""
-        pairs = zip(self, (x, time, 0, 0, 1), strict=True)
+        pairs = zip(self, (x, time, 0, 0, 1, 0), strict=True)
         return Samples(*(xp.where(xp.isnan(column), fill, column) for column, fill in pairs))
 
 
@@ -118,9 +120,23 @@ class Names:
     crs: str | None = dataclasses.field(default=None, compare=False)
 
 
+class SearchAid(NamedTuple):
+    """What a fit knows of one linear predictor, beyond its data."""
+
+    prior: CoefficientPrior
+    unit: Float[Array, "terms terms"]  # changes of the coefficients that move the link alike
+    steps: Float[Array, "terms terms"]  # changes that move the likelihood alike
+    centre: Array | None = None  # where Laplace's method starts
+    own_prior: Any = None  # the user's, on the coefficients
+    fits_coefficients: bool = True
+
+
 @final
 class Survey(eqx.Module):
-    """Prepared data. `y` is NaN in any row that was found to be incomplete only when traced."""
+    """Prepared data. `y` is NaN in any row that was found to be incomplete only when traced.
+
+    Only a fit's own copy has `aids`, one for each linear predictor, and the names of the `fitted`.
+    """
 
     samples: Samples
     y: Float[Array, " rows"]
@@ -129,8 +145,35 @@ class Survey(eqx.Module):
     knots: Float[Array, "knots axes"]  # in the frame
     blocks: Blocks
     times: Float[Array, " slices"]
-    design: Design = eqx.field(static=True)
+    covariates: Covariates
     names: Names = eqx.field(static=True)
+    aids: tuple[SearchAid, ...] = ()
+    fitted: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def design(self) -> Design:
+        return self.covariates.design
+
+    @property
+    def numbers(self) -> Numbers:
+        """The covariates, for the host. A model of format 1 may not have kept them."""
+        table = self.columns.by_name()
+        kept = table.keys() >= set(self.covariates.columns)
+        return self.covariates.numbers(table, len(self.y)) if kept else {}
+
+    def dated(self) -> Self:
+        """Knowing which covariates only restate the time."""
+        blank = np.full(len(self.y), np.nan)
+        columns = jax.tree.map(lambda each: each if is_concrete(each) else blank, self.columns)
+        numbers = dataclasses.replace(self, columns=columns).numbers
+        covariates = self.covariates.following(numbers, self.samples.time)
+        return dataclasses.replace(self, covariates=covariates)
+
+    def explaining(self, y: Array) -> Self:
+        """With other values in the same rows. Where one is NaN, its row has no weight."""
+        rows, included, slices = self.blocks
+        blocks = Blocks(rows, included * take(~xp.isnan(y), rows), slices)
+        return dataclasses.replace(self, y=y, blocks=blocks)
 
     @property
     def points(self) -> Float[Array, "rows axes"]:
@@ -170,7 +213,8 @@ class Survey(eqx.Module):
         terms = tuple(self.design.terms[column] for column in np.flatnonzero(needed))
         samples = self.samples._replace(design=self.samples.design[:, needed])
         design = dataclasses.replace(self.design, terms=terms)
-        return dataclasses.replace(self, samples=samples, design=design)
+        covariates = dataclasses.replace(self.covariates, design=design)
+        return dataclasses.replace(self, samples=samples, covariates=covariates)
 
     def targets(
         self, family: Family, x: Data, time: Data, covariates: Data, offset: Data, trials: Data
@@ -188,34 +232,50 @@ class Survey(eqx.Module):
         if offset is None and _first(self.samples.offset != 0) is not None:
             note("No offset was given for the targets, so it is 0: one unit of effort.")
         source = x if covariates is None and inputs.column_names(x) else covariates
-        table = formulas.as_columns(source, points.shape[0], self.design.columns)
-        design = self.design.matrix(table, points.shape[0])
-        time = times[0] if time is None else time
-        targets = Samples.of(family, points, time, design, offset, trials)
+        targets = Samples.of(family, points, times[0] if time is None else time, offset, trials)
         # Rounded as the fitted times were, a time that was seen is still known for one.
-        return targets._replace(time=xp.asarray(targets.time, times.dtype))
+        time, rows = xp.asarray(targets.time, times.dtype), points.shape[0]
+        numbers = self.covariates.at_targets(source, rows, time)
+        design, random = self.covariates.matrices(numbers, rows)
+        if self.design.columns and is_concrete(design, self.samples.design) and rows:
+            known = self.samples.design
+            suspects.warn_of_extrapolated_covariates(design, self.design.terms, beside=known)
+        return targets._replace(time=time, design=design, random=random)
+
+    def average_terms(self, time: float) -> tuple[Array, Array]:
+        """The fixed and the random terms' means over the rows, had they all this fitted time."""
+        covariates, rows = self.covariates, len(self.y)
+        terms = self.samples.design, self.samples.random
+        if covariates.dated:
+            at = covariates.times.index(time)
+            dated = {name: np.full(rows, by_slice[at]) for name, by_slice in covariates.dated}
+            terms = covariates.matrices(self.numbers | dated, rows)
+        return terms[0].mean(axis=0), terms[1].mean(axis=0)
 
     def filled(self, targets: Samples) -> Samples:
         return targets.filled(self.samples.x[0], self.times[0])
 
 
-def read_design(
-    formula: str | None, covariates: Data, *others: Array
-) -> tuple[Design, Array, RawColumns, Array]:
-    """The design and its matrix; then the covariates and positions of rows with no known gap."""
-    count, wanted = len(others[0]), None if formula is None else formulas.columns_of(formula)
-    table = formulas.as_columns(covariates, count, wanted)
+def read_covariates(
+    formula: str | None, given: Data, rows: Samples, y: Array
+) -> tuple[Covariates, Samples, RawColumns, Array]:
+    """How they are read, and the rows with their terms; then the rows with no known gap, twice:
+    their covariates, and their positions."""
+    count, parsed = len(y), Formula.parse(formula)
+    table = formulas.as_columns(given, count, parsed.columns)
     gaps = np.where(formulas.incomplete(table, count), np.nan, 0)
-    kept = inputs.complete_rows(gaps, *filter(is_concrete, others))
+    kept = inputs.complete_rows(gaps, *filter(is_concrete, [*rows, y]))
     if not kept.size:
         raise InputError(
             "There are no complete rows: every one lacks a value that the model needs."
         )
-    design = Design.of(formula, table, kept)
+    covariates = Covariates.of(parsed, table, kept)
     # A category seen only in rows that are left out must not count as an unseen one.
     stand_in = np.where(np.isin(np.arange(count), kept), np.arange(count), kept[0])
-    matrix = design.matrix({name: xp.asarray(table[name])[stand_in] for name in table}, count)
-    return design, matrix + gaps[:, None], RawColumns.of(table, kept), kept
+    numbers = covariates.numbers({name: xp.asarray(table[name])[stand_in] for name in table}, count)
+    design, random = covariates.matrices(numbers, count)
+    rows = rows._replace(design=design + gaps[:, None], random=random)
+    return covariates, rows, RawColumns.of(table, kept), kept
 
 
 def _first(flags: Array) -> int | None:

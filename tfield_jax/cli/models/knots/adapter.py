@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 KnotsAt = Annotated[
     Path | None, flag("POINTS", "A table of knots to use, in place of placing them.")
 ]
+Anisotropic = Annotated[
+    bool, flag("--anisotropic", "Fit the direction in which the fields are stretched, and how far.")
+]
 Offset = Annotated[str | None, flag("COLUMN", "An offset, on the link's scale.")]
 Exposure = Annotated[str | None, flag("COLUMN", "Effort, such as hooks: its log is the offset.")]
 Trials = Annotated[str | None, flag("COLUMN", "The binomial family's trials.")]
@@ -41,17 +44,34 @@ class KnotFlags:
     """The arguments of `KnotField` that are flags as they stand."""
 
     family: Annotated[str, options.choice(FAMILIES, "The values' law: {}.")] = "normal"
-    knots: Annotated[int, flag("N", "How many knots carry each field.", min=1)] = 15
+    knots: Annotated[
+        int | None, flag("N", "How many knots carry each field. Default: to suit the data.", min=1)
+    ] = None
     knot_method: Annotated[str, flag("NAME", "Place the knots by medoids or kmeans.")] = "medoids"
     ar1: Annotated[bool, flag("--ar1", "Let each year's field build on the one before.")] = False
     time_effect: Annotated[str | None, flag("walk", "Let the level follow a random walk.")] = None
+    persistent: Annotated[
+        bool, flag("--persistent", "Add a field that all years share: the lasting pattern.")
+    ] = False
     variance_correction: Annotated[
         bool, flag("--variance-correction", "Add back the variance lost between knots.")
     ] = False
     formula: Annotated[
         str | None,
-        flag("TERMS", "The covariates' terms: 'log(depth) + C(gear)'. Never run as code."),
+        flag(
+            "TERMS",
+            "The covariates' terms, such as 'C(year) + s(depth) + (1|vessel)': a factor, a smooth "
+            "and a random intercept. Never run as code.",
+        ),
     ] = None
+
+
+def _stretched(kernel: Any) -> Any:
+    """With a length-scale along an azimuth, and another across it."""
+    if not isinstance(kernel, tj.kernels.Radial):
+        raise InputError("--anisotropic needs one kernel of distance, such as --kernel matern32.")
+    azimuth = 0.0 if kernel.azimuth is None else kernel.azimuth
+    return replace(kernel, length_scale=np.resize(kernel.length_scale, 2), azimuth=azimuth)
 
 
 @final
@@ -78,6 +98,7 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         layout: TableFlags,
         time: options.Time = None,
         kernel: options.Kernel = "gaussian",
+        anisotropic: Anisotropic = False,
         df: options.Df = None,
         settings: KnotFlags = KnotFlags(),
         knots_at: KnotsAt = None,
@@ -85,10 +106,12 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         exposure: Exposure = None,
         trials: Trials = None,
     ) -> Self:
-        from tfield_jax.core.formulas import columns_of
+        from tfield_jax.models.knots.random_terms import Formula
 
         held: dict[str, Any] = {} if df is None else {"df": df}
-        model = tj.KnotField(tj.kernels.named(kernel or "gaussian"), **vars(settings), **held)
+        named_kernel = tj.kernels.named(kernel or "gaussian")
+        correlation = _stretched(named_kernel) if anisotropic else named_kernel
+        model = tj.KnotField(correlation, **vars(settings), **held)
         formula, family = settings.formula, settings.family
         if formula and layout.covariates:
             raise InputError("--formula names the covariates itself, so leave out --covariates.")
@@ -96,11 +119,16 @@ class KnotAdapter(Adapter["KnotPosterior"]):
             raise InputError(f"--exposure needs a log link, and the {family} family has none.")
         if time is None and (settings.ar1 or settings.time_effect):
             raise InputError("--ar1 and --time-effect need the year: give it with --time.")
-        covariates = tuple(columns_of(formula) if formula else layout.explaining)
+        covariates = tuple(Formula.parse(formula).columns or () if formula else layout.explaining)
         named = {"time": time, "offset": offset, "exposure": exposure, "trials": trials}
         roles = {role: name for role, name in named.items() if name}
         table, schema = layout.read(data, covariates, [*roles.values()])
         schema = replace(schema, covariates=covariates, roles=tuple(roles.items()))
+        if anisotropic and len(schema.coordinates) != 2:
+            raise InputError(
+                "--anisotropic turns a map's two axes. For others, give a length-scale for each, "
+                "as in --kernel 'gaussian([1,1,1])'."
+            )
         if knots_at:
             given = placed(read_table(knots_at, main=False), schema)
             model = replace(model, knots=given.matrix(schema.coordinates))
@@ -131,14 +159,18 @@ class KnotAdapter(Adapter["KnotPosterior"]):
             year = float(self.posterior.times[-1])
             note(f"The targets have no {time!r}, so it is the last, {year:g}. See --year.")
         words = [name for name, column in columns.items() if column.dtype.kind in "OU"]
+        read = self.posterior.survey.covariates
+        wanted = (name for name in read.columns if name in read.needed or table.has(name))
+        schema = replace(schema, covariates=tuple(wanted))
         rest = survey_arguments(table, schema, words, year, columns if usual else None)
         return {"x": table.matrix(schema.coordinates), **rest}
 
     def describe(self) -> Summary:
-        from tfield_jax.models.knots.figures import scales_sections
+        from tfield_jax.models.knots.figures import scales_sections, smooths_sections
 
         time = self.schema.column("time") or "time"
-        return super().describe() + Summary(scales_sections(self.posterior, time))
+        sections = [*scales_sections(self.posterior, time), *smooths_sections(self.posterior)]
+        return super().describe() + Summary(sections)
 
     def predictor(
         self,

@@ -6,12 +6,11 @@ from typing import Annotated, Any, cast
 import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.adapter import load
-from tfield_jax.cli.lazy import io, jax, np
+from tfield_jax.cli.lazy import io
 from tfield_jax.cli.models.knots.adapter import KnotAdapter
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary, check_output, deliver
 from tfield_jax.cli.reading import placed, read_table
-from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, rows_labelled
 
 Area = Annotated[str, flag("VALUE|COLUMN", "The area of every cell, or a column of areas.")]
@@ -30,7 +29,7 @@ def totals(
     seed: options.Seed = 0,
     output: options.OptionalOutput = None,
 ) -> Summary:
-    """Total a survey model's expected value over an area, for each year, with intervals."""
+    """An index of abundance: each year's total over an area, with its CV and interval."""
     from tfield_jax.models.knots.figures import totals_section
 
     check_output(output, io.TABLE_FORMATS)
@@ -40,10 +39,18 @@ def totals(
     if table.has(time) and years:
         raise InputError(f"{at} gives each cell's {time!r}, so leave out --years.")
     wanted = options.numbers(years, "--years") if years else fitted.posterior.times
-    cells = _cells(fitted, table, area, [None] if table.has(time) else list(wanted))
-    with rows_labelled(list(table.rows) * len(wanted)):
+    cells = fitted.arguments(table, None if table.has(time) else float(wanted[0]), usual=False)
+    del cells["trials"]
+    if not table.has(time):
+        cells |= {"time": None, "times": wanted}
+    with rows_labelled(table.rows):
         result = tj.analysis.area_totals(
-            fitted.posterior, **cells, level=level, draws=draws, seed=seed
+            fitted.posterior,
+            **cells,
+            areas=_areas(table, area),
+            level=level,
+            draws=draws,
+            seed=seed,
         )
     section = totals_section(result, time, schema.label, level)
     columns = {time if key == "time" else key: values for key, values in vars(result).items()}
@@ -51,14 +58,8 @@ def totals(
     return deliver(summary, output, f"Totals of {schema.label}", columns)
 
 
-def _cells(fitted: KnotAdapter, table: "io.Table", area: str, years: list[Any]) -> dict[str, Any]:
-    """The arguments of `area_totals`, with the table's cells repeated for each year."""
+def _areas(table: "io.Table", area: str) -> Any:
     try:
-        areas = np.full(len(table), float(area))
+        return float(area)
     except ValueError:
-        areas = table.numbers(area)
-    limits.ROWS.check(len(table) * len(years), "The total over all the years")
-    parts = [fitted.arguments(table, year, usual=False) | {"areas": areas} for year in years]
-    for part in parts:
-        del part["trials"]
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+        return table.numbers(area)
