@@ -188,3 +188,14 @@ def test_padding_stays_linear_however_unequal_the_slices(make, counts):
     np.testing.assert_array_equal(
         time[blocks.rows], np.broadcast_to(blocks.slice[:, None], used.shape)
     )
+
+
+def test_a_search_is_not_lured_by_a_state_that_never_settles():
+    def value(drift):
+        def step(drift, state):
+            return state + drift * (2 + jnp.sin(state)), state.sum()
+
+        return at_fixed_point(step, True, drift, jnp.ones(1))
+
+    assert jax.value_and_grad(value)(0.0)[0] == 1
+    assert jax.value_and_grad(value)(1.0)[0] < -1000

@@ -14,6 +14,7 @@ from tfield_jax.numerics.backend import stop_gradient, under_transform, while_lo
 
 MOST_STEPS = 100
 _ROUGH = 1e-4
+_UNSETTLED_COST = 1e4
 
 
 class Iteration(NamedTuple):
@@ -119,6 +120,8 @@ def at_fixed_point(step: Step, rough: bool, inputs: Any, start: Array) -> Array:
 
     This is `result_at_fixed_point` for a scalar, with a first derivative that compiles less.
     If `rough`, that derivative takes fewer steps and has four digits, and v beside it has eight.
+    That suits a search for the highest v, which a state that circles for ever could mislead. So v is
+    then far lower where the state has not settled.
     """
     return fixed_point(functools.partial(step, inputs), start).result
 
@@ -145,7 +148,7 @@ def _with_gradient(step: Step, rough: bool, inputs: Any, start: Array) -> tuple[
     adjoint = fixed_point(lambda at: pull((at, jnp.ones_like(value))), jnp.zeros_like(start), rough)
     # λ also says how the value would change on the rest of the way to the fixed point.
     rest = xp.where(forward.settled & adjoint.settled, adjoint.state @ forward.residual, 0)
-    return value + rest, adjoint.result
+    return value + rest - _UNSETTLED_COST * (rough & ~forward.settled), adjoint.result
 
 
 @_with_gradient.defjvp

@@ -105,7 +105,7 @@ class Regression(NamedTuple):
         pull, precision = prior.pull @ to_terms, to_terms.T @ prior.precision @ to_terms
         columns = y, survey.samples.trials, part.offset(survey.samples)
         data = *columns, observed[:, None] * self.basis, pull, precision
-        tolerance = 1e-6 if xp.result_type(*data) == np.float64 else 1e-3
+        tolerance = 1e-6 if np.result_type(*(each.dtype for each in data)) == np.float64 else 1e-3
 
         def advance(search: _Search, data: tuple[Array, ...]) -> _Search:
             (link, last, _, count), (y, trials, offset, basis, pull, precision) = search, data
