@@ -197,5 +197,5 @@ def test_a_search_is_not_lured_by_a_state_that_never_settles():
 
         return at_fixed_point(step, True, drift, jnp.ones(1))
 
-    assert jax.value_and_grad(value)(0.0)[0] == 1
-    assert jax.value_and_grad(value)(1.0)[0] < -1000
+    assert jax.value_and_grad(value)(jnp.zeros(()))[0] == 1
+    assert jax.value_and_grad(value)(jnp.ones(()))[0] < -1000

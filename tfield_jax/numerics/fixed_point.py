@@ -120,8 +120,8 @@ def at_fixed_point(step: Step, rough: bool, inputs: Any, start: Array) -> Array:
 
     This is `result_at_fixed_point` for a scalar, with a first derivative that compiles less.
     If `rough`, that derivative takes fewer steps and has four digits, and v beside it has eight.
-    That suits a search for the highest v, which a state that circles for ever could mislead. So v is
-    then far lower where the state has not settled.
+    That suits a search for the highest v, which a state that circles for ever could mislead. So v
+    is then far lower where the state has not settled.
     """
     return fixed_point(functools.partial(step, inputs), start).result
 

@@ -74,7 +74,7 @@ class Scan(NamedTuple):
 
     space: SearchSpace
     survey: Survey
-    index: int
+    which: int  # of the parts
     aid: SearchAid
     paths: list[str]
 
@@ -113,7 +113,7 @@ class Scan(NamedTuple):
         )
 
     def _part(self, place: Array) -> Part:
-        return self.space.build(self.space.unlimited(place)).parts(self.survey)[self.index]
+        return self.space.build(self.space.unlimited(place)).parts(self.survey)[self.which]
 
     def _entries(self, chosen: Callable[[str], Any]) -> np.ndarray:
         return np.array([bool(chosen(path)) for path in self.paths], bool)
@@ -253,5 +253,5 @@ def _newton_step(function: Callable[[Array], Array], size: int) -> tuple[Array, 
     return xp.where(gain > 0, step, 0), xp.where(gain > 0, gain, 0)
 
 
-def _either(condition: Array, chosen: Guess, otherwise: Guess) -> Guess:
+def _either(condition: Array | np.bool_, chosen: Guess, otherwise: Guess) -> Guess:
     return jax.tree.map(lambda *pair: xp.where(condition, *pair), chosen, otherwise)

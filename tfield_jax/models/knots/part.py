@@ -23,7 +23,7 @@ class Projections(NamedTuple):
     persistent: Projection | None
 
     def checked(self) -> "Projections":
-        return Projections(*(each and each.checked() for each in self))
+        return Projections(self.slices.checked(), self.persistent and self.persistent.checked())
 
 
 class Loadings(NamedTuple):
@@ -82,7 +82,7 @@ class Part(eqx.Module):
         variance = lost * (self.variance_correction and self.dynamics.variance_at(rows.time))
         spans, scales = self.survey.covariates.random.spans, link.term_scales or {}
         shared = [basis[:, :0], *(scales[name] * rows.random[:, at] for name, at in spans.items())]
-        if projections.persistent is not None:
+        if projections.persistent is not None and link.persistent_scale is not None:
             lasting, lost = onto(projections.persistent, points)
             shared.append(link.persistent_scale * lasting[:, :-1])
             variance += lost * (self.variance_correction and link.persistent_scale**2)

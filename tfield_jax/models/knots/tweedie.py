@@ -11,7 +11,7 @@ from tfield_jax.distributions import StudentTMixture
 from tfield_jax.models.knots.compound import LEAST_SCALE, Links, SkewedFamily, averaged_log_prob
 from tfield_jax.models.knots.response import NO_NOISE
 from tfield_jax.numerics import log_f
-from tfield_jax.numerics.arrays import Array, Real
+from tfield_jax.numerics.arrays import Array, Real, Scalar
 from tfield_jax.numerics.backend import either, is_concrete, special, stop_gradient, xp
 from tfield_jax.numerics.counts import least_count
 from tfield_jax.numerics.dispatch import apply_where
@@ -60,11 +60,11 @@ class Tweedie(SkewedFamily):
         """That of one clump's gamma law."""
         return (2 - self.power) / (self.power - 1)
 
-    def _clumps(self, link: Array) -> Array:
+    def _clumps(self, link: Scalar) -> Array:
         """Their expected number."""
         return xp.exp((2 - self.power) * link) / ((2 - self.power) * self.dispersion)
 
-    def _rate(self, link: Array) -> Array:
+    def _rate(self, link: Scalar) -> Array:
         """That of one clump's gamma law."""
         return xp.exp((1 - self.power) * link) / ((self.power - 1) * self.dispersion)
 
