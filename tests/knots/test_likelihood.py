@@ -190,7 +190,7 @@ def test_padding_stays_linear_however_unequal_the_slices(make, counts):
     )
 
 
-def test_a_search_is_not_lured_by_a_state_that_never_settles():
+def test_a_search_is_not_lured_by_a_state_that_never_settles(x64):
     def value(drift):
         def step(drift, state):
             return state + drift * (2 + jnp.sin(state)), state.sum()

@@ -48,7 +48,8 @@ def describe(posterior: Any) -> Description:
     size = (posterior.schema.units or "as the values") if link == "identity" else f"{link} scale"
     meanings = _MEANINGS | {term.name: term.meaning for term in covariates.random.terms}
     sizes = ["scale", "walk_scale", "noise_sd", "persistent_scale", *covariates.random.spans]
-    units, facts, tables = dict.fromkeys(sizes, size), {}, []
+    units, tables = dict.fromkeys(sizes, size), []
+    facts: dict[str, Any] = {}
     headings = {"": f"term ({size})"}
     if model.family.is_delta:
         headings = {"": "size of a catch (log scale)", "presence_": "chance of one (logit scale)"}
