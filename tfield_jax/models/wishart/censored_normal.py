@@ -47,7 +47,7 @@ class CensoredNormal(NamedTuple):
             side: −1 where the truth lay below the value, +1 above it, and 0 where it is exact.
             terms: How many degrees of freedom each column's mean has taken.
         """
-        if is_concrete(side) and 0 < (slow := side.any(axis=0)).sum() < len(slow):
+        if is_concrete(side) and 0 < (slow := side.any(axis=0)).sum() < slow.size:
             # Only the columns with a censored value need Newton's steps.
             parts = [cls.of(values[..., c], seen[:, c], side[:, c], terms) for c in (~slow, slow)]
             back = np.argsort(np.argsort(slow, kind="stable"))
