@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*limit:tfield_jax.TFieldWarning
 SITES = np.random.default_rng(0).uniform(0, 100, (79, 2))  # as many as the Swiss network
 
 
+@pytest.mark.filterwarnings("ignore:.*used as it stands")  # so heavy a tail draws wild values
 def test_the_fit_recovers_df_length_scale_and_the_tail_shape():
     shape = SinhArcsinh(0.4, 0.7, log=True, centre=3.5, width=0.8)
     truth = tj.WishartField(
