@@ -86,6 +86,8 @@ def _result(
 
 
 def _default_scheme(holdout: Holdout) -> str:
+    if holdout.unit == "site" and len(holdout.places()) == 1:
+        return "years"
     cells = holdout.map_cells()
     if cells is None or not are_clustered(holdout.places(), cells):
         return "leave-one-out" if holdout.closed_form else "k-fold"
