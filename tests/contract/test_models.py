@@ -82,6 +82,7 @@ def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There are too few time slices")
 def test_second_derivatives_and_fits_can_be_taken_in_reverse(problem):
     """Both would fail while tracing if a loop that runs until it settles were in the way."""
 

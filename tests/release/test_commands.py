@@ -25,6 +25,8 @@ def test_released_flags_remain(command):
             assert set(new[part]) >= set(old[part]), entry
         if entry.endswith("--tolerance"):  # a field's is 0.001 too, but for a grid of an average
             old["defaults"].pop("field", None)
+        if entry.endswith("--knots"):  # 15 suited few surveys, so it now follows the data
+            old["defaults"].pop("knots", None)
         assert new["defaults"].items() >= old["defaults"].items(), entry
         assert new["switch"] == old["switch"], entry
         assert new["repeats"] >= old["repeats"], entry

@@ -45,6 +45,7 @@ def test_stormy_years_are_found():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*used as it stands")  # a storm stands out in half a record
 def test_the_default_beats_gev_on_held_out_swiss_years(shared):
     x = pd.read_csv(shared / "data/swiss_rain/sites.csv")[["x_km", "y_km"]].to_numpy()
     long = pd.read_csv(shared / "data/swiss_rain/maxima.csv")

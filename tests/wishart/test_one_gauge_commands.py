@@ -56,6 +56,7 @@ def test_a_historical_flood_is_marked_in_the_picture_and_not_scored(river):
     assert posterior.years[historical_floods(posterior.network, False)[:, 0, 0]].tolist() == [1950]
     checks = tj.analysis.check_held_out_years(posterior, folds=2)
     assert sorted(checks.validation.cases.observed) == sorted(FLOWS[1:, 0])
+    assert tj.validate(posterior, folds=2).scheme == "years"
     [axes] = posterior.plot().axes
     drawn = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     assert drawn["perception threshold"].get_ydata()[0] == 900

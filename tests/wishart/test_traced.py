@@ -60,6 +60,7 @@ def ragged(net):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*The trend is extrapolated")
 def test_everything_at_once_in_parameters_sites_values_and_targets(net, stairs):
     """The default transform, lon/lat, minima, a trend, both covariates, responses and gaps."""
     storms = np.exp(np.sin(YEARS))[:, None]
