@@ -26,6 +26,7 @@ class Model(Module, Generic[P]):
     tolerance: ClassVar[float] = 1e-9
     curvature_step: ClassVar[float] = 1e-3  # in the search space, between two gradients
     profile_intervals: ClassVar[bool] = False  # where the curvature says too little
+    small_matrices: ClassVar[bool] = False  # so cores serve better side by side than in BLAS
     long_program: ClassVar[bool] = False  # compiling the likelihood outlasts the search
 
     @abc.abstractmethod

@@ -6,6 +6,7 @@ import dataclasses
 import inspect
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from tfield_jax.core.model import Model, P, log_evidence, value_name
 from tfield_jax.core.parameters import find_parameters, plain, select
 from tfield_jax.core.precision import precise
 from tfield_jax.core.search_space import SearchSpace, Uncertainty
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.fitting.profiles import with_profiles
 from tfield_jax.fitting.result import FitResult
@@ -82,7 +84,7 @@ def fit(
         raise InputError(f"fit needs a model first, such as Field(kernel), not {type(model)}.")
     if restarts < 0 or max_steps < 1 or (starts is not None and starts < 1):
         raise InputError("starts and max_steps must be at least 1, and restarts at least 0.")
-    with collecting_notes() as notes:
+    with collecting_notes() as notes, one_blas_thread() if model.small_matrices else nullcontext():
         if method == "gradient":
             _check_options(model, options)
             model, prepared = model.prepare(*data, **options)

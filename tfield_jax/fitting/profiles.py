@@ -18,6 +18,7 @@ from tfield_jax.fitting.search import Search
 from tfield_jax.numerics.arrays import Array
 
 _WELL_KNOWN = 0.5  # a standard error in the search space, below which the parabola will do
+_LARGE_SEARCH, _WELL_KNOWN_IF_LARGE = 20, 1.5  # with more entries, a profile takes seconds
 _FURTHEST, _STRIDE = 2.3, 1.0  # in normal scores
 _MOST_TRIALS = 12
 _NEGLIGIBLE_GAIN = 0.1
@@ -26,7 +27,8 @@ _NEGLIGIBLE_GAIN = 0.1
 def with_profiles(search: Search, optimum: Point, uncertainty: Uncertainty) -> Uncertainty:
     """Add the profile of each bounded scalar parameter that is poorly known, or at a limit."""
     space, profiles = uncertainty.space, {}
-    vague = uncertainty.loose | (np.diagonal(uncertainty.covariance) > _WELL_KNOWN**2)
+    enough = _WELL_KNOWN_IF_LARGE if space.size > _LARGE_SEARCH else _WELL_KNOWN
+    vague = uncertainty.loose | (np.diagonal(uncertainty.covariance) > enough**2)
     wanted = vague & np.isfinite(space.high - space.low)
     slots = [slot for slot in space.slots if not slot.shape and wanted[slot.start]]
     ends = [(slot.start, sign) for slot in slots for sign in (-1, 1)]

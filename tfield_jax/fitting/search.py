@@ -16,6 +16,7 @@ from tfield_jax.core.module import Module
 from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace
+from tfield_jax.core.threads import map_in_threads
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -83,8 +84,13 @@ class Search:
             self.objective.space.model.curvature_step if at.position.dtype == np.float64 else 3e-2
         )
         shifts = step * np.eye(len(at.position))
-        gradients = _each(lambda shift: self.evaluate(at.position + shift).gradient, shifts)
-        return (gradients - at.gradient) / step
+
+        def gradient(shift: Array) -> Array:
+            return self.evaluate(at.position + shift).gradient
+
+        if self.objective.space.model.small_matrices and not under_transform():
+            return (np.array([*map_in_threads(gradient, shifts)]) - at.gradient) / step
+        return (_each(gradient, shifts) - at.gradient) / step
 
     def run(self, position: Array) -> State:
         state = self._begin(position)

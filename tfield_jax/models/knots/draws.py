@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.precision import precise
+from tfield_jax.core.threads import map_in_threads, one_blas_thread
 from tfield_jax.models.knots import chain, delta, laplace
 from tfield_jax.models.knots.batches import at_times, in_batches
 from tfield_jax.models.knots.dynamics import neighbours
@@ -53,6 +54,7 @@ class Draws(eqx.Module):
         return draws.including(survey.times)
 
     @classmethod
+    @one_blas_thread()
     @compiled_when_traced
     def from_posterior(cls, part: Part, effects: Effects, key: Key, count: int) -> Self:
         states, root, key = effects.states, effects.regression[:, 1:], _key_of(part, key)
@@ -67,7 +69,12 @@ class Draws(eqx.Module):
             runs = laplace.with_scales(states, effects.scales.at_scores(noise[..., 0].T).T)
             return chain.draw(runs._replace(shift=shift.mT[..., None]), noise[..., 1:, None])
 
-        drawn = map_rows(paths, (moves, np.arange(batches))).swapaxes(0, 1)
+        if under_transform():
+            drawn = map_rows(paths, (moves, np.arange(batches))).swapaxes(0, 1)
+        else:
+            drawn = np.stack(
+                [*map_in_threads(paths, zip(moves, np.arange(batches), strict=True))], 1
+            )
         moved = moves.reshape(batches * each, len(root))[:count] @ root.T
         by_time = drawn.reshape(slices, -1, size)[:, :count]
         regression = effects.regression[None, :, 0] + moved
@@ -138,11 +145,12 @@ def sampler(parts: list[Draws], *, latent: bool, link: bool) -> Callable[[Sample
     def values(parts: list[Draws], targets: Samples, label: int) -> Array:
         missing, targets = inputs.incomplete_rows(*targets), parts[0].part.survey.filled(targets)
         links = [each.noisy_links(targets, label) for each in parts]
-        if link or latent:
+        pairs = zip(parts, links, strict=True)
+        if link:
             found = links[0] if len(links) == 1 else delta.log_mean(*links)
-            found = found if link else parts[0].part.family.mean(found)
+        elif latent:
+            found = functools.reduce(xp.multiply, (each.part.family.mean(at) for each, at in pairs))
         else:
-            pairs = zip(parts, links, strict=True)
             drawn = (each.responses(at, targets.trials, label) for each, at in pairs)
             found = functools.reduce(xp.multiply, drawn)
         return xp.where(missing, np.nan, found)

@@ -8,6 +8,7 @@ import numpy as np
 
 from tfield_jax.core import inputs
 from tfield_jax.core.errors import note
+from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.core.traced_warnings import warned_if
 from tfield_jax.distributions import StudentTMixture
 from tfield_jax.models.knots import chain, coefficient_errors, laplace
@@ -65,6 +66,7 @@ class Effects(eqx.Module):
     fresh: tuple[Array, Array]  # the weights and values of w for a time that was not seen
 
     @classmethod
+    @one_blas_thread()
     @compiled_when_traced
     def of(cls, part: Part, errors: Array | SearchAid) -> Self:
         """`errors` is the coefficients' covariance, or the aid of the fit that it comes from."""

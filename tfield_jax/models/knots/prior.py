@@ -68,6 +68,7 @@ class KnotPrior(LinkParameters, Model[P]):
     tolerance: ClassVar[float] = 1e-6  # any looser, and a sharp length-scale stops df short
     curvature_step: ClassVar[float] = 1e-2  # its search has gradients of four digits
     profile_intervals: ClassVar[bool] = True
+    small_matrices: ClassVar[bool] = True
     long_program: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
