@@ -27,8 +27,8 @@ YEARS, TOWS, SIDE = 10, 60, 25
 def run(quick: bool) -> Iterator[Table]:
     warnings.simplefilter("ignore", tj.TFieldWarning)
     yield dogfish(FAMILIES[: 1 if quick else None])
-    yield coverage(2 if quick else 30)
-    yield lasting_pattern(2 if quick else 20)
+    yield coverage(2 if quick else 20)
+    yield lasting_pattern(2 if quick else 12)
 
 
 def dogfish(families: tuple[str, ...]) -> Table:
@@ -158,16 +158,14 @@ def coverage(count: int, families: tuple[str, ...] = FAMILIES) -> Table:
 def lasting_pattern(count: int) -> Table:
     surveys = [Sea(seed, 25, swing=0).survey("lognormal", np.inf)[0] for seed in range(count)]
     rows = []
-    for option, terms in ("persistent", DEPTH), ("persistent", BY_YEAR), ("ar1", DEPTH):
-        fits = (_fit(tows, "lognormal", terms, **{option: True}) for tows in surveys)
+    for terms in DEPTH, BY_YEAR:
+        fits = (_fit(tows, "lognormal", terms, persistent=True) for tows in surveys)
         df = np.array([fit.parameters["df"] for fit in fits])
-        rows.append(
-            [f"`{option}=True`", f"`{terms}`", float(np.median(df)), f"{sum(df > 20)} of {count}"]
-        )
+        rows.append([f"`{terms}`", float(np.median(df)), f"{sum(df > 20)} of {count}"])
     return Table(
         "Gaussian years over a persistent field",
         "The same sea for 25 years, with Gaussian yearly fields, no further level for each year, "
         "and lognormal catches. The true df is infinite, and the search stops at 1,000.",
-        ["model", "formula", "median df", "df above 20"],
+        ["formula", "median df", "df above 20"],
         rows,
     )
