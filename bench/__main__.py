@@ -35,7 +35,7 @@ def main() -> int:
     (topic,) = chosen
     page = pages.page_of(topic) if options.write else None  # fail before a long run, not after it
     try:
-        tables = importlib.import_module(f"bench.{topic}").run(options.quick)
+        tables = list(importlib.import_module(f"bench.{topic}").run(options.quick))
     except MissingDataError as reason:
         print(f"Skipped {topic}: it {reason}.", file=sys.stderr)
         return 0

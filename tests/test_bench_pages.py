@@ -2,8 +2,8 @@
 
 import pytest
 
-from bench import pages
-from bench.__main__ import topics
+from bench import harness, pages
+from bench.__main__ import main, topics
 from bench.harness import Table
 
 TABLE = Table("Speed", r"A star is written \*.", ["library", "seconds"], [["ours", 1.234]])
@@ -53,3 +53,12 @@ def test_a_block_names_its_machine_only_if_the_index_does_not(tmp_path, usual):
     assert (pages.this_machine() in text) != usual
     assert "| ours | 1.23 |" in text
     assert "`python -m bench maps`" in text
+
+
+def test_a_topic_whose_data_are_missing_is_skipped(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(harness, "SHARED", tmp_path)
+    monkeypatch.setattr("sys.argv", ["bench", "few_data"])
+    # A topic may be a generator, which reads nothing until its tables are asked for.
+    monkeypatch.setattr("bench.few_data.run", lambda quick: map(harness.read_data, ["a.csv"]))
+    assert main() == 0
+    assert "Skipped few_data: it needs ../shared/data/a.csv" in capsys.readouterr().err
