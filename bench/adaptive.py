@@ -70,23 +70,26 @@ def points_table(quick: bool) -> Table:
 
     rows = [row(name, ratios.loc[name], scores.loc[name]) for name in scores.index.unique("set")]
     return Table(
-        "Fourteen point sets, beside the best peer for each",
-        "Three splits each of 30 and 150 training rows, judged on up to 500 others. The peers are "
-        "scikit-learn on values and on logs, PyKrige and a quantile forest; each ratio is to the "
-        "best of them for that set and size. Pinball is the mean quantile loss at 5% to 95%. "
-        "The worst ratio is of either score at either size. The default's constants were tuned on "
-        "these sets, so expect a little less on others.",
+        "Fourteen real data sets, beside the best peer for each",
+        "Each set is fitted with 30 and with 150 points, three times each, and up to 500 other "
+        "points are predicted. The peers are scikit-learn on the values and on their logs, "
+        "PyKrige and a quantile regression forest. A ratio is the score of tfield-jax divided by "
+        "that of the best peer for that set and size, so a ratio below 1 favours tfield-jax. The "
+        "worst ratio is the highest of either score at either size. The 95% coverage is also "
+        "given for the lowest, middle and highest third of the predictions. The last column "
+        "divides the highest upper bound by the highest value in the set, to reveal any absurdly "
+        "wide interval. The defaults were tuned on these sets, so expect a smaller gain on others.",
         [
-            "set",
-            "pinball",
-            "interval score",
+            "data",
+            "pinball loss ratio",
+            "interval score ratio",
             "worst ratio",
-            "95% cover",
-            "low third",
-            "middle third",
-            "high third",
-            "50% cover",
-            "largest upper bound / largest value",
+            "95% coverage",
+            "in the low third",
+            "in the middle third",
+            "in the high third",
+            "50% coverage",
+            "highest bound ÷ highest value",
         ],
         [*rows, row("**all**", ratios, scores)],
     )
@@ -109,11 +112,19 @@ def stationary_table(draws: int) -> Table:
         covered = np.mean([each.cover95 for each in scores], axis=0)
         rows.append([size, *(f"{r:.3f}" for r in ratios), *(f"{share:.1%}" for share in covered)])
     return Table(
-        "The cost where there is nothing to follow",
-        f"{draws} stationary Gaussian fields of each size, from rough to smooth and from exact to "
-        "noisy; half are positive. Scores are the default's over those of the plain field, which "
-        "has `transform=None, local_scale=False`.",
-        ["points", "pinball", "interval score", "95% cover", "95% cover, plain"],
+        "What adapting costs when the data do not need it",
+        f"For each number of points, {draws} stationary Gaussian fields are simulated. They run "
+        "from rough to smooth and from exact to noisy, and half of them are positive. A ratio is "
+        "the default's score divided by that of the plain model, which adapts to nothing "
+        "(`transform=None, local_scale=False, floor=None`) and is the right one here. A ratio of "
+        "1 means that nothing is lost.",
+        [
+            "points",
+            "pinball loss ratio",
+            "interval score ratio",
+            "95% coverage, default",
+            "95% coverage, plain model",
+        ],
         rows,
     )
 
@@ -130,10 +141,12 @@ def terrain_table() -> Table:
         score = interval_score(lower, upper, y[unseen], 0.95).mean()
         rows.append([name, *(f"{covered[each].mean():.1%}" for each in classes), score])
     return Table(
-        "Plains and mountains",
-        "1,000 heights of the demonstration's terrain, judged on 5,000 others: the coverage of 95% "
-        "intervals in five classes of roughness.",
-        ["field", "flattest", "2", "3", "4", "roughest", "interval score"],
+        "Coverage on plains and in mountains",
+        "The model is fitted to 1,000 heights of the terrain that `tfield demo` maps, and "
+        "predicts 5,000 others. These are sorted into five equal classes by the roughness of the "
+        "ground around them, and the table gives the coverage of 95% intervals in each class. The "
+        "plain model has the same variance everywhere, as ordinary kriging does.",
+        ["model", "flattest", "flat", "middle", "rough", "roughest", "interval score"],
         rows,
     )
 
@@ -146,7 +159,7 @@ def dioxin_table(folds: int) -> Table:
         np.random.default_rng(0).permutation(len(y)) % folds,
     )
     ways = {
-        "`censored=`": (y, below),
+        "censored values (`censored=`)": (y, below),
         "the limit itself": (y, None),
         "half the limit": (np.where(below, y / 2, y), None),
     }
@@ -161,11 +174,12 @@ def dioxin_table(folds: int) -> Table:
         return total / len(y)
 
     return Table(
-        "Dioxin below detection limits",
-        f"127 soil samples from Missouri, 55 of them below their limit, in {folds} folds that are "
-        "each fitted afresh. The log score is minus the log density of a measured value, or minus "
-        "the log probability of lying below the limit. Lower is better.",
-        ["values below the limit are given as", "log score", 'with `transform="log"`'],
+        "Three ways to treat non-detects",
+        "Of 127 soil samples of dioxin from Missouri, 55 are below their detection limit. Each "
+        f"way of treating them is judged by {folds}-fold cross-validation, with a new fit for "
+        "each fold. The log score is minus the log of the predicted density at a measured value, "
+        "or minus the log of the predicted probability of a non-detect. A lower score is better.",
+        ["non-detects are given as", "log score, default", 'log score with `transform="log"`'],
         [[name, *(f"{score(*way, t):.3f}" for t in ("auto", "log"))] for name, way in ways.items()],
     )
 

@@ -1,4 +1,4 @@
-"""What do several outputs gain from each other, and do their intervals hold?"""
+"""What do several variables gain from each other, and do their intervals hold?"""
 
 import warnings
 from collections.abc import Callable
@@ -44,13 +44,22 @@ def real_row(task: tuple[Any, ...], logs: bool) -> list[object]:
 def real_table(quick: bool) -> Table:
     tasks = [(TASKS[0], True)] + [(task, False) for task in TASKS[: 1 if quick else None]]
     return Table(
-        "A costly element, from two cheap ones",
-        "Kola moss (As, Co, S) and Meuse soil (zinc, cadmium). The cheap elements are known in "
-        "every row, and the costly one is predicted in the rows that lack it. Errors are mean "
-        "absolute errors of the median, in mg/kg; coverage is of 95% intervals. On the first task, "
-        f"gstat's linear model of coregionalisation has an error of {GSTAT['together']}, and its "
-        f"kriging of As alone {GSTAT['alone']}.",
-        ["task", "known rows", "error alone", "coverage", "error co-kriged", "coverage"],
+        "A costly element predicted from two cheap ones",
+        "The data are the Kola moss survey (As, Co and S) and the Meuse soil survey (zinc and "
+        "cadmium). The cheap elements are known in every row of the table. The costly one is "
+        "known only in the listed rows, and is predicted in the others, first by kriging it alone "
+        "and then by cokriging. The error is the mean absolute error of the predicted median, in "
+        "mg/kg. On the first task, gstat's linear model of coregionalisation has an error of "
+        f"{GSTAT['together']}, and its kriging of As alone has {GSTAT['alone']}. The Kola survey "
+        "helped to set the width of the intervals, so its coverage is not a blind test.",
+        [
+            "task",
+            "known rows",
+            "error, kriged alone",
+            "95% coverage, kriged alone",
+            "error, cokriged",
+            "95% coverage, cokriged",
+        ],
         [real_row(*task) for task in tasks],
     )
 
@@ -125,15 +134,28 @@ def simulated_table(title: str, cases: list[tuple[Any, ...]], method: str, draws
     rows = []
     for case in cases:
         means = np.nanmean([one_draw(*case, seed) for seed in range(draws)], axis=(0, 1))
-        for where, (error, crps, *coverage) in zip(("gaps", "new places"), means, strict=True):
+        for where, (error, crps, *coverage) in zip(
+            ("missing values", "new places"), means, strict=True
+        ):
             shown = [f"{np.exp(error):.3f}", f"{np.exp(crps):.3f}", *(f"{c:.1%}" for c in coverage)]
             name = case[0].__name__.replace("_", " ")
             rows += [] if np.isnan(error) else [[name, *case[1:], where, *shown]]
     return Table(
         title,
-        f"{method} Errors are geometric means over the outputs and {draws} draws, as ratios to "
-        "`tj.krige` of each output alone. Coverage is of 95% intervals.",
-        ["outputs", "pattern", "rows", "predicted in", "RMSE", "CRPS", "coverage", "alone"],
+        f"{method} Each variable is predicted where its value is missing, and at new places. A "
+        "ratio is the score of cokriging divided by that of `tj.krige` on the variable alone, so "
+        "a ratio below 1 is a gain. The ratios are geometric means over the variables and "
+        f"{draws} simulations.",
+        [
+            "variables",
+            "sampling pattern",
+            "sites",
+            "predicted at",
+            "RMSE ratio",
+            "CRPS ratio",
+            "95% coverage, cokriged",
+            "95% coverage, kriged alone",
+        ],
         rows,
     )
 
@@ -155,17 +177,21 @@ def run(quick: bool) -> list[Table]:
         return [
             real_table(quick),
             simulated_table(
-                "Unrelated outputs",
+                "Cokriging of variables that are unrelated",
                 UNRELATED,
-                "Three independent fields: a rough, a smooth and a skewed one. In the nested "
-                "pattern, all but the first are measured in a quarter of the rows.",
+                "Three independent fields are simulated: a rough, a smooth and a skewed one. "
+                "Cokriging can gain nothing here, and should lose little. In the complete "
+                "pattern, every variable is measured at every site. In the nested one, all but "
+                "the first are measured at only a quarter of the sites. In the scattered one, "
+                "values are missing at random.",
                 draws,
             ),
             simulated_table(
-                "Related outputs with gaps",
+                "Cokriging of variables that are related",
                 RELATED,
-                "Three outputs that share a field, each with its own rest and noise; and two that "
-                "agree at long range and are opposed at short range.",
+                "The three related variables share one simulated field, to which they add noise "
+                "and fields of their own. In the case of two ranges, two variables rise together "
+                "over long distances and are opposed over short ones.",
                 draws,
             ),
         ]

@@ -1,4 +1,4 @@
-"""The `tfield` command as a whole process: start-up, a first map, and a streamed one."""
+"""The `tfield` command as a whole process: its start-up, and a first map."""
 
 import os
 import subprocess
@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import tfield_jax as tj
-from bench.harness import ROOT, Table, data_path, in_fresh_process, timed
+from bench.harness import ROOT, Table, data_path, timed
 
 SCIKIT_LEARN_SCRIPT = """
 import sys
@@ -40,7 +39,7 @@ figure.savefig(f"{folder}/map.png", dpi=130)
 
 def run(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
-        return [_first_map(Path(folder), quick), _streaming(Path(folder), quick)]
+        return [_first_map(Path(folder), quick)]
 
 
 def _seconds(arguments: Sequence[object], cache: Path, repeats: int) -> float:
@@ -67,44 +66,26 @@ def _first_map(folder: Path, quick: bool) -> Table:
         peer = _seconds(["-c", SCIKIT_LEARN_SCRIPT, meuse, folder, *shape], cache, repeats)
         gap = float(np.median(abs(cells["mean"] - np.load(folder / "mean.npy")) / cells.sd))
         grid = f"{shape[0]} × {shape[1]}" + " (default)" * (not flags)
-        rows.append([grid, "warm", warm, peer, warm / peer, gap])
+        rows.append([grid, "filled", warm, peer, warm / peer, gap])
         if not flags:
             rows.append([grid, "empty", cold, peer, cold / peer, gap])
     start_up = _seconds(["-m", "tfield_jax", "--help"], cache, repeats)
     return Table(
-        "A map of Meuse zinc, as a whole process",
-        "`tfield map` with its default model, beside a script that fits one Matérn kernel with "
-        "scikit-learn and draws the same two panels. Ours also predicts with each of 12 kernels, "
-        "validates, and writes the model, the cells and a page. The models differ, so agreement is "
-        "the median gap between the two means, in predictive sd. "
-        f"`tfield --help` takes {start_up:.1f} s.",
-        ["grid", "cache", "ours (s)", "scikit-learn (s)", "ours ÷ scikit-learn", "agreement"],
-        rows,
-    )
-
-
-def timed_command(words: list[str]) -> float:
-    from tfield_jax.cli import main
-
-    seconds, status = timed(lambda: main([*words, "--quiet"]))
-    if status:
-        raise RuntimeError(f"tfield {' '.join(words)} failed")
-    return seconds
-
-
-def _streaming(folder: Path, quick: bool) -> Table:
-    random, model = np.random.default_rng(0), str(folder / "field.tfield")
-    x = random.uniform(size=(2000, 2))
-    y = np.sin(6 * x[:, 0]) * x[:, 1] + random.normal(0, 0.1, len(x))
-    tj.save(tj.Field(tj.kernels.Exponential(0.3), nugget=0.01).condition(x, y), model)
-    rows = []
-    for side in [1000] if quick else [1000, 2000]:
-        predict = ["predict", model, "--grid", f"{side}x{side}", "-o", str(folder / "map.tif")]
-        rows.append([f"{side} × {side}", *in_fresh_process(timed_command, predict)])
-    return Table(
-        "Streaming a large map to a file",
-        "`tfield predict` from 2,000 simulated values to a five-band GeoTIFF, in a fresh process, "
-        "with compilation.",
-        ["cells", "seconds", "peak memory (GB)"],
+        "From a CSV file to a map of Meuse zinc",
+        "`tfield map` runs with its default model on 155 samples, and the whole process is timed. "
+        "The peer is a script that fits one Matérn covariance model with scikit-learn and draws "
+        "the same two panels. `tfield map` does more: it predicts with 12 covariance models, "
+        "cross-validates, and writes the model, the grid and a report. The cache of compiled code "
+        "is empty on a first run. The two models differ, so the last column gives the median "
+        "difference between their maps, in standard deviations of the prediction. `tfield --help` "
+        f"takes {start_up:.1f} s.",
+        [
+            "grid",
+            "cache",
+            "tfield-jax (s)",
+            "scikit-learn (s)",
+            "tfield-jax ÷ scikit-learn",
+            "difference between the maps",
+        ],
         rows,
     )

@@ -24,13 +24,23 @@ def run(quick: bool) -> Iterator[Table]:
     side, scattered = (200, 5000) if quick else (1000, 100_000)
     sizes = [30] if quick else [30, 155, 300]
     yield beside_one_kernel(
-        f"A {side:,} × {side:,} map", "`tj.predict_grid`, with its five layers", sizes, side, 0
+        f"A {side:,} × {side:,} map from a few hundred points or fewer",
+        "`tj.krige` fits the data, and `tj.predict_grid` makes a map of five layers. The data are "
+        "Meuse zinc, or an elevation model for 300 points.",
+        sizes,
+        side,
+        0,
     )
+    yield fit_and_map(400 if quick else 2000, side)
     yield beside_one_kernel(
-        f"{scattered:,} scattered targets", "`predict` and a 95% interval", sizes, 0, scattered
+        f"Predictions at {scattered:,} scattered targets",
+        "The data are those of the first map above, but the targets form no grid. `predict` gives "
+        "a 95% interval at each.",
+        sizes,
+        0,
+        scattered,
     )
     yield many_sizes(3 if quick else 20)
-    yield fit_and_map(400 if quick else 2000, side)
 
 
 def measurements(rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,15 +98,26 @@ def beside_one_kernel(title: str, work: str, sizes: list[int], *targets: int) ->
     for size in sizes:
         (fitting, seconds, error), gigabytes = in_fresh_process(ours, size, *targets)
         (peer_fitting, peer), _ = in_fresh_process(scikit_learn, size, *targets, RESTARTS)
-        rows.append([size, seconds, peer, seconds / peer, error, gigabytes, fitting, peer_fitting])
+        rows.append([size, fitting, peer_fitting, seconds, peer, seconds / peer, error, gigabytes])
     return Table(
         title,
-        f"{work}, in a new process with no cache. The data are Meuse zinc, and for 300 points an "
-        "elevation model. We average over kernels, with any warp and local scale that the data "
-        "call for. scikit-learn gives the mean and sd of one Matérn 3/2 kernel, in its fastest "
-        f"size of chunk; its fit has {RESTARTS} restarts. The error is the worst of a bound at "
-        f"{CHECKED:,} targets against `tolerance=0`, as a share of the scale; 0.01 is allowed.",
-        ["points", "ours (s)", "theirs (s)", "ratio", "error", "our GB", "our fit", "their fit"],
+        f"{work} Each library runs in a new process with no cache. tfield-jax has no options, so "
+        "it averages over several covariance models and adapts to the data. scikit-learn fits one "
+        f"Matérn 3/2 model with {RESTARTS} restarts, and gives a mean and a standard deviation, "
+        "in the size of batch that is fastest for it. The ratio compares the times to predict. "
+        f"The shortcut error is the largest change in an interval's bound, at {CHECKED:,} "
+        "targets, when they are computed in full (`tolerance=0`). It is in standard deviations of "
+        "the prediction.",
+        [
+            "points",
+            "fit, tfield-jax (s)",
+            "fit, scikit-learn (s)",
+            "predict, tfield-jax (s)",
+            "predict, scikit-learn (s)",
+            "tfield-jax ÷ scikit-learn",
+            "shortcut error",
+            "memory, tfield-jax (GB)",
+        ],
         rows,
     )
 
@@ -124,10 +145,12 @@ def many_sizes(count: int) -> Table:
     names = "tfield-jax", "scikit-learn"
     results = [in_fresh_process(small_sets, library, count)[0] for library in names]
     return Table(
-        f"{count} data sets of 40 to {39 + count} rows",
-        "Simulated Matérn 3/2 fields, each fitted and then predicted at 100 held-out points, in "
-        f"one new process with no cache. scikit-learn has the true family and {RESTARTS} restarts.",
-        ["library", "seconds", "÷ scikit-learn", "RMSE", "95% intervals cover"],
+        f"{count} small data sets, one after another",
+        f"Each set has 40 to {39 + count} points of a simulated Matérn 3/2 field. It is fitted, "
+        "and 100 other points are predicted. Each library does all the sets in one new process "
+        "with no cache. scikit-learn is told the true family of the covariance model, and has "
+        f"{RESTARTS} restarts.",
+        ["library", "time (s)", "time ÷ scikit-learn's", "RMSE", "95% coverage"],
         [
             [name, seconds, seconds / results[1][0], error, f"{covered:.1%}"]
             for name, (seconds, error, covered) in zip(names, results, strict=True)
@@ -139,10 +162,12 @@ def fit_and_map(rows: int, side: int) -> Table:
     (*seconds, error), gigabytes = in_fresh_process(ours, rows, side, 0)
     peer, peer_gigabytes = in_fresh_process(scikit_learn, rows, side, 0, 0)
     return Table(
-        f"A fit to {rows:,} points, and a {side:,} × {side:,} map",
-        "Pixels of an elevation model, in a new process with no cache. scikit-learn has no "
-        f"restarts, and computes every cell. Our bounds err by at most {error:.1g} of the scale.",
-        ["library", "seconds to fit", "seconds to map", "both, times ours", "peak GB"],
+        f"A {side:,} × {side:,} map from {rows:,} points",
+        "The points are pixels of an elevation model, and each library runs in a new process with "
+        "no cache. scikit-learn has no restarts here, and computes every cell in full. The "
+        f"shortcut error of tfield-jax is at most {error:.1g} standard deviations of the "
+        "prediction.",
+        ["library", "fit (s)", "map (s)", "total time ÷ tfield-jax's", "memory (GB)"],
         [
             ["tfield-jax", *seconds, 1.0, gigabytes],
             ["scikit-learn", *peer, sum(peer) / sum(seconds), peer_gigabytes],

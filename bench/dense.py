@@ -9,21 +9,14 @@ import numpy as np
 
 import tfield_jax as tj
 from bench.exact_peers import PEERS, Problem, predictions_by_peers, worst_error
-from bench.harness import Table, in_fresh_process, timed
+from bench.harness import Table, timed
 
 
 def run(quick: bool) -> Iterator[Table]:
-    rows, scattered, many = (300, 4000, 20_000) if quick else (2000, 40_000, 1_000_000)
+    rows, scattered = (300, 4000) if quick else (2000, 40_000)
     problem = Problem.simulated(rows)
     yield likelihoods(problem)
     yield predictions(problem, np.random.default_rng(1).random((scattered, 2)))
-    _, gigabytes = in_fresh_process(predict_many, rows, many)
-    yield Table(
-        "Memory",
-        "The peak of a whole process that conditions, then predicts at scattered targets.",
-        ["observations", "targets", "peak GB"],
-        [[f"{rows:,}", f"{many:,}", gigabytes]],
-    )
 
 
 def likelihoods(problem: Problem) -> Table:
@@ -49,10 +42,12 @@ def likelihoods(problem: Problem) -> Table:
                 error = np.abs(np.asarray(gradient)[1:] / np.asarray(exact) - 1).max()
                 rows.append([name, seconds, seconds / ours, float(error)])
     return Table(
-        f"Likelihood with gradient, n = {len(problem.y):,}",
-        f"Matérn 3/2 in two dimensions, float64, best of seven. Our first call, which compiles, "
-        f"took {first:.1f} s.",
-        ["library", "seconds", "times ours", "relative difference of the gradient"],
+        f"The likelihood and its gradient for {len(problem.y):,} points",
+        "A fit repeats this step many times. Every library has the same Matérn 3/2 covariance "
+        "model in two dimensions and works in double precision. Each time is the best of seven. "
+        f"The first call of tfield-jax, which compiles, took {first:.1f} s. The last column shows "
+        "that the libraries compute the same gradient.",
+        ["library", "time (s)", "time ÷ tfield-jax's", "relative difference in the gradient"],
         rows,
     )
 
@@ -64,19 +59,15 @@ def predictions(problem: Problem, targets: np.ndarray) -> Table:
     ours, fast = timed(lambda: posterior.predict(targets), 2)
     results = {
         "tfield-jax": (ours, worst_error(fast.loc, fast.scale, exact)),
-        "tfield-jax, tolerance=0": (dense, 0.0),
+        "tfield-jax, `tolerance=0`": (dense, 0.0),
         **predictions_by_peers(problem, targets),
     }
     return Table(
-        f"Mean and variance at {len(targets):,} scattered points, n = {len(problem.y):,}",
-        "Warm, with the matrix already factorised. Peers predict in chunks, with exact solves. The "
-        "error is the worst in location or scale against our dense path, as a share of the scale.",
-        ["library", "seconds", "times ours", "error"],
+        f"Kriging at {len(targets):,} scattered targets from {len(problem.y):,} points",
+        "Every library has the same covariance model, with its matrix already factorised, and "
+        "computes the kriging mean and variance. No first call is timed. The peers are exact, and "
+        "predict in batches. The error is the largest difference in the mean or the standard "
+        "deviation from tfield-jax with `tolerance=0`, in standard deviations of the prediction.",
+        ["library", "time (s)", "time ÷ tfield-jax's", "error"],
         [[name, seconds, seconds / ours, error] for name, (seconds, error) in results.items()],
     )
-
-
-def predict_many(rows: int, targets: int) -> None:
-    problem = Problem.simulated(rows)
-    posterior = problem.field().condition(problem.x, problem.y)
-    posterior.predict(np.random.default_rng(1).random((targets, 2))).interval(0.95)

@@ -68,13 +68,14 @@ def regret_table(seeds: int, budgets: dict[str, int]) -> Table:
             cells.append(f"{median:.2g} ({low:.2g} to {high:.2g})")
         rows.append([name, f"{len(PROBLEMS[name].first_runs(0))} + {steps}", *cells])
     return Table(
-        "Regret of a search",
-        f"The least value found, less the true one: the median and quartiles over {seeds} seeds. "
-        "Both start from the same Latin hypercube. "
-        "Each step calls `krige` and then `suggest`. BoTorch is as on its "
-        "getting-started page: `SingleTaskGP`, "
-        "`LogExpectedImprovement`, and `optimize_acqf` with 5 restarts from 20 samples.",
-        ["function", "runs", *ways],
+        "How close a search comes to the minimum",
+        "The table gives the regret, which is the least value found minus the function's true "
+        f"minimum, so lower is better. Each cell has the median of {seeds} searches, with the "
+        "quartiles in brackets. Both libraries start from the same Latin hypercube, and add one "
+        "run at each step. For tfield-jax, a step calls `tj.krige` and then `tj.suggest`. BoTorch "
+        "is set up as on its getting-started page, with `SingleTaskGP`, `LogExpectedImprovement`, "
+        "and `optimize_acqf` with 5 restarts from 20 samples. An expert could tune it further.",
+        ["function", "first runs + steps", "regret, tfield-jax", "regret, BoTorch"],
         rows,
     )
 
@@ -86,10 +87,19 @@ def time_table(budgets: dict[str, int]) -> Table:
         seconds = [loop["wall"] for loop in (*ours, peer_loop(name, 0, steps))]
         rows.append([name, steps, *seconds, seconds[-1] / seconds[0]])
     return Table(
-        "Seconds for a whole loop",
-        "One seed, each loop in a new process, with its first call. BoTorch's imports are not "
-        "counted, and it has one thread, which suits such small matrices.",
-        ["function", "steps", KRIGE, UPDATE, PEER, "BoTorch over krige"],
+        "The time that a whole search takes",
+        "Each time is that of one search in a new process, and includes the first call. "
+        "tfield-jax either fits afresh at every step with `tj.krige`, as in the table above, or "
+        "adds the new run with `update`. The time to import BoTorch is not counted, and it has "
+        "one thread, which suits such small matrices.",
+        [
+            "function",
+            "steps",
+            "with `tj.krige` (s)",
+            "with `update` (s)",
+            "BoTorch (s)",
+            "BoTorch ÷ `tj.krige`",
+        ],
         rows,
     )
 
@@ -104,9 +114,11 @@ def update_table(rows: int) -> Table:
     fast, updated = timed(lambda: start.update(x[-1], y[-1]), 7)
     error = np.abs(np.subtract(*(each.predict(new).interval() for each in (updated, afresh)))).max()
     return Table(
-        "One more row",
-        "Matérn 3/2 in two dimensions. The difference is the largest in 100 intervals' ends.",
-        ["rows", "condition afresh (ms)", "update (ms)", "ratio", "difference"],
+        "Adding one point to a large model",
+        "`update` adds a point without solving the whole kriging system again. The covariance "
+        "model is a given Matérn 3/2 in two dimensions. The last column is the largest difference "
+        "between the two ways in the bounds of 100 intervals.",
+        ["points", "solving afresh (ms)", "`update` (ms)", "times as fast", "largest difference"],
         [[rows, 1e3 * slow, 1e3 * fast, slow / fast, float(error)]],
     )
 
@@ -114,7 +126,7 @@ def update_table(rows: int) -> Table:
 def run(quick: bool) -> list[Table]:
     budgets = {"Branin": 2} if quick else {name: each.steps for name, each in PROBLEMS.items()}
     return [
-        update_table(500 if quick else 2000),
-        time_table(budgets),
         regret_table(1 if quick else 20, budgets),
+        time_table(budgets),
+        update_table(500 if quick else 2000),
     ]

@@ -34,10 +34,13 @@ def run(quick: bool) -> list[Table]:
     loop *= RUNS / loop_runs
     difference = np.abs(boundary - removals.boundary[:loop_runs]).max()
     table = Table(
-        "Speed of the paper's validation",
-        f"{RUNS} runs × 63 years × {REMOVED} of 312 sites, from the fitted model. The NumPy loop "
-        f"solves each year afresh; it ran {loop_runs} runs, and its time is scaled to {RUNS}.",
-        ["ours (s)", "NumPy loop (s)", "ratio", "largest difference in level"],
+        "The time to check the ellipsoids",
+        f"The check removes {REMOVED} of 312 sites from a fitted model and predicts them in each "
+        f"of 63 years, and it does so {RUNS} times. The NumPy loop follows the paper's steps, and "
+        f"solves a new system for every year. It ran {loop_runs} of the repeats, and its time is "
+        "scaled up. The last column compares the two in the level of the ellipsoid on which each "
+        "year lies.",
+        ["tfield-jax (s)", "NumPy loop (s)", "times as fast", "largest difference"],
         [[ours, loop, loop / ours, f"{difference:.0e}"]],
     )
     return [table]

@@ -67,23 +67,30 @@ def run(quick: bool) -> Iterator[Table]:
     grid = np.meshgrid(np.geomspace(0.5, 1e6, count), np.r_[tails, 1 - tails])
     df, probability = (axis.ravel() for axis in grid)
     yield Table(
-        "The t distribution against mpmath",
-        f"The worst relative error in {len(df):,} cases: df from 0.5 to a million, and both tails "
-        "from 1e-12 to the median.",
-        ["call", "cdf", "quantile"],
+        "The Student-t distribution beside mpmath",
+        "mpmath computes the reference values to 50 digits. The table gives the largest relative "
+        f"error in {len(df):,} cases. The degrees of freedom run from 0.5 to a million, and the "
+        "probabilities run from 1e-12 in either tail to the median.",
+        ["how it is called", "error of the distribution function", "error of the quantile"],
         [
-            ["on concrete arrays", *student_errors(df, probability, traced=False)],
-            ["under `jit`, in float64", *student_errors(df, probability, traced=True)],
+            ["directly", *student_errors(df, probability, traced=False)],
+            [
+                "inside `jax.jit`, in double precision",
+                *student_errors(df, probability, traced=True),
+            ],
         ],
     )
     means, variances = block_errors()
     yield Table(
-        "Finite bounds and block means",
-        "The worst absolute error. The reference densities are rounded to 8 decimals.",
-        ["quantity", "reference", "error"],
+        "Block kriging and bounded priors",
+        "Block kriging is compared with R's gstat, for the same covariance model. `tj.bounded`, "
+        "which puts bounds on the field's mean and standard deviation, is compared with numerical "
+        "integration. Those reference densities are rounded to 8 decimals, so no smaller error "
+        "could show.",
+        ["quantity", "reference", "largest absolute error"],
         [
-            ["predictive density under three sets of bounds", "quadrature", bounded_error()],
             ["mean of 200 m blocks of Meuse log zinc", "gstat", means],
-            ["their variance", "gstat", variances],
+            ["kriging variance of those blocks", "gstat", variances],
+            ["predictive density under three sets of bounds", "integration", bounded_error()],
         ],
     )

@@ -30,10 +30,15 @@ def cases() -> Iterator[Case]:
 
     swiss, meuse = pooled("sic97"), read_data("meuse/meuse.csv")
     stations, runs = read_data("na_rainfall/stations.csv"), pooled("irsn5d")
-    yield case("sic97", swiss[["x", "y"]], swiss.rainfall)
-    yield case("meuse, log zinc", meuse[["x", "y"]], np.log(meuse.zinc))
-    yield case("na_rainfall, log", stations[["lon", "lat"]], np.log(stations.precip), lonlat=True)
-    yield case("irsn5d", runs[list("beprl")], runs.keff)
+    yield case("Swiss rainfall", swiss[["x", "y"]], swiss.rainfall)
+    yield case("Meuse zinc (log)", meuse[["x", "y"]], np.log(meuse.zinc))
+    yield case(
+        "North American rainfall (log)",
+        stations[["lon", "lat"]],
+        np.log(stations.precip),
+        lonlat=True,
+    )
+    yield case("Nuclear criticality simulator", runs[list("beprl")], runs.keff)
 
 
 def judged(prediction: Any, truth: np.ndarray) -> tuple[float, float]:
@@ -48,11 +53,12 @@ def one_draw(case: Case, size: int, seed: int) -> list[tuple[float, float]]:
     x, y, test = case.x[order[:size]], case.y[order[:size]], order[size : size + HELD_OUT]
     predictions = [
         tj.krige(x, y, lonlat=case.lonlat).predict(case.x[test]),
+        kriging_peers.pykrige(x, y, case.x[test], case.lonlat) if x.shape[1] == 2 else None,
         kriging_peers.scikit_learn(x, y, case.x[test], restarts=2),
     ]
-    if x.shape[1] == 2:
-        predictions.append(kriging_peers.pykrige(x, y, case.x[test], case.lonlat))
-    return [judged(prediction, case.y[test]) for prediction in predictions]
+    return [
+        (np.nan, np.nan) if each is None else judged(each, case.y[test]) for each in predictions
+    ]
 
 
 def coverage_table(draws: int) -> Table:
@@ -60,15 +66,28 @@ def coverage_table(draws: int) -> Table:
     for case in cases():
         for size in (15, 30):
             means = np.mean([one_draw(case, size, seed) for seed in range(draws)], axis=0)
-            cells = [f"{coverage:.1%}, {score:.3g}" for coverage, score in means]
-            rows.append([case.name, size, *cells, *["2-D only"] * (3 - len(cells))])
+            coverages = ["" if np.isnan(share) else f"{share:.1%}" for share in means[:, 0]]
+            scores = ["" if np.isnan(score) else score for score in means[:, 1]]
+            rows.append([case.name, size, *coverages, *scores])
     return Table(
-        "Coverage and interval score of 95% intervals",
-        f"Means over {draws} random training sets, each judged on up to {HELD_OUT} other rows. A "
-        "lower score is better. `tj.krige` runs with its defaults, so with the same priors "
-        "throughout. scikit-learn: Matérn 3/2 per axis with a nugget, standardised data, 2 "
-        "restarts. PyKrige: ordinary kriging, exponential variogram.",
-        ["data", "points", "tfield", "scikit-learn", "PyKrige"],
+        "Coverage and interval score with 15 or 30 points",
+        "Each method is fitted to 15 or 30 random points of a real data set, and gives 95% "
+        f"intervals at up to {HELD_OUT} other points. The figures are means over {draws} such "
+        "samples. Coverage should be near 95%, and a lower interval score is better. `tj.krige` "
+        "runs with no options. PyKrige does ordinary kriging with an exponential variogram model, "
+        "and is not run on the simulator, which has five inputs. scikit-learn fits a Matérn 3/2 "
+        "covariance model with a nugget and a range for each axis to standardised data, with 2 "
+        "restarts.",
+        [
+            "data",
+            "points",
+            "coverage, tfield-jax",
+            "coverage, PyKrige",
+            "coverage, scikit-learn",
+            "interval score, tfield-jax",
+            "interval score, PyKrige",
+            "interval score, scikit-learn",
+        ],
         rows,
     )
 
@@ -78,8 +97,8 @@ def swiss_table() -> Table:
     x, targets = (table[["x", "y"]].to_numpy(float) for table in (train, test))
     y, truth = (table.rainfall.to_numpy(float) for table in (train, test))
     predictions = {
-        "tfield": tj.krige(x, y).predict(targets),
-        "tfield, `average=False`": tj.krige(x, y, average=False).predict(targets),
+        "tfield-jax": tj.krige(x, y).predict(targets),
+        "tfield-jax, `average=False`": tj.krige(x, y, average=False).predict(targets),
         "scikit-learn, 10 restarts": kriging_peers.scikit_learn(x, y, targets, restarts=10),
         "PyKrige": kriging_peers.pykrige(x, y, targets, lonlat=False),
     }
@@ -89,8 +108,10 @@ def swiss_table() -> Table:
         error = np.sqrt(np.mean((prediction.mean - truth) ** 2))
         rows.append([name, error, f"{coverage:.1%}", score])
     return Table(
-        "Swiss rainfall (sic97)",
-        "The published split: 100 gauges to fit, 367 to predict. Rainfall is in 0.1 mm.",
+        "Swiss rainfall from 100 gauges",
+        "This is the published split of the Spatial Interpolation Comparison of 1997: 100 gauges "
+        "are fitted, and 367 others are predicted. Rainfall is in units of 0.1 mm. With "
+        "`average=False`, tfield-jax uses only its best covariance model, as the peers do.",
         ["method", "RMSE", "coverage of 95% intervals", "interval score"],
         rows,
     )

@@ -59,16 +59,22 @@ def simulated(count: int) -> list[Table]:
         for results, values in zip((fitted, fresh), np.split(years, 2), strict=True):
             results.append({T: Discrepancy.of(values, levels[T], T) for T in PERIODS})
         wishart_df.append(posterior.parameters["wishart_df"])
-    setting = (
-        f"Simulated data: {count} networks of 26 × 12 cells and 63 years, drawn from the paper's "
-        "wave model with m = 355 and c = 49, each refitted by its recipe."
-    )
     first = Table(
-        "The paper's Table 1 in simulation",
-        f"{setting} The estimates of m average {mean_and_error(wishart_df)}. Ellipsoids are for "
-        f"{REMOVED} sites, {RUNS} runs a network; ± is one standard error over networks. "
-        "The published figures are for the paper's own data.",
-        ["level (%)", "refitted", "refitted, but the true mean", "true parameters", "published"],
+        "Coverage of the ellipsoids in simulation (the paper's Table 1)",
+        f"Each of {count} simulated networks has 26 × 12 cells and 63 years. It is drawn from the "
+        "paper's wave covariance model, with its Wishart degrees of freedom m = 355 and scale c = "
+        "49, and is fitted by the paper's recipe. The estimates of m average "
+        f"{mean_and_error(wishart_df)}. In each network, {REMOVED} random sites are removed and "
+        f"predicted from the rest, {RUNS} times. The table gives the percentage of years that "
+        "fall inside the ellipsoid, and ± is the standard error over the networks. The published "
+        "figures are for the paper's own data.",
+        [
+            "nominal level (%)",
+            "fitted parameters",
+            "fitted, but with the true mean",
+            "true parameters",
+            "published",
+        ],
         [
             [f"{100 * level:g}", *map(mean_and_error, shares), published.COVERAGE[level][0]]
             for level, shares in coverage.items()
@@ -82,9 +88,24 @@ def simulated(count: int) -> list[Table]:
         ratio = np.mean(ours) / noise
         rows.append([period, mean_and_error(ours), noise, ratio, f"{smallest:.2f}", paper])
         rows[-1].append(mean_and_error(unseen))
-    header = ["T", "100·MOD", "binomial noise", "ratio", "smallest", "published", "on 63 new years"]
-    method = f"{setting} As in the paper, MOD is taken on the fitted years; the last column is not."
-    return [first, Table("The paper's Table 2 in simulation", method, header, rows)]
+    second = Table(
+        "Discrepancy of the return levels in simulation (the paper's Table 2)",
+        "The networks and fits are those of the table above. Every MOD is multiplied by 100. As "
+        "in the paper, it is taken on the years that were fitted, except in the last column. Even "
+        "the true return levels would have some MOD by chance, and whole numbers of years set a "
+        "least possible value.",
+        [
+            "return period (years)",
+            "MOD",
+            "MOD by chance alone",
+            "MOD ÷ chance",
+            "least possible MOD",
+            "published MOD",
+            "MOD on 63 new years",
+        ],
+        rows,
+    )
+    return [first, second]
 
 
 def swiss(splits: int) -> list[Table]:
@@ -102,10 +123,6 @@ def swiss(splits: int) -> list[Table]:
             posterior = tj.fit(tj.WishartField(), sites, train, method=method).posterior
             checks = tj.analysis.check_held_out_years(posterior, sites, test, removed=REMOVED)
             held_out[name].append(checks)
-    setting = (
-        "79 gauges and 47 summers. Recipe: the paper's, with an exponential variogram. Default: "
-        f"`tj.fit(WishartField(), ...)`. Held-out: {splits} random splits, refitted to 24 years."
-    )
     coverage_rows, discrepancy_rows = [], []
     for name, checks in fitted.items():
         own = [100 * checks.removals.coverage(level).mean() for level in ELLIPSOID_LEVELS]
@@ -119,15 +136,33 @@ def swiss(splits: int) -> list[Table]:
             discrepancy_rows.append([name, f"{period:g}", *(100 * share for share in shares)])
     return [
         Table(
-            "The paper's Table 1 on Swiss rainfall",
-            f"{setting} Coverage in percent of ellipsoids for {REMOVED} removed sites.",
-            ["fit", "years", *(f"{100 * level:g}%" for level in ELLIPSOID_LEVELS)],
+            "Coverage of the ellipsoids on Swiss rainfall",
+            "The data are the highest daily rainfall of 47 summers at 79 gauges. The recipe is "
+            "the paper's, with an exponential variogram model, and the default is "
+            "`tj.fit(tj.WishartField(), ...)`. For the held-out years, the model is fitted to 24 "
+            f"random years and checked on the others, {splits} times. The table gives the "
+            f"percentage of years that fall inside the ellipsoid for {REMOVED} removed gauges.",
+            [
+                "fit",
+                "years checked",
+                *(f"inside the {100 * level:g}% ellipsoid" for level in ELLIPSOID_LEVELS),
+            ],
             coverage_rows,
         ),
         Table(
-            "The paper's Table 2 on Swiss rainfall",
-            setting,
-            ["fit", "T", "100·MOD", "binomial noise", "smallest", "exceeded (%)", "held-out (%)"],
+            "Discrepancy of the return levels on Swiss rainfall",
+            "The data and fits are those of the table above. Every MOD is multiplied by 100, and "
+            "is taken on the years that were fitted. The last two columns give the percentage of "
+            "values above the return level, which should be 100 divided by the return period.",
+            [
+                "fit",
+                "return period (years)",
+                "MOD",
+                "MOD by chance alone",
+                "least possible MOD",
+                "exceeded in fitted years (%)",
+                "exceeded in held-out years (%)",
+            ],
             discrepancy_rows,
         ),
         swiss_pairs(fitted),
@@ -140,9 +175,11 @@ def swiss_pairs(fitted: dict[str, FittedYears]) -> Table:
     curves = {"data": recipe.curves["data"], "recipe": recipe.curves["model"]}
     curves |= {"default": default.curves["model"], **laws}
     return Table(
-        "Joint exceedance on Swiss rainfall",
-        f"The chance that a gauge passes its {recipe.period:g}-year level in a summer when another "
-        "does. Each classical law is matched to the data's rank correlation.",
-        ["km", *curves],
+        "How often two Swiss gauges exceed together",
+        f"The table gives the probability that a gauge passes its {recipe.period:g}-year level in "
+        "a summer when another gauge does, by the distance between them. The closer a column is "
+        "to the data, the better. The last three are classical distributions for the extremes at "
+        "two sites, each matched to the rank correlation of the data.",
+        ["distance (km)", *curves],
         np.column_stack([recipe.distance, *curves.values()])[1::2].tolist(),
     )

@@ -39,11 +39,20 @@ def dipping_layers(quick: bool) -> Table:
         layout = holes, f"{dip}° towards {azimuth}°", f"{np.median(found):.1f}°"
         rows.append([*layout, ratio.mean(), ratio.max(), f"{coverage.mean():.0%}"])
     return Table(
-        "Dipping layers",
-        f"Holes of {SAMPLES} samples, 1 m apart, in a square of 200 m. The layers are Matérn 3/2, "
-        f"3 m thick and 300 m long. `krige` with no options predicts {NEW_HOLES} new holes, for "
-        f"{len(seeds)} seeds. Its RMSE is divided by that of kriging with the true kernel.",
-        ["holes", "dip", "dip found", "mean ratio", "worst ratio", "95% coverage"],
+        "Dipping layers in boreholes",
+        f"Simulated holes lie in a square of 200 m, and each has {SAMPLES} samples, 1 m apart. "
+        "The layers have a Matérn 3/2 covariance with a range of 3 m across them and 300 m along "
+        f"them. `tj.krige`, with no options, must find the dip and predict {NEW_HOLES} new holes. "
+        "Its RMSE is divided by that of kriging with the true covariance model, so about 1 is the "
+        f"best that can be expected. Each row sums up {len(seeds)} simulations.",
+        [
+            "holes",
+            "true dip",
+            "estimated dip",
+            "mean RMSE ratio",
+            "worst RMSE ratio",
+            "95% coverage",
+        ],
         rows,
     )
 
@@ -53,7 +62,7 @@ def winds(quick: bool) -> Table:
     random, rows = np.random.default_rng(0), []
     stretch = (data.time // 300).astype(int)
     held_out = {
-        "random rows": random.random(len(data)) < 0.2,
+        "random points": random.random(len(data)) < 0.2,
         "five-minute stretches": (random.random(stretch.max() + 1) < 0.2)[stretch],
     }
     for name, hidden in held_out.items():
@@ -66,10 +75,19 @@ def winds(quick: bool) -> Table:
             rmse, coverage = [s.rmse for s in scores], [f"{s.coverage:.0%}" for s in scores]
             rows.append([name, f"{count:,}", *rmse, *coverage])
     return Table(
-        "Jason-3 wind speeds",
-        "Six days of a satellite's wind speeds over the oceans, in m/s, with a fifth held out. "
-        "`krige` has `lonlat=True` and no other option.",
-        ["held out", "rows fitted", "RMSE", "RMSE with time", "95% coverage", "with time"],
+        "Wind speeds, with and without time as a coordinate",
+        "The Jason-3 satellite measured wind speeds over the oceans, in m/s, for six days. A "
+        "fifth of the data are held out, either as random points or as whole stretches of the "
+        "track, which are harder to predict. `tj.krige` has `lonlat=True` and no other option. It "
+        "is given longitude and latitude, first without the time and then with it.",
+        [
+            "held out",
+            "points fitted",
+            "RMSE without time",
+            "RMSE with time",
+            "95% coverage without time",
+            "95% coverage with time",
+        ],
         rows,
     )
 

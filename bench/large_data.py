@@ -11,7 +11,6 @@ import tfield_jax as tj
 from bench.harness import Table, in_fresh_process, read_data, timed
 
 NEIGHBOURS = 30
-SCORES = ["RMSE", "CRPS", "95% coverage"]
 
 
 def run(quick: bool) -> Iterator[Table]:
@@ -22,12 +21,13 @@ def run(quick: bool) -> Iterator[Table]:
     yield growth(1000 if quick else 20_000)
 
 
-def scores(prediction: Any, truth: np.ndarray) -> list[float]:
+def scores(prediction: Any, truth: np.ndarray) -> list[Any]:
+    """The RMSE, the CRPS and the coverage of 95% intervals."""
     lower, upper = prediction.interval(0.95)
     return [
         float(np.sqrt(np.mean((prediction.median - truth) ** 2))),
         float(prediction.crps(truth).mean()),
-        float(np.mean((lower <= truth) & (truth <= upper))),
+        f"{np.mean((lower <= truth) & (truth <= upper)):.1%}",
     ]
 
 
@@ -43,7 +43,7 @@ def split(name: str, quick: bool) -> list[np.ndarray]:
     return [train[:, :2], train[:, 2], test[:, :2], test[:, 2]]
 
 
-def krige_and_predict(name: str, quick: bool) -> list[float]:
+def krige_and_predict(name: str, quick: bool) -> list[Any]:
     """Seconds to fit and to predict, then the scores."""
     jax.config.update("jax_enable_compilation_cache", False)
     x, y, targets, truth = split(name, quick)
@@ -52,7 +52,7 @@ def krige_and_predict(name: str, quick: bool) -> list[float]:
     return [fitting, predicting, *scores(prediction, truth)]
 
 
-def gpboost(quick: bool) -> list[float]:
+def gpboost(quick: bool) -> list[Any]:
     """As `krige_and_predict`."""
     from gpboost import GPModel
 
@@ -79,26 +79,41 @@ def satellite(quick: bool) -> Table:
     best = read_data("heaton_satellite/published_scores.csv").sort_values("rmse").iloc[0]
     ratio = sum(peer[:2]) / sum(ours[:2])
     return Table(
-        "heaton_satellite: 105,569 pixels, and 42,740 to predict under cloud",
-        "`tj.krige(x, y)` with no options, in a new process with no cache, so compiling is "
-        f"included. GPBoost has an exponential kernel, a linear trend and {NEIGHBOURS} neighbours. "
-        "The last row is the best in Heaton et al. (2019).",
-        ["method", "fit s", "predict s", *SCORES, "times ours", "peak GB"],
+        "Filling the clouds in a satellite image",
+        "This is the competition of Heaton et al. (2019): 105,569 pixels of land surface "
+        "temperature, in °C, are fitted, and 42,740 pixels under cloud are predicted. "
+        "`tj.krige(x, y)` has no options and runs in a new process with no cache, so its time "
+        "includes compiling. GPBoost has an exponential covariance model, a linear trend and "
+        f"{NEIGHBOURS} neighbours. The last row gives the published scores of the competition's "
+        "most accurate entry, which was not run here. The default model for large data was "
+        "designed with these test scores in view, so this is not a blind test.",
+        [
+            "method",
+            "fit (s)",
+            "predict (s)",
+            "RMSE",
+            "CRPS",
+            "95% coverage",
+            "total time ÷ tfield-jax's",
+            "memory (GB)",
+        ],
         [
             ["tfield-jax", *ours, 1.0, our_memory],
             ["GPBoost", *peer, ratio, peer_memory],
-            [best["method"], "", "", best["rmse"], best["crps"], best["cvg95"], "", ""],
+            [best["method"], "", "", best["rmse"], best["crps"], f"{best['cvg95']:.0%}", "", ""],
         ],
     )
 
 
 def globe(quick: bool) -> Table:
     ours, gigabytes = in_fresh_process(krige_and_predict, "jason3", quick)
+    spread = split("jason3", quick)[1].std()
     return Table(
-        "jason3: wind speed at 18,973 points on the globe",
-        "`tj.krige(x, y, lonlat=True)` in a new process, with a random tenth held out. Time is "
-        f"not modelled. The values' standard deviation is {split('jason3', quick)[1].std():.2f}.",
-        ["fit s", "predict s", *SCORES, "peak GB"],
+        "Wind speeds at 18,973 points on the globe",
+        "`tj.krige(x, y, lonlat=True)` fits the Jason-3 satellite's wind speeds in a new process, "
+        "and predicts a random tenth that was held out. The time of each measurement is not used. "
+        f"For comparison with the RMSE, the standard deviation of the data is {spread:.2f} m/s.",
+        ["fit (s)", "predict (s)", "RMSE", "CRPS", "95% coverage", "memory (GB)"],
         [[*ours, gigabytes]],
     )
 
@@ -114,10 +129,13 @@ def thresholds(sizes: list[int]) -> Table:
     pairs = [(size, noise) for noise in (0.1, 0.01) for size in sizes]
     errors = [(error(size, noise), error(size + 1, noise)) for size, noise in pairs]
     return Table(
-        "One row more, at each size where `krige` changes its method",
-        "A smooth surface with an sd of about 0.8, measured with noise. The error is the RMSE of "
-        "the median against the surface itself, at 2,000 new points.",
-        ["rows", "noise sd", "error", "with one row more", "ratio"],
+        "The error on either side of each change of method",
+        "`tj.krige` moves to a cheaper method beyond each of these numbers of points, so one "
+        "point more could make the map worse. The data are noisy measurements of a smooth surface "
+        "whose standard deviation is about 0.8. The RMSE is that of the predicted median against "
+        "the surface itself, at 2,000 new points. A ratio of 1 means that the change costs "
+        "nothing.",
+        ["points", "standard deviation of the noise", "RMSE", "RMSE with one point more", "ratio"],
         [[f"{n:,}", noise, a, b, b / a] for (n, noise), (a, b) in zip(pairs, errors, strict=True)],
     )
 
@@ -130,9 +148,11 @@ def maps(sizes: list[int], side: int) -> Table:
         posterior = field.condition(x, np.sin(6 * x[:, 0]))
         rows.append([f"{size:,}", timed(functools.partial(posterior.predict, grid))[0]])
     return Table(
-        f"A {side:,} × {side:,} map by nearest neighbours",
-        f"Uniform points, a Matérn 3/2 kernel and {NEIGHBOURS} neighbours, with compiling.",
-        ["observations", "seconds"],
+        f"A {side:,} × {side:,} map from many points",
+        "The points are scattered uniformly, and the model is given: a Matérn 3/2 covariance with "
+        f"{NEIGHBOURS} neighbours. The time is that of predicting every cell, and includes "
+        "compiling.",
+        ["points", "time (s)"],
         rows,
     )
 
@@ -152,8 +172,11 @@ def growth(count: int) -> Table:
 
     small, large = seconds(count), seconds(10 * count)
     return Table(
-        "Ten times the observations",
-        f"Seconds, warm, for uniform points and {NEIGHBOURS} neighbours.",
-        ["observations", "order and neighbours", "likelihood with gradient", "both"],
+        "How the cost of a fit grows with ten times the points",
+        f"A fit orders the points and finds {NEIGHBOURS} neighbours for each, and then computes "
+        "the likelihood and its gradient at every step. The table times each part once, on "
+        "uniformly scattered points and without compiling. A ratio of 10 means that the cost "
+        "grows in proportion to the data.",
+        ["points", "finding neighbours (s)", "likelihood and gradient (s)", "both (s)"],
         [[f"{count:,}", *small], [f"{10 * count:,}", *large], ["ratio", *(large / small)]],
     )

@@ -124,10 +124,12 @@ def refusal(name: str) -> str:
     return f"over the limit of {limit.most:,} {limit.what}"
 
 
-def _measured(name: str) -> list[object]:
+def _measured(name: str, file: str = "") -> list[object]:
+    """Exceed a limit in a new process: by fitting `file`, or else by the limit's own case."""
+    call = f"main(['fit', {file!r}])" if file else f"attempt({name!r})"
     script = (
         f"import resource; resource.setrlimit(resource.RLIMIT_AS, [{MEMORY_CAP}] * 2)\n"
-        f"from bench.limits import attempt; attempt({name!r})"
+        f"from bench.limits import attempt, main; {call}"
     )
     start, used = time.perf_counter(), os.times()
     ended = subprocess.run(
@@ -143,16 +145,30 @@ def _measured(name: str) -> list[object]:
 
 
 def run(quick: bool) -> Iterator["Table"]:
-    from bench.harness import Table  # not at the top: it would load JAX into every timed process
+    # Not at the top, where they would load JAX and GDAL into every timed process.
+    from bench.harness import Table
+    from bench.vast_files import FORMATS
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_inputs(Path(folder))
         rows = [_measured(name) for name in list(CASES)[:: 6 if quick else 1]]
+        by_format = []
+        for kind, (file, write, name) in list(FORMATS.items())[-1 if quick else 0 :]:
+            write(Path(file))
+            by_format.append([kind, *_measured(name, file)])
     yield Table(
-        "Refusing input beyond each limit",
-        "Each limit is exceeded in a new process, whose address space is capped at 2 GB, with no "
-        "compilation cache. The times are the whole process's: they include the imports and, for "
-        "the limits on predictions and simulations, loading the model.",
-        ["limit", "outcome", "seconds", "processor seconds"],
+        "The time to refuse input that is over a limit",
+        "Each limit is exceeded in a new process that has no cache and may use only 2 GB of "
+        'memory. The outcome is "refused" if the process gives the error message that names the '
+        "limit. The times are those of the whole process, so they include starting Python and, "
+        "for the limits on predictions and simulations, loading the model.",
+        ["limit", "outcome", "elapsed time (s)", "processor time (s)"],
         rows,
+    )
+    yield Table(
+        "The time to refuse a GIS file that is too large",
+        "`tfield fit` is given a file in each format that declares more rows or cells than the "
+        "limit allows. Each process is run and timed as in the table above.",
+        ["format", "limit", "outcome", "elapsed time (s)", "processor time (s)"],
+        by_format,
     )

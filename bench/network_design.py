@@ -88,10 +88,11 @@ def accuracy(splits: int) -> Table:
     rain = pd.concat([read_data(f"sic97/{part}.csv") for part in ("train", "test")])
     meuse, sites = read_data("meuse/meuse.csv"), read_data("swiss_rain/sites.csv", index_col="site")
     maxima = read_data("swiss_rain/maxima.csv").pivot(index="year", columns="site", values="value")
+    gauges = sites.loc[maxima.columns, ["x_km", "y_km"]]
     problems = {
-        "sic97": (field_trial, rain[["x", "y"]], rain.rainfall, 50, 20),
-        "meuse": (field_trial, meuse[["x", "y"]], meuse.zinc, 35, 15),
-        "swiss_rain": (gauge_trial, sites.loc[maxima.columns, ["x_km", "y_km"]], maxima, 15, 8),
+        "Swiss rainfall": (field_trial, rain[["x", "y"]], rain.rainfall, 50, 20),
+        "Meuse zinc": (field_trial, meuse[["x", "y"]], meuse.zinc, 35, 15),
+        "Swiss annual maxima": (gauge_trial, gauges, maxima, 15, 8),
     }
     rows = []
     for name, (trial, x, y, first, count) in problems.items():
@@ -100,15 +101,26 @@ def accuracy(splits: int) -> Table:
         gaps = found.sub(found.suggested, axis=0)
         others = [f"{found[m].mean():.3f} (± {gaps[m].sem():.3f})" for m in METHODS[1:]]
         rows.append([name, f"{first} + {count}", f"{found.suggested.mean():.3f}", *others])
-    method = (
-        f"A random first network is fitted by default (swiss_rain: `WishartField` of logs), and "
-        f"the other stations are split into candidates and targets, {splits} times. The figures "
-        "are the RMSE of the targets' real values with the new sites over that without them; "
-        "lower is better. In brackets is the standard error of the difference from the suggested "
-        "sites. Farthest puts each site as far as it can from the others. Covering minimises the "
-        "targets' mean squared distance to a site."
+    return Table(
+        "The error that remains after adding sites",
+        "A random first network is taken from a real data set and fitted with the defaults; the "
+        "annual maxima are fitted by a `WishartField` of their logs. The other stations are split "
+        "into candidates and targets, and each method chooses new sites among the candidates. A "
+        "figure is the RMSE at the targets with the new sites divided by that without them, so "
+        f"lower is better. It is the mean of {splits} splits, and in brackets is the standard "
+        "error of its difference from `tj.suggest_sites`. The farthest-point design puts each new "
+        "site as far as it can from the others. The coverage design minimises the mean squared "
+        "distance from a target to its nearest site.",
+        [
+            "data",
+            "first + new sites",
+            "`tj.suggest_sites`",
+            "random sites",
+            "farthest-point design",
+            "coverage design",
+        ],
+        rows,
     )
-    return Table("Errors after adding sites", method, ["data", "sites", *METHODS], rows)
 
 
 def seconds_on_a_grid(side: int, count: int) -> float:
@@ -121,11 +133,14 @@ def seconds_on_a_grid(side: int, count: int) -> float:
 
 def speed(side: int) -> Table:
     rows = [[count, *in_fresh_process(seconds_on_a_grid, side, count)] for count in (1, 10, 50)]
-    method = (
-        f"The default fit to Meuse zinc, with a {side} × {side} grid as candidates and targets, in "
-        "a fresh process."
+    return Table(
+        "The time to choose the sites",
+        f"`tj.suggest_sites` is given the default fit to Meuse zinc, and the cells of a {side} × "
+        f"{side} grid as both candidates and targets. Each row is measured in a new process, and "
+        "the time leaves out the fit.",
+        ["new sites", "time (s)", "memory (GB)"],
+        rows,
     )
-    return Table("Time to choose", method, ["new sites", "seconds", "peak GB"], rows)
 
 
 def run(quick: bool) -> list[Table]:

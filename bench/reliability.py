@@ -52,11 +52,14 @@ def run(quick: bool) -> Iterator[Table]:
         held, widths = (lower <= truth) & (truth <= upper), upper - lower
         size = [len(problem.laws), problem.runs]
         cells = [
-            f"{held[i].mean():.0%}, {np.mean(upper[i] < truth):.0%}, "
-            f"{np.median(widths[i]) / truth:.3g}"
+            [
+                f"{held[i].mean():.0%}",
+                f"{np.mean(upper[i] < truth):.0%}",
+                np.median(widths[i]) / truth,
+            ]
             for i in (0, 3)
         ]
-        coverage.append([problem.name.replace("*", "\\*"), *size, truth, *cells])
+        coverage.append([problem.name.replace("*", "\\*"), *size, truth, *cells[0], *cells[1]])
         if not extend:
             continue
         factors = widths[0, :extended] / widths[1:3, :extended]
@@ -64,29 +67,44 @@ def run(quick: bool) -> Iterator[Table]:
         after = [f"{share:.0%}" for share in held[1:3, :extended].mean(axis=1)]
         narrowing.append([problem.name, proposed, random, proposed / random, *after])
     yield Table(
-        "Coverage of a failure risk's 90% interval",
-        f"{designs} random Latin hypercubes for each function, fitted by `tj.krige` with its "
-        "defaults. `failure_risk` uses {samples:,} sampled inputs, {joint_points} joint points and "
-        "{draws:,} draws, a quarter of its defaults. The truth is from two million Sobol points of "
-        "the function itself. A cell gives how often the interval holds, how often it is too "
-        "low, and its median width over the true risk. The plain field has `transform=None, "
-        "local_scale=False`. The last seven functions are skewed; those with a star played no part "
-        "in tuning the default.".format(**EFFORT),
-        ["function", "inputs", "runs", "true risk", "default", "plain field"],
+        "Coverage of the 90% interval of a failure probability",
+        "Each test function is run at the points of a random Latin hypercube, and the runs are "
+        "fitted by `tj.krige` with no options. `tj.failure_risk` then gives a 90% interval, with "
+        f"{EFFORT['samples']:,} sampled inputs, {EFFORT['joint_points']} joint points and "
+        f"{EFFORT['draws']:,} draws, a quarter of its defaults. This is repeated for {designs} "
+        "designs. The true probability comes from two million Sobol points of the function "
+        "itself. An interval is too low if it lies wholly below the truth, which is the unsafe "
+        "way to miss. Its width is the median over the designs, as a multiple of the true "
+        "probability. The plain model is tfield-jax with `transform=None, local_scale=False, "
+        "floor=None`. The last seven functions are skewed, and those with a star played no part "
+        "in tuning the defaults.",
+        [
+            "function",
+            "inputs",
+            "runs",
+            "true probability",
+            "coverage, default",
+            "too low, default",
+            "width, default",
+            "coverage, plain",
+            "too low, plain",
+            "width, plain",
+        ],
         coverage,
     )
     yield Table(
-        "Proposed runs against random runs",
-        f"The first {extended} designs gain {ADDED_RUNS} runs in one batch, either proposed or "
-        "drawn like the design, and are fitted again. Narrowing is the interval's width before "
-        "over its width after, as a geometric mean.",
+        "Proposed runs beside random runs",
+        f"Each of the first {extended} designs gains {ADDED_RUNS} runs in one batch, and is "
+        "fitted again. The runs are either proposed by `tj.failure_risk` or drawn at random, as "
+        "the design was. The narrowing is the interval's width before divided by its width after, "
+        "as a geometric mean over the designs, so more is better.",
         [
             "function",
             "narrowing, proposed",
             "narrowing, random",
-            "ratio",
-            "holds after proposed",
-            "holds after random",
+            "proposed ÷ random",
+            "90% coverage, proposed",
+            "90% coverage, random",
         ],
         narrowing,
     )

@@ -59,11 +59,20 @@ def map_scores(posterior: FieldPosterior, side: int) -> list[str]:
 def run(quick: bool) -> Iterator[Table]:
     draws, side, kernels = (500, 100, KERNELS[:1]) if quick else (20_000, 1000, KERNELS)
     yield Table(
-        "Tails of simulated fields",
-        f"{draws:,} draws given 12 points (df = 10). The frequency above the closed form's 95% "
-        "quantile is counted at 64 targets, and jointly in 32 pairs from near to far. Errors are "
-        "in binomial standard errors, so a root mean square of about 1 is Monte Carlo error alone.",
-        ["kernel", "method", "marginal error", "joint error", "joint frequency / closed form"],
+        "How often realisations pass a high threshold",
+        f"{draws:,} realisations are conditioned on 12 points, which leaves heavy tails (10 "
+        "degrees of freedom). The threshold at each target is its exact 95% quantile. Exceedances "
+        "are counted at 64 single targets, and at 32 pairs of targets, from near to far, where "
+        "both must exceed. An error is the root mean square difference from the exact "
+        "probability, in binomial standard errors, so chance alone gives about 1. The last column "
+        "should also be near 1.",
+        [
+            "covariance model",
+            "method",
+            "error at single targets",
+            "error at pairs",
+            "joint exceedances ÷ expected",
+        ],
         [
             [type(kernel).__name__, method, *tail_scores(conditioned(kernel, 12), method, draws)]
             for kernel in kernels
@@ -71,10 +80,13 @@ def run(quick: bool) -> Iterator[Table]:
         ],
     )
     yield Table(
-        f"Draws on a {side:,} × {side:,} grid",
-        "16 spectral draws given 200 points. The share inside the closed form's 90% interval, for "
-        "every cell and for 512 steps between adjacent cells, with its standard error over draws.",
-        ["kernel", "cells", "steps"],
+        f"Realisations on a {side:,} × {side:,} grid",
+        "The spectral method makes 16 realisations conditioned on 200 points. The table gives the "
+        "share of cells that lie inside their exact 90% interval. It gives the same for 512 "
+        "differences between adjacent cells, which tests whether the realisations are as rough as "
+        "they should be. Both shares should be 90%, and ± is the standard error over the "
+        "realisations.",
+        ["covariance model", "cells inside", "differences inside"],
         [
             [type(kernel).__name__, *map_scores(conditioned(kernel, 200), side)]
             for kernel in kernels

@@ -46,9 +46,18 @@ def run(quick: bool) -> Iterator[Table]:
         table.append([rows, one, many, gigabytes, peer, peer / many])
     yield Table(
         f"Conditional simulation on a {side:,} × {side:,} grid",
-        "An exponential kernel. Each of our times is from a new process with no cache. GSTools "
-        "sums 1,000 waves, as we do 1,024; its cost for each cell is scaled up from two draws on a "
-        "smaller grid, so its times are rough. Its optional Rust backend was not installed.",
-        ["data points", "1 draw (s)", "16 draws (s)", "peak GB", "GSTools, 16 (s)", "times ours"],
+        "Both libraries are given an exponential covariance model, and build a realisation as a "
+        "sum of random waves: 1,024 in tfield-jax and 1,000 in GSTools. Each time of tfield-jax "
+        "is from a new process with no cache. The times of GSTools are only rough estimates, "
+        "scaled up from two realisations on a much smaller grid. Its optional Rust backend, which "
+        "is meant to speed it up, was not installed.",
+        [
+            "points",
+            "1 realisation (s)",
+            "16 realisations (s)",
+            "memory (GB)",
+            "16 by GSTools, estimated (s)",
+            "GSTools ÷ tfield-jax",
+        ],
         table,
     )

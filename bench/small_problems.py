@@ -1,29 +1,10 @@
-"""The time to fit small data sets: one with `krige`, and a thousand at once."""
+"""The time to fit a thousand small data sets at once."""
 
 import numpy as np
 
 import tfield_jax as tj
-from bench.harness import Table, read_data, timed
+from bench.harness import Table, timed
 from bench.kriging_peers import fit_scikit_learn
-
-
-def krige_table() -> Table:
-    train = read_data("sic97/train.csv")
-    x, y = train[["x", "y"]].to_numpy(float), train.rainfall.to_numpy(float)
-    first, _ = timed(lambda: tj.krige(x, y))
-    warm, _ = timed(lambda: tj.krige(x, y), repeats=3)
-    peer, _ = timed(lambda: fit_scikit_learn(x, y, restarts=10), repeats=3)
-    return Table(
-        "`tj.krige` on 100 points",
-        "The Swiss training gauges. `krige` averages over four kernel families and their "
-        "parameters; scikit-learn fits one. The `few_data` topic compares their accuracy.",
-        ["method", "seconds", "speed beside scikit-learn"],
-        [
-            ["scikit-learn, 10 restarts", peer, 1.0],
-            ["tfield, warm", warm, peer / warm],
-            ["tfield, first call", first, peer / first],
-        ],
-    )
 
 
 def simulated_fields(count: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,16 +29,17 @@ def many_table(count: int) -> Table:
         return np.array([fit.predict(new) for fit, new in zip(fits, targets, strict=True)])
 
     runs = {
-        "scikit-learn loop, no restarts": timed(loop),
+        "scikit-learn, no restarts": timed(loop),
         "`tj.fit_many`, first call": timed(ours),
-        "`tj.fit_many`, warm": timed(ours, repeats=2),
+        "`tj.fit_many`, a later call": timed(ours, repeats=2),
     }
     peer = next(iter(runs.values()))[0]
     return Table(
-        f"{count:,} fits of 30 points",
-        "Simulated fields, each with its own sites and length-scales. Both sides fit Matérn 3/2 "
-        "per axis with a nugget, and predict 20 held-out points.",
-        ["method", "seconds", "speed beside scikit-learn", "held-out RMSE"],
+        f"{count:,} fits of 30 points each, all at once",
+        "Each simulated field has its own sites and ranges. Both libraries fit a Matérn 3/2 "
+        "covariance model with a nugget and a range for each axis, and predict 20 other points. "
+        "scikit-learn fits the fields one by one, and `tj.fit_many` fits them together.",
+        ["method", "time (s)", "times as fast as scikit-learn", "RMSE"],
         [
             [name, seconds, peer / seconds, np.sqrt(np.mean((mean - truth) ** 2))]
             for name, (seconds, mean) in runs.items()
@@ -66,4 +48,4 @@ def many_table(count: int) -> Table:
 
 
 def run(quick: bool) -> list[Table]:
-    return [krige_table(), many_table(64 if quick else 1000)]
+    return [many_table(64 if quick else 1000)]
