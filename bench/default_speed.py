@@ -26,7 +26,13 @@ def run(quick: bool) -> Iterator[Table]:
     yield beside_one_kernel(
         f"A {side:,} × {side:,} map from a few hundred points or fewer",
         "`tj.krige` fits the data, and `tj.predict_grid` makes a map of five layers. The data are "
-        "Meuse zinc, or an elevation model for 300 points.",
+        "Meuse zinc, or an elevation model for 300 points. Each library runs in a new process "
+        "with no cache. tfield-jax has no options, so it averages over several covariance models "
+        f"and adapts to the data. scikit-learn fits one Matérn 3/2 model with {RESTARTS} restarts, "
+        "and gives a mean and a standard deviation, in the size of batch that is fastest for it. "
+        "The ratio compares the times to predict. The shortcut error is the largest change in an "
+        f"interval's bound, at {CHECKED:,} targets, when they are computed in full "
+        "(`tolerance=0`). It is in standard deviations of the prediction.",
         sizes,
         side,
         0,
@@ -34,8 +40,8 @@ def run(quick: bool) -> Iterator[Table]:
     yield fit_and_map(400 if quick else 2000, side)
     yield beside_one_kernel(
         f"Predictions at {scattered:,} scattered targets",
-        "The data are those of the first map above, but the targets form no grid. `predict` gives "
-        "a 95% interval at each.",
+        "The data, models and columns are those of the first map above, but the targets form no "
+        "grid. `predict` gives a 95% interval at each.",
         sizes,
         0,
         scattered,
@@ -93,7 +99,7 @@ def predicted(model: Pipeline, targets: np.ndarray, chunk: int) -> list[Any]:
     return [model[-1].predict(part, return_std=True) for part in parts]
 
 
-def beside_one_kernel(title: str, work: str, sizes: list[int], *targets: int) -> Table:
+def beside_one_kernel(title: str, method: str, sizes: list[int], *targets: int) -> Table:
     rows = []
     for size in sizes:
         (fitting, seconds, error), gigabytes = in_fresh_process(ours, size, *targets)
@@ -101,13 +107,7 @@ def beside_one_kernel(title: str, work: str, sizes: list[int], *targets: int) ->
         rows.append([size, fitting, peer_fitting, seconds, peer, seconds / peer, error, gigabytes])
     return Table(
         title,
-        f"{work} Each library runs in a new process with no cache. tfield-jax has no options, so "
-        "it averages over several covariance models and adapts to the data. scikit-learn fits one "
-        f"Matérn 3/2 model with {RESTARTS} restarts, and gives a mean and a standard deviation, "
-        "in the size of batch that is fastest for it. The ratio compares the times to predict. "
-        f"The shortcut error is the largest change in an interval's bound, at {CHECKED:,} "
-        "targets, when they are computed in full (`tolerance=0`). It is in standard deviations of "
-        "the prediction.",
+        method,
         [
             "points",
             "fit, tfield-jax (s)",

@@ -44,8 +44,8 @@ def this_machine() -> str:
 def render(topic: str, tables: Sequence[Table], folder: Path = PAGES) -> str:
     """The tables and their command. The machine is named only if the index names another."""
     machine = this_machine()
-    usual = machine in (folder / "index.md").read_text(encoding="utf-8")
-    where = "" if usual else f" These figures were measured on {machine}."
+    index = " ".join((folder / "index.md").read_text(encoding="utf-8").split())  # lines may wrap
+    where = "" if machine in index else f" These figures were measured on {machine}."
     command = f"To measure this again, run `python -m bench {topic}`.{where}\n"
     return "\n".join([*(table.markdown() for table in tables), command])
 

@@ -48,7 +48,8 @@ def test_a_topic_without_exactly_one_block_is_refused(tmp_path, copies):
 
 @pytest.mark.parametrize("usual", [True, False])
 def test_a_block_names_its_machine_only_if_the_index_does_not(tmp_path, usual):
-    (tmp_path / "index.md").write_text(pages.this_machine() if usual else "another machine")
+    wrapped = pages.this_machine().replace(", ", ",\n")
+    (tmp_path / "index.md").write_text(wrapped if usual else "another machine")
     text = pages.render("maps", [TABLE], tmp_path)
     assert (pages.this_machine() in text) != usual
     assert "| ours | 1.23 |" in text
