@@ -88,4 +88,4 @@ def test_krige_finds_it_unless_told_not_to(options):
         for choice in (True, False)
     )
     assert np.divide(*on.predict(ends).sd) < 0.4 < 0.6 < np.divide(*off.predict(ends).sd)
-    assert "larger in some places" in " ".join(on.notes)
+    assert "harder to predict in some places" in " ".join(on.notes)

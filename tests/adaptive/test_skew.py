@@ -22,8 +22,8 @@ def test_skewed_values_get_nearly_the_scores_of_the_true_transform(survey, skewe
     assert score(skewed) < 0.8 * score(plain)
     assert plain.predict(survey.new).quantile(0.025).min() < 0
     assert skewed.predict(survey.new).quantile(1e-6).min() >= 0
-    assert "warp" in " ".join(skewed.notes)
-    assert "floor is a guess" in " ".join(skewed.notes)
+    assert "long tail of high values" in " ".join(skewed.notes)
+    assert "--floor none" in " ".join(skewed.notes)
 
 
 def test_far_from_the_data_a_bound_stays_near_them(skewed):

@@ -65,7 +65,7 @@ def test_the_default_check_does_not_flatter_survey_lines():
     y, truth = np.split(root @ NORMAL[: len(places)], [len(LINES)])
     posterior = tj.Field(kernel, 1e-4).condition(LINES, y)
     check, actual = tj.validate(posterior), tj.validate(posterior, new, truth).rmse
-    assert "as the map's cells lie" in check.description
+    assert "to mimic the map's cells" in check.description
     assert tj.validate(posterior, scheme="leave-one-out").rmse < actual / 5
     assert actual / 2 < check.rmse < 2 * actual
 

@@ -126,7 +126,7 @@ def test_detection_limits_errors_and_bounds_reach_the_fit(tfield, survey):
     data.assign(zinc=cells, sd=8).to_csv("lab.csv", index=False)
     flags = "--value zinc --error-sd sd --floor 100 --ceiling 900 --no-local-scale --transform none"
     notes = " ".join(tfield("fit lab.csv", flags, "--json -o m.tfield").json["notes"])
-    assert f"{below.sum()} of the 40 values are taken to lie below their limit" in notes
+    assert f"{below.sum()} of the 40 values are non-detects" in notes
     options = {"error_sd": 8, "floor": 100, "ceiling": 900, "local_scale": False, "transform": None}
     expected = tj.krige(data[["x", "y"]], data.zinc.clip(300), censored=below, **options)
     loaded = tj.load("m.tfield")
@@ -149,3 +149,13 @@ def test_a_limit_that_is_declared_missing_gets_a_warning(tfield, survey):
     data.to_csv("lab.csv", index=False)
     said = tfield("fit lab.csv --value zinc --missing <300 --json").json["warnings"]
     assert any("biases the map" in warning for warning in said)
+
+
+def test_a_test_set_takes_its_positions_from_a_second_file(tfield, survey, model):
+    test = pd.read_csv(survey).assign(well=[f"W{row}" for row in range(40)]).eval("x = x + 9")
+    test.to_csv("whole.csv", index=False)
+    test[["well", "zinc"]].to_csv("results.csv", index=False)
+    test[["well", "x", "y"]][::-1].to_csv("wells.csv", index=False)
+    joined = tfield("validate", model, "--against results.csv --sites wells.csv --json").json
+    assert joined["crps"] == tfield("validate", model, "--against whole.csv --json").json["crps"]
+    assert tfield("validate", model, "--sites wells.csv").refuses("--against")

@@ -34,9 +34,10 @@ def test_the_page_stands_alone_in_a_browser(browser, mapped):
     assert "zinc (mg/kg)" in page.title()
     assert page.locator("h2").all_inner_texts()[:3] == [
         "Predictions",
-        "What was fitted",
         "Validation",
+        "What was fitted",
     ]
+    assert page.locator("p").first.inner_text().startswith("The predictions of zinc (mg/kg)")
     assert "95% intervals covered" in page.inner_text("main")
     assert page.inner_text("#commands pre").startswith("tfield map ")
     assert page.evaluate("[...document.images].map(i => i.naturalWidth > 500)") == [True, True]

@@ -59,7 +59,8 @@ def test_a_map_shows_every_output_and_reads_detection_limits(table, tfield):
     outcome = tfield("map data.csv --value gold,iron --no-average --grid 25x25 --format nc -o out")
     assert outcome.status == 0, outcome.err
     page = Path("out/report.html").read_text()
-    assert "are taken to lie below their limit" in page
+    assert "are non-detects" in page
+    assert "White triangles mark non-detects" in page
     assert "correlation of" in page
 
 

@@ -23,7 +23,7 @@ def test_a_cheap_output_sharpens_a_costly_one(pair, fitted):
     ]
     assert together.shape == (40, 2)
     assert errors[0] < 0.7 * errors[1]
-    assert "costly is related to cheap." in fitted.notes
+    assert "costly is correlated with cheap, and cokriging uses that." in fitted.notes
     assert fitted.parameters["costly.skew"] == pytest.approx(alone.parameters["skew"])
     assert fitted.correlation[0, 1] > 0.8
     assert np.all(together["costly"].quantile(1e-9) >= 0)

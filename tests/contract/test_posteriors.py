@@ -45,7 +45,7 @@ def test_it_tells_what_it_is(case):
     assert np.all(posterior.parameters["length_scale"] > 0)
     assert set(posterior.intervals) <= set(posterior.parameters)
     assert all(note.endswith(".") for note in posterior.notes)
-    assert "kernel" in repr(posterior)
+    assert " covariance" in repr(posterior).splitlines()[0]
     assert posterior.labelled(value="zinc", units="ppm").schema.label == "zinc (ppm)"
 
 

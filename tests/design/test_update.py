@@ -102,7 +102,7 @@ def kriged(case):
     if case == "local scale and wild value":
         x, y = X[:90], Y[:90] + 0.5 * (X[:90, 0] > 0.7) * np.random.default_rng(1).normal(size=90)
         y[3] = 60
-        with pytest.warns(tj.TFieldWarning, match="own place"):
+        with pytest.warns(tj.TFieldWarning, match="treated as an outlier"):
             posterior = tj.krige(x, y, average=False)
         assert posterior.adaptation.varies
         return posterior, Y[40:44], {}

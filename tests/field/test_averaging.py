@@ -86,14 +86,15 @@ def test_the_seed_decides_the_result(sample, averaged):
 
 def test_it_says_what_it_did(averaged):
     assert averaged.effective_sample_size >= selection.WANTED_SAMPLE_SIZE
-    assert "effective sample size" in repr(averaged)
-    assert "Kernels by probability" in repr(averaged)
+    assert f"average over {len(averaged.members())} plausible" in repr(averaged)
+    assert "effective sample size" not in repr(averaged)
+    assert "probability of each type of covariance model" in repr(averaged)
 
 
 def test_a_poor_sample_is_warned_of(sample, monkeypatch):
     monkeypatch.setattr(selection, "MOST_DRAWS", 1)
     monkeypatch.setattr("tfield_jax.fitting.importance.LOCATED", 0)
-    with pytest.warns(tj.TFieldWarning, match="effective sample size of only"):
+    with pytest.warns(tj.TFieldWarning, match="Too few plausible covariance models"):
         tj.krige(sample[0], np.sin(4 * sample[0]).sum(axis=1))
 
 

@@ -77,7 +77,7 @@ def test_a_map_is_within_its_tolerance_and_says_so(posterior, tolerance, caplog)
         exact = tj.predict_grid(posterior, (200, 180), exceed=1.0, tolerance=0)
         assert "interpolated" not in caplog.text
         fast = tj.predict_grid(posterior, (200, 180), exceed=1.0)
-    assert f"to {tolerance:g} of the predictive scale" in caplog.text
+    assert f"within {tolerance:g} of a prediction's standard error" in caplog.text
     errors = abs(fast - exact)
     scale = xarray.where(exact["upper"] > exact["lower"], exact["sd"], exact["sd"].mean())
     assert (errors.drop_vars("exceedance") / scale).to_dataarray().max() < tolerance

@@ -90,7 +90,7 @@ def test_validate_scores_a_test_set_and_writes_residuals(tfield, fitted):
 def test_the_report_has_maps_extremes_and_residuals(tfield, fitted):
     tfield("report model -o page.html")
     page = Path("page.html").read_text(encoding="utf-8")
-    assert all(f">{title}<" in page for title in ["Maps", "Extreme slices", "Residuals"])
+    assert all(f">{title}<" in page for title in ["Maps", "Unusual time steps", "Residuals"])
 
 
 @pytest.mark.parametrize(

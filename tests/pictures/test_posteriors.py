@@ -247,3 +247,17 @@ def test_show_hands_the_figure_to_pyplot_and_takes_it_back(monkeypatch):
     figure.show()
     assert shown == [figure]
     assert not pyplot.get_fignums()
+
+
+def test_non_detects_are_marked_apart_from_values_and_from_zeros():
+    limit = np.median(Y)
+    y = np.where(limit > Y, 0.5, 1 + Y - limit)
+    zero = np.isin(np.arange(len(y)), np.argsort(Y)[:2])
+    below = (limit > Y) & ~zero
+    posterior = tj.krige(X, y * ~zero, censored=below, kernel="exponential", transform=None)
+    figure = posterior.plot()
+    assert_allclose(figure.axes[0].collections[0].get_offsets(), X[below])
+    assert_allclose(dots(figure.axes[0]), X[~below])
+    assert "triangles mark non-detects" in words(figure)
+    [transect] = posterior.plot(hold={"y": 0.5}).axes
+    assert "non-detect" in transect.get_legend_handles_labels()[1]

@@ -25,8 +25,8 @@ def test_krige_takes_neighbours_says_so_and_rivals_the_true_model(monkeypatch, c
         monkeypatch.setattr(approximate_search, name, value)
     with caplog.at_level(logging.INFO, "tfield_jax"):
         posterior = tj.krige(X[TRAIN], Y[TRAIN])
-    assert "nearest-neighbour (Vecchia) solver" in caplog.text
-    assert "Kept a sum of three scales" in caplog.text
+    assert "nearest-neighbour (Vecchia) approximation" in caplog.text
+    assert "nests three structures" in caplog.text
     assert isinstance(posterior.factor, VecchiaFactor)
     assert posterior.factor.solver.sets.shape == (1200, 31)
     prediction = posterior.predict(X[TEST])

@@ -154,7 +154,7 @@ def test_the_self_check_catches_wrong_tiles(exact_posterior, monkeypatch, caplog
     )
     with caplog.at_level(logging.INFO, "tfield_jax"):
         assert worst_error(exact_posterior, scattered(TARGETS, seed=1)) == 0
-    assert "dense path" in caplog.text
+    assert "computed exactly" in caplog.text
 
 
 def test_a_kernel_with_a_kink_and_few_targets_stay_dense(exact_posterior):

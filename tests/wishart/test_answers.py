@@ -52,7 +52,7 @@ def test_tiled_maps_agree_with_the_dense_path(known, year, caplog):
     dense = posterior.predict(grid[::37], year=year, tolerance=0)
     errors = np.abs([tiled.loc - dense.loc, tiled.scale - dense.scale]) / dense.scale
     assert 1e-12 < errors.max() < 1e-3
-    assert "dense path" not in caplog.text
+    assert "computed exactly" not in caplog.text
 
 
 def test_minima_mirror_maxima(net, known):

@@ -49,7 +49,7 @@ def test_a_zero_and_a_low_outlier_are_named_and_count_alike(net):
         dry = as_fitted(net.x, with_value(net.rain, 0), years=YEARS)
     low = as_fitted(net.x, with_value(net.rain, 0.01), years=YEARS)
     notes = tj.WishartField().condition(net.x, with_value(net.rain, 0.01), years=YEARS).notes
-    assert any("Low outliers" in note and "site 5 in year 1993" in note for note in notes)
+    assert any("low outliers" in note and "site 5 in year 1993" in note for note in notes)
     assert dry.transform.log
     levels = [tj.return_levels(p, 100).level for p in (dry, low, as_fitted(net.x, net.rain))]
     np.testing.assert_allclose(levels[0], levels[1])

@@ -135,7 +135,7 @@ def test_a_gauge_with_a_tail_of_its_own_is_named(net):
         with collecting_notes() as notes, tj.precision("float64"):
             shapes = np.where(np.arange(12) == 4, odd, 0.0)
             as_fitted(net.x, stats.genextreme(-shapes, 9).ppf(chances.clip(0.01, 0.99)))
-        said = [note for note in notes if "regional tail" in note]
+        said = [note for note in notes if "regional frequency curve" in note]
         assert len(said) == len(expected)
         assert all(words in note for words, note in zip(expected, said, strict=True))
 

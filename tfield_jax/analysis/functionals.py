@@ -267,7 +267,10 @@ def _grouped(cells: FieldTargets, weights: Array, most: int) -> tuple[FieldTarge
         return cells, weights
     if not is_concrete(cells.points):
         raise InputError(f"Over {most:,} cells are grouped on the host: close over them.")
-    note(f"The mean's location is from all {len(weights):,} cells, its scale from {most:,}.")
+    note(
+        f"The estimate of the mean uses all {len(weights):,} cells. To save time, its uncertainty "
+        f"is computed from {most:,} of them."
+    )
     order = spatial.KDTree(cells.points.reshape(len(weights), -1), leafsize=1).indices
     members = np.array_split(order, most)
     group = np.repeat(np.arange(most), list(map(len, members)))[np.argsort(order)]

@@ -47,6 +47,7 @@ class Adapter(abc.ABC, Generic[P]):
 
     # Whether one `Sampler` can be given the targets in parts, and still draws them jointly.
     streams: ClassVar[bool] = False
+    analysis: ClassVar[str] = "Kriging"  # as a report's title calls it
 
     @classmethod
     @abc.abstractmethod
@@ -129,13 +130,18 @@ class Adapter(abc.ABC, Generic[P]):
         """Score predictions of a test set, or else of the data's own rows in turn."""
         return validation_summary(self.validation(trial, folds), self.schema.label)
 
-    def validation(self, trial: Trial, folds: int) -> "tj.analysis.Validation":
+    def validation(
+        self, trial: Trial, folds: int, sites: Path | None = None, site: str | None = None
+    ) -> "tj.analysis.Validation":
+        """`sites` has the test set's positions, under the ids in its column `site`."""
         if trial.against is None:
+            if sites or site:
+                raise InputError("--sites and --site place a test set: give that as --against.")
             return trial.run(self.posterior, folds)
         schema = self.schema
         inputs = ",".join([*schema.coordinates, *schema.covariates, *dict(schema.roles).values()])
         layout = TableFlags(coords=inputs, value=schema.value)
-        table, _ = layout.samples(trial.against, None, None, schema.covariates)
+        table, _ = layout.samples(trial.against, sites, site, schema.covariates)
         table, where = self.test_set(placed(table, schema, trial.rasters))
         values = where.pop("y") if "y" in where else table.frame([schema.value])[schema.value]
         with rows_labelled(table.rows):

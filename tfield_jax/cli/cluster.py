@@ -18,9 +18,16 @@ _flag = partial(flag, rich_help_panel="On several machines")
 @final
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
-    coordinator: Annotated[str | None, _flag("HOST:PORT", "Where rank 0 listens.")] = None
-    processes: Annotated[int | None, _flag("N", "How many run this same command.", min=1)] = None
-    rank: Annotated[int | None, _flag("N", "This one's number. Only 0 writes.", min=0)] = None
+    coordinator: Annotated[
+        str | None, _flag("HOST:PORT", "The address at which the process of rank 0 listens.")
+    ] = None
+    processes: Annotated[
+        int | None, _flag("N", "How many processes run this same command.", min=1)
+    ] = None
+    rank: Annotated[
+        int | None,
+        _flag("N", "This process's number, from 0. Only rank 0 writes the output.", min=0),
+    ] = None
 
     @contextmanager
     def joined(self, output: Path) -> Iterator[Path]:

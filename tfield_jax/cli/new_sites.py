@@ -26,9 +26,16 @@ class NetworkFlags:
         Path | None, _flag("FILE", "A table or raster of the places where a site could go.")
     ] = None
     targets: Annotated[
-        Path | None, _flag("FILE", "Where the uncertainty matters, if not at those places.")
+        Path | None,
+        _flag(
+            "FILE",
+            "A table or raster of the places where the uncertainty matters. By default, the "
+            "candidate sites.",
+        ),
     ] = None
-    weights: Annotated[str | None, _flag("COLUMN", "How much each target matters.")] = None
+    weights: Annotated[
+        str | None, _flag("COLUMN", "The column that says how much each target matters.")
+    ] = None
 
 
 def new_sites(model: Path, flags: NetworkFlags, count: int, output: Path | None) -> Summary:

@@ -44,7 +44,10 @@ def choice(names: Collection[str], explanation: str) -> Any:
 
 _PURPOSES = " ".join(f"{name}: {entry.purpose}." for name, entry in MODELS.items())
 ModelName = Annotated[str, choice(MODELS, _PURPOSES)]
-_FORMATS = "Delimited text, Excel, Parquet, a GIS file, NetCDF, a raster, or - for a pipe."
+_FORMATS = (
+    "The data: a CSV or other text table, Excel, Parquet, a GIS file, NetCDF or a raster. Give - "
+    "to read from a pipe."
+)
 Data = Annotated[Path, Argument(metavar="DATA", help=_FORMATS)]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A model saved by fit or map.")]
 
@@ -61,7 +64,7 @@ Time = Annotated[str | None, flag("COLUMN", "The column of years or dates.")]
 Site = Annotated[str | None, flag("COLUMN", "The column of the sites' or wells' names.")]
 Sites = Annotated[
     Path | None,
-    flag("FILE", "A second file with each site's or well's position and covariates."),
+    flag("FILE", "A second file that gives each site's or well's position, and any covariates."),
 ]
 Rasters = Annotated[
     list[Path] | None,
@@ -70,42 +73,84 @@ Rasters = Annotated[
     ),
 ]
 
-Kernel = Annotated[str | None, choice(KERNELS, "{}. A field's is chosen by the evidence.")]
+Kernel = Annotated[
+    str | None,
+    choice(
+        KERNELS,
+        "The covariance model: {}. By default, kriging weighs several by how well they fit.",
+    ),
+]
 Transform = Annotated[
     str | None,
     choice(
-        [*TRANSFORMS, "none"], "Model a transform: {}. A fit chooses its own by default (auto)."
+        [*TRANSFORMS, "none"],
+        "Transform the values before fitting: {}. By default (auto), the data choose. Results "
+        "are back-transformed.",
     ),
 ]
 Trend = Annotated[
-    str | None, flag("NAME", "The mean: zero, constant, linear, quadratic or (wishart) spline.")
+    str | None,
+    flag(
+        "NAME",
+        "The trend in the coordinates: zero, constant, linear, quadratic or (for wishart models) "
+        "spline.",
+    ),
 ]
 Formula = Annotated[
-    str | None, flag("TERMS", "The covariates' terms: 'log(depth) + C(gear)'. Never run as code.")
+    str | None,
+    flag(
+        "TERMS",
+        "The covariates as a formula, such as 'log(depth) + C(gear)', where C marks categories. "
+        "It is never run as code.",
+    ),
 ]
 Nugget = Annotated[
     float | None,
-    flag("NUMBER", "Hold the ratio of noise to field variance at this value, and do not fit it."),
+    flag(
+        "NUMBER",
+        "Fix the nugget at this value, and do not fit it. It is the nugget variance divided by "
+        "the partial sill.",
+    ),
 ]
 Df = Annotated[
     float | None,
     flag(
-        "NUMBER", "Hold the degrees of freedom at this value (inf: Gaussian), and do not fit them."
+        "NUMBER",
+        "Fix the degrees of freedom at this value, and do not fit them. inf gives a Gaussian "
+        "model.",
     ),
 ]
 
-At = Annotated[Path | None, flag("POINTS", "Points, or a raster, to predict at.")]
-Level = Annotated[float, flag("NUMBER", "The probability of the intervals.", callback=_probability)]
+At = Annotated[Path | None, flag("POINTS", "A file of points, or a raster, at which to predict.")]
+Level = Annotated[
+    float,
+    flag(
+        "NUMBER",
+        "The probability of the intervals: 0.95 gives 95% intervals.",
+        callback=_probability,
+    ),
+]
 Latent = Annotated[
-    bool, flag("--latent", "The field itself, without the noise of a new measurement.")
+    bool,
+    flag(
+        "--latent",
+        "Predict the noise-free value, without the nugget that a new measurement would have.",
+    ),
 ]
 Tolerance = Annotated[
     float | None,
-    flag("NUMBER", "The error allowed for speed, as a share of the spread. 0 is exact.", min=0),
+    flag(
+        "NUMBER",
+        "The error allowed for the sake of speed, as a share of the prediction's standard error. "
+        "0 is exact.",
+        min=0,
+    ),
 ]
 Year = Annotated[float | None, flag("NUMBER", "The year that the answer is for.", callback=_finite)]
-Draws = Annotated[int, flag("N", "The number of random draws.", min=1)]
-Seed = Annotated[int, flag("N", "The seed of random draws.", callback=_seed)]
+Draws = Annotated[int, flag("N", "The number of random draws (realisations).", min=1)]
+Seed = Annotated[
+    int, flag("N", "The random seed. The same seed gives the same result.", callback=_seed)
+]
 
 
 @final

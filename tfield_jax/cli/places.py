@@ -20,7 +20,11 @@ Draw: TypeAlias = "Callable[[io.Table], Any]"  # gives (draws, rows, *responses)
 Sampler: TypeAlias = "tuple[io.Targets, Draw]"
 Hold = Annotated[
     list[str] | None,
-    flag("NAME=VALUE", "Fix a coordinate or covariate: date=2024-06-01. May be repeated."),
+    flag(
+        "NAME=VALUE",
+        "Predict with a coordinate or covariate held at one value, such as date=2024-06-01. May "
+        "be repeated.",
+    ),
 ]
 
 
@@ -30,14 +34,28 @@ class Places:
     """The flags that give the targets. A slip in them is caught before a long fit, not after."""
 
     at: options.At = None
-    grid: Annotated[str | None, flag("NXxNY", "A grid over the data: 500x400.")] = None
-    cell: Annotated[str | None, flag("SIZE", "A grid of cells of this side: 50, or 2km.")] = None
+    grid: Annotated[
+        str | None,
+        flag("NXxNY", "Predict on a grid with this many columns and rows, such as 500x400."),
+    ] = None
+    cell: Annotated[
+        str | None, flag("SIZE", "Predict on a grid with cells of this size, such as 50 or 2km.")
+    ] = None
     bounds: Annotated[
-        str | None, flag("W,S,E,N", "The grid's outer cell centres, if not the data's extent.")
+        str | None,
+        flag(
+            "W,S,E,N",
+            "The grid's extent, from its first to its last cell centres. By default, that of the "
+            "data.",
+        ),
     ] = None
     mask: Annotated[
         Path | None,
-        flag("POLYGONS", "Predict only inside this GIS file's polygons; or hull: amid the data."),
+        flag(
+            "POLYGONS",
+            "Predict only inside this GIS file's polygons. Give hull for the convex hull of the "
+            "data.",
+        ),
     ] = None
     mask_layer: Annotated[str | None, flag("NAME", "The mask's layer in a GeoPackage.")] = None
     hold: Hold = None
@@ -97,8 +115,8 @@ class Places:
         if not (self.grid or self.cell):
             shape = "x".join(map(str, reversed(cells.shape)))
             note(
-                f"Predicted on a {shape} grid. Choose another with --grid or --cell, or points "
-                "with --at."
+                f"Predicted on a grid of {shape} cells. Choose another with --grid or --cell, or "
+                "give points with --at."
             )
         return part.applied(with_rasters(cells, schema, self.rasters))
 

@@ -26,7 +26,11 @@ def polygons(
     ],
     *,
     output: Annotated[
-        Path | None, flag("--output -o FILE", "A table, or the polygons with their results.")
+        Path | None,
+        flag(
+            "--output -o FILE",
+            "The file to write: a table, or a GIS file of the polygons with their results.",
+        ),
     ] = None,
     above: Annotated[float | None, flag("VALUE", "Also give the area above this value.")] = None,
     level: options.Level = 0.95,

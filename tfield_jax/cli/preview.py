@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np, pd
 from tfield_jax.cli.places import Columns, Predictor, needed_covariates, table_of
 from tfield_jax.core.description import number
 from tfield_jax.core.schema import Schema
+
+if TYPE_CHECKING:
+    from tfield_jax.drawing.view import Quantity
 from tfield_jax.report.content import Picture, Section
 
 MAPS = "drawing.prediction:view_figure"
@@ -85,7 +88,9 @@ def prediction_section(
     pictured = fitted.pictured(asked)
     schema, labels = next(iter(pictured.values())), [each.label for each in pictured.values()]
     subject = "the underlying field" if asked.get("latent") else "a new measurement"
-    overview = Overview(schema, spread.level, posterior.x, fitted.observed, subject, labels)
+    overview = Overview(
+        schema, spread.level, posterior.x, fitted.observed, subject, labels, posterior.non_detects
+    )
 
     def own(columns: Columns) -> Columns:
         names = [name for name in _DRAWN if all(name + end in columns for end in pictured)]
@@ -104,4 +109,21 @@ def prediction_section(
             kept, fade = mapped(fitted, predictor), gridded
         view = overview.at_points(kept[0], own(kept[1]), fade=fade)
     view = replace(view, exceedance=f"Chance of exceeding {number(spread.exceed or 0)}")
-    return Section("Predictions", pictures=[Picture.of(view.caption, MAPS, view)])
+    answer = " ".join(_in_brief(each, view.interval) for each in view.quantities)
+    picture = Picture.of(view.caption, MAPS, view)
+    return Section("Predictions", pictures=[picture], conclusion=answer.strip())
+
+
+def _in_brief(quantity: "Quantity", interval: str) -> str:
+    """The span of the predictions that are not faded, and the one in their middle."""
+    median, lower, upper = (np.ravel(quantity.columns[name]) for name in _DRAWN[:3])
+    faded = False if quantity.remote is None else quantity.remote > quantity.remote.min()
+    shown = np.flatnonzero(np.isfinite(median) & np.logical_not(faded))
+    if not len(shown):
+        return ""
+    least, typical, greatest = shown[np.argsort(median[shown])][[0, len(shown) // 2, -1]]
+    return (
+        f"The predictions of {quantity.label} shown here run from {number(median[least])} to "
+        f"{number(median[greatest])}. A typical one is {number(median[typical])}, with a "
+        f"{interval} of {number(lower[typical])} to {number(upper[typical])}."
+    )

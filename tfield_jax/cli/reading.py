@@ -14,18 +14,30 @@ from tfield_jax.core.errors import InputError, listing, note
 from tfield_jax.core.schema import Schema
 
 Located = TypeVar("Located", "io.Table", "io.Grid")
-Coords = Annotated[str | None, flag("X,Y", "The coordinate columns. Obvious ones are recognised.")]
+Coords = Annotated[
+    str | None,
+    flag(
+        "X,Y", "The coordinate columns. Usual names, such as x,y or lon,lat, are found without it."
+    ),
+]
 Value = Annotated[
     str | None,
     flag(
         "COLUMN",
-        "The values' column (for a field, also A,B,C), or a laboratory's constituent.",
+        "The column to model, or the constituent in a laboratory's table. Give A,B,C to cokrige "
+        "several.",
     ),
 ]
 Lonlat = Annotated[
-    bool | None, flag("--lonlat/--no-lonlat", "Whether the coordinates are in degrees.")
+    bool | None,
+    flag(
+        "--lonlat/--no-lonlat",
+        "Whether the coordinates are longitude and latitude. Distances are then in km.",
+    ),
 ]
-Covariates = Annotated[str | None, flag("A,B", "Columns that explain the mean.")]
+Covariates = Annotated[
+    str | None, flag("A,B", "Columns to use as covariates in the trend (external drift).")
+]
 
 BELOW_LIMIT = "(below its limit)"
 
@@ -37,20 +49,34 @@ _flag = partial(flag, rich_help_panel="Reading files")
 @contextmanager
 def reading(
     *,
-    missing: Annotated[str | None, _flag("A,B", "Codes for a missing value: -999,n/a.")] = None,
-    sheet: Annotated[str | None, _flag("NAME", "The sheet of a workbook.")] = None,
-    layer: Annotated[
-        str | None, _flag("NAME", "A GeoPackage's layer, a band, or a step: time=2020-06,depth=10.")
+    missing: Annotated[
+        str | None, _flag("A,B", "Codes that mean a missing value, such as -999,n/a.")
     ] = None,
-    encoding: Annotated[str | None, _flag("NAME", "The encoding of text: cp1252.")] = None,
-    separator: Annotated[str | None, _flag("MARK", "What parts the cells of a row.")] = None,
-    decimal: Annotated[str | None, _flag("MARK", "The decimal point or comma.")] = None,
-    dates: Annotated[str | None, _flag("dmy|mdy", "The order of day and month.")] = None,
+    sheet: Annotated[str | None, _flag("NAME", "The sheet to read from a workbook.")] = None,
+    layer: Annotated[
+        str | None,
+        _flag(
+            "NAME",
+            "The GeoPackage layer, raster band or NetCDF step to read, such as "
+            "time=2020-06,depth=10.",
+        ),
+    ] = None,
+    encoding: Annotated[
+        str | None, _flag("NAME", "The text file's encoding, such as cp1252.")
+    ] = None,
+    separator: Annotated[
+        str | None, _flag("MARK", "The character between columns, such as ; or |.")
+    ] = None,
+    decimal: Annotated[str | None, _flag("MARK", "The decimal mark: a point or a comma.")] = None,
+    dates: Annotated[
+        str | None, _flag("dmy|mdy", "Whether dates have the day or the month first.")
+    ] = None,
     where: Annotated[
         list[str] | None,
         _flag(
             "COLUMN=VALUE",
-            "Read only such rows: date=2024-06-01, year=2020..2024. Repeatable.",
+            "Read only the rows that match, such as date=2024-06-01 or year=2020..2024. May be "
+            "repeated.",
         ),
     ] = None,
 ) -> Iterator[None]:
@@ -112,12 +138,16 @@ class TableFlags:
     coords: Coords = None
     value: Value = None
     lonlat: Lonlat = None
-    crs: Annotated[str | None, flag("TEXT", "The coordinates' reference system: EPSG:28992.")] = (
-        None
-    )
+    crs: Annotated[
+        str | None, flag("TEXT", "The coordinates' reference system, such as EPSG:28992.")
+    ] = None
     units: Annotated[
         str | None,
-        flag("TEXT", "The values' units: mg/kg. A column of units is converted to them."),
+        flag(
+            "TEXT",
+            "The values' units, such as mg/kg. If the table has a column of units, values are "
+            "converted.",
+        ),
     ] = None
     covariates: Covariates = None
     rasters: Rasters = None

@@ -22,11 +22,14 @@ def simulate(
     *,
     output: options.OptionalOutput = None,
     request: Simulation,
-    above: Annotated[float | None, flag("VALUE", "Add the share of targets above it.")] = None,
+    above: Annotated[
+        float | None,
+        flag("VALUE", "Also report the share of the targets that lie above this value."),
+    ] = None,
     level: options.Level = 0.95,
     **flags: Any,
 ) -> Summary:
-    """Draw whole fields, or years, that agree with the data."""
+    """Simulate whole fields, or years, that agree with the data (conditional simulation)."""
     from tfield_jax.report.simulation import Tally, draws_section
 
     check_output(output, io.RESULT_FORMATS)

@@ -25,12 +25,17 @@ Bounds = Annotated[
     list[str] | None,
     flag(
         "NAME=LOW:HIGH",
-        "The inputs' ranges: heat=20:80,time=1:5, or in their order 20:80,1:5. NAME=VALUE holds an "
-        "input or a covariate. An input that is left out keeps the data's range.",
+        "The range of each input, such as heat=20:80,time=1:5, or in the inputs' order, "
+        "20:80,1:5. NAME=VALUE holds an input or a covariate fixed. An input that is left out "
+        "keeps the data's range.",
     ),
 ]
-Candidates = Annotated[Path | None, flag("FILE", "In place of bounds, the only runs possible.")]
-Pending = Annotated[Path | None, flag("FILE", "Runs under way: the rows that have no value yet.")]
+Candidates = Annotated[
+    Path | None, flag("FILE", "A table of the only runs that are possible, in place of --bounds.")
+]
+Pending = Annotated[
+    Path | None, flag("FILE", "A table of the runs under way: its rows that have no value yet.")
+]
 
 
 def suggest(
@@ -38,7 +43,9 @@ def suggest(
     *,
     bounds: Bounds = None,
     count: Annotated[int, flag("N", "How many runs or sites to propose.", min=1)] = 1,
-    maximize: Annotated[bool, flag("--maximize", "Look for the greatest value.")] = False,
+    maximize: Annotated[
+        bool, flag("--maximize", "Look for the greatest value, not the least.")
+    ] = False,
     candidates: Candidates = None,
     pending: Pending = None,
     network: NetworkFlags,
@@ -46,7 +53,7 @@ def suggest(
     seed: options.Seed = 0,
     output: options.OptionalOutput = None,
 ) -> Summary:
-    """Propose the next runs, to find the least or the greatest value; or a network's next sites.
+    """Propose the next runs in a search for the best value, or new sites for a network.
 
     The table has the inputs, an empty column for the value, and each run's prediction and expected
     improvement. Fill in the values, add the rows to the data, and fit again.
@@ -169,7 +176,7 @@ def _summary(
     rows = rows.assign(**{"predicted_" * (name in rows) + name: results[name] for name in results})
     story = (
         f"The {'greatest' if maximize else 'least'} {schema.label} so far is about {number(best)}. "
-        f"The {100 * level:g}% intervals are for the field itself, without noise."
+        f"The {100 * level:g}% intervals are for the true value, without measurement error."
     )
     shown = rows.drop(columns=schema.value)
     shown = shown.astype({name: str for name in shown if shown[name].dtype.kind in "Mm"})

@@ -8,7 +8,6 @@ import tfield_jax as tj
 from tfield_jax.cli import options
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary
-from tfield_jax.core.description import TextTable
 from tfield_jax.report.content import Picture, Section
 
 if TYPE_CHECKING:
@@ -18,8 +17,8 @@ if TYPE_CHECKING:
 FIGURE = "drawing.validation:validation_figure"
 FIGURES = "drawing.validation:validations_figure"
 _SCHEMES = (
-    "What to hold out: leave-one-out, k-fold, blocks (spatial), gaps (as wide as the map's) or "
-    "(wishart) years."
+    "How to cross-validate: leave-one-out, k-fold, blocks (spatial blocks), gaps (holds data out "
+    "as far from the rest as the map's cells are) or, for wishart models, years."
 )
 Folds = Annotated[int, flag("N", "The number of folds or blocks.", min=2)]
 
@@ -30,7 +29,12 @@ class Trial:
     """What is held out, and how it is scored."""
 
     against: Annotated[
-        Path | None, flag("TEST", "Score these held-out data, laid out as the fitted.")
+        Path | None,
+        flag(
+            "TEST",
+            "Score the model on this separate test set, which has the same columns as the fitted "
+            "data.",
+        ),
     ] = None
     rasters: options.Rasters = None
     scheme: Annotated[str | None, flag("NAME", _SCHEMES)] = None
@@ -47,19 +51,17 @@ def validation_summary(
 ) -> Summary:
     """The verdict, the scores and their figure."""
     from tfield_jax.analysis.validation import Validations
-    from tfield_jax.analysis.validation.result import CAPTION, SCORES
+    from tfield_jax.analysis.validation.result import CAPTION
 
     values = validation.summary()
     if isinstance(validation, Validations):
         picture = Picture.of(CAPTION, FIGURES, validation.panels())
         told = [validation.description], [validation.table()], [picture], f"{validation.verdict}."
         return Summary([Section(title, *told)], values)
-    shown = values | {"coverage": f"{validation.coverage:.1%}"}
-    scores = TextTable(list(SCORES.values()), [[shown[name] for name in SCORES]])
     cases = validation.cases
     columns = cases.observed, cases.median, cases.covered, cases.pit
     picture = Picture.of(CAPTION, FIGURE, *columns, validation.level, quantity)
     section = Section(
-        title, [validation.description], [scores], [picture], f"{validation.verdict}."
+        title, [validation.description], [validation.table()], [picture], validation.conclusion
     )
     return Summary([section], values)

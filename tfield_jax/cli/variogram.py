@@ -43,31 +43,51 @@ def variogram(
     transform: options.Transform = None,
     trend: options.Trend = "constant",
     covariates: Covariates = None,
-    width: Annotated[float | None, flag("NUMBER", "Each class's width; km on lon/lat.")] = None,
+    width: Annotated[
+        float | None,
+        flag("NUMBER", "The width of each lag class (in km for longitude and latitude)."),
+    ] = None,
     cutoff: Annotated[
-        float | None, flag("NUMBER", "The longest distance. Default: a third of the diagonal.")
+        float | None,
+        flag(
+            "NUMBER",
+            "The longest lag distance. By default, a third of the diagonal of the data's extent.",
+        ),
     ] = None,
     azimuths: Annotated[
-        str | None, flag("A,B", "Directions, clockwise from north: 0,45,90,135.")
+        str | None,
+        flag(
+            "A,B",
+            "Directions for directional variograms, in degrees clockwise from north, such as "
+            "0,45,90,135.",
+        ),
     ] = None,
     angle_tolerance: Annotated[
         float | None, flag("NUMBER", "How many degrees a pair may lie from its direction.")
     ] = None,
     kernel: Annotated[
         str | None,
-        flag("NAME", "exponential, spherical, gaussian, wave or linear. Default: the best fit."),
+        flag(
+            "NAME",
+            "The variogram model: exponential, spherical, gaussian, wave or linear. By default, "
+            "the one that fits best.",
+        ),
     ] = None,
     weighted: Annotated[
-        bool, flag("--weighted", "Weigh the classes by pairs/distance², as gstat does.")
+        bool,
+        flag("--weighted", "Weight the lag classes by pairs/distance² in the fit, as gstat does."),
     ] = False,
-    time: Annotated[str | None, flag("COLUMN", "Pool over the years in this column.")] = None,
+    time: Annotated[
+        str | None,
+        flag("COLUMN", "The column of years. Pairs are formed within each year, and pooled."),
+    ] = None,
     site: options.Site = None,
     sites: options.Sites = None,
     anomalies: Annotated[
-        bool, flag("--anomalies", "Take out each site's mean over the years.")
+        bool, flag("--anomalies", "Subtract each site's mean over the years first.")
     ] = False,
 ) -> Summary:
-    """Draw how values differ with distance and direction, with a fitted curve."""
+    """Compute the sample variogram, by direction if asked, and fit a variogram model to it."""
     check_output(output, io.TABLE_FORMATS, [data])
     layout = TableFlags(coords=coords, value=value, lonlat=lonlat)
     others = options.names(covariates)
@@ -82,7 +102,7 @@ def variogram(
         table, schema = layout.read(table, others, limits=True)
         y = table.numbers(schema.value)
         if below := int(table.numbers(BELOW_LIMIT).sum()):
-            warn(f"The variogram takes the {below:,} values below a detection limit at that limit.")
+            warn(f"The variogram takes the {below:,} non-detects at their detection limit.")
     with rows_labelled(table.rows):
         sample = tj.variogram(
             table.matrix(schema.coordinates),

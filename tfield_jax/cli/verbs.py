@@ -84,8 +84,8 @@ def map_(
     fitted = adapter.fit(data, **fit_flags)
     preview = Preview(fitted.schema, fitted.predictor(**asked))
     targets = fitted.targets(places, main=False)
-    told = _account(fitted)
-    for section in told.sections:
+    told, checked = fitted.describe(), _checked(fitted)
+    for section in (told + checked).sections:
         section.begin()
     written = _write_predictions(fitted, asked, preview, targets, predictions)
     fitted.save(saved)
@@ -93,8 +93,8 @@ def map_(
     maps = prediction_section(fitted, asked, preview, fade=not (places.at or places.mask))
     maps.begin()
     write_sections(picture, "", [maps])
-    write_sections(page, _title(fitted), [maps, *fitted.maps(), *told.sections])
-    return told + Summary(values=written.values) + wrote(*paths)
+    write_sections(page, _title(fitted), [maps, *fitted.maps(), *(checked + told).sections])
+    return told + checked + Summary(values=written.values) + wrote(*paths)
 
 
 @offering_flags_of(lambda model: model.adapter.fit)
@@ -140,7 +140,7 @@ def predict(
 
 @offering_flags_of(lambda model: model.adapter.validate)
 def validate(model: options.ModelFile, *, output: options.Page = None, **flags: Any) -> Summary:
-    """Check a model's predictions and intervals on data that it did not see."""
+    """Check a model's predictions and intervals, by cross-validation or on a test set."""
     fitted = load(model)
     [given] = distributed(flags, fitted.posterior.kind, fitted.validate)
     check_output(output)
@@ -158,7 +158,7 @@ def report(
     check_output(output, inputs=[model])
     fitted = load(model)
     maps = fitted.maps() or [prediction_section(fitted, {"spread": options.Spread()})]
-    told = _account(fitted).sections if is_page(output) else []
+    told = (_checked(fitted) + fitted.describe()).sections if is_page(output) else []
     write_sections(output, _title(fitted), [*maps, *told])
     return wrote(output)
 
@@ -200,14 +200,14 @@ def _write_predictions(
 
 
 def _title(fitted: Adapter) -> str:
-    return f"A Student-t model of {fitted.schema.label}"
+    return f"{fitted.analysis} of {fitted.schema.label}"
 
 
-def _account(fitted: Adapter) -> Summary:
-    """What was fitted, and how well it predicts. Data too few to validate still get their map."""
+def _checked(fitted: Adapter) -> Summary:
+    """How well it predicts. Data too few to validate still get their map."""
     try:
         verdict = fitted.verdict()
     except InputError as reason:
         warn(f"The model was not validated. {reason}")
-        return fitted.describe()
-    return fitted.describe() + Summary(verdict.sections, {"validation": verdict.values})
+        return Summary()
+    return Summary(verdict.sections, {"validation": verdict.values})

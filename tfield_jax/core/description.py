@@ -1,6 +1,7 @@
 """What a posterior says of itself, apart from where that is shown."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -23,6 +24,14 @@ class TextTable:
         """For each column, whether it holds numbers and so is aligned right."""
         columns = range(len(self.header))
         return [any(isinstance(row[column], Real) for row in self.rows) for column in columns]
+
+    def lines(self) -> list[str]:
+        """As indented plain text, without any column that is empty."""
+        columns = []
+        for name, numeric, *cells in zip(self.header, self.numeric(), *self.cells(), strict=True):
+            width, pad = max(map(len, [name, *cells])), str.rjust if numeric else str.ljust
+            columns += [[pad(cell, width) for cell in (name, *cells)]] * any(cells)
+        return [f"  {'  '.join(row)}".rstrip() for row in zip(*columns, strict=True)]
 
 
 @final
@@ -59,6 +68,12 @@ def number(value: float) -> str:
     if math.isinf(value):
         return "infinite" if value > 0 else "minus infinite"
     return f"{value:,.0f}" if 999.95 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def kernel_title(name: str) -> str:
+    """A kernel's `name` as a sentence spells it: matern32 is Matérn 3/2."""
+    name = re.sub(r"matern(\d)2", r"Matérn \1/2", name).replace("+", " + ")
+    return name.replace("matern", "Matérn").replace("gaussian", "Gaussian")
 
 
 def percent(share: float) -> str:

@@ -68,7 +68,7 @@ class HeldInputs:
             sentences.append(f"Held at values typical of the data: {stated(schema, typical)}.")
         coordinates = {name: held[name] for name in places if name in held}
         if coordinates.keys() - constant.keys():
-            sentences.append("Only the data near that slice are shown.")
+            sentences.append("Only the data near those values are shown.")
         shared = {name: held.get(name) for name in covariates}
         return cls(schema, coordinates, shared, " ".join(sentences))
 

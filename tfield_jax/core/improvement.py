@@ -16,7 +16,7 @@ def finite_improvement(infinite: Array, result: Array) -> Array:
     """`result`, unless the expected improvement is infinite somewhere."""
     message = (
         "The expected improvement is infinite, as the prediction's tail on that side has no mean. "
-        "Under a log transform, use krige's default warp instead, or model the logarithms "
+        "In place of a log transformation, use krige's default one, or model the logarithms "
         "themselves. With 1 degree of freedom or less, add data."
     )
     return refuse_if(infinite, message, result)

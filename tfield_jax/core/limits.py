@@ -49,7 +49,7 @@ EXPANSION = Limit(
 # Small archives may expand by any factor: an empty grid packs a thousandfold.
 FREE_EXPANSION_BYTES = 200 * 10**6
 GROUPS = Limit(500, "groups", "Merge the small ones, or leave the term out.")
-KNOTS = Limit(500, "knots", "Use fewer; for a fine map of one slice, fit a Field.")
+KNOTS = Limit(500, "knots", "Use fewer; for a fine map of one year, fit a Field.")
 DRAWS = Limit(10**6, "draws", "Ask for fewer.")
 SIMULATED_VALUES = Limit(2 * 10**8, "simulated values", "Ask for fewer draws, or fewer targets.")
 DENSE_ROWS = Limit(
@@ -64,7 +64,7 @@ COKRIGED_CELLS = Limit(
 )
 AVERAGED_ROWS = Limit(
     3_000,
-    "rows for averaging over the kernel's parameters",
+    "rows for averaging over covariance models",
     "So many rows pin the parameters down: leave averaging off.",
 )
 NEIGHBOUR_PAIRS = Limit(10**8, "rows times neighbours", "Use fewer neighbours, or thin the data.")

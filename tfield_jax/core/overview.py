@@ -38,6 +38,7 @@ class Overview:
         sites, observed: The data, if they are known: a row of coordinates and a value each.
         subject: What is predicted, for the caption.
         labels: Of the quantities, if there are several.
+        non_detects: True where `observed` is only a detection limit.
     """
 
     schema: Schema
@@ -46,6 +47,7 @@ class Overview:
     observed: Any = None
     subject: str = ""
     labels: Sequence[str] = ()
+    non_detects: Any = None
 
     def over_data(
         self,
@@ -103,7 +105,8 @@ class Overview:
             return self
         near = held.near(self.sites)
         observed = None if self.observed is None else self.observed[near]
-        return replace(self, sites=self.sites[near], observed=observed)
+        below = None if self.non_detects is None else self.non_detects[near]
+        return replace(self, sites=self.sites[near], observed=observed, non_detects=below)
 
     def _slices(
         self, answers: Callable[[np.ndarray], Columns], sites: np.ndarray, free: list[int]
@@ -133,11 +136,15 @@ class Overview:
             return view.saying(first_of(len(shown), len(free), "inputs"))
         view = replace(self._view("maps", points, columns, free), lonlat=self._on_globe(free))
         if self.sites is not None and 0 < len(self.sites) <= MOST_MARKED_SITES:
-            view = view.saying("Dots mark the data.")
+            view = view.saying("Dots mark the data points.")
+            if any(np.any(each.non_detects) for each in view.quantities):
+                view = view.saying("White triangles mark non-detects.")
         if fade_by is None or not (far := remoteness(points, fade_by[:, free], view.lonlat)).any():
             return view
         view = replace(view, quantities=[replace(each, remote=far) for each in view.quantities])
-        return view.saying("Places far from the data are faded, and may lie beyond the colours.")
+        return view.saying(
+            "Places far from any data are faded, and their values may lie beyond the colour scale."
+        )
 
     def _view(
         self,
@@ -157,14 +164,20 @@ class Overview:
         quantities = []
         for index, label in enumerate(labels[:MOST_QUANTITIES]):
             sites, observed = None if self.sites is None else self.sites[:, free], self.observed
+            below = None
             if sites is not None and observed is not None:
                 observed = observed.reshape(len(sites), count)[:, index]
-                sites, observed = sites[~np.isnan(observed)], observed[~np.isnan(observed)]
+                seen = ~np.isnan(observed)
+                if self.non_detects is not None:
+                    below = self.non_detects.reshape(len(sites), count)[seen, index]
+                sites, observed = sites[seen], observed[seen]
             own = {name: column[..., index] for name, column in columns.items()}
             name = label if count > 1 else ""
-            quantities.append(Quantity(label, points, own, sites, observed, name=name))
+            quantities.append(Quantity(label, points, own, sites, observed, below, name=name))
         interval, axes = f"{percent(self.level)} interval", axes_of(self.schema)
         caption = self.subject and f"The median and {interval} of {self.subject}."
+        if caption and kind == "maps":
+            caption += " The median is the best estimate; a wider interval means less certainty."
         view = View(kind, [axes[axis] for axis in free], quantities, interval, caption)
         return view.saying(first_of(len(quantities), count, "columns"))
 

@@ -10,14 +10,14 @@ from tfield_jax.core.schema import Schema
 
 _ANGLES = "azimuth", "dip", "twist"
 _MEANINGS = {
-    "length_scale": "how far apart values still resemble each other",
-    "azimuth": "the first length-scale's direction, clockwise from north",
+    "length_scale": "range: how far apart values are still correlated",
+    "azimuth": "direction of the first range, clockwise from north",
     "dip": "how steeply the layers fall towards the azimuth",
-    "twist": "turns the first length-scale away from the dip, within the layers",
+    "twist": "angle of the first range from the dip, within the layers",
     "period": "the length of one cycle",
     "smoothness": "0.5 is rough, and above 2.5 very smooth",
-    "nugget": "the variance of noise, as a share of the field's",
-    "scale": "the field's typical distance from its mean",
+    "nugget": "nugget variance divided by the partial sill",
+    "scale": "standard deviation: the square root of the partial sill",
     "df": "degrees of freedom: the fewer, the heavier the tails",
 }
 

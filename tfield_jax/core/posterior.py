@@ -20,7 +20,6 @@ from tfield_jax.core.kriging_errors import KrigingErrors, Places
 from tfield_jax.core.module import Module
 from tfield_jax.core.overview import MAP_CELLS, Overview
 from tfield_jax.core.parameter_table import parameter_table
-from tfield_jax.core.parameters import readable
 from tfield_jax.core.plotting import band_of, plotted_view, require_host_to_plot
 from tfield_jax.core.schema import Schema
 from tfield_jax.drawing.view import Axis, Columns, View
@@ -177,6 +176,11 @@ class Posterior(Module, Generic[Targets]):
         """The value at each row of `x`, if one picture can show them all."""
         return None
 
+    @property
+    def non_detects(self) -> Array | None:
+        """True where `observed` is only a detection limit. None if no value can be one."""
+        return None
+
     def coordinates_of(self, x: Data, covariates: Data = None) -> Float[Array, "targets axes"]:
         """The places of new inputs, as numbers like those of the data's `x`."""
         x = geodata.as_target_columns(x, self.schema)
@@ -245,13 +249,9 @@ class Posterior(Module, Generic[Targets]):
         """What was fitted, in a few lines of text."""
         if not is_concrete(self) or not self.is_single:
             return self._outline()
-        description = self.describe()
-        shown = {k: v for k, v in self.parameters.items() if k not in description.omitted}
-        lines, width = [description.headline], max(map(len, shown), default=0)
-        for name, value in shown.items():
-            ends = " to ".join(map(readable, self.intervals.get(name, ())))
-            lines.append(f"  {name:<{width}}  {readable(value)}" + (ends and f"  (95%: {ends})"))
-        return "\n".join([*lines, *self.notes])
+        told = self.describe()
+        table = parameter_table(told, self.schema, self.parameters, self.intervals)
+        return "\n".join([told.headline, *table.lines(), *self.notes])
 
     def _outline(self) -> str:
         return f"{type(self).__name__}(x of shape {self.x.shape})"
@@ -326,7 +326,7 @@ class Posterior(Module, Generic[Targets]):
         """The data and the words that go with predictions under these `options`."""
         subject = "the underlying field" if options.get("latent") else "a new measurement"
         sites, labels = self.x.reshape(len(self.x), -1), self.schema.value.split(", ")
-        return Overview(self.schema, level, sites, self.observed, subject, labels)
+        return Overview(self.schema, level, sites, self.observed, subject, labels, self.non_detects)
 
     def _covariates(self) -> dict[str, Array]:
         columns = self.columns

@@ -58,7 +58,7 @@ class ModelEntry(NamedTuple):
 MODELS = {
     "field": ModelEntry(
         "Field",
-        "one set of measurements",
+        "kriging of one set of measurements",
         {
             "Field": "model:Field",
             "FieldPosterior": "posterior:FieldPosterior",
@@ -71,7 +71,7 @@ MODELS = {
     ),
     "wishart": ModelEntry(
         "WishartField",
-        "yearly maxima at sites",
+        "annual maxima at gauges",
         {
             "WishartField": "model:WishartField",
             "WishartPosterior": "posterior:WishartPosterior",

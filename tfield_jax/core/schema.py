@@ -1,8 +1,12 @@
 """What the user's tables call things. A posterior keeps it, so Python and the commands agree."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self, final
+
+from tfield_jax.core.crs import length_unit
+from tfield_jax.core.errors import InputError
 
 CATEGORY = "category"
 
@@ -60,8 +64,13 @@ class Schema:
         """The unit of a length-scale along a coordinate."""
         if self.lonlat and axis < 2:
             return "km"
-        dated = axis < len(self.coordinates) and self.coordinates[axis] in self.times
-        return "days" if dated else "of coordinates"
+        name = self.coordinates[axis] if axis < len(self.coordinates) else "the coordinates"
+        if name in self.times:
+            return "days"
+        with suppress(InputError):  # `labelled` takes any text as a system
+            if axis < 2 and (unit := length_unit(self.crs)):
+                return unit
+        return f"units of {name}"
 
     def column(self, role: str) -> str | None:
         """The column that plays this role, if one does."""

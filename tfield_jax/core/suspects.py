@@ -70,15 +70,16 @@ def warn_of_extrapolated_covariates(
         rows = rows[np.argsort(-beyond[rows], kind="stable")]
         term = f"log({name if name.isidentifier() else f'`{name}`'})"
         remedy = (
-            f'It spans decades, so fit its log instead: formula="{term}", or --formula "{term}".'
+            f'It spans orders of magnitude, so fit its log instead: formula="{term}", or --formula '
+            f'"{term}".'
             if skewed
             else "Check its units, or add data with such values."
         )
         rest = f", and far out in {len(rows) - 1:,} more" * (len(rows) > 1)
         warn(
             f"Covariate {name!r} is {values[rows[0]]:.4g} in {rows_named(rows[:1])}{rest}, but "
-            f"runs from {low:.4g} to {high:.4g} in the data. The trend is extrapolated there, and "
-            f"the answer may be far off, interval and all. {remedy}"
+            f"runs from {low:.4g} to {high:.4g} in the data. The trend is extrapolated there, so "
+            f"the prediction and its interval may both be far off. {remedy}"
         )
 
 

@@ -116,7 +116,7 @@ def _draw_record(axes: Axes, record: Record, floor: float, roomy: bool) -> np.nd
         axes.axhline(threshold, color=ORANGE, lw=1, ls=":", label=label)
     limit: dict[str, Any] = {"facecolors": "white", "edgecolors": ORANGE, "lw": 1, "zorder": 4}
     below = record.below | (record.values < floor)
-    for chosen, marker, side in ((below, "v", "censored low"), (record.above, "^", "greater than")):
+    for chosen, marker, side in ((below, "v", "less than"), (record.above, "^", "greater than")):
         if (chosen := chosen & placed).any():
             marked = periods[chosen], values[chosen], 2 * size
             axes.scatter(*marked, marker=marker, label=side, **limit)

@@ -25,6 +25,7 @@ class Layer:
     """One panel. `site_values` colour the sites on the panel's own scale.
 
     `points`, `sites` and `remote` are for a panel that does not share those of its figure.
+    `non_detects` is True at the sites whose value is only a detection limit.
     """
 
     title: str
@@ -37,6 +38,7 @@ class Layer:
     points: np.ndarray | None = None
     sites: np.ndarray | None = None
     remote: np.ndarray | None = None
+    non_detects: np.ndarray | None = None
 
 
 def map_figure(
@@ -116,7 +118,7 @@ def draw_map(
             points[:, 0], points[:, 1], c=values, s=size, linewidths=0, rasterized=True, **paint
         )
     if sites is not None and 0 < len(sites) <= MOST_MARKED_SITES:
-        _mark_sites(axes, sites, layer.site_values, paint)
+        _mark_sites(axes, sites, layer, paint)
     axes.set(title=layer.title, xlabel=coords[0], ylabel=coords[1])
     axes.set_aspect(true_aspect(points, lonlat) or "auto")
     width, height = extent_of(points)
@@ -127,18 +129,25 @@ def draw_map(
         bar.outline.set_visible(False)
 
 
-def _mark_sites(
-    axes: Axes, sites: np.ndarray, values: np.ndarray | None, paint: dict[str, Any]
-) -> None:
+def _mark_sites(axes: Axes, sites: np.ndarray, layer: Layer, paint: dict[str, Any]) -> None:
     axes.autoscale_view()
     axes.set_autoscale_on(False)  # a far site must not shrink the map
+    size, values = float(np.clip(2500 / len(sites), 3, 22)), layer.site_values
+    if (below := layer.non_detects) is not None and below.any():
+        mark_non_detects(axes, *sites[below].T, size=size)
+        sites, values = sites[~below], None if values is None else values[~below]
     east, north = sites.T
-    size = float(np.clip(2500 / len(sites), 3, 22))
     if values is None:
         axes.scatter(east, north, s=size / 2.5, c=INK, edgecolors="white", linewidths=size / 60)
     else:
         edge = max(size / 35, 0.25)
         axes.scatter(east, north, s=size, c=values, edgecolors="white", linewidths=edge, **paint)
+
+
+def mark_non_detects(axes: Axes, *positions: Any, size: float) -> None:
+    """Hollow, since a colour would show the detection limit as if it had been measured."""
+    style: dict[str, Any] = {"marker": "v", "facecolors": "white", "edgecolors": INK}
+    axes.scatter(*positions, s=1.4 * size, linewidths=0.6, label="non-detect", **style)
 
 
 def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:

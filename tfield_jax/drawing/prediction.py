@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tfield_jax.drawing.maps import Layer, map_figure
+from tfield_jax.drawing.maps import Layer, map_figure, mark_non_detects
 from tfield_jax.drawing.style import (
     BLUE,
     INK,
@@ -69,7 +69,8 @@ def _layers(view: View, quantity: Quantity) -> Iterator[Layer]:
         raised = np.maximum(median, np.nanmin(quantity.observed) / 2)
         median = raised if raised[np.isfinite(raised)].max() > 100 * np.nanmin(raised) else median
     log = _is_lopsided(columns) and is_skewed(median)
-    place: dict[str, Any] = {key: getattr(quantity, key) for key in ("points", "sites", "remote")}
+    shared = "points", "sites", "non_detects", "remote"
+    place: dict[str, Any] = {key: getattr(quantity, key) for key in shared}
     observed = None if quantity.backdrop else quantity.observed
     title = f"{quantity.name}: median" if quantity.name else "Median"
     yield Layer(title, median, label, log=log, site_values=observed, **place)
@@ -116,9 +117,16 @@ def _draw_along(axes: Axes, view: View, quantity: Quantity, index: int) -> None:
     if quantity.sites is not None and quantity.observed is not None:
         shown = some_rows(len(quantity.sites))
         colour, opacity = (MUTED, 0.45) if quantity.backdrop else (INK, 1.0)
-        data = quantity.sites[shown, index], quantity.observed[shown]
+        data = np.array([quantity.sites[shown, index], quantity.observed[shown]])
         size = np.clip(4000 / max(len(shown), 1), 2, 12)
-        axes.scatter(*data, size, colour, alpha=opacity, lw=0, label="data")
+        below = (
+            np.zeros(len(shown), bool)
+            if quantity.non_detects is None
+            else quantity.non_detects[shown]
+        )
+        axes.scatter(*data[:, ~below], size, colour, alpha=opacity, lw=0, label="data")
+        if below.any():
+            mark_non_detects(axes, *data[:, below], size=size)
     mark_axis(axes.xaxis, axis)
 
 

@@ -32,6 +32,7 @@ class Quantity:
         points: A column for each axis of the view.
         columns: An entry for each point; in slices, for each point and axis.
         sites, observed: Where the data lie on those axes, and their values.
+        non_detects: True where that value is only a detection limit.
         backdrop: The data differ from the predictions in some input that is not shown.
         remote: How far each point is faded, from `remoteness`.
         name: Tells it from the view's other quantities.
@@ -42,6 +43,7 @@ class Quantity:
     columns: Columns
     sites: np.ndarray | None = None
     observed: np.ndarray | None = None
+    non_detects: np.ndarray | None = None
     backdrop: bool = False
     remote: np.ndarray | None = None
     name: str = ""

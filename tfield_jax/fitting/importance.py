@@ -161,7 +161,7 @@ def importance_sample(
     """
     rng, samplers = np.random.default_rng(seed), []
     proposal = _Proposal(np.zeros((1, len(prior_sd))), np.diag(prior_sd))
-    with task("Averaging over kernels") as advance:
+    with task("Averaging over covariance models") as advance:
         for choice in range(choices):
             sampler = _Sampler(functools.partial(log_target, choice), proposal)
             while len(sampler.targets) < most_draws / choices / 2:

@@ -23,8 +23,8 @@ WHY_IT_STOPPED = {
     Status.CONVERGED: "Converged after {steps} steps.",
     Status.RUNNING: "Not converged after {steps} steps: raise max_steps, or the learning rate.",
     Status.STALLED: (
-        "Not converged: after {steps} steps no step improved the likelihood, which is too noisy "
-        "here. A larger nugget or a rougher kernel usually mends that."
+        "Not converged: after {steps} steps no step improved the likelihood, because rounding "
+        "errors swamp it here. A larger nugget or a rougher covariance model usually mends that."
     ),
     Status.UNSETTLED: "Not converged.",
     Status.NOT_FINITE: (

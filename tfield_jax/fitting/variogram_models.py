@@ -21,7 +21,10 @@ from tfield_jax.numerics.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CAPTION = "Each marker is a class of pairs, larger the more pairs it holds."
+CAPTION = (
+    "Each marker is the semivariance of one lag class. The larger it is, the more pairs of points "
+    "it holds."
+)
 MODELS = ("exponential", "spherical", "gaussian", "wave", "linear")
 
 _LONGEST = 20  # length-scales beyond this many cutoffs all look alike
@@ -268,5 +271,8 @@ def mended(fit: VariogramFit, sample: Variogram) -> VariogramFit:
     least = _LEAST_NUGGET * fit.partial_sill if isinstance(fit.kernel, _SMOOTH) else 0.0
     if fit.nugget > least:
         return fit
-    note(f"The variogram's nugget is held at {least:.3g}: less is not positive definite.")
+    note(
+        f"The variogram's nugget is held at {least:.3g}, because with less the kriging matrix "
+        "would not be positive definite."
+    )
     return replace(fit, nugget=least)

@@ -3,17 +3,20 @@
 import functools
 import re
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
+from tfield_jax.core.crs import METRES
+from tfield_jax.core.crs import can_read_systems as can_read_systems
+from tfield_jax.core.crs import label as label
+from tfield_jax.core.crs import length_unit as length_unit
+from tfield_jax.core.crs import parse_crs as parse_crs
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.extras import require
 from tfield_jax.core.geodata import LONLAT as LONLAT
 from tfield_jax.core.geodata import crs_text as crs_text
-from tfield_jax.io.extras import require
 
-_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048, "us_survey_foot": 1200 / 3937}
 _SPELLINGS = {
     "metre": "m",
     "meter": "m",
@@ -22,29 +25,6 @@ _SPELLINGS = {
     "feet": "ft",
     "foot": "ft",
 }
-
-
-@functools.lru_cache(maxsize=32)
-def parse_crs(crs: str) -> Any:
-    """The horizontal part of the system that an authority's code, WKT or a PROJ string names."""
-    pyproj = require("pyproj", f"The reference system {label(crs)}")
-    try:
-        # PROJ would take any other text for a name, and guess. Files supply this text.
-        if code := re.fullmatch(r"(?:([A-Za-z]+):)?(\d+|CRS84)", crs):
-            system = pyproj.CRS.from_authority((code[1] or "EPSG").upper(), code[2])
-        else:
-            system = (pyproj.CRS.from_proj4 if crs.startswith("+proj=") else pyproj.CRS.from_wkt)(
-                crs
-            )
-        return (system.sub_crs_list or [system])[0].to_2d()
-    except pyproj.exceptions.CRSError as error:
-        raise InputError(
-            f"{label(crs)} is not a known reference system. Give a code such as EPSG:28992."
-        ) from error
-
-
-def can_read_systems() -> bool:
-    return find_spec("pyproj") is not None
 
 
 def from_grid_mapping(attributes: Mapping[str, Any], source: str) -> str | None:
@@ -74,18 +54,6 @@ def serves(crs: str, points: np.ndarray, source: str, margin: float = 10) -> boo
     offsets = (degrees - [area.west, area.south] - half + 180) % 360 - 180
     reach = half + margin
     return bool(((offsets.min(axis=0) < reach) & (offsets.max(axis=0) > -reach)).all())
-
-
-def label(crs: str) -> str:
-    """A short name for messages."""
-    named = re.match(r'\w+\["([^"]+)"', crs)
-    if (
-        named
-        and named[1] in ("undefined", "unknown")
-        and (how := re.search(r'METHOD\["([^"]+)"', crs))
-    ):
-        return repr(how[1])
-    return repr(named[1] if named else crs[:60])
 
 
 def is_lonlat(crs: str | None) -> bool:
@@ -138,19 +106,11 @@ def _transformer(source: str, target: str) -> Any:
         ) from error
 
 
-def length_unit(crs: str | None) -> str | None:
-    """Of a projected system, as CF spells it."""
-    if crs is None or not can_read_systems() or not parse_crs(crs).is_projected:
-        return None
-    metres = parse_crs(crs).axis_info[0].unit_conversion_factor
-    return next((u for u, size in _METRES.items() if abs(size / metres - 1) < 1e-9), f"{metres} m")
-
-
 def in_metres(unit: str | None) -> float | None:
     """The length of a unit such as "km" or "100 m", if it is one."""
     if not (parts := re.fullmatch(r"(\d+\.?\d*)? *([a-z_]+?)s?", (unit or "").strip().lower())):
         return None
-    size = _METRES.get(_SPELLINGS.get(parts[2], parts[2]))
+    size = METRES.get(_SPELLINGS.get(parts[2], parts[2]))
     return size and size * float(parts[1] or 1)
 
 

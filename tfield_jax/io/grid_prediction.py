@@ -125,7 +125,10 @@ def interpolating(
         if (layers := Interpolation(lattice, compute, allowed, sites).layers()) is None:
             note(f"Interpolation misses a tolerance of {share:g} here, so every cell is computed.")
             return columns(table)
-        note(f"The map is interpolated where it is smooth, to {share:g} of the predictive scale.")
+        note(
+            "To save time, the map is interpolated between computed cells where it is smooth. The "
+            f"error is within {share:g} of a prediction's standard error."
+        )
         return dict(zip(names, layers, strict=True))
 
     return interpolated

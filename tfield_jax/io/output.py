@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 from tfield_jax.core.errors import InputError, listing
-from tfield_jax.io.extras import require
+from tfield_jax.core.extras import require
 
 PathLike = str | os.PathLike[str]
 

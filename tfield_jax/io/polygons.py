@@ -9,8 +9,8 @@ import pandas as pd
 
 from tfield_jax.core import geodata, limits
 from tfield_jax.core.errors import InputError, note, warn
+from tfield_jax.core.extras import require
 from tfield_jax.io.crs import LONLAT, is_lonlat, label, parse_crs, reprojected_shapes, same_system
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.read import DataFile

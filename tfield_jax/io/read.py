@@ -9,8 +9,8 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.extras import require
 from tfield_jax.io.decoding import Text, decode
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.netcdf import dataset_grid, dataset_table, open_netcdf
 from tfield_jax.io.grids.raster import is_raster, read_raster

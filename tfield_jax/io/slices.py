@@ -12,10 +12,10 @@ import pandas as pd
 
 from tfield_jax.core import times
 from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.extras import require
 from tfield_jax.core.geometry import EARTH_RADIUS_KM
 from tfield_jax.core.schema import Schema
 from tfield_jax.io.crs import in_metres, length_unit
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.options import DEFAULTS, ReadOptions
 from tfield_jax.io.polygons import Polygons

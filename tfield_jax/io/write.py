@@ -9,7 +9,7 @@ import pandas as pd
 
 from tfield_jax.core import progress
 from tfield_jax.core.errors import InputError, note
-from tfield_jax.io.extras import require
+from tfield_jax.core.extras import require
 from tfield_jax.io.grids.grid import Compute, Grid, Units
 from tfield_jax.io.grids.netcdf_writer import write_netcdf_grid, write_netcdf_table
 from tfield_jax.io.grids.raster import write_geotiff

@@ -243,8 +243,8 @@ class Sum(Combination):
         Domain(
             starts=(0.3, 0.7),
             limits=(0, 1),
-            at_low="the left kernel is not needed",
-            at_high="the right kernel is not needed",
+            at_low="the first of the two nested structures is not needed",
+            at_high="the second of the two nested structures is not needed",
         ),
         default=0.5,
     )

@@ -112,7 +112,7 @@ class Matern(Radial):
             starts=(0.5, 2.5),
             limits=(0.05, 50),
             at_low="the field is close to white noise",
-            at_high="the Gaussian kernel fits as well",
+            at_high="the Gaussian covariance model fits as well",
         ),
         default=1.5,
     )
@@ -171,7 +171,7 @@ class PowerExponential(Radial):
             starts=(1.0, 1.8),
             limits=(0.05, 2),
             at_low="the field is close to white noise",
-            at_high="the Gaussian kernel fits as well",
+            at_high="the Gaussian covariance model fits as well",
         ),
         default=1.5,
     )
@@ -215,7 +215,7 @@ class RationalQuadratic(Radial):
             starts=(0.3, 5),
             limits=(1e-3, 1e4),
             at_low="correlation hardly decays with distance",
-            at_high="the Gaussian kernel fits as well",
+            at_high="the Gaussian covariance model fits as well",
         ),
         default=1.0,
     )

@@ -53,9 +53,16 @@ class Tally:
                 quantiles = np.quantile(each, [0.5, (1 - level) / 2, (1 + level) / 2]).tolist()
                 values[key + suffix] = dict(zip(("median", *ends), quantiles, strict=False))
                 rows.append([name, *values[key + suffix].values()])
-        header = ["Over the draws", "Median", *(f"{e.title()} ({percent(level)})" for e in ends)]
+        header = [
+            "Over the realisations",
+            "Median",
+            *(f"{e.title()} ({percent(level)})" for e in ends),
+        ]
         label = ", ".join(schema.label for schema in quantities.values())
-        line = f"{draws:,} joint draw{'s' * (draws != 1)} of {label} at {self.targets:,} targets."
+        line = (
+            f"Simulated {draws:,} realisation{'s' * (draws != 1)} of {label} at {self.targets:,} "
+            "targets."
+        )
         return [Section("Simulation", [line], [TextTable(header, rows)])], values
 
 
@@ -73,7 +80,7 @@ def draws_section(
         low, middle, high = np.nanquantile(fields[:_MAPS], [0.002, 0.5, 0.998])
         skewed = bool(low > 0 and middle - low < (high - low) / 4)
         layers = [
-            Layer(f"Draw {number}", field, label, limits=(low, high), log=skewed)
+            Layer(f"Realisation {number}", field, label, limits=(low, high), log=skewed)
             for number, field in enumerate(fields[:_MAPS], start=1)
         ]
         marked = None if np.array_equal(points, sites) else sites  # marks would hide the draws
@@ -91,5 +98,8 @@ def draws_section(
         return figure
 
     draw = {1: curves, 2: maps}.get(len(coords))
-    caption = "Each draw is a field that the data allow. They differ where the data say little."
-    return Section("Draws", pictures=[Picture(caption, draw)] if draw else [])
+    caption = (
+        "Each realisation is one possible field that agrees with the data. The realisations "
+        "differ most where the data say least."
+    )
+    return Section("Realisations", pictures=[Picture(caption, draw)] if draw else [])

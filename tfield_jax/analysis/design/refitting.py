@@ -27,7 +27,10 @@ def refitted(posterior: AnyFieldPosterior) -> AnyFieldPosterior:
         rows = later
     if rows == searched:
         return posterior
-    note(f"The kernels were chosen on {searched} rows, so suggest chose them again.")
+    note(
+        f"The covariance model had been fitted to only {searched} rows, so suggest fitted it again "
+        "to all of them."
+    )
     floor, ceiling, guessed = posterior.adaptation.limits
     errors = {"error_variances": data.error_variances}
     if data.readings is not None and data.readings.need_scale:

@@ -93,12 +93,13 @@ def check_held_out_years(
     level = float(checked_probability(level, "level", ends=False))
     if test:
         forecasts = [forecast_test(posterior, *test, **options)]
-        description = "A test set that the fit never saw."
+        description = "The model predicted a separate test set, which the fit never saw."
     else:
         forecasts = forecast_folds(posterior, folds, seed)
         description = (
-            f"{len(posterior.years)} years in {len(forecasts)} random folds, each forecast from "
-            "the others, with the parameters as fitted to all the data."
+            f"Cross-validation by years: the {len(posterior.years)} years were split into "
+            f"{len(forecasts)} random folds, and each fold was predicted from the others. The "
+            "model's parameters were kept as fitted to all the data."
         )
     cases = joined_cases(forecasts, level)
     comparison = _Comparison(

@@ -185,8 +185,9 @@ def _summarised(
     if not resolved:
         upper = max(upper, float(resolution))
         warn(
-            f"The risk is too small for {samples:,} sampled inputs to resolve: all that can "
-            f"be said is that it is below {upper:.2g}. A larger sample would lower that bound."
+            f"The failure probability is too small for {samples:,} sampled inputs to resolve: all "
+            f"that can be said is that it is below {upper:.2g}. A larger sample would lower that "
+            "bound."
         )
     elif 5 * error > upper - lower and lower < 1 - resolution:
         warn(

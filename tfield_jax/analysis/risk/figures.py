@@ -4,6 +4,12 @@ from tfield_jax.analysis.risk.result import CAPTIONS, FailureRisk
 from tfield_jax.core.description import TextTable, percent
 from tfield_jax.report.content import Picture, Section
 
+_METHODS = (
+    "The joint draws give the answer. The pointwise bound is a cruder method, shown for "
+    "comparison. The Monte Carlo error is how far each figure may be off through random sampling. "
+    "A figure is unresolved if it is too small for the sample to show."
+)
+
 
 def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
     """`failure` says when a part fails, as in "stress is above 400"."""
@@ -20,10 +26,14 @@ def risk_sections(risk: FailureRisk, failure: str) -> list[Section]:
     start = f"between {risk.lower:.3g} and" if risk.lower else "below"
     verdict = (
         f"A part fails when {failure}. The probability of that is {risk.mean:.3g}, about 1 in "
-        f"{_rounded(1 / risk.mean, 2):,.10g}. With {percent(risk.level)} probability it is "
-        f"{start} {risk.upper:.3g}."
+        f"{_rounded(1 / risk.mean, 2):,.10g}. Because the response is known only at the runs made "
+        f"so far, this figure is uncertain: with {percent(risk.level)} probability it is {start} "
+        f"{risk.upper:.3g}."
     )
-    return [Section("Failure risk", [verdict], [_table(risk)], pictures), *_runs_sections(risk)]
+    return [
+        Section("Failure risk", [_METHODS], [_table(risk)], pictures, verdict),
+        *_runs_sections(risk),
+    ]
 
 
 def _table(risk: FailureRisk) -> TextTable:
@@ -59,5 +69,5 @@ def _share(value: float) -> float | str:
 def _runs_sections(risk: FailureRisk) -> list[Section]:
     if not len(risk.runs):
         return []
-    advice = "These runs would narrow the interval most, the most useful first."
+    advice = "New runs at these inputs would narrow the interval most. The most useful comes first."
     return [Section("Proposed runs", [advice], [TextTable(risk.names, risk.runs.tolist())])]

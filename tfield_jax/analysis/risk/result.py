@@ -15,9 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CAPTIONS = {
-    "distribution": "The distribution of the failure probability. The pointwise bound has the same "
-    "mean, but treats all inputs as failing together.",
-    "inputs": "The inputs of all parts, and of those that fail.",
+    "distribution": (
+        "What the failure probability may be, given the runs so far. Each joint draw is one "
+        "response surface that fits the runs, and gives one failure probability. The pointwise "
+        "bound has the same mean, but assumes that the model errs the same way at all inputs."
+    ),
+    "inputs": (
+        "The distribution of each input among all parts, and among the parts that fail. The "
+        "inputs where the two differ most are those that drive failure."
+    ),
 }
 
 

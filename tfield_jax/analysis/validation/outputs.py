@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, final
 
-from tfield_jax.analysis.validation.result import CAPTION, SCORES, Validation
+from tfield_jax.analysis.validation.result import CAPTION, MEANINGS, SCORES, Validation
 from tfield_jax.core.description import TextTable
 from tfield_jax.core.errors import suggest
 from tfield_jax.core.plotting import plotted, require_host_to_plot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LEGEND = " ".join(f"{SCORES[name]}: {meaning}." for name, meaning in MEANINGS.items())
 
 
 @final
@@ -67,7 +69,7 @@ class Validations(Mapping[str, Validation]):
             rows.append(
                 [output, one.count, *(scores | {"coverage": f"{one.coverage:.1%}"}).values()]
             )
-        return TextTable(["output", "values", *SCORES.values()], rows)
+        return TextTable(["variable", "values", *SCORES.values()], rows, _LEGEND)
 
     def panels(self) -> list[tuple[Any, ...]]:
         """What `validation_figure` takes, for each output."""
@@ -83,9 +85,5 @@ class Validations(Mapping[str, Validation]):
         return plotted(draw, f"{self.verdict}. {CAPTION}")
 
     def __repr__(self) -> str:
-        table = self.table()
-        lines = [table.header, *table.cells()]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        rows = ["  " + "  ".join(map(str.rjust, line, widths)) for line in lines]
         verdicts = [f"{output}: {one.verdict}." for output, one in self.items()]
-        return "\n".join([self.description, *rows, *verdicts])
+        return "\n".join([self.description, *self.table().lines(), *verdicts])

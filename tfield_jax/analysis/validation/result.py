@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 
-from tfield_jax.analysis.validation.verdict import Check, checks, verdict
+from tfield_jax.analysis.validation.verdict import Check, advice, checks, verdict
+from tfield_jax.core.description import TextTable, number
 from tfield_jax.core.plotting import plotted, require_host_to_plot
 from tfield_jax.core.scores import Cases, interval_score
 
@@ -74,6 +75,22 @@ class Validation:
         return verdict(self.cases, self.level, self.discrete)
 
     @property
+    def conclusion(self) -> str:
+        """The `verdict` in whole sentences, with what it means for the use of the intervals."""
+        verdict, inside = self.verdict, self.cases.covered.sum()
+        return (
+            f"Of the {self.count:,} held-out values, {inside:,} lay inside their interval. So the "
+            f"{verdict}. {advice(verdict)}"
+        )
+
+    def table(self) -> TextTable:
+        """The scores, each with what it means."""
+        shown = {name: number(getattr(self, name)) for name in SCORES}
+        shown["coverage"] = f"{self.coverage:.1%}"
+        rows = [[title, shown[name], MEANINGS[name]] for name, title in SCORES.items()]
+        return TextTable(["score", "value", "meaning"], rows)
+
+    @property
     def checks(self) -> list[Check]:
         """All that the verdict weighs."""
         return checks(self.cases, self.level)
@@ -105,13 +122,15 @@ class Validation:
         return plotted(draw, f"{self.verdict}. {CAPTION}")
 
     def __repr__(self) -> str:
-        scores = [f"  {title:<15}{getattr(self, name):.4g}" for name, title in SCORES.items()]
-        return "\n".join([self.description, *scores, f"{self.verdict}."])
+        return "\n".join([self.description, *self.table().lines(), self.conclusion])
 
 
 CAPTION = (
-    "If the model is right, the histogram is flat and coverage follows the diagonal. Grey bands "
-    "show what chance alone would give, were the errors independent."
+    "Left: each held-out value against its prediction. Middle: where the values fell within their "
+    "predicted distributions; the bars are level if the model is right, and form a U if its "
+    "intervals are too narrow. Right: the share of values inside intervals of every level, which "
+    "should follow the diagonal. Grey bands show the scatter expected by chance, if the errors "
+    "are independent."
 )
 SCORES = {
     "rmse": "RMSE",
@@ -119,4 +138,11 @@ SCORES = {
     "log_score": "log score",
     "interval_score": "interval score",
     "coverage": "coverage",
+}
+MEANINGS = {
+    "rmse": "root mean squared error of the median, in the data's units",
+    "crps": "like a mean absolute error, but of the whole distribution",
+    "log_score": "minus the mean log density; lower is better",
+    "interval_score": "mean interval width plus a penalty for misses; lower is better",
+    "coverage": "share of the values that lay inside their interval",
 }

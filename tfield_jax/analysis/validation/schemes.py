@@ -60,13 +60,13 @@ def validate(
         cases = holdout.test(*test, **options)
         if not len(cases.observed):
             raise InputError("The test set has no complete row to score.")
-        description = f"A test set of {len(cases.observed):,} values."
+        description = f"The model predicted a separate test set of {len(cases.observed):,} values."
         return _result(posterior, holdout, "test", description, cases)
     if options:
         raise InputError(f"Without a test set there is no use for: {listing(options)}.")
     scheme = scheme or _default_scheme(holdout)
     cases, held_out = _cross_validate(holdout, scheme, folds)
-    description = f"{held_out}, with the parameters as fitted to all the data."
+    description = f"{held_out}. The model's parameters were kept as fitted to all the data."
     return _result(posterior, holdout, scheme, description, cases)
 
 
@@ -92,8 +92,9 @@ def _default_scheme(holdout: Holdout) -> str:
     if cells is None or not are_clustered(holdout.places(), cells):
         return "leave-one-out" if holdout.closed_form else "k-fold"
     note(
-        "The data lie on lines, in holes or in clusters, where leaving one row out would flatter "
-        "the map. So rows are held out in groups, as far from the rest as the map's cells are."
+        "The data lie on lines, in drill holes or in clusters, where leave-one-out "
+        "cross-validation would make the map look better than it is. So rows are held out in "
+        "groups, as far from the remaining data as the map's cells are."
     )
     return "gaps"
 
@@ -103,19 +104,30 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
     if not isinstance(folds, int | np.integer) or folds < 2:
         raise InputError(f"folds must be a whole number from 2 up, not {folds!r}.")
     if scheme == "years":
-        return holdout.other_years(folds), "Folds of whole years, each predicted from the others"
+        return holdout.other_years(folds), (
+            "Cross-validation by years: groups of whole years were held out in turn, and "
+            "predicted from the other years"
+        )
     places = holdout.places()
     if len(places) < 2:
         raise InputError(f"Cross-validation needs more than one {holdout.unit}.")
     units, folds = f"{len(places):,} {holdout.unit}s", min(folds, len(places))
     if scheme == "leave-one-out":
         fold: np.ndarray = np.arange(len(places))
-        held_out = f"Each of {units} predicted from the others"
+        held_out = (
+            f"Leave-one-out cross-validation: each of the {units} was predicted from the others"
+        )
         if not holdout.closed_form:
-            note(f"This model is conditioned afresh for each of its {units}. k-fold is faster.")
+            note(
+                f"Leave-one-out solves this model again for each of its {units}, which is slow. "
+                "The k-fold scheme is faster."
+            )
     elif scheme == "k-fold":
         fold = random_folds(len(places), folds, holdout.seed)
-        held_out = f"{units} in {folds} random folds, each predicted from the others"
+        held_out = (
+            f"Cross-validation: the {units} were split into {folds} random folds, and each fold "
+            "was predicted from the others"
+        )
     elif scheme == "gaps":
         if (cells := holdout.map_cells()) is None:
             raise InputError(
@@ -123,10 +135,14 @@ def _cross_validate(holdout: Holdout, scheme: str, folds: int) -> tuple[Cases, s
             )
         fold, of_cells, of_held_out = gap_folds(places, cells, folds)
         held_out = (
-            f"{units} held out in groups, on average {of_held_out:.3g} from the nearest other row, "
-            f"as the map's cells lie {of_cells:.3g} from the data"
+            f"Cross-validation: the {units} were held out in groups, on average {of_held_out:.3g} "
+            f"from the nearest remaining row, to mimic the map's cells, which lie {of_cells:.3g} "
+            "from the data"
         )
     else:
         fold = spatial_blocks(places, folds)
-        held_out = f"{units} in {folds} spatial blocks, each predicted from the others"
+        held_out = (
+            f"Cross-validation: the {units} were split into {folds} spatial blocks, and each block "
+            "was predicted from the others"
+        )
     return holdout.cross_validate(fold), held_out

@@ -41,13 +41,27 @@ def verdict(cases: Cases, level: float, discrete: bool) -> str:
     if discrete:
         aside = " (intervals for counts cover more than their level)"
     elif np.mean(cases.covered & ~hits) > 0.005:
-        aside = " (intervals that reach a floor or a limit cover more than their level)"
+        aside = " (intervals that reach a floor or a detection limit cover more than their level)"
     if not judgement.startswith("about right"):
         return f"{opening}: {judgement}{aside}"
     faults = [f"{check.finding}: {check.fault}" for check in checks(cases, level) if check.fault]
     if faults := [*_absurd(cases), *faults][:_MOST_FAULTS]:
         return f"{opening}{aside}, but {'; and '.join(faults)}"
     return f"{opening}: {judgement}{aside}"
+
+
+def advice(verdict: str) -> str:
+    """What a verdict means for someone who relies on the intervals."""
+    if ", but " in verdict:
+        return "The intervals are right on average, but take care where that fault applies."
+    if "too narrow" in verdict:
+        return (
+            "The predictions are less certain than their intervals say. Look for wrong values, "
+            "or for a covariate that the model lacks."
+        )
+    if "too wide" in verdict:
+        return "The intervals err on the safe side."
+    return "These checks give no reason to distrust the intervals."
 
 
 def judge_coverage(covered: int, count: int, level: float) -> str:

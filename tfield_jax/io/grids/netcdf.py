@@ -13,8 +13,8 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, warn
+from tfield_jax.core.extras import require
 from tfield_jax.io.crs import length_unit, stretch_into
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids import cf
 from tfield_jax.io.grids.grid import Grid
 from tfield_jax.io.grids.layers import chosen_layer, other_dimensions

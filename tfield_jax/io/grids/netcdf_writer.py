@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tfield_jax.core.extras import require
 from tfield_jax.core.names import matches
 from tfield_jax.io.crs import LONLAT, reproject
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids.cf_attributes import GLOBAL, grid_mapping, horizontal_axis, needs_lonlat
 from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.output import PathLike, atomic, unwritten

@@ -12,9 +12,9 @@ import numpy as np
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.extras import require
 from tfield_jax.core.names import matches
 from tfield_jax.io.crs import crs_text, is_lonlat, label, parse_crs
-from tfield_jax.io.extras import require
 from tfield_jax.io.grids.grid import Block, Grid, Units
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic, unwritten

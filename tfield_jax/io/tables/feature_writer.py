@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core.errors import InputError, listing, note
+from tfield_jax.core.extras import require
 from tfield_jax.io.crs import LONLAT, crs_text, parse_crs, reprojected_shapes, same_system
-from tfield_jax.io.extras import require
 from tfield_jax.io.output import PathLike, atomic, check_output, unwritten
 from tfield_jax.io.tables.parquet import write_parquet
 

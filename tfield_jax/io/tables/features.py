@@ -10,9 +10,9 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, suggest
+from tfield_jax.core.extras import require
 from tfield_jax.core.names import matches
 from tfield_jax.io.crs import is_lonlat
-from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import Source, reading, zipped_shapefile
 from tfield_jax.io.tables.table import Table

@@ -10,9 +10,9 @@ import pandas as pd
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError
+from tfield_jax.core.extras import require
 from tfield_jax.io.crs import LONLAT
 from tfield_jax.io.decoding import Text
-from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import reading
 from tfield_jax.io.tables.features import Features, axis_names, not_a_point

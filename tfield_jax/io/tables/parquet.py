@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from tfield_jax.core import limits
+from tfield_jax.core.extras import require
 from tfield_jax.io.crs import LONLAT, crs_text
-from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.output import PathLike, atomic
 from tfield_jax.io.source import Source, reading

@@ -12,8 +12,8 @@ from typing import Any
 
 from tfield_jax.core import limits
 from tfield_jax.core.errors import InputError, listing, note, suggest, warn
+from tfield_jax.core.extras import require
 from tfield_jax.core.names import matches
-from tfield_jax.io.extras import require
 from tfield_jax.io.options import ReadOptions
 from tfield_jax.io.source import BLOCK_BYTES, Source, reading
 from tfield_jax.io.tables.layout import is_datum

@@ -92,14 +92,16 @@ def _with_tails(posterior: AnyFieldPosterior) -> tuple[AnyFieldPosterior, float]
 
 def _warp_note(posterior: AnyFieldPosterior, shared_error: float) -> str:
     if not isinstance(warp := posterior.transform, Warp):
-        return "No skew stood out, so the values are modelled as they are."
-    large, small = ("largest", "smallest")[:: 1 if warp.skew > 0 else -1]
-    corner = f" Intervals near the {large} value allow for a steep corner that the runs may miss."
-    return (
-        f"The values scatter about {_rounded(np.exp(np.abs(warp.skew)))} times as much near the "
-        f"{large} as near the {small}, so they are modelled through a warp. Predictions are in the "
-        "data's units." + corner * (shared_error > 0.5)
+        return "The values are not clearly skewed, so they were not transformed."
+    large, tail = ("largest", "high") if warp.skew > 0 else ("smallest", "low")
+    corner = (
+        f" Intervals near the {large} value are widened, in case the response rises or falls "
+        "steeply where there are no data."
     )
+    return (
+        f"The values are skewed, with a long tail of {tail} values, so they were transformed "
+        "before kriging. All results are back-transformed to the data's units."
+    ) + corner * (shared_error > 0.5)
 
 
 def _rounded(value: Scalar, digits: int = 2) -> str:
@@ -108,13 +110,19 @@ def _rounded(value: Scalar, digits: int = 2) -> str:
 
 def _scale_note(smoothing: Smoothing | None) -> str:
     if smoothing is None:
-        return "The errors are about as large everywhere, so one scale serves all places."
-    tails = f"a t with {smoothing.df:.0f} degrees of freedom"
+        return (
+            "Prediction errors are about equally large everywhere, so one variance is used "
+            "throughout."
+        )
+    tails = f"Student's t with {smoothing.df:.0f} degrees of freedom"
     if not smoothing.neighbours:
-        return f"One scale serves all places, but large errors are common, so they follow {tails}."
+        return (
+            "Large prediction errors are more common than a normal distribution allows, so the "
+            f"intervals allow for heavy tails ({tails})."
+        )
     return (
-        "The errors are larger in some places than in others, so the intervals follow the errors "
-        f"nearby, as {tails}."
+        "The values are harder to predict in some places than in others, so the intervals are "
+        "wider where nearby errors are large, and narrower where they are small."
     )
 
 
@@ -127,11 +135,13 @@ def _warn_of_wild_values(posterior: AnyFieldPosterior, positions: Array, what: s
     if (transform := posterior.clipped_transform) is not None:
         expected = transform.inverse(expected)
     others = np.delete(positions[wild], worst)
-    more = f"; as wild {'are' if len(others) > 1 else 'is'} {rows_named(others)}"
+    more = f" Other outliers: {rows_named(others)}."
     warn(
-        message := f"{what} is {data.y[wild[worst]]:g} in {row_name(positions[wild[worst]])}, "
-        f"where the other rows suggest about {_rounded(expected, 3)}{more * bool(others.size)}. "
-        "Such a value is kept to its own place: it shows as a local bump with a wide interval, "
-        "and has no say in the rest of the map. If it is a mistake, correct it."
+        message
+        := f"{what} is {data.y[wild[worst]]:g} in {row_name(positions[wild[worst]])}, where the "
+        f"other rows suggest about {_rounded(expected, 3)}, so it is treated as an "
+        f"outlier.{more * bool(others.size)} An outlier affects only its immediate "
+        "surroundings, where the interval is wide, and not the rest of the map. If it is a "
+        "mistake, correct it."
     )
     return [message]

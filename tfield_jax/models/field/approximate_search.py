@@ -143,15 +143,21 @@ def _nested_from(pilot: Field, single: Field) -> Field:
 
 def _better(single: Choice, nested: Choice) -> Choice:
     gain, price = single.loss - nested.loss, 2 * math.log(SEARCH_TERMS)
-    verdict = f"a sum of three scales: it gains {gain:.1f} in log evidence; BIC asks {price:.1f}."
     if not gain > price:
-        return single._replace(notes=(*single.notes, f"Left out {verdict}"))
+        verdict = "Nested structures did not fit clearly better, so the covariance model has one."
+        return single._replace(notes=(*single.notes, verdict))
     assert isinstance(nested.field.kernel, _Nested)
     field = dataclasses.replace(nested.field, kernel=nested.field.kernel.as_sum())
     intervals = {name: ends for name, ends in nested.intervals.items() if name == "nugget"}
-    return Choice(field, nested.loss, intervals, (*nested.notes, f"Kept {verdict}"))
+    verdict = "The values vary at several scales, so the covariance model nests three structures."
+    return Choice(field, nested.loss, intervals, (*nested.notes, verdict))
 
 
 def _search_note(solver: Vecchia, data: Observations) -> str:
-    share = f", from {len(solver.sets):,} of its terms" if len(solver.sets) < len(data.y) else ""
-    return f"Searched on the likelihood of {solver.neighbours} nearest neighbours{share}."
+    share = (
+        f", at a sample of {len(solver.sets):,} points" if len(solver.sets) < len(data.y) else ""
+    )
+    return (
+        f"To save time, the covariance model was fitted on each point's {solver.neighbours} "
+        f"nearest neighbours{share}."
+    )

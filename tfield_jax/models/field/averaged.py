@@ -172,7 +172,7 @@ class AveragedPosterior(AnyFieldPosterior):
             advance(1)
             return result
 
-        with task("Averaging over kernels", len(self.weights)) as advance, shown_by(None):
+        with task("Averaging over covariance models", len(self.weights)) as advance, shown_by(None):
             return map_rows(counted, self.stacked)
 
     def own_record(self) -> dict[str, Any]:

@@ -127,7 +127,8 @@ class FieldBatch(Posterior[BatchTargets]):
     def summary(self) -> str:
         kernel = type(self.stacked.model.kernel).__name__
         return (
-            f"{len(self):,} Student-t fields on {self.stacked.y.shape[1]} points: {kernel} kernel"
+            f"{len(self):,} Student-t fields on {self.stacked.y.shape[1]} points: {kernel} "
+            "covariance"
         )
 
     def _view(

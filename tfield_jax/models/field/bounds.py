@@ -240,7 +240,11 @@ def _plain(posterior: FieldPosterior) -> FieldPosterior:
     ):
         raise InputError("Bounds cannot be combined with censored values or with error_sd.")
     model = dataclasses.replace(model, transform=None if warped else model.transform, scale=None)
-    note(said := "Bounds hold for a plain field: one with no warp, floor or local scale.")
+    said = (
+        "With bounds on its mean and scale, the field has no transformation, no floor and no "
+        "locally varying variance."
+    )
+    note(said)
     plain = model.posterior_given(dataclasses.replace(data, readings=None))
     return plain.noting(said).labelled(**vars(posterior.schema))
 

@@ -29,7 +29,7 @@ from tfield_jax.models.field.search import FieldSearch
 from tfield_jax.numerics.arrays import Array, Data
 
 SEARCH_NEIGHBOURS = 10
-_OF_THE_KERNEL = re.compile("^(Averaged|Kernel|Searched|(One|No) direction)")
+_OF_THE_KERNEL = re.compile("covariance model|anisotropy")
 
 
 @final

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tfield_jax.core.description import Description, TextTable, number, span
+from tfield_jax.core.description import Description, TextTable, kernel_title, number, span
 from tfield_jax.core.errors import listing
 from tfield_jax.core.parameters import find_parameters
 from tfield_jax.core.schema import Schema
@@ -18,10 +18,10 @@ _MEANS = {
     "linear": "is linear in the coordinates",
     "quadratic": "is quadratic in the coordinates",
 }
-_MEANINGS = {"gradient_nugget": "the variance of noise in a slope, as a share of its own"}
+_MEANINGS = {"gradient_nugget": "error variance of a gradient, relative to its own"}
 WARP_MEANINGS = {
-    "skew": "the warp's strength: positive for a long upper tail",
-    "curve": "the warp's shape: 1 is a logarithm, and 0.5 a square root",
+    "skew": "transformation: above 0 for a long tail of high values",
+    "curve": "transformation: 1 is a logarithm, 0.5 a square root",
 }
 
 
@@ -30,7 +30,11 @@ def describe_field(
 ) -> Description:
     """For a posterior of so many `members`, of which `model` is the most probable."""
     transform = None if model.transform is None else type(model.transform).__name__
-    form = ", warped" if transform == "Warp" else f", {transform} transform" * bool(transform)
+    form = (
+        ", transformed values"
+        if transform == "Warp"
+        else f", {transform} transform" * bool(transform)
+    )
     y, kernel, mean = np.compress(data.observed, data.y), model.kernel.name, _MEANS[data.trend.kind]
     design = data.trend.design
     if model.mean is not None:
@@ -40,32 +44,34 @@ def describe_field(
         each = "each of " * (len(covariates) > 1)
         mean += f", plus a multiple of {each}{listing(covariates, 20)}"
     fitted = (
-        f"A Student-t field over {listing(schema.coordinates, 20)}, from {len(y):,} values of "
-        f"{schema.value} between {number(y.min())} and {number(y.max())}. Its mean {mean}."
+        f"The model is a Student-t random field over {listing(schema.coordinates, 20)}, fitted to "
+        f"{len(y):,} values of {schema.value} between {number(y.min())} and {number(y.max())}. Its "
+        f"mean {mean}."
     )
     if data.slopes is not None:
         fitted += f" It is also given {data.slopes.observed.known:,} observed slopes."
     if isinstance(model.transform, Warp):
         fitted += (
-            " It holds for a warp of the values, which keeps their units near the median; "
-            "predictions are in the data's units."
+            " The parameters describe the transformed values, and predictions are "
+            "back-transformed to the data's units."
         )
     elif transform:
         fitted += (
-            f" It holds for the {transform.lower()} transform; predictions are transformed back."
+            f" The parameters describe the values after the {transform.lower()} transformation, "
+            "and predictions are back-transformed to the data's units."
         )
     choice = (
-        f"The data leave the kernel uncertain, so predictions average over {members} "
-        f"plausible ones. The table shows the most probable, which is {kernel}."
+        f"Predictions average over {members} plausible covariance models. The table shows a "
+        f"typical one of the most probable type, which is {kernel_title(kernel)}."
         if members > 1
-        else f"The kernel is {kernel}, and predictions use the estimates below."
+        else f"The covariance model is {kernel_title(kernel)}, with the parameters below."
     )
     terms = zip(data.term_names, coefficients.loc, *coefficients.interval(0.95), strict=True)
     rows = [(term, estimate, span(*ends)) for term, estimate, *ends in terms]
-    table = TextTable(["term of the mean", "coefficient", "95% interval"], rows)
+    table = TextTable(["term of the trend", "coefficient", "95% interval"], rows)
     units, entries = _chosen_columns(model, schema)
     return Description(
-        headline=f"Student-t field on {len(y):,} points: {type(model.kernel).__name__} kernel, "
+        headline=f"Student-t field on {len(y):,} points: {kernel_title(kernel)} covariance, "
         f"{model.trend} trend{form}{_length_units(schema)}",
         story=[fitted, choice],
         facts={
@@ -78,7 +84,7 @@ def describe_field(
             "averaged": members > 1,
             "coefficients": {term: estimate for term, estimate, _ in rows},
         },
-        units={"scale": "transformed" if transform else schema.units or "of values", **units},
+        units={"scale": "transformed" if transform else schema.units or "data units", **units},
         entries=entries,
         meanings=_MEANINGS | (WARP_MEANINGS if transform == "Warp" else {}),
         tables=[table] if len(rows) > 1 else [],

@@ -46,13 +46,16 @@ class Limits(NamedTuple):
 
         def firm(name: str, beyond: str, limit: float) -> list[str]:
             count = np.sum(values == limit)
-            heap = f" {count:,} of the {len(values):,} values lie at it, so it has its own chance."
+            heap = (
+                f" {count:,} of the {len(values):,} values equal it, so predictions include the "
+                f"probability of exactly {limit:g}."
+            )
             sentence = f"No prediction lies {beyond} the {name} of {limit:g}.{heap * bool(count)}"
             return [sentence] if math.isfinite(limit) else []
 
         guess = (
-            "No value is negative, so no prediction falls below 0. This floor is a guess: lift it "
-            "with floor=None (--floor none)."
+            "No value is negative, so predictions are kept at or above 0. If negative values are "
+            "possible, give floor=None (--floor none)."
         )
         floor = [guess] if self.guessed else firm("floor", "below", self.floor)
         return floor + firm("ceiling", "above", self.ceiling)

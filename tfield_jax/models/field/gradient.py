@@ -78,8 +78,8 @@ def _among_smooth(weights: Array, members: Kriging) -> Array:
     weights = weights * kernel.is_differentiable
     if is_concrete(weights) and (rough := 1 - weights.sum()) > 0.005:
         (warn if rough > 0.5 else note)(
-            f"The data give a chance of {rough:.0%} to a field too rough to have a gradient. The "
-            "gradient is that of the smoother kernels alone."
+            f"With a probability of {rough:.0%}, the field is too rough to have a gradient. The "
+            "gradient given is from the smoother covariance models alone."
         )
     return weights / weights.sum()
 

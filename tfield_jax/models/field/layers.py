@@ -100,7 +100,7 @@ def with_layers(candidates: Candidates, data: Observations) -> Candidates:
         return candidates
     if margin < _CLEAR_MARGIN:
         note(
-            "The values may lie in dipping layers, but several dips match them about as well, so "
+            "The values may lie in dipping layers, but several dips fit about equally well, so "
             "none is used. If you know the dip, give a kernel that has it."
         )
         return candidates
@@ -112,7 +112,7 @@ def with_layers(candidates: Candidates, data: Observations) -> Candidates:
     azimuth, dip = attitude(layers.normal)
     note(
         f"The values lie in layers that dip about {dip:.2g}° towards azimuth {azimuth:.0f}°, with "
-        "the third coordinate taken to point up. The correlation follows them."
+        "the third coordinate taken to point up. The anisotropy follows these layers."
     )
     return candidates.in_layers(*layers, data.extent)
 

@@ -176,5 +176,10 @@ def _checked(kriging: Kriging) -> tuple[str, ...]:
         )
     if (jitter := float(kriging.factor.jitter)) == 0:
         return ()
-    warn(message := f"Added a jitter of {jitter:.1e} to a nearly singular correlation matrix.")
+    warn(
+        message
+        := f"Added a jitter (a tiny extra nugget) of {jitter:.1e}, because the kriging matrix was "
+        "nearly singular. Points that almost coincide, or a very smooth covariance model, cause "
+        "this."
+    )
     return (message,)

@@ -115,6 +115,12 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
         return xp.where(self.data.observed, self.y, np.nan)
 
     @property
+    def non_detects(self) -> Array | None:
+        if (readings := self.data.readings) is None:
+            return None
+        return (readings.side < 0) & (self.y > self.adaptation.limits.floor)
+
+    @property
     def covariates(self) -> Float[Array, "rows covariates"] | None:
         return self.data.covariates if self.data.covariates.shape[-1] else None
 

@@ -151,7 +151,7 @@ def _distinct_rows(rows: Array, *columns: Array) -> Array:
     earlier = rows[_first_alike(table[rows])]
     if (copies := rows[rows != earlier]).size:
         warn(
-            f"Exact copies of a row count once, so {rows_named(copies)} went unused; "
+            f"Exact copies of a row count once, so {rows_named(copies)} went unused. For example, "
             f"{row_name(copies[0])} repeats {row_name(earlier[rows != earlier][0])}."
         )
     return rows[rows == earlier]
@@ -260,8 +260,9 @@ def _warn_of_constant_axes(data: Observations) -> None:
     constant[:2] &= not data.lonlat  # a meridian or a parallel is still a line on the globe
     for axis in np.flatnonzero(constant).tolist():
         warn(
-            f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Predictions at "
-            "other values of it rest on a length-scale that the data say nothing about."
+            f"Coordinate {names[axis]} is constant, so it plays no part in the fit. Do not rely on "
+            "predictions at other values of it: the data say nothing about the range in that "
+            "direction."
         )
 
 

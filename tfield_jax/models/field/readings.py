@@ -61,9 +61,13 @@ class Readings(Module):
 
     def notes(self, above_floor: Bool[Array, " rows"]) -> list[str]:
         count, rows = np.sum((self.side < 0) & above_floor), len(self.side)
-        limits = f"{count:,} of the {rows:,} values are taken to lie below their limit."
+        limits = (
+            f"{count:,} of the {rows:,} values are non-detects. The fit uses only that each lies "
+            "below its detection limit, and substitutes no value for it."
+        )
         errors = (
-            "The known errors add to the nugget. A new measurement is taken to have the median one."
+            "The known measurement errors are added to the nugget. Intervals for a new "
+            "measurement assume the median of those errors."
         )
         return [limits] * bool(count) + [errors] * bool(self.error_sd.any())
 

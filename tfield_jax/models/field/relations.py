@@ -203,17 +203,29 @@ def _notes(relations: Relations, members: int) -> list[str]:
         kinds = relations.fits[output].links
         if not kinds.any():
             continue
-        notes.append(f"{names[output]} is related to {listing(names[kinds.any(axis=0)], 20)}.")
+        notes.append(
+            f"{names[output]} is correlated with {listing(names[kinds.any(axis=0)], 20)}, and "
+            "cokriging uses that."
+        )
         if (apart := kinds[FIELD] & kinds[MEASUREMENT]).any():
             notes.append(
-                f"The noise of {names[output]} is related to that of {listing(names[apart], 20)} "
-                "in another way than its field is."
+                f"The correlation of {names[output]} with {listing(names[apart], 20)} is different "
+                "in the nugget than in the spatial pattern."
             )
         if kinds[LONG_RANGE].any():
             notes.append(
-                f"{names[output]} is related to {listing(names[kinds[LONG_RANGE]], 20)} in one way "
-                "at short range, and in another at long range."
+                f"The correlation of {names[output]} with {listing(names[kinds[LONG_RANGE]], 20)} "
+                "is different at short range than at long range."
             )
-    notes = notes or ["The outputs look unrelated, so each is predicted from its own values alone."]
-    averaged = f"Averaged over the kernels' parameters, with {members} members."
-    return [*notes, averaged if members else "Kernel parameters are at their posterior mode."]
+    notes = notes or [
+        "The variables look unrelated, so each is predicted from its own values alone."
+    ]
+    averaged = (
+        f"Predictions average over {members} plausible sets of covariance models. The intervals "
+        "include this uncertainty."
+    )
+    best = (
+        "Predictions use the covariance models that fit best. The intervals do not include the "
+        "uncertainty of their ranges and nuggets."
+    )
+    return [*notes, averaged if members else best]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tfield_jax.core.description import kernel_title
 from tfield_jax.core.errors import warn
 from tfield_jax.core.parameters import plain
 from tfield_jax.core.search_space import SearchSpace
@@ -69,19 +70,23 @@ def averaged(
     sample = _sample(objective, tempering, WANTED_SAMPLE_SIZE, seed)
     members = members_of(objective, sample)
     notes = [
-        f"Averaged over the kernel's parameters: {len(members.weights)} members stand for an "
-        f"effective sample size of {sample.effective_size:.0f}."
+        "The data do not single out one covariance model, so predictions average over "
+        f"{len(members.weights)} plausible ones. The intervals include this uncertainty."
     ]
     if sample.effective_size < POOR_SAMPLE_SIZE:
         warn(
-            f"The average over kernel parameters rests on an effective sample size of only "
-            f"{sample.effective_size:.0f}, so intervals may be too narrow. Use fewer inputs."
+            "Too few plausible covariance models were found to average over (an effective sample "
+            f"size of {sample.effective_size:.0f}, where {POOR_SAMPLE_SIZE} are needed), so "
+            "intervals may be too narrow. Use fewer inputs."
         )
     shares = np.bincount(sample.choices, sample.weights, family_count(objective))
     if len(shares) > 1:
-        names = [type(family).__name__ for family in objective.space.model.kernel.families]
-        ranked = [f"{names[index]} {shares[index]:.0%}" for index in np.argsort(-shares)]
-        notes.append(f"Kernels by probability: {', '.join(ranked)}.")
+        names = [kernel_title(each.name) for each in objective.space.model.kernel.families]
+        ranked = [f"{shares[index]:.0%} for {names[index]}" for index in np.argsort(-shares)]
+        notes.append(
+            "Given the data, the probability of each type of covariance model is "
+            f"{', '.join(ranked)}."
+        )
     fields = [
         _typical(objective, sample),
         *fields_at(objective, members.positions, members.choices),
@@ -173,20 +178,27 @@ def choose(objective: Objective, tolerance: float = MODE_TOLERANCE) -> Choice:
             if neighbour.loss >= best.loss:
                 break
             best = neighbour
-    notes = ["Kernel parameters are at their posterior mode, not averaged over."]
+    notes = [
+        "Predictions use the one covariance model that fits best. The intervals do not include "
+        "the uncertainty of its range and nugget."
+    ]
     if isinstance(kernel, Candidates) and kernel.is_map:
         isotropic = top(best.family, best.position[None], anisotropic=False)
         gain, price = isotropic.loss - best.loss, np.log(len(objective.data.y))
-        plane = " of the map" if kernel.layers is None else " within the layers"
+        plane = " in the map's plane" if kernel.layers is None else " within the layers"
         plane *= len(kernel.axes) > 2
         notes.append(
-            f"One direction{plane} stood out, so the correlation reaches further along it."
+            f"The data show anisotropy{plane}: the range is longer in one direction."
             if gain > price
-            else f"No direction{plane} stood out, so the correlation is the same in all directions."
+            else f"The data show no clear anisotropy{plane}, so the range is the same in all "
+            "directions."
         )
         best = best if gain > price else isotropic
     if best.state.status != Status.CONVERGED:
-        warn("The search for the kernel's parameters stopped short. Try a larger nugget.")
+        warn(
+            "The fit of the covariance model stopped before it converged, so its range and nugget "
+            "may be off. Try a larger nugget."
+        )
     return _choice_at(best, notes)
 
 

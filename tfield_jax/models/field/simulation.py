@@ -80,7 +80,10 @@ def choose_method(method: Method, kernel: Kernel, targets: int) -> Method:
         raise InputError("Joint draws need a fixed number of targets. Export them at that size.")
     if method == "auto" and kernel.has_spectrum and targets > EXACT_TARGETS:
         if not under_transform():
-            note(f"Simulated {targets:,} points by the spectral method, which suits large sets.")
+            note(
+                f"Simulated {targets:,} points by the spectral method, a fast approximation for "
+                "many points."
+            )
             return "spectral"
         note(f"Simulated {targets:,} points exactly, as the spectral method cannot be traced.")
     limits.EXACT_SIMULATION.check(targets, "x")

@@ -53,6 +53,6 @@ def solver_notes(field: FieldPrior, data: Observations) -> list[str]:
     if field.neighbours is None:
         return []
     return [
-        f"Used the nearest-neighbour (Vecchia) solver for these {len(data.y):,} rows, with "
-        f"{field.neighbours} neighbours."
+        f"These {len(data.y):,} rows are kriged with the nearest-neighbour (Vecchia) "
+        f"approximation, using {field.neighbours} neighbours."
     ]

@@ -5,22 +5,22 @@ from typing import Any, final
 
 import numpy as np
 
-from tfield_jax.core.description import Description, TextTable, span
+from tfield_jax.core.description import Description, TextTable, kernel_title, span
 from tfield_jax.core.errors import listing
 from tfield_jax.numerics.arrays import Array
 
 _MEANINGS = {
-    "scale": "the usual size of one slice's change in the field",
-    "df": "degrees of freedom: the fewer, the more extreme some slices are",
-    "autocorrelation": "the share of the field that one step of time keeps",
-    "walk_scale": "the usual change in the overall level in one step of time",
-    "noise_sd": "the sd of a measurement about the field",
-    "cv": "a measurement's sd, as a share of its mean",
+    "scale": "standard deviation of the field in a typical time step",
+    "df": "degrees of freedom: the fewer, the more extreme some times",
+    "autocorrelation": "correlation of the field from one time step to the next",
+    "walk_scale": "standard deviation of the mean's change in one time step",
+    "noise_sd": "standard deviation of an observation about the field",
+    "cv": "coefficient of variation of an observation",
     "size": "the smaller, the more the counts vary beyond Poisson",
     "power": "the variance is dispersion × mean^power",
     "dispersion": "the larger, the more the values vary, and the more are zero",
-    "persistent_scale": "the usual size of the pattern that all slices share",
-    "persistent_length_scale": "how far that lasting pattern stays alike",
+    "persistent_scale": "standard deviation of the persistent spatial field",
+    "persistent_length_scale": "range of the persistent spatial field",
 }
 
 
@@ -45,17 +45,17 @@ class Index(ByTime):
 def describe(posterior: Any) -> Description:
     model, parameters, intervals = posterior.model, posterior.parameters, posterior.intervals
     link, covariates = model.family.link_name, posterior.survey.covariates
-    size = (posterior.schema.units or "as the values") if link == "identity" else f"{link} scale"
+    size = (posterior.schema.units or "data units") if link == "identity" else f"{link} scale"
     meanings = _MEANINGS | {term.name: term.meaning for term in covariates.random.terms}
     sizes = ["scale", "walk_scale", "noise_sd", "persistent_scale", *covariates.random.spans]
     units, tables = dict.fromkeys(sizes, size), []
     facts: dict[str, Any] = {}
     headings = {"": f"term ({size})"}
     if model.family.is_delta:
-        headings = {"": "size of a catch (log scale)", "presence_": "chance of one (logit scale)"}
+        headings = {"": "positive catch (log scale)", "presence_": "presence (logit scale)"}
         units |= {f"presence_{name}": "logit scale" for name in sizes}
-        of_presence = {"length_scale": "how far the field stays alike"} | meanings
-        meanings |= {f"presence_{k}": f"for presence: {v}" for k, v in of_presence.items()}
+        of_presence = {"length_scale": "range of the field"} | meanings
+        meanings |= {f"presence_{k}": f"presence: {v}" for k, v in of_presence.items()}
     for prefix, heading in headings.items():
         name, terms = f"{prefix}coefficients", covariates.design.terms
         values = dict(zip(terms, parameters.pop(name).tolist(), strict=True))
@@ -64,9 +64,9 @@ def describe(posterior: Any) -> Description:
         tables.append(TextTable([heading, "coefficient", "95% interval"], rows))
         facts |= {name: values, f"{prefix}coefficient_intervals": ends}
     return Description(
-        headline=f"KnotField posterior: {model.family.name} response, {len(posterior.x):,} rows, "
-        f"{len(posterior.times)} time slices, {len(posterior.knots)} knots, "
-        f"{type(model.kernel).__name__} kernel",
+        headline=f"Spatiotemporal model (KnotField): {model.family.name} response, "
+        f"{len(posterior.x):,} rows, {len(posterior.times)} time steps, "
+        f"{len(posterior.knots)} knots, {kernel_title(model.kernel.name)} covariance",
         story=[_story(posterior)],
         facts={
             "rows": len(posterior.x),
@@ -90,17 +90,21 @@ def describe(posterior: Any) -> Description:
 def _story(posterior: Any) -> str:
     model, times = posterior.model, posterior.times
     value, coords = posterior.schema.value, posterior.schema.coordinates
-    slices = f"{len(times)} time slices from {times[0]:g} to {times[-1]:g}"
+    slices = f"{len(times)} time steps from {times[0]:g} to {times[-1]:g}"
     sentences = [
-        f"A {model.family.name} model of {len(posterior.survey.y):,} values of {value}, with the "
-        f"{model.family.link_name} link, in {slices if len(times) > 1 else 'one time slice'}.",
-        f"Each slice has a {'Gaussian' if np.isinf(model.df) else 'Student-t'} field over "
-        f"{listing(coords, 20)}, carried by {len(posterior.knots)} knots with the "
-        f"{model.kernel.name} kernel.",
-        "A second such model gives the chance of a value above zero." * model.family.is_delta,
-        "A persistent field holds the pattern that all slices share." * model.persistent,
-        "Each field builds on the one before." * model.ar1,
-        "The overall level follows a random walk." * (model.time_effect == "walk"),
+        f"A {model.family.name} model with the {model.family.link_name} link was fitted to "
+        f"{len(posterior.survey.y):,} values of {value}, in "
+        f"{slices if len(times) > 1 else 'one time step'}.",
+        f"Each time step has its own {'Gaussian' if np.isinf(model.df) else 'Student-t'} spatial "
+        f"field over {listing(coords, 20)}, with the {kernel_title(model.kernel.name)} covariance "
+        f"model. The field is estimated at {len(posterior.knots)} knots, and interpolated between "
+        "them.",
+        ("A second model of the same form gives the probability of presence (a value above zero).")
+        * model.family.is_delta,
+        "A persistent spatial field holds the pattern that all time steps share."
+        * model.persistent,
+        "Each time step's field is correlated with the one before (AR(1))." * model.ar1,
+        "The overall mean follows a random walk over time." * (model.time_effect == "walk"),
         "The variance lost between knots is added back as noise." * model.variance_correction,
     ]
     return " ".join(filter(None, sentences))

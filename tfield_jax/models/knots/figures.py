@@ -34,26 +34,37 @@ def scales_sections(posterior: KnotPosterior, time: str) -> list[Section]:
 def _scales_section(scales: ByTime, time: str, ar1: bool) -> Section:
     extreme = [f"{when:g}" for when in scales.time[scales.lower > 1.5]]
     verdict = (
-        f"The field was clearly more than 1.5 times its usual size in: {listing(extreme, 12)}."
+        "The spatial field varied clearly more than usual (over 1.5 times as much) in: "
+        f"{listing(extreme, 12)}."
         if extreme
-        else "No slice stands out: none is clearly more than 1.5 times the usual size."
+        else "No time step stands out: in none did the spatial field clearly vary over 1.5 times "
+        "as much as usual."
     )
     if ar1 and scales.lower[0] > 1.5:
-        verdict += " The first slice stands out because it also holds all that came before it."
+        verdict += (
+            " The first time step stands out because it also carries all the variation that built "
+            "up before it."
+        )
     largest = np.sort(np.argsort(-scales.median)[:_MOST_PANELS])
     table = _table(ByTime(*(column[largest] for column in vars(scales).values())), time, "scale")
-    draw = functools.partial(_series_figure, scales, time, "multiple of the usual size", True)
-    caption = "The size of each slice's new part of the field, with 95% intervals."
-    return Section("Extreme slices", [verdict], [table], [Picture(caption, draw)])
+    draw = functools.partial(_series_figure, scales, time, "multiple of the usual variation", True)
+    caption = (
+        "How strongly the spatial field varied in each time step, with 95% intervals. 1 is usual. "
+        "Only the part that is new in that time step counts."
+    )
+    return Section("Unusual time steps", [verdict], [table], [Picture(caption, draw)])
 
 
 def totals_section(totals: Index, time: str, label: str, level: float) -> Section:
     draw = functools.partial(_series_figure, totals, time, f"total {label}", False)
     line = (
-        f"The sum over the cells of area times expected {label}. Each estimate is a posterior "
-        "median, and its CV is its relative standard error."
+        f"Each total is the expected {label} in every cell, times the cell's area, summed over the "
+        "cells. For a survey, this is the abundance index. The estimate is the median, and the CV "
+        "is its relative standard error."
     )
-    picture = Picture(f"Medians and {percent(level)} intervals.", draw)
+    picture = Picture(
+        f"The estimated total in each time step, with its {percent(level)} interval.", draw
+    )
     table = _table(totals, time, "total", level, CV=totals.cv)
     return Section("Area totals", [line], [table], [picture])
 
@@ -113,7 +124,10 @@ def maps_section(
         *(["the covariates at their means"] if survey.covariates.needed else []),
         *([f"an offset of {number(offset)}"] if offset else []),
     ]
-    caption = f"The posterior median in each slice{', with ' * bool(held)}{' and '.join(held)}."
+    caption = (
+        f"The expected {label} in each time step{', with ' * bool(held)}{' and '.join(held)}. All "
+        "the maps share one colour scale, and places far from the data are left blank."
+    )
     return Section("Maps", pictures=[Picture(caption + _cut_short(posterior), draw)])
 
 
@@ -126,7 +140,11 @@ def smooths_sections(posterior: KnotPosterior) -> list[Section]:
     def draw() -> "Figure":
         from tfield_jax.drawing.style import BLUE, MUTED, new_panels
 
-        names = ["log of a catch", "logit of its chance"] if family.is_delta else [family.link_name]
+        names = (
+            ["log of a positive catch", "logit of presence"]
+            if family.is_delta
+            else [family.link_name]
+        )
         curves = [
             (smooth.variable, name, curve)
             for smooth in covariates.random.smooths
@@ -144,8 +162,11 @@ def smooths_sections(posterior: KnotPosterior) -> list[Section]:
             axes.set_xscale("log" if variable.function == "log" else "linear")
         return figure
 
-    caption = "Each smooth about its mean, with 95% intervals. Ticks mark the data's percentiles."
-    return [Section("Smooths", pictures=[Picture(caption, draw)])]
+    caption = (
+        "The effect of each smoothed covariate, relative to its average effect, with a 95% "
+        "interval. Ticks mark the percentiles of the data."
+    )
+    return [Section("Effects of the covariates", pictures=[Picture(caption, draw)])]
 
 
 def smooth_curves(posterior: KnotPosterior, smooth: Smooth) -> Iterator[tuple[np.ndarray, ...]]:
@@ -195,19 +216,29 @@ def residuals_section(
         return _panels(panels, posterior, coords)
 
     line = (
-        f"The quantile residuals have mean {residuals.mean():.2f} and sd {residuals.std():.2f}, "
-        f"and {np.mean(np.abs(residuals) > 3):.1%} lie beyond ±3. A right model gives 0, 1 and "
-        "0.3%."
+        "If the model is right, its quantile residuals are standard normal: their mean is 0, "
+        "their standard deviation is 1, and 0.3% lie beyond ±3. Here the mean is "
+        f"{residuals.mean():.2f}, the standard deviation is {residuals.std():.2f}, and "
+        f"{np.mean(np.abs(residuals) > 3):.1%} lie beyond ±3."
     )
-    pictures = [Picture("With the right family, the points follow the line.", quantile_plot)]
+    pictures = [
+        Picture(
+            "A normal Q-Q plot of the residuals. If the response distribution (the family) suits "
+            "the data, the points follow the line.",
+            quantile_plot,
+        )
+    ]
     if len(coords) == 2:
-        caption = "Patches of one colour are structure that the knots miss: try more of them."
+        caption = (
+            "The residuals in each time step. The colours should be well mixed. Patches of one "
+            "colour are spatial pattern that the model misses: try more knots."
+        )
         pictures.append(Picture(caption + _cut_short(posterior), maps))
     return Section("Residuals", [line], pictures=pictures)
 
 
 def _cut_short(posterior: KnotPosterior) -> str:
-    return f" The last {_MOST_PANELS} slices are shown." * (len(posterior.times) > _MOST_PANELS)
+    return f" The last {_MOST_PANELS} time steps are shown." * (len(posterior.times) > _MOST_PANELS)
 
 
 def _panels(

@@ -82,9 +82,16 @@ class Censoring(eqx.Module):
                 "lie below the gauge's other years. If it is a code for a gap, mark it as missing.",
             )
         for cells, words in (
-            (low & ~zeros, "Low outliers, taken only to lie below their gauge's other years"),
-            (self.kind == BELOW, "Known only to lie below a limit"),
-            (self.kind == ABOVE, "Known only to have passed a threshold"),
+            (
+                low & ~zeros,
+                "These low outliers are censored, so that they do not bend the upper tail. They "
+                "count only as lying below their gauge's other years",
+            ),
+            (self.kind == BELOW, "These values are censored, and known only to lie below a limit"),
+            (
+                self.kind == ABOVE,
+                "These values are censored, and known only to have passed a threshold",
+            ),
         ):
             if cells.any():
                 yield False, f"{words}: {named(cells)}."

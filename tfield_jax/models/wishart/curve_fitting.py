@@ -71,9 +71,10 @@ def misfits(network: Network, curves: tuple[FrequencyCurves, ...]) -> Iterator[s
         sites = np.array(network.site_names)[np.any(side * scores > beyond, axis=0)]
         if len(sites):
             yield (
-                f"The regional tail does not fit site {listing(sites, 20)}, where the record is "
-                f"more skewed {words}. A gauge's curve follows its own record only in part: check "
-                "that record, or fit that gauge alone."
+                f"The regional frequency curve does not fit site {listing(sites, 20)}, where the "
+                f"record is more skewed {words}. A gauge's curve follows its own record only in "
+                "part, so its return levels may be off: check that record, or fit that gauge "
+                "alone."
             )
 
 

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from tfield_jax.core.description import Description, TextTable
+from tfield_jax.core.description import Description, TextTable, kernel_title
 from tfield_jax.core.errors import listing
 from tfield_jax.models.wishart.predictor import WishartPredictor
 
 _MEANINGS = {
-    "length_scale": "how far apart sites still have similar years",
-    "nugget": "the variance that a site shares with no other, relative to the rest",
-    "df": "δ: how many years of data the kernel is worth",
-    "wishart_df": "m = δ + sites − 1",
-    "scale": "the spread between years, on the transformed scale",
-    "mean_ratio": "f: the variance of sites' means about the trend, relative to a year's",
-    "slope_ratio": "the same for sites' own slopes over time",
-    "skew": "above 0, the upper tail is the heavier",
-    "power": "of the transform",
-    "year_df": "the fewer, the more calm and stormy years differ",
+    "length_scale": "range: how far apart sites still have similar years",
+    "nugget": "a site's own variance, relative to the shared variance",
+    "df": "δ: weight of the covariance model against the records",
+    "wishart_df": "the same weight as Wishart's m = δ + sites − 1",
+    "scale": "standard deviation between years, after transformation",
+    "mean_ratio": "variance of site means about the trend ÷ that of years",
+    "slope_ratio": "the same ratio for the sites' trends over time",
+    "skew": "transformation: above 0, the upper tail is the heavier",
+    "power": "transformation: below 1, both tails are heavier",
+    "year_df": "the lower, the more the variance differs between years",
 }
 _MOST_CURVES = 8
 _MEANS = {
@@ -35,8 +35,10 @@ def describe(posterior: WishartPredictor) -> Description:
     """What was fitted, for a summary, a report and `tfield fit --json`."""
     model, network = posterior.model, posterior.network
     transform = "" if model.transform is None else f", {type(model.transform).__name__} transform"
-    gaps = f"; {network.missing.mean():.1%} are gaps" if posterior.diagnostics else ""
-    kernel = f"{type(model.kernel).__name__} kernel" if network.x.size else "no coordinates"
+    gaps = (
+        f"; {network.missing.mean():.1%} of the values are missing" if posterior.diagnostics else ""
+    )
+    kernel = f"{kernel_title(model.kernel.name)} covariance" if network.x.size else "no coordinates"
     headline = (
         f"Wishart field on {len(network.years):,} years at {len(network.x):,} sites: "
         f"{kernel}, {model.trend_kind} trend{transform}{', lengths in km' * model.lonlat}{gaps}"
@@ -59,9 +61,11 @@ def describe(posterior: WishartPredictor) -> Description:
 
 def _coefficient_tables(posterior: WishartPredictor) -> Iterator[TextTable]:
     if len(posterior.coefficients) > 1:
-        header = ["term of the mean", *(posterior.network.responses or ["coefficient"])]
+        header = ["term of the trend", *(posterior.network.responses or ["coefficient"])]
         terms = [[term, *np.ravel(values)] for term, values in posterior.coefficients.items()]
-        yield TextTable(header, terms, "On the transformed scale, per unit of each term.")
+        yield TextTable(
+            header, terms, "The coefficients are on the transformed scale, per unit of each term."
+        )
 
 
 def _curve_tables(posterior: WishartPredictor) -> Iterator[TextTable]:
@@ -73,9 +77,12 @@ def _curve_tables(posterior: WishartPredictor) -> Iterator[TextTable]:
     skews, years = np.sum(curves.weight * curves.skew, axis=0), np.sum(~network.missing, (0, 1))
     shown = np.sort(np.argsort(-np.abs(curves.misfit), kind="stable")[:_MOST_CURVES])
     rows = [[network.site_names[i], int(years[i]), spreads[i], skews[i]] for i in shown]
-    caption = f"Of the {'logs' if getattr(posterior.transform, 'log', False) else 'values'}."
+    caption = (
+        "Each gauge's frequency curve, as the spread and skew of the "
+        f"{'logs' if getattr(posterior.transform, 'log', False) else 'values'}."
+    )
     if len(shown) < len(skews):
-        caption += f" These {len(shown)} gauges differ most from the regional tail."
+        caption += f" The {len(shown)} gauges shown differ most from the regional curve."
     yield TextTable(["gauge", "years", "spread", "skew"], rows, caption)
 
 
@@ -106,18 +113,26 @@ def _story(posterior: WishartPredictor, label: str) -> Iterator[str]:
     mean = _MEANS[model.trend_kind]
     if effects := [*(network.covariate_names or ()), *(network.time_covariate_names or ())]:
         mean += f", with the effect of {listing(effects, 20)}"
-    subject = f"the yearly {'minima' if model.minima else 'maxima'} of {label}"
+    subject = f"the annual {'minima' if model.minima else 'maxima'} of {label}"
     span = f"{len(network.years):,} years from {network.years.min():g} to {network.years.max():g}"
     if len(network.x) == 1:
-        yield f"A frequency curve of {subject} at one gauge, in {span}."
+        yield f"A frequency curve was fitted to {subject} at one gauge, over {span}."
         if _has_own_skews(posterior):
-            yield "Its intervals allow for not knowing the gauge's mean, spread and skew."
+            yield (
+                "Its intervals include the uncertainty of the mean, spread and skew that comes "
+                "from a record of this length."
+            )
             return
     else:
-        kernel = f"the {model.kernel.name} kernel" if network.x.size else "one shared correlation"
+        kernel = (
+            f"the {kernel_title(model.kernel.name)} covariance model"
+            if network.x.size
+            else "one shared correlation"
+        )
         yield (
-            f"A Wishart model of {subject} at {len(network.x):,} sites, in {span}. Each site's "
-            f"mean is drawn toward {mean}, and the sites' covariance toward {kernel}."
+            f"A regional (Wishart) model was fitted to {subject} at {len(network.x):,} sites, over "
+            f"{span}. Sites borrow strength from each other: each site's mean is drawn toward "
+            f"{mean}, and the covariance between sites toward {kernel}."
         )
     if _has_own_skews(posterior):
         yield (
@@ -128,10 +143,14 @@ def _story(posterior: WishartPredictor, label: str) -> Iterator[str]:
         logs = " of the logs" if getattr(model.transform, "log", False) else ""
         name = {"SinhArcsinh": "sinh-arcsinh", "BoxCox": "Box-Cox", "Log": "log"}
         kind = type(model.transform).__name__
-        yield f"It holds for the {name.get(kind, kind)} transform{logs}; results are mapped back."
-    if diagnostics := posterior.diagnostics:
-        verdict = "converged" if diagnostics.converged else "did not converge"
         yield (
-            f"{network.missing.mean():.1%} of the values are gaps, and the results carry their "
-            f"uncertainty. Their sampler {verdict}: {diagnostics}."
+            f"The parameters describe the values after a {name.get(kind, kind)} "
+            f"transformation{logs}. All results are back-transformed to the data's units."
         )
+    if diagnostics := posterior.diagnostics:
+        yield (
+            f"{network.missing.mean():.1%} of the values are missing. They were imputed "
+            f"{diagnostics.draws} times, and the intervals include their uncertainty."
+        )
+        if not diagnostics.converged:
+            yield f"The imputation did not converge ({diagnostics}): intervals may be too narrow."

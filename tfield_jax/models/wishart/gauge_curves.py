@@ -42,5 +42,8 @@ def gauge_curves(
         everywhere = return_levels(posterior, np.sort(periods)[-2:], **asked)
         maps = everywhere._sites.where and (everywhere._drawn(), everywhere._sites.where)
     draw, omitted = found._sites.curves(found._drawn(), maps)
-    about = f"Return levels with their {found._sites.interval}, over the record, on Gumbel paper."
+    about = (
+        "Frequency curves on Gumbel paper: the return level for each return period, with its "
+        f"{found._sites.interval}. Dots are the recorded values at their plotting positions."
+    )
     return draw, " ".join(filter(None, [about, caption, omitted]))

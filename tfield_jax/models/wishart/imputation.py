@@ -68,7 +68,7 @@ class Diagnostics(NamedTuple):
         return bool(self.r_hat < GOOD_R_HAT)
 
     def __str__(self) -> str:
-        return f"{self.draws} draws, worth {self.effective_draws:.0f}; R-hat {self.r_hat:.2f}"
+        return f"{self.draws} draws, {self.effective_draws:.0f} effective; R-hat {self.r_hat:.2f}"
 
 
 def impute(prior: MatrixT, records: Record, network: Network) -> tuple[Record, Diagnostics | None]:
@@ -108,7 +108,7 @@ def run_gibbs(
     chains = first_chains(prior, records, effort.chains, random)
     for thin in max(effort.thin, 32 // kept) * np.array([1, 3, 9]):
         states: list[Array] = []
-        with task("Sampling the gaps", kept + 10) as advance:
+        with task("Imputing missing values", kept + 10) as advance:
             for _ in range(kept + 10):  # the first ten are burn-in
                 chains = sampler.run(chains, random, 1, thin)[0]
                 states = [*states, chains][-kept:]
@@ -118,8 +118,9 @@ def run_gibbs(
             break
     else:
         warn(
-            f"The sampler of the gaps has not converged (R-hat {diagnostics.r_hat:.2f}), so "
-            "intervals may be too narrow. Raise draws, or leave out the emptiest years."
+            "The imputation of the missing values has not converged (R-hat is "
+            f"{diagnostics.r_hat:.2f}, and should be below {GOOD_R_HAT}), so intervals may be too "
+            "narrow. Raise draws, or leave out the years with the fewest values."
         )
     return np.where(missing, np.concatenate(states), records), diagnostics
 

@@ -72,8 +72,9 @@ class WishartField(WishartPrior[WishartPosterior]):
     def convergence_warning(self, data: Network | LocalLikelihood) -> str | None:
         if isinstance(data, LocalLikelihood) and not data.settled:
             return (
-                f"Not converged: the Monte Carlo fit was still moving after {MOST_ROUNDS} rounds. "
-                "Leave out the emptiest years and sites, or fix a parameter."
+                f"Not converged: the estimates were still changing after {MOST_ROUNDS} rounds of "
+                "imputing the missing values. Leave out the years and sites with the fewest "
+                "values, or fix a parameter."
             )
         return None
 

@@ -151,7 +151,7 @@ class LocalLikelihood(eqx.Module):
             moved = self.vector.moved(model, step)
             return self._gradient(moved, half, -1 - round, schedule, like)[0]
 
-        with task("Measuring what the gaps hide", len(steps)) as advance, one_blas_thread():
+        with task("Allowing for missing values", len(steps)) as advance, one_blas_thread():
             for gradient in map_in_threads(nudged, steps):
                 gradients.append(gradient)
                 advance(1)

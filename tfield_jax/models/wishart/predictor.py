@@ -56,8 +56,8 @@ class WishartPredictor(Posterior[WishartTargets]):
         jitter, upper = records.factor.jitter, records.factor.upper
         if is_concrete(jitter) and jitter > 0:
             warn(
-                f"The kernel's matrix is singular to rounding, so {jitter:.1e} was added to the "
-                "nugget."
+                f"The covariance matrix of the sites is nearly singular, so {jitter:.1e} was added "
+                "to the nugget."
             )
         year_df: Scalar = np.float64(model.year_df or np.inf)
         if model.year_df is None and isinstance(model.transform, SinhArcsinh):

@@ -51,8 +51,8 @@ _DF = Domain(
     log=True,
     starts=(5, 300),
     limits=(0.05, 1e5),
-    at_low="the kernel says nothing about how these sites vary together",
-    at_high="the kernel explains the covariance fully, so the field is Gaussian",
+    at_low="distance says nothing about how these sites vary together",
+    at_high="the covariance model explains the records fully, so the field is Gaussian",
 )
 _SCALE = Domain(log=True, starts=(0.5, 1.0), limits=(1e-6, 1e3), unit="spread")
 _MEAN_RATIO = Domain(

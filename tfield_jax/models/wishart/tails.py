@@ -42,10 +42,16 @@ def default_transform(values: Array, minima: bool) -> SinhArcsinh:
     if not is_concrete(negative):
         return SinhArcsinh(log=True)
     if not negative:
-        note("The transform is a sinh-arcsinh of the logs, as no value is negative.")
+        note(
+            "No value is negative, so the model works with their logarithms, and fits the skew "
+            "and tail weight that remain (a sinh-arcsinh transformation)."
+        )
     elif is_concrete(values):
         lowest = np.nanmin(values)
-        note(f"The transform is a sinh-arcsinh with no log, as the values go down to {lowest:g}.")
+        note(
+            f"The values go down to {lowest:g}, so the model takes no logarithms. It fits the skew "
+            "and tail weight of the values themselves (a sinh-arcsinh transformation)."
+        )
     return SinhArcsinh(log=not negative)
 
 

@@ -138,7 +138,10 @@ def _climate_of(
     if year is None:
         last = network.years.argmax()
         if is_concrete(last):
-            note(f"The climate is that of {network.year_names[last]}, the last year of the record.")
+            note(
+                "The model changes over time, and these results are for the conditions of "
+                f"{network.year_names[last]}, the last year of the record."
+            )
         return take(table, last)[None]
     place = np.array(-1) if recorded is None else recorded
     message = (

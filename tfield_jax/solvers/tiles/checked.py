@@ -67,7 +67,10 @@ def project_by_tiles(
         errors = np.array([misses, np.abs(variance[sample] - exact_variance)])
         if np.all((errors <= tolerance.errors_at(exact_variance)) | doubtful[sample]):
             return sums, np.maximum(variance, 0)
-    note(f"Tiles miss a tolerance of {tolerance.share:g} here, so the slower dense path is used.")
+    note(
+        f"The fast approximation misses the tolerance of {tolerance.share:g} here, so predictions "
+        "are computed exactly, which is slower."
+    )
     return dense(targets)
 
 

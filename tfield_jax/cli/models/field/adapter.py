@@ -10,38 +10,81 @@ from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io, np
 from tfield_jax.cli.models.field.outputs import SeveralOutputs, Values
 from tfield_jax.cli.options import flag
+from tfield_jax.cli.output import Summary
 from tfield_jax.cli.places import Columns, Predictor, Sampler, Simulation
 from tfield_jax.cli.reading import BELOW_LIMIT, TableFlags
+from tfield_jax.cli.validation import Folds, Trial, validation_summary
 from tfield_jax.core.errors import InputError, note, rows_labelled
 
 if TYPE_CHECKING:
     from tfield_jax.models.field import AnyFieldPosterior  # noqa: F401
 
 ErrorVariances = Annotated[
-    str | None, flag("COLUMN", "Each row's error variance, relative to a new measurement's.")
+    str | None,
+    flag(
+        "COLUMN", "The column of each row's error variance, relative to that of a new measurement."
+    ),
 ]
 ErrorSd = Annotated[
-    str | None, flag("COLUMN|NUMBER", "Known measurement errors, in the values' units.")
+    str | None,
+    flag(
+        "COLUMN|NUMBER",
+        "The known standard deviation of the measurement errors, in the values' units.",
+    ),
 ]
 Censored = Annotated[
     str | None,
-    flag("COLUMN", "Marks detection limits by 1, < or U. Cells like <0.5 or ND<1 need no flag."),
+    flag(
+        "COLUMN",
+        "The column that marks non-detects, by 1, < or U. Values written as <0.5 or ND<1 need no "
+        "such column.",
+    ),
 ]
 Floor = Annotated[
-    str, flag("NUMBER", "Predict nothing below this. auto: 0, if no value is negative; or none.")
+    str,
+    flag(
+        "NUMBER",
+        "The lowest possible value. auto takes 0 if no value is negative, and none sets no limit.",
+    ),
 ]
-Ceiling = Annotated[float | None, flag("NUMBER", "Predict nothing above this.")]
+Ceiling = Annotated[
+    float | None, flag("NUMBER", "The highest possible value, such as 100 for a percentage.")
+]
 LocalScale = Annotated[
-    bool, flag("--local-scale/--no-local-scale", "Let intervals follow the errors nearby.")
+    bool,
+    flag(
+        "--local-scale/--no-local-scale",
+        "Widen the intervals where nearby values are harder to predict, if the data show that.",
+    ),
 ]
-ScalePrior = Annotated[str, flag("NAME", "The prior on the scale: flat, or reference (1/σ).")]
+ScalePrior = Annotated[
+    str, flag("NAME", "The prior on the field's standard deviation σ: flat, or reference (1/σ).")
+]
 Average = Annotated[
-    bool | None, flag("--average/--no-average", "Average over kernels. By default, for small data.")
+    bool | None,
+    flag(
+        "--average/--no-average",
+        "Average over plausible covariance models, so that intervals include their uncertainty. "
+        "By default, up to 300 rows.",
+    ),
 ]
 Neighbours = Annotated[
-    int | None, flag("N", "Use the nearest-neighbour solver. By default, for large data.", min=1)
+    int | None,
+    flag(
+        "N",
+        "Krige with the nearest-neighbour (Vecchia) approximation, using this many neighbours. By "
+        "default, only beyond 6,000 rows.",
+        min=1,
+    ),
 ]
-Method = Annotated[str, flag("NAME", "exact, spectral, or auto: exact up to 2,048 targets.")]
+Method = Annotated[
+    str,
+    flag(
+        "NAME",
+        "How to simulate: exact, spectral (fast, approximate), or auto, which is exact up to 2,048 "
+        "targets.",
+    ),
+]
 
 
 class FieldAdapter(Adapter["AnyFieldPosterior"]):
@@ -136,12 +179,22 @@ class FieldAdapter(Adapter["AnyFieldPosterior"]):
             columns = predict(table)
             if positive and np.any(columns.get("lower", 0) < 0):
                 note(
-                    "Some intervals reach below zero, though all the data are positive. "
-                    "If zero is a floor, fit with --floor 0."
+                    "Some intervals reach below zero, though all the data are positive. If "
+                    "negative values are impossible, fit with --floor 0."
                 )
             return columns
 
         return checked
+
+    def validate(
+        self,
+        *,
+        trial: Trial,
+        folds: Folds = 10,
+        sites: options.Sites = None,
+        site: options.Site = None,
+    ) -> Summary:
+        return validation_summary(self.validation(trial, folds, sites, site), self.schema.label)
 
     def test_set(self, table: "io.Table") -> tuple["io.Table", dict[str, Any]]:
         from tfield_jax.io.tables.units import in_one_unit

@@ -23,9 +23,9 @@ Inputs = Annotated[
     Path,
     flag(
         "LAW.toml|SAMPLE.csv",
-        "How the inputs vary: a table of sampled inputs, or a TOML table for each, with "
-        'law = "normal" or "lognormal" (mean, sd), "uniform" (lower, upper) or '
-        '"truncated-normal" (all four).',
+        "How the inputs vary. Give a table of sampled inputs, or a TOML file with each input's "
+        'distribution: law = "normal" or "lognormal" (with mean and sd), "uniform" (with lower '
+        'and upper) or "truncated-normal" (with all four).',
     ),
 ]
 
@@ -36,19 +36,35 @@ class RiskFlags:
     """The keywords of `failure_risk`."""
 
     above: Annotated[
-        str | None, flag("NUMBER", "A part fails above this. For several values: stress=400,sag=2.")
+        str | None,
+        flag(
+            "NUMBER",
+            "A part fails if the response is above this. For several responses, name each: "
+            "stress=400,sag=2.",
+        ),
     ] = None
     below: Annotated[
-        str | None, flag("NUMBER", "A part fails below this. With --above: outside the band.")
+        str | None,
+        flag(
+            "NUMBER",
+            "A part fails if the response is below this. With --above, it fails outside that band.",
+        ),
     ] = None
     level: options.Level = 0.9
     runs: Annotated[int, flag("N", "How many next runs to propose.", min=0)] = 5
     latent: Annotated[
-        bool, flag("--latent/--no-latent", "Judge the response itself, or a noisy measurement.")
+        bool,
+        flag(
+            "--latent/--no-latent",
+            "Judge failure by the true response, or by a measurement of it with its error.",
+        ),
     ] = True
-    samples: Annotated[int, flag("N", "How many inputs to draw from the laws.", min=16)] = 2**18
+    samples: Annotated[
+        int, flag("N", "How many sets of inputs to sample from their distributions.", min=16)
+    ] = 2**18
     joint_points: Annotated[
-        int, flag("N", "At how many of them to draw the field jointly.", min=1)
+        int,
+        flag("N", "At how many of the sampled inputs the response is simulated jointly.", min=1),
     ] = 1024
     draws: options.Draws = 4000
     seed: options.Seed = 0
@@ -64,7 +80,7 @@ def risk(
         Path | None, flag("FILE", "Also write the proposed runs as a table.")
     ] = None,
 ) -> Summary:
-    """The probability that a part fails, how sure it is, and which runs to make next."""
+    """Estimate the probability that a part fails, with an interval, and propose the next runs."""
     from tfield_jax.analysis.risk.figures import risk_sections
     from tfield_jax.io.laws import read_inputs
 

@@ -28,13 +28,28 @@ KnotsAt = Annotated[
     Path | None, flag("POINTS", "A table of knots to use, in place of placing them.")
 ]
 Anisotropic = Annotated[
-    bool, flag("--anisotropic", "Fit the direction in which the fields are stretched, and how far.")
+    bool,
+    flag("--anisotropic", "Fit geometric anisotropy: a range that is longer in one direction."),
 ]
-Offset = Annotated[str | None, flag("COLUMN", "An offset, on the link's scale.")]
-Exposure = Annotated[str | None, flag("COLUMN", "Effort, such as hooks: its log is the offset.")]
-Trials = Annotated[str | None, flag("COLUMN", "The binomial family's trials.")]
-Link = Annotated[bool, flag("--link", "The linear predictor, on the link's scale.")]
-Prior = Annotated[bool, flag("--prior", "New fields, which ignore the data.")]
+Offset = Annotated[
+    str | None, flag("COLUMN", "The column of an offset, on the scale of the link function.")
+]
+Exposure = Annotated[
+    str | None,
+    flag("COLUMN", "The column of effort, such as hooks or area swept. Its log is the offset."),
+]
+Trials = Annotated[
+    str | None, flag("COLUMN", "The column of the number of trials, for the binomial family.")
+]
+Link = Annotated[
+    bool, flag("--link", "Give the linear predictor, on the scale of the link function.")
+]
+Prior = Annotated[
+    bool,
+    flag(
+        "--prior", "Simulate new spatial fields from the fitted model, not conditioned on the data."
+    ),
+]
 Residuals = Annotated[Path | None, flag("FILE", "Write each fitted row's quantile residual here.")]
 
 
@@ -43,15 +58,26 @@ Residuals = Annotated[Path | None, flag("FILE", "Write each fitted row's quantil
 class KnotFlags:
     """The arguments of `KnotField` that are flags as they stand."""
 
-    family: Annotated[str, options.choice(FAMILIES, "The values' law: {}.")] = "normal"
+    family: Annotated[str, options.choice(FAMILIES, "The response distribution: {}.")] = "normal"
     knots: Annotated[
-        int | None, flag("N", "How many knots carry each field. Default: to suit the data.", min=1)
+        int | None,
+        flag(
+            "N",
+            "The number of knots at which the spatial fields are estimated. More show finer "
+            "detail, and take longer. By default, chosen to suit the data.",
+            min=1,
+        ),
     ] = None
     knot_method: Annotated[str, flag("NAME", "Place the knots by medoids or kmeans.")] = "medoids"
-    ar1: Annotated[bool, flag("--ar1", "Let each year's field build on the one before.")] = False
-    time_effect: Annotated[str | None, flag("walk", "Let the level follow a random walk.")] = None
+    ar1: Annotated[
+        bool, flag("--ar1", "Correlate each year's spatial field with the year before (AR(1)).")
+    ] = False
+    time_effect: Annotated[
+        str | None,
+        flag("walk", "Let the overall mean follow a random walk over the years."),
+    ] = None
     persistent: Annotated[
-        bool, flag("--persistent", "Add a field that all years share: the lasting pattern.")
+        bool, flag("--persistent", "Add a persistent spatial field, which all years share.")
     ] = False
     variance_correction: Annotated[
         bool, flag("--variance-correction", "Add back the variance lost between knots.")
@@ -60,8 +86,8 @@ class KnotFlags:
         str | None,
         flag(
             "TERMS",
-            "The covariates' terms, such as 'C(year) + s(depth) + (1|vessel)': a factor, a smooth "
-            "and a random intercept. Never run as code.",
+            "The covariates as a formula, such as 'C(year) + s(depth) + (1|vessel)', which has a "
+            "factor, a smooth and a random intercept. It is never run as code.",
         ),
     ] = None
 
@@ -78,6 +104,7 @@ def _stretched(kernel: Any) -> Any:
 @dataclass
 class KnotAdapter(Adapter["KnotPosterior"]):
     streams = True
+    analysis = "Spatiotemporal model"
 
     def __post_init__(self) -> None:
         """Times, offsets and trials that came as bare arrays are columns of those names."""
@@ -133,7 +160,7 @@ class KnotAdapter(Adapter["KnotPosterior"]):
             given = placed(read_table(knots_at, main=False), schema)
             model = replace(model, knots=given.matrix(schema.coordinates))
         if time is None:
-            note("With no --time, all the rows are one time slice.")
+            note("With no --time, all the rows are taken as one time step.")
         with rows_labelled(table.rows):
             result = tj.fit(
                 replace(model, lonlat=schema.lonlat),
@@ -204,7 +231,10 @@ class KnotAdapter(Adapter["KnotPosterior"]):
         posterior, schema, validation = self.posterior, self.schema, self.validation(trial, folds)
         values = np.asarray(tj.analysis.quantile_residuals(posterior, seed=trial.seed))
         total = float(validation.cases.log_density.sum())
-        line = f"The held-out log density is {total:,.1f}. Of two models, the higher is better."
+        line = (
+            f"The log predictive density of the held-out values sums to {total:,.1f}. Of two "
+            "models of the same data, prefer the one with the higher sum."
+        )
         sections = [Section("", [line]), residuals_section(posterior, values, schema.coordinates)]
         summary = validation_summary(validation, schema.label) + Summary(
             sections, {"log_density": total}

@@ -29,7 +29,7 @@ def totals(
     seed: options.Seed = 0,
     output: options.OptionalOutput = None,
 ) -> Summary:
-    """An index of abundance: each year's total over an area, with its CV and interval."""
+    """Compute an abundance index: each year's total over an area, with its CV and interval."""
     from tfield_jax.models.knots.figures import totals_section
 
     check_output(output, io.TABLE_FORMATS)

@@ -1,6 +1,7 @@
 """Fitting a `WishartField` to yearly records, and its own flags."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Self, final
@@ -10,7 +11,12 @@ from tfield_jax.cli import options
 from tfield_jax.cli.adapter import Adapter
 from tfield_jax.cli.lazy import io
 from tfield_jax.cli.models.wishart import gauges, records
-from tfield_jax.cli.models.wishart.extremes import counts_section, level_sections, levels_table
+from tfield_jax.cli.models.wishart.extremes import (
+    counts_section,
+    hundred_year_level,
+    level_sections,
+    levels_table,
+)
 from tfield_jax.cli.options import flag
 from tfield_jax.cli.output import Summary
 from tfield_jax.cli.places import Columns, Places, Predictor, Sampler, Simulation
@@ -24,14 +30,16 @@ if TYPE_CHECKING:
     from tfield_jax.models.wishart import WishartPosterior  # noqa: F401
 
 TimeCovariates = Annotated[
-    str | None, flag("A,B", "Columns that change by year alone: a climate index.")
+    str | None,
+    flag("A,B", "Covariates that change only from year to year, such as a climate index."),
 ]
 TimeTrend = Annotated[
     bool, flag("--time-trend", "Let each site's mean change steadily over the years.")
 ]
 Minima = Annotated[bool, flag("--minima", "The extremes of interest are low values.")]
 Completeness = Annotated[
-    float, flag("NUMBER", "For a daily series: the share of days that a year needs, to count.")
+    float,
+    flag("NUMBER", "For a daily series: the share of its days that a year must have, to be used."),
 ]
 FirstMonth = Annotated[
     int, flag("1-12", "For dated values: the month that starts the (water) year.")
@@ -40,25 +48,45 @@ Historical = Annotated[
     list[str] | None,
     flag(
         "[SITE:]YEARS=LEVEL",
-        "Years in which every flood above a threshold is on record: 1890..1929=18000.",
+        "A historical period in which every flood above a perception threshold is on record, such "
+        "as 1890..1929=18000.",
     ),
 ]
-Method = Annotated[str, flag("NAME", "gradient, or em for the recipe of Fu, Le and Zidek.")]
+Method = Annotated[
+    str,
+    flag(
+        "NAME",
+        "gradient fits by maximum likelihood, and em by the method of Fu, Le and Zidek (2003).",
+    ),
+]
 Periods = Annotated[str, flag("T,T", "The return periods to check, in years.")]
 Removed = Annotated[
-    int | None, flag("N", "Sites in an ellipsoid. Default: a tenth, up to 30.", min=1)
+    int | None,
+    flag(
+        "N",
+        "How many sites to remove together in the check of joint coverage. By default a tenth, up "
+        "to 30.",
+        min=1,
+    ),
 ]
-Repeats = Annotated[int, flag("N", "How many sets to remove.", min=1, max=10_000)]
+Repeats = Annotated[
+    int, flag("N", "How many random groups of sites to remove in that check.", min=1, max=10_000)
+]
 DailySeries = Annotated[
-    Path | None, flag("FILE", "The sites' daily series, to add peaks over threshold.")
+    Path | None,
+    flag("FILE", "The sites' daily series, to add peaks over threshold to the methods compared."),
 ]
-Published = Annotated[bool, flag("--published", "Show the 2003 paper's figures too.")]
+Published = Annotated[
+    bool, flag("--published", "Also show the figures published by Fu, Le and Zidek (2003).")
+]
 
 _MOST_TABULATED = 60
 
 
 @final
 class WishartAdapter(Adapter["WishartPosterior"]):
+    analysis = "Frequency analysis"
+
     @classmethod
     def fit(
         cls,
@@ -177,7 +205,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
         targets = gauges.targets_or_gauges(self, request.places, only)
         when = gauges.when(self, year, climate)
         recorded = year in list(self.posterior.years)
-        note(f"Each draw is {f'a version of {year:g}' if recorded else 'a future year'}.")
+        note(f"Each realisation is {f'a version of {year:g}' if recorded else 'a future year'}.")
         return self._sampler(request, lambda rows: gauges.joint_sites(self, rows) | when, targets)
 
     def validate(
@@ -231,6 +259,7 @@ class WishartAdapter(Adapter["WishartPosterior"]):
     def maps(self) -> list[Section]:
         *_, response = gauges.responses_of(self, None)
         levels = level_sections(self, [10, 100], response=response)
+        levels[0] = replace(levels[0], conclusion=hundred_year_level(self, response))
         if len(self.posterior.x) <= _MOST_TABULATED:
             levels.append(levels_table(self, response))
         if len(self.posterior.x) == 1:

@@ -21,12 +21,12 @@ Discrepancies = Mapping[str, Mapping[float, Discrepancy]]
 
 _MOST_OUTLIERS = 10
 _LIMITS_UNSCORED = (
-    "Limits and historical floods inform the model, but are not scored, and the classical methods "
-    "do not see them."
+    "Censored values and historical floods inform the model, but are not scored, and the "
+    "classical methods do not use them."
 )
 _FOLDS_FAVOUR_US = (
-    "The classical methods start afresh in each fold and the model's parameters do not, which "
-    "favours the model. A test set, given with --against, treats all alike."
+    "The classical methods are refitted in each fold, while the model keeps the parameters fitted "
+    "to all years, which favours the model. A test set, given with --against, treats all alike."
 )
 
 
@@ -36,19 +36,25 @@ def held_out_summary(fitted: Gauges, checks: HeldOutYears) -> Summary:
     tables = []
     if checks.ellipsoids:
         header, row = map(percent, checks.ellipsoids), checks.ellipsoids.values()
-        caption = "Held-out years inside the ellipsoids of removed sites (%), by level"
+        caption = (
+            "Joint coverage: the share (%) of held-out years in which a group of removed sites "
+            "lay inside its joint prediction region (an ellipsoid). Each share should be near the "
+            "level above it."
+        )
         tables.append(TextTable(list(header), [[100 * share for share in row]], caption))
     if checks.discrepancy:
         tables += [
             _by_method(
                 checks.discrepancy,
                 lambda each: each.quantile_score,
-                "Return levels beside the classical methods: quantile score (lower is better)",
+                "Return levels compared with classical methods, by their quantile score on the "
+                "held-out values. Lower is better.",
             ),
             _by_method(
                 checks.discrepancy,
                 lambda each: 100 * each.exceeded,
-                "Held-out values beyond the level (%). More than 100/T means that it is unsafe",
+                "The share (%) of held-out values that passed the T-year level. It should be near "
+                "100/T, and more than that means that the level is unsafe.",
             ),
         ]
     values = {"ellipsoids": checks.ellipsoids, "return_levels": _records(checks.discrepancy)}
@@ -80,8 +86,16 @@ def fitted_summary(
         _count_table(checks),
         *([_outlier_table(checks)] if checks.outliers else []),
         _discrepancy_table(checks.discrepancy["exact t"], fitted.schema.value, beside),
-        _by_method(checks.return_levels, np.mean, "Return levels three ways: the mean over sites"),
-        _by_method(checks.discrepancy, lambda each: 100 * each.observed, "The 100·MOD of each way"),
+        _by_method(
+            checks.return_levels,
+            np.mean,
+            "The mean return level over the sites, computed in three ways",
+        ),
+        _by_method(
+            checks.discrepancy,
+            lambda each: 100 * each.observed,
+            "The discrepancy (100·MOD, as in Table 2) of each of those ways",
+        ),
     ]
     section = Section(
         "Fitted years: the paper's checks", paragraphs, tables, _pictures(fitted, checks, response)
@@ -181,13 +195,15 @@ def _pictures(fitted: Gauges, checks: FittedYears, response: str | int) -> list[
 
     pictures = [
         picture(
-            "Ellipsoids for randomly removed sites. The orange lines are their levels.",
+            "How often randomly removed sites lay inside their joint prediction region (an "
+            "ellipsoid). The orange lines mark the share that should.",
             "ellipsoid_figure",
             checks,
         ),
         picture(
-            "A line for each site. After the transform they should be straight, and years should "
-            "be uncorrelated: 95% of sites (the whiskers) within the grey band.",
+            "Normal Q-Q plots, with a line for each site, and the correlation between years. "
+            "After the transformation the lines should be straight. Years should be uncorrelated, "
+            "with 95% of sites (the whiskers) within the grey band.",
             "records_figure",
             network.values[..., index],
             posterior.model.records(network)[:, index],
@@ -196,9 +212,10 @@ def _pictures(fitted: Gauges, checks: FittedYears, response: str | int) -> list[
     ]
     if checks.pairs:
         caption = (
-            "Joint exceedance against distance. Where the model's line lies below the data, it "
-            "understates how often sites flood together. Each classical law is matched to the "
-            "data's rank correlation at that distance."
+            "How often two sites pass their levels in the same year, against their distance. "
+            "Where the model's line lies below the data, it understates how often sites flood "
+            "together. Each classical model is matched to the data's rank correlation at that "
+            "distance."
         )
         distance = "distance (km)" if fitted.schema.lonlat else "distance"
         pictures.append(picture(caption, "pairs_figure", checks.pairs, distance))

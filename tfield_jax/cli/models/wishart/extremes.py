@@ -25,8 +25,9 @@ if TYPE_CHECKING:
 _PARTS = ("level", "lower", "upper", "median")
 _MOST_SHOWN, _MOST_CURVES_BY_A_MAP = 20, 6
 _LEVEL_AND_MEDIAN = (
-    "The level is the one to design for, as it allows for all that is uncertain. The true level is "
-    "as likely above the median as below."
+    "Design for the level: it is passed with a probability of 1/T in a year, once the uncertainty "
+    "of the fit is allowed for. The median is the central estimate, which the true level is as "
+    "likely to lie above as below."
 )
 
 
@@ -38,7 +39,12 @@ def return_levels(
     places: Places,
     within: Annotated[
         float | None,
-        flag("NUMBER", "Leave targets this far from a gauge empty (lon/lat: km).", min=0),
+        flag(
+            "NUMBER",
+            "Leave empty the targets that are further than this from any gauge (in km for "
+            "longitude and latitude).",
+            min=0,
+        ),
     ] = None,
     only: gauges.Only = None,
     observed: Annotated[
@@ -49,7 +55,7 @@ def return_levels(
     climate: gauges.Climate = None,
     response: gauges.Response = None,
 ) -> Summary:
-    """The value that is passed once in T years, at the gauges or anywhere, with an interval.
+    """Estimate T-year return levels, at the gauges or at ungauged sites, with intervals.
 
     A table gets a row for each site and period. A raster (.nc, .tif) gets layers such as
     level_100. A picture or page (.png, .html) shows the maps, or with --only those sites' curves.
@@ -160,13 +166,36 @@ def _printed(
     rows = pd.concat(map(pd.DataFrame, parts))
     shown = rows.drop(columns=list(fitted.schema.coordinates)).iloc[:most]
     lines = [
-        f"Levels of {fitted.schema.label}, with {percent(level)} credible intervals.",
+        f"These are the return levels of {fitted.schema.label} for each return period T, in years. "
+        f"The true level lies between lower and upper with {percent(level)} probability (a "
+        "credible interval).",
         _LEVEL_AND_MEDIAN,
     ]
     if len(rows) > len(shown):
-        lines.append(f"These are the first {len(shown)} of {len(rows):,} rows: -o FILE writes all.")
+        lines.append(
+            f"These are the first {len(shown)} of {len(rows):,} rows. Give -o FILE to write them "
+            "all."
+        )
     table = TextTable(list(shown.columns), list(shown.itertuples(index=False)))
     return Summary([Section("Return levels", lines, [table])], {"levels": rows.to_dict("records")})
+
+
+def hundred_year_level(fitted: Gauges, response: str | None) -> str:
+    """The answer with which a report opens."""
+    found = tj.return_levels(fitted.posterior, 100, response=response)
+    level, lower, upper = (np.ravel(each) for each in (found.level, found.lower, found.upper))
+    [schema] = gauges.responses_of(fitted, response).values()
+    typical = np.argsort(level)[len(level) // 2]
+    opening = f"The 100-year level of {schema.label}"
+    if len(level) > 1:
+        opening += (
+            f" runs from {number(level.min())} to {number(level.max())} over the {len(level):,} "
+            "gauges. At a typical gauge it"
+        )
+    return (
+        f"{opening} is {number(level[typical])}, with a 95% interval of "
+        f"{number(lower[typical])} to {number(upper[typical])}."
+    )
 
 
 def levels_table(fitted: Gauges, response: str | None) -> Section:
@@ -238,7 +267,10 @@ def _targets_picture(
     levels = sites.levels(periods, [[columns[f"{part}_{t:g}"] for t in periods] for part in _PARTS])
     if names or len(schema.coordinates) != 2:
         return Picture(_LEVEL_AND_MEDIAN, sites.picture(levels)[0])
-    caption = "The level passed once in the period, and how uncertain it is. Dots mark the gauges."
+    caption = (
+        "The return level, which is passed on average once in the return period, and how "
+        "uncertain it is. Dots mark the gauges."
+    )
     return Picture(
         caption + f" {_LEVEL_AND_MEDIAN}" * (not at_gauges), partial(level_maps, levels, where)
     )
@@ -254,9 +286,11 @@ def exceedance(
         float | None, flag("VALUE", "Count the sites that pass this value.")
     ] = None,
     joint_period: Annotated[
-        float | None, flag("T", "Find the levels at which the event itself comes once in T years.")
+        float | None, flag("T", "Find the levels that so many sites pass together once in T years.")
     ] = None,
-    at_least: Annotated[str, flag("K", "A number of sites, any, or all.")] = "any",
+    at_least: Annotated[
+        str, flag("K", "How many sites must pass in the same year: a number, any, or all.")
+    ] = "any",
     only: gauges.Only = None,
     at: options.At = None,
     rasters: options.Rasters = None,
@@ -266,7 +300,7 @@ def exceedance(
     output: options.OptionalOutput = None,
     seed: options.Seed = 0,
 ) -> Summary:
-    """The chance that many sites pass their levels in the same year.
+    """Estimate the probability that many sites pass their levels in the same year.
 
     -o writes the whole distribution of their number, as a table, a picture or a page.
     """
@@ -321,6 +355,10 @@ def _joint_levels(
 
 
 def counts_section(counts: "ExceedanceCounts", what: str) -> Section:
-    caption = f"How many sites pass {what} in one year, beside what independent sites would give."
+    caption = (
+        f"The probability that a given number of sites pass {what} in the same year, beside what "
+        "it would be if the sites were independent. The gap between the two shows how far "
+        "extremes strike many sites at once."
+    )
     picture = Picture.of(caption, "drawing.extremes:counts_figure", counts)
     return Section("Many sites in one year", pictures=[picture])

@@ -19,7 +19,10 @@ T = TypeVar("T")
 Gauges: TypeAlias = "Adapter[WishartPosterior]"
 Only = Annotated[str | None, flag("A,B", "Only these gauged sites.")]
 Response = Annotated[str | None, flag("COLUMN", "Which value column, if several were fitted.")]
-Climate = Annotated[str | None, flag("NAME=VALUE", "The year's time covariates: enso=1.2,co2=450.")]
+Climate = Annotated[
+    str | None,
+    flag("NAME=VALUE", "The values of the time covariates in that year, such as enso=1.2,co2=450."),
+]
 
 
 def has_places(fitted: Gauges) -> bool:

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from tfield_jax.core.description import Description, TextTable
+from tfield_jax.core.description import Description, TextTable, kernel_title
 from tfield_jax.core.errors import listing
 from tfield_jax.core.schema import Schema
 from tfield_jax.models.field.cokriging.mixture import Mixture
@@ -25,8 +25,9 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
         [name for name, linked in zip(names, row & (rank < own), strict=True) if linked]
         for row, own in zip(links, rank, strict=True)
     ]
-    columns = names, counts, [", ".join(each) for each in sources], kernels, transforms
-    header = ["output", "values", "regressed on", "kernel", "transform"]
+    ways = ["fitted" if way == "warp" else way or "none" for way in transforms]
+    columns = names, counts, [", ".join(each) for each in sources], map(kernel_title, kernels), ways
+    header = ["variable", "values", "regressed on", "covariance model", "transformation"]
     correlations = _distinct(mixture.correlations())
     pairs = [
         (
@@ -36,19 +37,20 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
         for a, b in itertools.combinations(range(len(names)), 2)
     ]
     fitted = (
-        f"A Student-t field of {len(names)} outputs over {listing(schema.coordinates, 20)}, from "
-        f"{sum(counts):,} values in {len(data.y):,} rows. Each output is a regression on more "
-        "measured ones, plus a field of its own, which its kernel and nugget describe. A value of "
-        "any output informs all that are related to it."
+        f"The {len(names)} variables were cokriged over {listing(schema.coordinates, 20)}, from "
+        f"{sum(counts):,} values in {len(data.y):,} rows. Each variable is modelled as a "
+        "regression on those that were measured more often, plus a spatial residual with its own "
+        "covariance model and nugget. So a measurement of one variable improves the predictions "
+        "of all that are correlated with it."
     )
     choice = (
-        f"The data leave the kernels uncertain, so predictions average over {mixture.size} "
-        "plausible sets. The table shows the most probable."
+        f"Predictions average over {mixture.size} plausible sets of covariance models. The table "
+        "shows the most probable set."
     )
     return Description(
         headline=f"Student-t field of {listing(names, 8)} on {len(data.y):,} points: "
-        f"{listing(dict.fromkeys(type(field.kernel).__name__ for field in fields))} kernel, "
-        f"{first.trend} trend{', lengths in km' if first.lonlat else ''}",
+        f"{listing(dict.fromkeys(map(kernel_title, kernels)))} covariance, {first.trend} "
+        f"trend{', lengths in km' if first.lonlat else ''}",
         story=[fitted, choice] if mixture.size > 1 else [fitted],
         facts={
             "rows": len(data.y),
@@ -65,8 +67,8 @@ def describe_outputs(model: CoFieldPrior, mixture: Mixture, schema: Schema) -> D
         },
         meanings=WARP_MEANINGS
         | {
-            "df": "of the prior on the outputs' covariance: few if they are closely related",
-            "scale": "the prior's guess at the size of each output's own field",
+            "df": "degrees of freedom: few if the variables are closely related",
+            "scale": "prior standard deviation of each variable's residual",
         },
         entries={"scale": names},
         omitted=["correlation"],

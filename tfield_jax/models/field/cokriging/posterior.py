@@ -87,6 +87,13 @@ class CoPosterior(KrigedPosterior[CoTargets]):
     def observed(self) -> Float[Array, "rows outputs"]:
         return self.y
 
+    @property
+    def non_detects(self) -> Array | None:
+        if (readings := self.data.readings) is None:
+            return None
+        floors = [each.adaptation.limits.floor for each in self.mixture.alone]
+        return (readings.side < 0) & (self.y > np.array(floors or -np.inf))
+
     def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
         return self.data.sites.read(x, covariates, self.schema.crs)[0]
 
@@ -276,6 +283,11 @@ class OutputPosterior(KrigedPosterior[CoTargets]):
     @property
     def observed(self) -> Float[Array, " rows"]:
         return self.y
+
+    @property
+    def non_detects(self) -> Array | None:
+        below = self.whole.non_detects
+        return None if below is None else below[self._rows, self.output]
 
     def coordinates_of(self, x: Data, covariates: Data = None) -> Array:
         return self.whole.coordinates_of(x, covariates)

@@ -52,8 +52,8 @@ class CoFieldPrior(Model[P]):
             log=True,
             starts=(0.1, 30),
             limits=(1e-10, 1e3),
-            at_low="one output is all but a function of the others",
-            at_high="the outputs look unrelated",
+            at_low="one variable is almost a function of the others",
+            at_high="the variables look unrelated",
         ),
         default=3.0,
     )
