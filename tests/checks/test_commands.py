@@ -58,7 +58,7 @@ def test_a_field_is_validated_by_scheme_and_against_a_file(run, folder):
     train, test = pd.read_csv("train.csv"), pd.read_csv("test.csv")
     posterior = tj.Field("matern32", nugget=0.1).condition(train[["x", "y"]], train.z)
     tj.save(posterior, folder / "field.tfield")
-    assert run("validate field.tfield").splitlines()[-1].startswith("95% intervals covered")
+    assert "So the 95% intervals covered" in run("validate field.tfield").splitlines()[-1]
     run("validate field.tfield -o checks.png")
     assert (folder / "checks.png").stat().st_size > 10_000
     blocks = run("validate field.tfield --scheme blocks --folds 4 --level 0.8 --json")

@@ -65,7 +65,7 @@ def test_the_true_model_is_about_right_and_a_wrong_one_is_caught(data, posterior
     assert stats.kstest(right.cases.pit, "uniform").pvalue > 0.01
     noisier = tj.validate(posterior, x, y + np.random.default_rng(1).normal(size=ROWS))
     assert noisier.verdict.endswith("too narrow")
-    assert str(noisier).endswith("too narrow.")
+    assert str(noisier).count("too narrow.") == 1
 
 
 def test_fitted_rows_in_a_test_set_are_pointed_out(data, posterior):

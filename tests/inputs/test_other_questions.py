@@ -15,7 +15,7 @@ def posterior(samples):
 
 def test_chosen_columns_have_their_own_lengths_and_units(posterior):
     told = posterior.describe()
-    assert told.units["left.kernel.length_scale"] == ["units of x", "days"]
+    assert told.units["left.kernel.length_scale"] == ["units of lon", "days"]
     assert (told.units["period"], told.units["right.kernel.length_scale"]) == (["days"], [""])
     assert posterior.parameters["left.kernel.length_scale"].shape == (2,)
 
