@@ -29,20 +29,27 @@ __all__ = ["StudentTProcessRegressor"]
 
 @final
 class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """`krige` as an estimator. The mean, scale and noise are learnt, so y needs no normalising.
+    """Kriging as a scikit-learn regressor, for pipelines and model selection.
+
+    It calls `krige`, which fits the mean, the sill and the nugget, so y needs no normalising.
 
     Args:
-        kernel: None chooses one. Otherwise a name, such as "matern52", or a `tfield_jax` kernel.
-        nugget: The noise variance as a share of the field's. None learns it.
-        trend, lonlat, average, floor, ceiling, local_scale: As for `krige`.
-        warp: Choose a warp if y is skewed. False is `krige`'s `transform=None`; to scikit-learn,
-            an attribute of that name would mark a transformer.
-        latent: Describe the field itself, and not a new measurement with its noise.
-        random_state: Seeds the averaging over the kernel's parameters.
+        kernel: The covariance model, as a name such as "matern52" or a `Kernel`. None chooses.
+        nugget: The nugget variance divided by the partial sill. None fits it.
+        trend: The trend in the inputs: "zero", "constant", "linear" or "quadratic".
+        lonlat: Whether X begins with longitude and latitude in degrees.
+        average: Whether to average over plausible covariance models. By default, up to 300 rows.
+        latent: Whether to predict the noise-free value, and not a new measurement.
+        random_state: The random seed of the averaging over covariance models.
+        warp: Whether to transform y if it is skewed. False is `transform=None` in `krige`. The name
+            differs because scikit-learn would take `transform` to mark a transformer.
+        floor: The lowest possible value, as for `krige`.
+        ceiling: The highest possible value.
+        local_scale: Whether the variance may vary from place to place, as for `krige`.
 
     Attributes:
+        kernel_: Its most probable covariance model; a list if y has columns.
         posterior_: The fitted posterior, for quantiles and intervals; a list if y has columns.
-        kernel_: Its most probable kernel; a list if y has columns.
 
     Example:
         >>> from tfield_jax.sklearn import StudentTProcessRegressor
@@ -94,7 +101,15 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Fit one field to each column of y."""
+        """Fit one field to each column of y.
+
+        Args:
+            X: The inputs, of shape (samples, features).
+            y: The values, of shape (samples,) or (samples, outputs).
+
+        Returns:
+            This estimator, fitted.
+        """
         if not isinstance(self.kernel, Kernel | str | None):
             raise InputError(
                 f"kernel is {self.kernel!r}, but takes a name or a tfield_jax kernel. RBF is "
@@ -124,9 +139,17 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
-        """The predictive mean, with its standard deviation or covariance if asked for.
+        """Predict the mean, with its standard deviation or covariance if asked for.
 
         The distribution has t tails, so take intervals from `posterior_.predict(X).interval()`.
+
+        Args:
+            X: The inputs at which to predict.
+            return_std: Whether to return the standard deviations too.
+            return_cov: Whether to return the covariance matrix too.
+
+        Returns:
+            The means, or a pair of the means and whichever was asked for.
         """
         if return_std and return_cov:
             raise InputError("Ask for return_std or return_cov, not both.")
@@ -140,7 +163,16 @@ class StudentTProcessRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return mean
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
-        """Joint draws at X, of shape (len(X), n_samples) or (len(X), outputs, n_samples)."""
+        """Simulate realisations that agree with the data.
+
+        Args:
+            X: The inputs at which to simulate.
+            n_samples: The number of realisations.
+            random_state: The random seed.
+
+        Returns:
+            An array of shape (len(X), n_samples), or (len(X), outputs, n_samples).
+        """
         X, posteriors = self._prepared(X)
         keys = jax.random.split(jax.random.key(_seed(random_state)), len(posteriors))
         draws = [

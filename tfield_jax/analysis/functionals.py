@@ -42,19 +42,20 @@ def linear_functional(
     covariates: Any = None,
     latent: bool = True,
 ) -> Distribution:
-    """The distribution of Σ weightsᵢ·Y(xᵢ), in the data's units.
+    """Predict a weighted sum of the field's values, such as a total or a difference.
 
-    It is in closed form, unless `krige` chose a warp or a firm floor. Then its mean is exact, and
-    its shape comes from joint draws, as for `area_mean` and `block_mean`.
+    The result is exact, unless `krige` transformed the values or some lie at a floor. Then its mean
+    is exact, and its shape comes from simulation, as for `area_mean` and `block_mean`.
 
     Args:
-        posterior: A field's, with no transform that you named yourself.
-        x, covariates: The points, as `predict` takes them.
+        posterior: A fitted field, with no transformation that you named yourself.
+        x: The points, as `predict` takes them.
         weights: One for each point. A matrix gives one sum for each of its rows.
-        latent: Sum the field itself, without the noise of new measurements.
+        covariates: Their values at the points, if the model has any and `x` does not hold them.
+        latent: Whether to sum the noise-free values, without the nugget.
 
     Returns:
-        A distribution like that of `predict`.
+        The distribution of the sum in the data's units, with the methods of any prediction.
 
     Example:
         >>> difference = tj.analysis.linear_functional(tj.krige(x, y), x[:2], [1, -1])
@@ -89,15 +90,16 @@ def linear_functional(
 def area_mean(
     posterior: AnyFieldPosterior, x: Any, *, areas: Any = None, covariates: Any = None
 ) -> Distribution:
-    """The distribution of the field's mean over cells centred at `x`, of equal or given `areas`.
+    """Predict the field's mean over an area that is given as cells.
 
-    It is the arithmetic mean. Only under a transform that you named yourself is it the mean on the
-    model's scale, transformed back: for a logarithm, the geometric mean.
+    It is the arithmetic mean. Only under a transformation that you named yourself is it the mean of
+    the transformed values, back-transformed. For a logarithm, that is the geometric mean.
 
     Args:
-        posterior: A field's.
-        x, covariates: The cells' centres, as `predict` takes them.
-        areas: One for each cell. By default they are equal.
+        posterior: A fitted field.
+        x: The cells' centres, as `predict` takes them.
+        areas: The area of each cell. By default they are equal.
+        covariates: Their values in the cells, if the model has any and `x` does not hold them.
 
     Returns:
         One distribution, like that of `predict`.
@@ -128,14 +130,14 @@ def area_mean(
 def block_mean(
     posterior: AnyFieldPosterior, x: Any, size: Any, *, divisions: int = 4, covariates: Any = None
 ) -> Distribution:
-    """The distribution of the field's mean over a block centred at each row of `x`.
+    """Predict the field's mean over a block around each point (block kriging).
 
     Args:
-        posterior: A field's.
+        posterior: A fitted field.
         x: The blocks' centres.
         size: The blocks' side, or one side for each axis, in the units of x.
         divisions: A block is represented by the centres of this many parts along each axis.
-        covariates: Their means over each block.
+        covariates: Their means over each block, if the model has any.
 
     Returns:
         A distribution for each block, like those of `predict`.
@@ -166,12 +168,15 @@ def block_mean(
 @final
 @dataclass(frozen=True, repr=False, eq=False)
 class AreaAbove:
-    """The area where the field is above a threshold.
+    """The area in which the field exceeds a threshold, as `area_above` returns it.
 
     Attributes:
-        mean: Its exact mean.
-        lower, upper: Its central interval at `level`, from `draws`.
+        mean: The expected area, which is exact.
+        lower: The lower end of its interval.
+        upper: The upper end of its interval.
+        level: The probability of that interval.
         total: The area of all the cells.
+        draws: The area in each realisation, from which the interval comes.
         chances: Each cell's probability of being above the threshold.
     """
 
@@ -203,19 +208,22 @@ def area_above(
     draws: int = 1000,
     seed: int = 0,
 ) -> AreaAbove:
-    """The area of the cells centred at `x` where the field is above `threshold`.
+    """Estimate the area in which the field exceeds a threshold, with an interval.
 
     Args:
-        posterior: A field's.
-        x, covariates: The cells' centres, as `predict` takes them.
-        threshold: In the data's units.
-        areas: One for all cells or one for each. Without it, the result is a share of the cells.
+        posterior: A fitted field.
+        x: The centres of the cells that cover the region, as `predict` takes them.
+        threshold: The value to exceed, in the data's units.
+        areas: The area of every cell, or of each. Without it, the result is a share of the cells.
+        covariates: Their values in the cells, if the model has any and `x` does not hold them.
         level: The probability of the interval.
-        latent: Judge the field itself, without the noise of new measurements.
-        draws, seed: How many joint draws give the interval, and their seed.
+        latent: Whether to judge the noise-free field, without the nugget.
+        draws: The number of realisations from which the interval comes.
+        seed: The random seed.
 
     Returns:
-        The area's `mean`, its interval from `lower` to `upper`, and each cell's chance.
+        An `AreaAbove`, with the area's `mean`, its interval from `lower` to `upper`, and each
+        cell's probability of exceeding the threshold.
 
     Example:
         >>> share = tj.analysis.area_above(tj.krige(x, y), x, 1.0).mean

@@ -18,7 +18,9 @@ __all__ = ["Law", "Lognormal", "Normal", "TruncatedNormal", "Uniform"]
 
 
 class Law(Module):
-    """The law of one input, as an increasing map of a standard normal variable.
+    """The base class for the distribution of one input of `failure_risk`.
+
+    A subclass gives `from_normal`, an increasing function of a standard normal variable.
 
     Example:
         >>> class Gumbel(tj.analysis.laws.Law):
@@ -28,7 +30,14 @@ class Law(Module):
 
     @abc.abstractmethod
     def from_normal(self, z: Array) -> Array:
-        """The quantile at probability Φ(z)."""
+        """Turn standard normal values into values of this input.
+
+        Args:
+            z: Standard normal values.
+
+        Returns:
+            The input's quantiles at the probabilities Φ(z).
+        """
 
     def __repr__(self) -> str:
         return describe(self, *(field.name for field in dataclasses.fields(self)))
@@ -51,7 +60,7 @@ def _check(law: Law, *, finite: tuple[str, ...], positive: tuple[str, ...] = ())
 
 
 class Uniform(Law):
-    """Equally likely anywhere between two bounds.
+    """A uniform distribution, for an input that is equally likely anywhere between two bounds.
 
     Args:
         lower, upper: The bounds, in the input's units.
@@ -72,10 +81,11 @@ class Uniform(Law):
 
 @final
 class Normal(Law):
-    """A normal law.
+    """A normal distribution of an input.
 
     Args:
-        mean, sd: In the input's units.
+        mean: The mean, in the input's units.
+        sd: The standard deviation, in the input's units.
 
     Example:
         >>> law = tj.analysis.laws.Normal(500, 100)
@@ -93,10 +103,11 @@ class Normal(Law):
 
 @final
 class Lognormal(Law):
-    """A lognormal law. `mean` and `sd` are those of the input itself, not of its logarithm.
+    """A lognormal distribution of an input.
 
     Args:
-        mean, sd: Both positive, in the input's units.
+        mean: The mean of the input itself, not of its logarithm. It must be positive.
+        sd: The standard deviation of the input itself. It must be positive.
 
     Example:
         >>> law = tj.analysis.laws.Lognormal(5, 0.5)
@@ -115,10 +126,11 @@ class Lognormal(Law):
 
 @final
 class TruncatedNormal(Law):
-    """A normal law cut to its bounds. `mean` and `sd` are those before the cut.
+    """A normal distribution of an input, cut off at one or two bounds.
 
     Args:
-        mean, sd: Of the normal law.
+        mean: The mean before the cut.
+        sd: The standard deviation before the cut.
         lower, upper: The bounds. Either may be left out.
 
     Example:

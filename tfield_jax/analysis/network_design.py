@@ -34,20 +34,20 @@ def suggest_sites(
     covariates: Data = None,
     target_covariates: Data = None,
 ) -> SuggestedSites:
-    """The new sites, among the candidates, that most cut the mean variance over the targets.
+    """Choose new sites for a monitoring network, to reduce the mean kriging variance most.
 
     For a `Field` that is the variance of the field itself, in the data's units, and each new
     measurement has the model's noise. For a `WishartField` it is the variance of a year's field
     between the gauges, on the transformed scale, given what they all record in that year.
 
     Args:
-        posterior: That of a `Field` or of a `WishartField`.
+        posterior: A fitted `Field` or `WishartField`.
         candidates: Where a site could go, a row each, as `predict` takes them.
         count: How many to choose. They are chosen together, and no row twice.
         targets: Where the uncertainty matters. By default, at the candidates.
         weights: How much each target matters, such as its area or its population.
-        covariates, target_covariates: Those of the candidates and of the targets, if the model has
-            any and their tables do not hold them.
+        covariates: Their values at the candidates, if the model has any and that table lacks them.
+        target_covariates: The same for the targets.
 
     Returns:
         The chosen `rows` and `places`, the most useful first, with the `shares` of the variance

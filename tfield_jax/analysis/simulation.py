@@ -19,24 +19,26 @@ def simulate(
     method: Literal["auto", "exact", "spectral"] = "auto",
     **where: Any,
 ) -> Float[Array, "draws targets *responses"]:
-    """Joint draws at the rows of `x`, in the data's units: `posterior.simulate` as a function.
+    """Simulate realisations that agree with the data (conditional simulation).
+
+    This is `posterior.simulate` as a function.
 
     It works under `jit`, `vmap` and `grad`. A row with a missing value gets NaN.
 
     Args:
-        posterior: Of any model.
+        posterior: A fitted model of any kind.
         key: A JAX random key, such as `jax.random.key(0)`.
-        x: New inputs. A `WishartField` takes None for its gauged sites.
-        draws: How many joint draws to make.
+        x: The points at which to simulate. A `WishartField` takes None for its gauges.
+        draws: The number of realisations.
         covariates: Their values at x, if the model has any and x does not hold them.
-        latent: Draw the field itself, without the noise of new measurements.
-        method: For a `Field`. "exact" factorises the joint covariance. "spectral" takes time
-            linear in the rows, and has the exact mean and covariance. "auto" is exact up to
-            2,048 rows.
+        latent: Whether to simulate the noise-free field, without the nugget.
+        method: For a `Field`, "exact" factorises the covariance matrix of all the points.
+            "spectral" takes a time in proportion to their number, and has the exact mean and
+            covariance. "auto" is exact up to 2,048 points.
         **where: The model's own keywords, such as `time` or `year`.
 
     Returns:
-        An array of shape (draws, rows).
+        An array of shape (draws, points), in the data's units.
 
     Example:
         >>> tj.simulate(tj.krige(x, y), jax.random.key(0), x[:5], draws=100).shape

@@ -19,16 +19,20 @@ if TYPE_CHECKING:
 @final
 @dataclass(frozen=True, repr=False, eq=False)
 class SuggestedSites:
-    """New sites, the most useful first. `np.asarray` gives their `places`.
+    """The new sites that `suggest_sites` chose, the most useful first.
+
+    `np.asarray` gives their `places`.
 
     Attributes:
         rows: Their positions among the candidates.
         places: Their coordinates. A time counts in days, and a date from 1970.
-        shares: Of the targets' mean variance, what each removes after those before it.
-        meaning: Which variance that is.
-        sites, targets: The coordinates of the present sites, and of the targets.
-        before, after: Each target's variance without and with the new sites, as a multiple of the
-            mean without them.
+        shares: The share of the targets' mean variance that each removes, after those before it.
+        meaning: Which variance that is, in words.
+        schema: The names and units of the data's columns.
+        sites: The coordinates of the present sites.
+        targets: The coordinates of the places where the uncertainty matters.
+        before: Each target's variance without the new sites, as a multiple of the mean of these.
+        after: Each target's variance with the new sites, as a multiple of that same mean.
     """
 
     rows: Int[np.ndarray, " count"]
@@ -43,7 +47,7 @@ class SuggestedSites:
 
     @property
     def share(self) -> float:
-        """What they remove together."""
+        """The share of the targets' mean variance that the new sites remove together."""
         return float(self.shares.sum())
 
     @property
@@ -69,7 +73,9 @@ class SuggestedSites:
         return TextTable(["row", *names, "removes"], rows)
 
     def plot(self) -> "Figure":
-        """The uncertainty without and with the new sites; in over two inputs, what they remove.
+        """Draw the uncertainty without and with the new sites.
+
+        With more than two inputs, it draws the share of the variance that they remove.
 
         Returns:
             A matplotlib figure.

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 
 
 class Distribution(Module):
-    """An array of distributions on the real line, one for each target.
+    """A prediction: one probability distribution for each point (target).
 
-    Arguments broadcast against `shape`, as in SciPy, and `distribution[i]` picks targets. A
-    target with a missing input gets NaN. Every method works under `jit`, `vmap` and `grad`.
+    Arguments broadcast against `shape`, as in SciPy, and `distribution[i]` picks targets. A target
+    with a missing input gets NaN. Every method works under `jit`, `vmap` and `grad`.
 
     Example:
         >>> prediction = tj.krige(x, y).predict(x[:3])
@@ -41,7 +41,7 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density at `value`.
+        """Compute the log probability density of a value, which scores a prediction.
 
         Args:
             value: One number, or an array that broadcasts against the targets.
@@ -55,7 +55,7 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def cdf(self, value: ArrayLike) -> Array:
-        """P(Y ≤ value).
+        """Compute the probability of being at or below a value.
 
         Args:
             value: One number, or an array that broadcasts against the targets.
@@ -69,7 +69,9 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def sf(self, value: ArrayLike) -> Array:
-        """P(Y > value), accurate where 1 − cdf would round to 0.
+        """Compute the probability of exceeding a value.
+
+        It stays accurate far in the tail, where 1 − `cdf` would round to 0.
 
         Args:
             value: One number, or an array that broadcasts against the targets.
@@ -83,7 +85,7 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def quantile(self, probability: ArrayLike) -> Array:
-        """The value that Y stays at or below with this probability.
+        """Compute the value that is not exceeded with a given probability.
 
         Args:
             probability: From 0 to 1: one number, or an array that broadcasts against the targets.
@@ -97,7 +99,10 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def crps(self, value: ArrayLike) -> Array:
-        """The continuous ranked probability score ∫ (F(x) − 1{x ≥ value})² dx. Lower is better.
+        """Score the prediction against an observed value, by the CRPS. Lower is better.
+
+        The continuous ranked probability score is ∫ (F(x) − 1{x ≥ value})² dx. It extends the
+        absolute error to a whole distribution.
 
         Args:
             value: One number, or an array that broadcasts against the targets.
@@ -111,14 +116,15 @@ class Distribution(Module):
 
     @abc.abstractmethod
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
-        """Draws of shape `shape + self.shape`, independent between targets.
+        """Draw random values, independently at each target.
 
         Args:
             key: A JAX random key.
-            shape: How many draws to make.
+            shape: The number of draws, or the shape of their array.
 
         Returns:
-            The draws. For draws that keep the targets' dependence, use the posterior's `simulate`.
+            An array of shape `shape + self.shape`. For realisations that keep the spatial
+            correlation, use the fitted model's `simulate`.
 
         Example:
             >>> draws = tj.StudentT(5, loc=[0, 10]).sample(jax.random.key(0), 100)
@@ -126,17 +132,20 @@ class Distribution(Module):
 
     @property
     def median(self) -> Array:
-        """The value that Y is as likely to be above as below."""
+        """The median at each target, which is the best single estimate."""
         return self.quantile(0.5)
 
     @property
     def mean(self) -> Array:
-        """The mean. Where none exists, as for a log-t variable, there is no such attribute."""
+        """The mean at each target.
+
+        Where no mean exists, as after a log transformation, there is no such attribute.
+        """
         raise AttributeError(f"A {type(self).__name__} prediction has no mean: use its median.")
 
     @property
     def sd(self) -> Array:
-        """The standard deviation, where a mean exists."""
+        """The standard deviation at each target, if a mean exists."""
         raise AttributeError(f"A {type(self).__name__} prediction has no sd: use its interval.")
 
     @property
@@ -146,7 +155,7 @@ class Distribution(Module):
 
     @precise
     def mass(self, value: ArrayLike) -> Array:
-        """P(Y = value): the chance of a zero, or of another floor or ceiling, or of a count.
+        """Compute the probability of exactly this value, such as zero rain or a given count.
 
         Args:
             value: One number, or an array that broadcasts against the targets.
@@ -163,10 +172,10 @@ class Distribution(Module):
 
     @precise
     def interval(self, level: ArrayLike = 0.95) -> tuple[Array, Array]:
-        """The central interval that holds Y with probability `level`.
+        """Compute the central prediction interval at each target.
 
         Args:
-            level: Between 0 and 1.
+            level: The probability that the value lies inside. 0.95 gives a 95% interval.
 
         Returns:
             The lower and the upper ends, each with an entry for each target.
@@ -183,14 +192,15 @@ class Distribution(Module):
 
     @precise
     def expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
-        """How far Y is expected to fall below `best`, counting no fall as 0: E[max(best − Y, 0)].
+        """Compute by how much each target is expected to beat the best value so far.
 
-        A t and a mixture of t's have a closed form. Where it is infinite, as above a log-t's
-        `best`, it is refused.
+        This is E[max(best − Y, 0)], so a value that is no better counts as 0. A t and a mixture of
+        t's have a closed form. Where it is infinite, as when maximising after a log transformation,
+        it is refused.
 
         Args:
             best: The value to beat: one number, or an array that broadcasts against the targets.
-            maximize: Improvement lies above `best`.
+            maximize: Whether higher values are better. By default, lower ones are.
 
         Returns:
             An amount for each target, in the data's units.
@@ -202,10 +212,13 @@ class Distribution(Module):
 
     @precise
     def log_expected_improvement(self, best: ArrayLike, maximize: bool = False) -> Array:
-        """The log of `expected_improvement`, which keeps a slope where that rounds to 0.
+        """Compute the log of the expected improvement, which suits an optimiser.
+
+        It keeps a slope where `expected_improvement` itself rounds to 0.
 
         Args:
-            best, maximize: As for `expected_improvement`.
+            best: The value to beat.
+            maximize: Whether higher values are better. By default, lower ones are.
 
         Returns:
             A number for each target. It is −∞ only where no improvement is possible.
@@ -232,13 +245,13 @@ class Distribution(Module):
         label: str | Sequence[str] = "value",
         lonlat: bool = False,
     ) -> "Figure":
-        """Each target's median and interval or, given their coordinates, a curve or two maps.
+        """Draw each target's median and interval or, given coordinates, a curve or two maps.
 
         Args:
             x: Where the predictions were made, a row for each target.
             level: The probability of the intervals.
             label: What is predicted. For shape (targets, columns), a name for each column.
-            lonlat: `x` holds longitudes and latitudes.
+            lonlat: Whether `x` holds longitudes and latitudes.
 
         Returns:
             A matplotlib figure, with a panel for each column if there are several.

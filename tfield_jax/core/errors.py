@@ -20,11 +20,11 @@ _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 class InputError(ValueError):
-    """Input that the user can mend. The message names the cause and the remedy."""
+    """An error in the data or the arguments. Its message names the cause and the remedy."""
 
 
 class TFieldWarning(UserWarning):
-    """The result stands, but the user should know something about it."""
+    """A warning that the result can be used, but that you should know something about it."""
 
 
 def warn(message: str) -> None:

@@ -99,9 +99,10 @@ class Model(Module, Generic[P]):
 
     @precise
     def log_marginal_likelihood(self, *args: Any, **options: Any) -> Scalar:
-        """log p(data), with all but the model's parameters integrated out.
+        """Compute the log likelihood of the data at the model's parameters as they stand.
 
-        It works under `jit`, `vmap` and `grad`.
+        All else that is unknown, such as the trend's coefficients, is integrated out. This works
+        under `jit`, `vmap` and `grad`.
 
         Args:
             *args, **options: The data, as the model's own docstring describes them.
@@ -117,7 +118,7 @@ class Model(Module, Generic[P]):
 
     @precise
     def condition(self, *args: Any, **options: Any) -> P:
-        """The posterior given data, with the parameters as they stand.
+        """Condition the model on data, keeping its parameters as they stand.
 
         It works under `jit`, `vmap` and `grad`. To learn the parameters too, use `fit`.
 
@@ -125,7 +126,7 @@ class Model(Module, Generic[P]):
             *args, **options: The data, as the model's own docstring describes them.
 
         Returns:
-            A posterior, which predicts and simulates.
+            The fitted model (a posterior), which predicts and simulates.
 
         Example:
             >>> posterior = tj.Field(tj.kernels.Matern32(0.3)).condition(x, y)

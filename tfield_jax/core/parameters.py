@@ -15,15 +15,15 @@ from tfield_jax.numerics.backend import as_real, is_concrete
 
 @dataclasses.dataclass(frozen=True)
 class Domain:
-    """Where a parameter lives, and where to look for it.
+    """The values that a parameter may take, and where `fit` should look for it.
 
     Args:
-        log: The parameter is positive, and is searched on the log scale.
+        log: Whether the parameter is positive, and so is searched on the log scale.
         starts: The range of plausible values. None starts from the value that the model holds.
-        limits: The search stays between these.
-        unit: `starts` and `limits` are multiples of this entry of `Model.units`. For a
-            free vector it may be a matrix, whose columns are the directions to search along.
-        at_low, at_high: What it means when the fit runs to that limit.
+        limits: The (lower, upper) limits that the search stays between.
+        unit: `starts` and `limits` are multiples of this entry of `Model.units`. For a free vector
+            it may be a matrix, whose columns are the directions to search along.
+        at_low, at_high: What it means when the fit runs to that limit, for the fit's message.
 
     Example:
         >>> domain = tj.kernels.Domain(log=True, starts=(0.1, 10), limits=(1e-3, 1e3))
@@ -38,12 +38,12 @@ class Domain:
 
 
 def parameter(domain: Domain = Domain(), **field_options: Any) -> Any:
-    """Declare a field of a kernel, transform or model that `fit` may change.
+    """Declare a parameter of your own covariance model or transformation, for `fit` to learn.
 
     The field holds a number, an array, None, or a module such as a neural network.
 
     Args:
-        domain: Where the parameter lives, and where to look for it.
+        domain: The values that it may take, and where to look for it.
         **field_options: As for `equinox.field`, such as `default`.
 
     Returns:

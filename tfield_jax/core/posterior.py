@@ -37,15 +37,16 @@ _CELLS_UNASKED = 400, 5000
 
 
 class Posterior(Module, Generic[Targets]):
-    """A model conditioned on data: a pytree that can be passed into `jit`.
+    """A model fitted to data. Every kind of model returns one, with these methods.
 
-    `targets` reads and checks the user's input on the host. `predict_at` and `sampler` are pure,
-    and the same code whether traced or not. `predict` and `simulate` join the two steps.
+    It is a JAX pytree, so it can be passed into `jit`. There, split `predict` or `simulate` into
+    its two steps: `targets` reads and checks the points outside, and `predict_at` and `sampler` are
+    pure functions.
 
     Attributes:
-        schema: The names and units of the data.
-        intervals: 95% intervals of the parameters that were fitted, by name.
-        notes: What was decided for the user.
+        schema: The names and units of the data's columns, and their reference system.
+        intervals: The 95% interval of each fitted parameter, as (lower, upper) by name.
+        notes: Sentences that say what the fit decided for you, and why.
     """
 
     schema: Schema = eqx.field(static=True, kw_only=True)
@@ -55,7 +56,7 @@ class Posterior(Module, Generic[Targets]):
     @property
     @abc.abstractmethod
     def parameters(self) -> dict[str, Any]:
-        """Point estimates by name, in natural units: floats for scalars, arrays otherwise."""
+        """The parameters' estimates by name, as floats or arrays in their natural units."""
 
     @property
     @abc.abstractmethod
@@ -69,13 +70,14 @@ class Posterior(Module, Generic[Targets]):
 
     @abc.abstractmethod
     def targets(self, x: Data, *args: Any, **where: Any) -> Targets:
-        """Check new inputs and lay them out as a pytree. Their numbers may be traced.
+        """Check the points to predict at, and prepare them for `predict_at` or a `sampler`.
 
         Args:
-            x, *args, **where: Where and when, as `predict` takes them.
+            x: The points, as `predict` takes them. Their numbers may be traced by JAX.
+            *args, **where: The rest of where and when, such as `covariates`, as `predict` takes it.
 
         Returns:
-            What `predict_at` and a `sampler` take. It can be passed into `jit`.
+            A pytree, which can be passed into `jit`.
 
         Example:
             >>> posterior = tj.krige(x, y)
@@ -84,29 +86,30 @@ class Posterior(Module, Generic[Targets]):
 
     @abc.abstractmethod
     def predict_at(self, targets: Targets, *args: Any, **options: Any) -> Distribution:
-        """Each target's own distribution, in the data's units.
+        """Predict at points that `targets` has prepared. This is a pure function, for `jit`.
 
         Args:
-            targets: From `targets`.
-            **options: The other keywords of `predict`, such as `latent`.
+            targets: The result of `targets`.
+            *args, **options: The other arguments of `predict`, such as `latent`.
 
         Returns:
-            A distribution for each target.
+            A distribution for each point, in the data's units.
         """
 
     @abc.abstractmethod
     def sampler(
         self, key: Key, draws: int, *args: Any, **options: Any
     ) -> Callable[[Targets], Array]:
-        """A function from targets to their joint draws, (draws, targets), in the data's units.
+        """Make a pure function that simulates at points that `targets` has prepared.
 
         Args:
             key: A JAX random key.
-            draws: How many to make.
-            **options: The other keywords of `simulate`, such as `latent`.
+            draws: The number of realisations.
+            *args, **options: The other arguments of `simulate`, such as `latent`.
 
         Returns:
-            A pure function. The targets of one call are drawn together.
+            A function from targets to an array of shape (draws, points), in the data's units. The
+            points of one call are simulated together.
 
         Example:
             >>> posterior = tj.krige(x, y)
@@ -123,10 +126,10 @@ class Posterior(Module, Generic[Targets]):
 
     @abc.abstractmethod
     def without(self, rows: Any) -> Self:
-        """The posterior had these rows of `x` not been observed, with no new search.
+        """Remove some rows of the data, without fitting the parameters again.
 
         Args:
-            rows: Positions or a mask.
+            rows: The rows of `x` to remove, as positions or as a boolean mask.
 
         Returns:
             A posterior of the same class, with the same parameters.
@@ -216,13 +219,14 @@ class Posterior(Module, Generic[Targets]):
         return posterior
 
     def labelled(self, **names: Any) -> Self:
-        """The same posterior, with names for its reports, its maps and the command line.
+        """Name the value, its units or the reference system, for reports, maps and files.
 
         Args:
-            **names: Fields of the `schema`, such as `value`, `units` and `crs`. None keeps one.
+            **names: Entries of the `schema`, such as `value`, `units` and `crs`. None leaves one as
+                it is.
 
         Returns:
-            A posterior that gives the same predictions.
+            A new posterior, which gives the same predictions.
 
         Example:
             >>> tj.krige(x, y).labelled(value="zinc", units="mg/kg").schema.label
@@ -237,7 +241,7 @@ class Posterior(Module, Generic[Targets]):
 
     @property
     def converged(self) -> bool:
-        """False if it comes from a fit that stopped short. Its `notes` then say why."""
+        """Whether the fit converged. If it did not, the `notes` say why."""
         return not any(note.startswith(NOT_CONVERGED) for note in self.notes)
 
     def warn_unless_converged(self) -> None:
@@ -246,7 +250,11 @@ class Posterior(Module, Generic[Targets]):
             warn(f"{UNRELIABLE} {reason}")
 
     def summary(self) -> str:
-        """What was fitted, in a few lines of text."""
+        """Describe the fitted model, as `print` shows it.
+
+        Returns:
+            Text with a headline, a table of the parameters, and the `notes`.
+        """
         if not is_concrete(self) or not self.is_single:
             return self._outline()
         told = self.describe()
@@ -272,10 +280,10 @@ class Posterior(Module, Generic[Targets]):
         level: float = 0.95,
         **options: Any,
     ) -> "Figure":
-        """The predictions with the data: a curve, two maps, or a slice along each input.
+        """Draw the predictions with the data, as a curve, two maps, or a panel for each input.
 
-        Covariates, and any time or depth beside a map, are held at values typical of the data.
-        The caption states them.
+        Covariates, and any time or depth beside a map, are held at values typical of the data. The
+        caption states them.
 
         Args:
             x: Where to predict, with any covariates, as `predict` takes it. By default, over the

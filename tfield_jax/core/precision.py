@@ -33,12 +33,15 @@ _MOST_AMPLIFICATION = 0.01 / float(np.finfo(np.float32).eps)
 
 @contextmanager
 def precision(dtype: Literal["float32", "float64"]) -> Iterator[None]:
-    """Choose the precision of calls on concrete arrays inside this block.
+    """Choose single or double precision for the calls inside a `with` block.
 
     Inside your own `jit`, `vmap` or `grad`, `jax_enable_x64` rules instead.
 
     Args:
         dtype: "float64", the default everywhere, or "float32", which is faster on most GPUs.
+
+    Returns:
+        A context manager.
 
     Example:
         >>> with tj.precision("float32"):

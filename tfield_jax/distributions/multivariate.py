@@ -24,15 +24,17 @@ from tfield_jax.numerics.quadrature import sobol
 
 @final
 class MultivariateT(JointDistribution):
-    """loc + √(df/χ²)·N(0, scale_matrix), with one χ² shared by all entries.
+    """The multivariate t distribution, which a joint prediction of several points follows.
+
+    It is that of loc + √(df/χ²)·N(0, scale_matrix), with one χ² shared by all entries.
 
     `log_prob`, `cdf` and `sf` are joint, and take vectors along the last axis. `quantile`,
     `interval` and `crps` are those of each entry alone.
 
     Args:
-        df: One number. Infinity is the normal distribution.
-        loc: One number, or one for each entry.
-        scale_matrix: Positive semidefinite. The covariance is df/(df − 2) times this.
+        df: The degrees of freedom, as one number. Infinity gives the normal distribution.
+        loc: The centre, as one number or one for each entry.
+        scale_matrix: A positive semidefinite matrix. The covariance is df/(df − 2) times this.
 
     Example:
         >>> pair = tj.MultivariateT(5, [0, 0], [[1, 0.8], [0.8, 1]])
@@ -65,7 +67,7 @@ class MultivariateT(JointDistribution):
     @property
     @precise
     def marginals(self) -> StudentT:
-        """Each entry alone."""
+        """The distribution of each entry by itself, as a `StudentT`."""
         return StudentT(self.df, self.loc, safe_sqrt(self.scale_matrix.diagonal()))
 
     @property
@@ -84,13 +86,13 @@ class MultivariateT(JointDistribution):
 
     @precise
     def linear(self, weights: ArrayLike) -> "MultivariateT | StudentT":
-        """The distribution of `weights @ Y`: a `StudentT` for a vector, joint for a matrix.
+        """Compute the distribution of a weighted sum of the entries, or of several such sums.
 
         Args:
             weights: One for each entry, or a row of them for each sum.
 
         Returns:
-            The distribution of the sum, or of the sums together.
+            A `StudentT` for one sum, or a `MultivariateT` for several.
 
         Example:
             >>> difference = tj.MultivariateT(5, 0.0, np.eye(3) + 1).linear([1, -1, 0])
@@ -103,14 +105,14 @@ class MultivariateT(JointDistribution):
 
     @precise
     def conditional(self, index: Any, values: ArrayLike) -> "MultivariateT":
-        """The other entries, given that those at `index` equal `values`.
+        """Compute the distribution of the other entries, once some entries are known.
 
         With k given entries at squared Mahalanobis distance d², df grows by k and the Gaussian
         conditional scale matrix is multiplied by (df + d²)/(df + k).
 
         Args:
-            index: Positions, a slice or a mask.
-            values: One for each of those entries.
+            index: The known entries, as positions, a slice or a boolean mask.
+            values: The value of each known entry.
 
         Returns:
             The joint distribution of the other entries, in their order.
@@ -128,7 +130,7 @@ class MultivariateT(JointDistribution):
 
     @precise
     def log_prob(self, value: ArrayLike) -> Array:
-        """The joint log density.
+        """Compute the joint log probability density.
 
         Args:
             value: A vector, or several along the last axis.
@@ -143,11 +145,13 @@ class MultivariateT(JointDistribution):
 
     @precise
     def cdf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
-        """P(every entry ≤ value), from `draws` quasi-random points; about 1e-4 absolute error.
+        """Compute the probability that every entry is at or below its value.
+
+        It is a quasi-random estimate, with an absolute error of about 1e-4.
 
         Args:
             value: A vector, or several along the last axis. One number stands for all entries.
-            draws: More give a smaller error.
+            draws: The number of quasi-random points. More give a smaller error.
 
         Returns:
             A probability for each vector.
@@ -159,10 +163,13 @@ class MultivariateT(JointDistribution):
 
     @precise
     def sf(self, value: ArrayLike, *, draws: int = 2**14) -> Array:
-        """P(every entry > value). The chance that any entry exceeds it is 1 − cdf.
+        """Compute the probability that every entry exceeds its value.
+
+        The probability that at least one does is 1 − `cdf`.
 
         Args:
-            value, draws: As for `cdf`.
+            value: A vector, or several along the last axis. One number stands for all entries.
+            draws: The number of quasi-random points. More give a smaller error.
 
         Returns:
             A probability for each vector.
@@ -174,11 +181,11 @@ class MultivariateT(JointDistribution):
 
     @precise
     def sample(self, key: Key, shape: int | tuple[int, ...] = ()) -> Array:
-        """Joint draws of shape `shape + (n,)`.
+        """Draw random vectors.
 
         Args:
             key: A JAX random key.
-            shape: How many draws to make.
+            shape: The number of draws, or the shape of their array.
 
         Returns:
             The draws, with the entries on the last axis.

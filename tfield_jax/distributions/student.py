@@ -24,12 +24,16 @@ from tfield_jax.numerics.backend import as_real, take, xp
 
 @final
 class StudentT(Distribution):
-    """loc + scale·T, where T is a standard t with `df` degrees of freedom.
+    """Student's t distribution, with a location and a scale.
+
+    It is that of loc + scale·T, where T is a standard t with `df` degrees of freedom.
 
     The variance is scale²·df/(df − 2). `df=inf` is the normal, and `scale=0` a known value.
 
     Args:
-        df, loc, scale: Numbers, or arrays that broadcast together.
+        df: The degrees of freedom. The fewer they are, the heavier the tails.
+        loc: The centre, which is also the median.
+        scale: The width. All three are numbers, or arrays that broadcast together.
 
     Example:
         >>> round(float(tj.StudentT(df=4, loc=10, scale=2).sf(15)), 4)

@@ -22,7 +22,10 @@ from tfield_jax.numerics.backend import as_real, is_concrete, xp
 
 
 class Transform(Module):
-    """An increasing map z = T(y). Quantiles map back through it exactly; means do not.
+    """The base class of transformations, which are increasing functions z = T(y).
+
+    The model is fitted to z. Medians and intervals are back-transformed exactly, but a mean cannot
+    be found in that way.
 
     A subclass gives `forward`, `inverse` and `log_derivative`. Its `parameter` fields are fitted.
 
@@ -35,11 +38,25 @@ class Transform(Module):
 
     @abc.abstractmethod
     def forward(self, y: Array) -> Array:
-        """T(y). A value below the domain goes to −∞."""
+        """Transform values.
+
+        Args:
+            y: Values in the data's units.
+
+        Returns:
+            T(y). A value below the domain goes to −∞.
+        """
 
     @abc.abstractmethod
     def inverse(self, z: Array) -> Array:
-        """T⁻¹(z). A value beyond the range goes to that end of the domain."""
+        """Back-transform values.
+
+        Args:
+            z: Transformed values.
+
+        Returns:
+            T⁻¹(z), in the data's units. A value beyond the range goes to that end of the domain.
+        """
 
     @abc.abstractmethod
     def log_derivative(self, y: Array) -> Array:
@@ -106,7 +123,7 @@ def _exp(z: Array) -> Array:
 
 @final
 class Log(PositiveTransform):
-    """z = log y, for positive values whose scatter grows with their size.
+    """The log transformation, for positive values whose scatter grows with their size.
 
     Example:
         >>> field = tj.Field("matern32", transform=tj.transforms.Log())
@@ -124,7 +141,9 @@ class Log(PositiveTransform):
 
 @final
 class BoxCox(PositiveTransform):
-    """z = ((y/reference)^power − 1)/power, which is log(y/reference) at power 0.
+    """The Box-Cox transformation, for positive values that are skewed.
+
+    It is z = ((y/reference)^power − 1)/power, which is log(y/reference) at power 0.
 
     Args:
         power: 1 leaves the shape of the values alone, and lower powers mend a skew to the right.
@@ -210,17 +229,20 @@ class BoxCox(PositiveTransform):
 
 @final
 class SinhArcsinh(Transform):
-    """z = centre + width·(sinh(power·asinh(u) − skew) + sinh(skew))/(power·cosh(skew)).
+    """The sinh-arcsinh transformation, which adjusts both the skew and the weight of the tails.
+
+    It is z = centre + width·(sinh(power·asinh(u) − skew) + sinh(skew))/(power·cosh(skew)).
 
     Here u = (v − centre)/width, and v is log y, or y itself with `log=False`. Skew 0 and power 1
     leave v as it is. A positive skew makes the upper tail the heavier one, and a power below 1
     makes both heavier. Unlike Box-Cox it maps onto the whole line, so every quantile is finite.
 
-
     Args:
-        skew, power: As above. `fit` learns both.
-        log: By default the log is taken if all the data are positive.
-        centre, width: By default v's mean, and twice its standard deviation.
+        skew: Above 0, the data's upper tail is the heavier. `fit` learns it.
+        power: Below 1, both of the data's tails are heavier. `fit` learns it.
+        log: Whether to take logs first. By default, they are taken if all the data are positive.
+        centre: By default, the mean of v.
+        width: By default, twice the standard deviation of v.
 
     Example:
         >>> field = tj.Field("matern32", transform=tj.transforms.SinhArcsinh(log=False))

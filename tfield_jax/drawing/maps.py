@@ -134,7 +134,7 @@ def _mark_sites(axes: Axes, sites: np.ndarray, layer: Layer, paint: dict[str, An
     axes.set_autoscale_on(False)  # a far site must not shrink the map
     size, values = float(np.clip(2500 / len(sites), 3, 22)), layer.site_values
     if (below := layer.non_detects) is not None and below.any():
-        mark_non_detects(axes, *sites[below].T, size=size)
+        mark_non_detects(axes, sites[below], size)
         sites, values = sites[~below], None if values is None else values[~below]
     east, north = sites.T
     if values is None:
@@ -144,10 +144,12 @@ def _mark_sites(axes: Axes, sites: np.ndarray, layer: Layer, paint: dict[str, An
         axes.scatter(east, north, s=size, c=values, edgecolors="white", linewidths=edge, **paint)
 
 
-def mark_non_detects(axes: Axes, *positions: Any, size: float) -> None:
+def mark_non_detects(axes: Axes, points: np.ndarray, size: float) -> None:
     """Hollow, since a colour would show the detection limit as if it had been measured."""
     style: dict[str, Any] = {"marker": "v", "facecolors": "white", "edgecolors": INK}
-    axes.scatter(*positions, s=1.4 * size, linewidths=0.6, label="non-detect", **style)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=1.4 * size, linewidths=0.6, label="non-detect", **style
+    )
 
 
 def _colour_scale(layer: Layer, values: np.ndarray) -> Normalize:

@@ -117,16 +117,18 @@ def _draw_along(axes: Axes, view: View, quantity: Quantity, index: int) -> None:
     if quantity.sites is not None and quantity.observed is not None:
         shown = some_rows(len(quantity.sites))
         colour, opacity = (MUTED, 0.45) if quantity.backdrop else (INK, 1.0)
-        data = np.array([quantity.sites[shown, index], quantity.observed[shown]])
+        data = np.column_stack([quantity.sites[shown, index], quantity.observed[shown]])
         size = np.clip(4000 / max(len(shown), 1), 2, 12)
         below = (
             np.zeros(len(shown), bool)
             if quantity.non_detects is None
             else quantity.non_detects[shown]
         )
-        axes.scatter(*data[:, ~below], size, colour, alpha=opacity, lw=0, label="data")
+        axes.scatter(
+            data[~below, 0], data[~below, 1], size, colour, alpha=opacity, lw=0, label="data"
+        )
         if below.any():
-            mark_non_detects(axes, *data[:, below], size=size)
+            mark_non_detects(axes, data[below], size)
     mark_axis(axes.xaxis, axis)
 
 

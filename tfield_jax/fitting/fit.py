@@ -54,23 +54,30 @@ def fit(
     method: Literal["gradient", "em"] = "gradient",
     **options: Any,
 ) -> FitResult[P]:
-    """Maximise a model's log marginal likelihood. It also runs under `jit`, `vmap` and `grad`.
+    """Fit a model's parameters to data, by maximising the marginal likelihood.
+
+    Use it for a model that you have specified yourself; `krige` chooses and fits a `Field` in one
+    call. It also runs under `jit`, `vmap` and `grad`.
 
     Args:
         model: A `Field`, `WishartField` or `KnotField`. Its values are one starting point.
         *data, **options: The data, as the model's `condition` takes them.
         optimizer: Any optax optimiser but lookahead; L-BFGS by default. It sees unit-free
             coordinates. Each optimiser object is compiled once, so use one for many fits.
-        fixed: Names of parameters to leave alone, such as "nugget", or "kernel" for all of its.
-        priors: Name to log density in natural units: a function, or an object with `log_prob`.
-        bounds: Name to (low, high), in place of the wide default limits. None keeps that side.
+        fixed: The names of parameters to leave as they are, such as "nugget". "kernel" stands for
+            all those of the covariance model.
+        priors: A prior for any parameter, by name. Each is a log density in the parameter's natural
+            units, as a function or as an object with `log_prob`.
+        bounds: (low, high) for any parameter, by name, in place of its wide default limits. None
+            keeps the default on that side.
         starts: How many starting points to compare: the model's own, then ones scaled to the data.
-            Unless it is 1, a `KnotField` first improves its own by a scan over length-scales.
-        restarts: Further runs, from the next best starting points.
+            Unless it is 1, a `KnotField` first improves its own by a scan over ranges.
+        restarts: How many further runs to make, from the next best starting points.
         max_steps: The most evaluations of the likelihood in one run.
         tolerance: Stop when less log likelihood than this is left to gain.
-        standard_errors: Whether to measure the curvature. By default, up to 100 parameters.
-        method: "em" follows Fu, Le and Zidek's recipe for a `WishartField`.
+        standard_errors: Whether to compute standard errors and intervals of the parameters. The
+            default is to do so for up to 100 parameters.
+        method: "gradient", or "em" for Fu, Le and Zidek's method of fitting a `WishartField`.
 
     Returns:
         The fitted `model`, its `posterior`, the `parameters` with their `intervals()`, and whether

@@ -36,14 +36,16 @@ WHY_IT_STOPPED = {
 
 @final
 class FitResult(Module, Generic[P]):
-    """The outcome of `fit`.
+    """The result of `fit`, with the fitted model and a record of how the search went.
 
     Attributes:
         model: The model with its fitted parameters.
-        posterior: That model, conditioned on the data.
-        log_marginal_likelihood: At the fitted parameters, without the priors. None if the
-            model can only sample it.
+        posterior: That model conditioned on the data, which predicts and simulates.
+        log_marginal_likelihood: Its value at the fitted parameters, without the priors. It is None
+            if the model can only estimate it by sampling.
         history: The best log marginal likelihood, plus log priors, after each step.
+        status: A code for why the search stopped, which `message` puts into words.
+        steps: The number of steps that the search took.
         remarks: Sentences on parameters that ran to a limit, and what that means.
     """
 
@@ -58,12 +60,13 @@ class FitResult(Module, Generic[P]):
 
     @property
     def converged(self) -> Any:
+        """Whether the search converged. After `fit_many`, an array with an entry for each field."""
         converged = self.status == Status.CONVERGED
         return bool(converged) if is_concrete(converged) and np.ndim(converged) == 0 else converged
 
     @property
     def message(self) -> str:
-        """Why the fit stopped."""
+        """Why the fit stopped, and which parameters ran to a limit, in sentences."""
         if np.ndim(self.status):
             return f"{np.sum(self.converged):,} of {np.size(self.status):,} fits converged."
         reason = WHY_IT_STOPPED[Status(int(self.status))].format(steps=int(self.steps))
@@ -76,14 +79,18 @@ class FitResult(Module, Generic[P]):
 
     @property
     def standard_errors(self) -> dict[str, Any]:
-        """From the curvature at the optimum. Infinite where the data do not pin a value down."""
+        """Each fitted parameter's standard error, by name.
+
+        They come from the curvature of the likelihood at its maximum, and are infinite where the
+        data do not determine a value.
+        """
         return self._curvature().standard_errors()
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """Approximate intervals of the fitted parameters, which respect their limits.
+        """Compute approximate intervals of the fitted parameters, within their limits.
 
         Args:
-            level: Their probability.
+            level: The probability of the intervals.
 
         Returns:
             (lower, upper) for each fitted parameter, by name.
@@ -94,7 +101,7 @@ class FitResult(Module, Generic[P]):
         return self._curvature().intervals(float(checked_probability(level, "level")))
 
     def plot(self, *args: Any, **options: Any) -> "Figure":
-        """The picture of the fitted `posterior`.
+        """Draw the predictions of the fitted `posterior`.
 
         Args:
             *args, **options: As its own `plot` takes them.

@@ -17,7 +17,7 @@ M = TypeVar("M", bound=Model)
 def unconstrain(
     model: M, *data: Any, fixed: Sequence[str] | str = (), **options: Any
 ) -> tuple[dict[str, Array], Callable[[Mapping[str, ArrayLike]], M]]:
-    """The parameters that `fit` would learn, as numbers that may take any real value.
+    """Express a model's parameters as unconstrained numbers, for your own optimiser or sampler.
 
     They are the ones that `fit` searches over: free of the data's units, with plausible values
     within about 2 of zero. A positive parameter is on the log scale, and limits are approached

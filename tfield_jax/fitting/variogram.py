@@ -39,21 +39,29 @@ def variogram(
     covariates: Any = None,
     anomalies: bool = False,
 ) -> Variogram:
-    """The sample semivariogram, from every pair, in memory that does not grow with their number.
+    """Compute the sample (experimental) variogram.
+
+    It uses every pair of points, in memory that does not grow with the number of pairs.
 
     Args:
         x: Coordinates, a row for each point.
-        y: One value a point, or a table of years × points to pool. NaN marks a gap.
-        width, cutoff: Classes are (0, width], (width, 2·width], ... up to `cutoff`. The defaults
-            are 15 classes up to a third of the data's diagonal.
-        azimuths: Directions in degrees clockwise from north, each with classes of its own.
-        angle_tolerance: How far a pair may lie from a direction. Default: 90°/len(azimuths).
-        lonlat, transform: As for `Field`.
-        trend, covariates: Fitted by least squares and taken out first.
-        anomalies: Take out each site's mean over the years instead.
+        y: The value at each point, or a table of years × points to pool. NaN marks a missing value.
+        width: The width of the lag classes, which are (0, width], (width, 2·width] and so on. By
+            default there are 15 classes.
+        cutoff: The longest lag distance. By default, a third of the diagonal of the data's extent.
+        azimuths: Directions in degrees clockwise from north, for a directional variogram in each.
+        angle_tolerance: How many degrees a pair may lie from a direction. By default, 90 divided by
+            the number of directions.
+        lonlat: Whether `x` is longitude and latitude in degrees. Distances are then in km.
+        transform: A transformation to apply to the values first, such as "log".
+        trend: A trend in the coordinates, as for `krige`, to fit by least squares and subtract
+            first.
+        covariates: Columns to add to that trend.
+        anomalies: Whether to subtract each site's mean over the years, in place of a trend.
 
     Returns:
-        The classes' `distance`, `semivariance` and `pairs`, with a method to `fit` a model.
+        A `Variogram`, with each class's `distance`, `semivariance` and `pairs`, and methods to
+        `fit` a variogram model and to `plot`.
 
     Example:
         >>> sample = tj.variogram(x, y, width=0.1, cutoff=0.6)

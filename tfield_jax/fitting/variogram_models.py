@@ -36,10 +36,21 @@ _LEAST_NUGGET = 1e-6
 @final
 @dataclass(frozen=True)
 class VariogramFit:
-    """γ(h) = nugget + partial_sill·(1 − kernel(h)) for h > 0, and γ(0) = 0.
+    """A variogram model fitted to a sample variogram. Call it with distances to evaluate it.
+
+    The model is γ(h) = nugget + partial_sill·(1 − kernel(h)) for h > 0, and γ(0) = 0.
 
     The nugget is a variance here; a model's `nugget` is the ratio nugget/partial_sill. The linear
     model has no kernel and no sill: γ(h) = nugget + partial_sill·h/length_scale.
+
+    Attributes:
+        model: The model's name, such as "spherical".
+        nugget: The nugget variance.
+        partial_sill: The sill less the nugget.
+        length_scale: The range parameter, as the covariance model of the same name defines it.
+        kernel: The covariance model with that range, or None for the linear model.
+        squared_error: The sum of squares that the fit minimised.
+        sample: The sample variogram that it was fitted to.
     """
 
     model: str
@@ -56,7 +67,7 @@ class VariogramFit:
         return np.where(distance == 0, 0.0, self.nugget + self.partial_sill * rise)
 
     def plot(self) -> "Figure":
-        """This curve over the classes that it was fitted to.
+        """Draw the model's curve over the sample variogram.
 
         Returns:
             A matplotlib figure.
@@ -81,17 +92,17 @@ class VariogramFit:
 @final
 @dataclass(frozen=True)
 class Variogram:
-    """One entry for each class that holds a pair.
+    """A sample variogram, with one entry for each lag class that holds a pair of points.
 
     Attributes:
-        distance: The mean distance of the class's pairs; km on lon/lat.
+        distance: The mean distance of the class's pairs. It is in km for longitude and latitude.
         semivariance: Half their mean squared difference.
         pairs: How many there are. Pooled over years, a pair counts once for each year it has.
         azimuth: Each class's direction, or None when all directions count together.
         variance: The sample variance of the values, which a stationary field's sill is near.
-        dimension: That of the space in which the distances were measured.
+        dimension: The dimension of the space in which the distances were measured.
         label: What the values are, after any transform.
-        lonlat: The coordinates were longitude and latitude.
+        lonlat: Whether the coordinates were longitude and latitude.
     """
 
     distance: np.ndarray
@@ -114,7 +125,14 @@ class Variogram:
         return {f"{self.label}, azimuth {a:g}°": self.along(a) for a in np.unique(self.azimuth)}
 
     def along(self, azimuth: float) -> "Variogram":
-        """The classes of one direction."""
+        """Select one direction of a directional variogram.
+
+        Args:
+            azimuth: One of the `azimuths` that it was computed for.
+
+        Returns:
+            A `Variogram` with that direction's classes alone.
+        """
         known = np.zeros(0) if self.azimuth is None else np.unique(self.azimuth)
         if azimuth not in known:
             raise InputError(f"No class has azimuth {azimuth:g}; there are: [{listing(known)}].")
@@ -130,18 +148,22 @@ class Variogram:
         weighted: bool = False,
         sill: float | None = None,
     ) -> VariogramFit:
-        """The least-squares fit of a model with a nugget. None takes the one that fits best.
+        """Fit a variogram model with a nugget, by least squares.
 
         Args:
-            model: "exponential", "gaussian", "wave", "spherical", "linear", or a radial kernel.
-            weighted: Weigh each class by pairs/distance², as gstat does by default.
-            sill: Hold nugget + partial sill at this value.
+            model: "exponential", "gaussian", "wave", "spherical", "linear", or a `Radial`
+                covariance model. None takes the one that fits best.
+            weighted: Whether to weight each class by pairs/distance², as gstat does by default.
+            sill: A value at which to fix the sill, which is the nugget plus the partial sill.
+
+        Returns:
+            A `VariogramFit`, with the `nugget`, the `partial_sill` and the range (`length_scale`).
         """
         fit = mended(least_squares(self, model, weighted=weighted, sill=sill), self)
         return replace(fit, sample=self)
 
     def plot(self) -> "Figure":
-        """The classes, with a panel for each direction and the model that fits best.
+        """Draw the sample variogram and the model that fits best, in a panel for each direction.
 
         Returns:
             A matplotlib figure. For a model of your own choice, plot the result of `fit`.

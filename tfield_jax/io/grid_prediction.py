@@ -166,12 +166,14 @@ def predict_grid(
     mask: Any = None,
     **options: Any,
 ) -> xarray.Dataset:
-    """Predict on a grid: `median`, `lower` and `upper`, and `mean` and `sd` where they exist.
+    """Predict on a regular grid, and return the map as an xarray dataset.
+
+    The dataset has `median`, `lower` and `upper`, and `mean` and `sd` where they exist.
 
     Args:
-        posterior: Of any model.
-        grid: The number of cells, as (columns, rows) or along the longer side. Or their centres:
-            an axis for each coordinate, in a tuple or a dict, or the arrays from `np.meshgrid`. Or
+        posterior: A fitted model of any kind.
+        grid: The number of cells, as (columns, rows) or along the longer side. Or their centres: an
+            axis for each coordinate, in a tuple or a dict, or the arrays from `np.meshgrid`. Or
             xarray data or the path of a raster, in any reference system, whose cells, mask and
             covariates (by name) are used.
         bounds: The outer cell centres, as (xmin, ymin, xmax, ymax). By default, the data's.
@@ -180,16 +182,16 @@ def predict_grid(
         hold: One value for each coordinate or covariate that the grid does not span, such as
             `{"time": "2024-06-01", "soil": "clay"}`.
         cell: In place of `grid`, the side of a cell: in the coordinates' units, or as "2km".
-        mask: Polygons, outside which cells are left empty: a file's path, GeoPandas data or
-            shapely shapes; or "hull", for the outline of the data. By default the grid covers them.
-        options: Passed to `posterior.predict`, such as `latent=True` or a knot field's `time`.
-            A large map of a field is interpolated where it is smooth, to within `tolerance` of
-            the predictive scale: 0.01 for an average over kernels, and otherwise 0.001. With
-            `tolerance=0` every cell is computed.
+        mask: Polygons, outside which cells are left empty: a file's path, GeoPandas data or shapely
+            shapes; or "hull", for the outline of the data. By default the grid covers them.
+        **options: Passed to `posterior.predict`, such as `latent=True` or a `KnotField`'s `time`. A
+            large map of a field is interpolated where it is smooth, to within `tolerance` of the
+            prediction's standard error. The default is 0.01 for an average over covariance models,
+            and otherwise 0.001. With `tolerance=0` every cell is computed.
 
     Returns:
-        A dataset on the grid's coordinates, with the `units` and `crs` of the posterior's schema.
-        With several outputs, each name ends in its output's, as `median_zinc` does.
+        A dataset on the grid's coordinates, with the fitted model's `units` and `crs`. After
+        cokriging, each name ends in its variable's, as `median_zinc` does.
 
     Example:
         >>> tj.predict_grid(tj.krige(x, y), (5, 4))["median"].shape

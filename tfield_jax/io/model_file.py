@@ -24,10 +24,13 @@ _DOCUMENT = "model.json"
 
 
 def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | None = None) -> None:
-    """Write a posterior to `path`, whole or not at all, in a form that later versions can load.
+    """Save a fitted model to a file, which later versions can load too.
+
+    The file is written whole or not at all.
 
     Args:
-        posterior: Of any model. Its data, `schema`, `intervals` and `notes` are saved with it.
+        posterior: A fitted model of any kind. Its data, `schema`, `intervals` and `notes` are saved
+            with it.
         path: The file, which the `tfield` commands can use too.
         metadata: Anything to keep beside it: JSON values, arrays, and lists and dicts of these.
 
@@ -63,11 +66,11 @@ def save(posterior: Posterior, path: PathLike, metadata: Mapping[str, Any] | Non
 
 
 def load(path: PathLike, *, kernels: Iterable[Callable] = ()) -> Posterior:
-    """The posterior that `save` or `tfield fit` wrote. Loading runs no code from the file.
+    """Load a fitted model that `save` or `tfield fit` wrote. No code in the file is run.
 
     Args:
         path: A model file of this version or any earlier one.
-        kernels: Your own classes and mean function, if the model uses any.
+        kernels: The classes of your own covariance models, and your mean function, if it uses any.
 
     Returns:
         The posterior, with its `schema`, `intervals` and `notes`.

@@ -36,27 +36,29 @@ def predict_polygons(
     seed: int = 0,
     **when: Any,
 ) -> pd.DataFrame:
-    """The field's mean over each polygon and the area above a limit, with intervals.
+    """Estimate the mean over each polygon, and the area above a limit, with intervals.
 
-    Both come from joint draws of the field, without its nugget, at 512 points in each polygon. So
-    the mean is the arithmetic one in the data's units, under any warp or transform.
+    Both come from conditional simulations of the field, without its nugget, at 512 points in each
+    polygon. So the mean is the arithmetic one in the data's units, under any transformation.
 
     Args:
-        posterior: Of any model with two coordinates, or whose others are held. A Wishart model's
-            draws are whole years of maxima, and a knot model's are the expected value.
+        posterior: A fitted model with two coordinates, or whose others are in `hold`. A
+            `WishartField` simulates whole years of maxima, and a `KnotField` the expected value.
         polygons: A file's path, a GeoDataFrame or GeoSeries, or shapely polygons. Those in another
             reference system than the model's are reprojected.
         above: Adds the area in which the field exceeds this value.
         level: The probability of the intervals.
         hold: One value for each further coordinate or covariate, as for `predict_grid`.
         rasters: Files to take covariates from, by name.
-        draws, seed: How many fields to draw, and their seed.
+        draws: The number of realisations.
+        seed: The random seed.
         **when: As `predict` takes it: a knot model's `time`, or a Wishart model's `year`.
 
     Returns:
-        A row for each polygon: its `area`; the median estimate of its `mean`, with `mean_lower`
-        and `mean_upper`; and likewise `area_above`. Areas are in the square of the coordinates'
-        unit, or for lon/lat in km². GeoPandas data come back with these as further columns.
+        A table with a row for each polygon. It has the `area`, the median estimate of the `mean`
+        with `mean_lower` and `mean_upper`, and likewise `area_above`. Areas are in the square of
+        the coordinates' unit, or in km² for longitude and latitude. GeoPandas data come back with
+        these as further columns.
 
     Example:
         >>> import shapely

@@ -23,7 +23,10 @@ from tfield_jax.numerics.dispatch import called_on_host
 
 
 class Kernel(Module):
-    """A correlation function. A subclass describes one pair of inputs, in `evaluate`.
+    """The base class of covariance models, which are also called kernels.
+
+    Each is a correlation function, as the model that uses it holds the sill and the nugget. A
+    subclass gives the correlation of one pair of inputs, in `evaluate`.
 
     Inputs are the rows of any array: vectors, images, integer labels. Fields declared with
     `parameter` are fitted. Kernels add and multiply.
@@ -37,7 +40,15 @@ class Kernel(Module):
 
     @abc.abstractmethod
     def evaluate(self, a: Array, b: Array) -> Array:
-        """The correlation between two single inputs."""
+        """Compute the correlation between two single inputs.
+
+        Args:
+            a: One input, which is a row of `x`.
+            b: The other input.
+
+        Returns:
+            One number.
+        """
 
     @property
     def name(self) -> str:
@@ -227,11 +238,13 @@ class Combination(Kernel):
 
 @final
 class Sum(Combination):
-    """weight·left + (1 − weight)·right: still a correlation, as the models own the variance.
+    """The sum of two covariance models (nested structures).
+
+    It is weight·left + (1 − weight)·right, which is still a correlation.
 
     Args:
-        left, right: The two kernels. `left + right` gives the same.
-        weight: The left kernel's share, from 0 to 1.
+        left, right: The two covariance models. `left + right` gives the same.
+        weight: The left one's share of the partial sill, from 0 to 1.
 
     Example:
         >>> (tj.kernels.Gaussian(0.1) + tj.kernels.Exponential(2.0)).name
@@ -269,10 +282,10 @@ class Sum(Combination):
 
 @final
 class Product(Combination):
-    """left·right.
+    """The product of two covariance models, such as one in space and one in time.
 
     Args:
-        left, right: The two kernels. `left * right` gives the same.
+        left, right: The two covariance models. `left * right` gives the same.
 
     Example:
         >>> (tj.kernels.Wave(0.1) * tj.kernels.Exponential(2.0)).name

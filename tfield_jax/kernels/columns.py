@@ -32,14 +32,14 @@ def _as_columns(columns: Column | Sequence[Column]) -> tuple[Column, ...]:
 
 @final
 class OnColumns(Kernel):
-    """A kernel that sees some columns of the inputs, and ignores the others.
+    """A covariance model that uses some columns of the inputs, and ignores the others.
 
     Args:
-        kernel: Its length-scales and angles refer to the chosen columns, in their order.
+        kernel: The covariance model. Its ranges and angles refer to the chosen columns, in order.
         columns: Their names in the data frame, or their positions. Longitude and latitude go
             together.
-        input_columns, lonlat: The positions, and whether the inputs begin with lon/lat. A
-            model fills these in when it meets its data.
+        input_columns, lonlat: The positions, and whether the inputs begin with lon/lat. A model
+            fills these in when it meets its data.
 
     Example:
         >>> space = tj.kernels.OnColumns(tj.kernels.Matern32(500.0), ["east", "north"])

@@ -32,10 +32,14 @@ __all__ = [
 
 @final
 class Exponential(Radial):
-    """exp(−r): Matérn with smoothness 1/2, for rough fields.
+    """The exponential covariance model, for rough fields.
+
+    The correlation is exp(−r), where r is the distance divided by `length_scale`. It falls to 0.05
+    at the practical range, r = 3. This is the Matérn model with smoothness 1/2.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Exponential(500.0)
@@ -52,10 +56,14 @@ class Exponential(Radial):
 
 @final
 class Matern32(Radial):
-    """(1 + z)·exp(−z) with z = √3·r: once differentiable.
+    """The Matérn covariance model with smoothness 3/2, for fields that have a slope.
+
+    The correlation is (1 + √3·r)·exp(−√3·r), where r is the distance divided by `length_scale`. It
+    falls to 0.05 at the practical range, r = 2.7.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Matern32([800.0, 300.0], azimuth=30)
@@ -73,10 +81,15 @@ class Matern32(Radial):
 
 @final
 class Matern52(Radial):
-    """(1 + z + z²/3)·exp(−z) with z = √5·r: twice differentiable.
+    """The Matérn covariance model with smoothness 5/2, for smooth fields.
+
+    The correlation is (1 + √5·r + 5r²/3)·exp(−√5·r), where r is the distance divided by
+    `length_scale`. It falls to 0.05 at the practical range, r = 2.6. The field is twice
+    differentiable.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Matern52(0.3)
@@ -94,10 +107,14 @@ class Matern52(Radial):
 
 @final
 class Matern(Radial):
-    """2^(1−ν)/Γ(ν)·z^ν·K_ν(z) with z = √(2ν)·r, for any smoothness ν.
+    """The Matérn covariance model, with any smoothness ν.
+
+    The correlation is 2^(1−ν)/Γ(ν)·z^ν·K_ν(z) with z = √(2ν)·r, where r is the distance divided by
+    `length_scale`.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
         smoothness: ν. The field has k derivatives if ν > k.
 
     Example:
@@ -135,10 +152,14 @@ class Matern(Radial):
 
 @final
 class Gaussian(Radial):
-    """exp(−r²/2): infinitely smooth.
+    """The Gaussian covariance model, for very smooth fields.
+
+    The correlation is exp(−r²/2), where r is the distance divided by `length_scale`. It falls to
+    0.05 at the practical range, r = 2.4.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Gaussian(0.3)
@@ -155,11 +176,14 @@ class Gaussian(Radial):
 
 @final
 class PowerExponential(Radial):
-    """exp(−r^power), with 0 < power ≤ 2.
+    """The powered exponential (stable) covariance model.
+
+    The correlation is exp(−r^power), where r is the distance divided by `length_scale`.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
-        power: 1 is the exponential kernel, and 2 is infinitely smooth.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
+        power: Above 0 and at most 2. 1 is the exponential model, and 2 is infinitely smooth.
 
     Example:
         >>> kernel = tj.kernels.PowerExponential(0.3, power=1.8)
@@ -196,11 +220,14 @@ class PowerExponential(Radial):
 
 @final
 class RationalQuadratic(Radial):
-    """(1 + r²/2α)^−α: Gaussian kernels mixed over length-scales.
+    """The rational quadratic covariance model, a mixture of Gaussian models of many ranges.
+
+    The correlation is (1 + r²/2α)^−α, where r is the distance divided by `length_scale`.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
-        alpha: The lower, the wider the mix of length-scales.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
+        alpha: α. The lower it is, the wider the mix of ranges.
 
     Example:
         >>> kernel = tj.kernels.RationalQuadratic(0.3, alpha=2.0)
@@ -235,10 +262,14 @@ class RationalQuadratic(Radial):
 
 @final
 class Spherical(Radial):
-    """1 − 1.5r + 0.5r³ up to r = 1, then 0: the length-scale is the range.
+    """The spherical covariance model, whose correlation reaches 0 at the range.
+
+    The correlation is 1 − 1.5r + 0.5r³ up to r = 1, where r is the distance divided by
+    `length_scale`.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Spherical(900.0)
@@ -259,10 +290,13 @@ class Spherical(Radial):
 
 @final
 class Wave(Radial):
-    """sin(r)/r: the hole effect, for fields with a repeating pattern.
+    """The wave (hole effect) covariance model, for fields with a repeating pattern.
+
+    The correlation is sin(r)/r, where r is the distance divided by `length_scale`.
 
     Args:
-        length_scale, azimuth, dip, twist: As for every `Radial` kernel.
+        length_scale: The range parameter: one value, or one for each coordinate.
+        azimuth, dip, twist: The angles of anisotropy, in degrees, as `Radial` describes them.
 
     Example:
         >>> kernel = tj.kernels.Wave(0.1)

@@ -15,7 +15,9 @@ from tfield_jax.numerics.backend import as_real, xp
 
 @final
 class Linear(TableKernel):
-    """1 + Σ (aᵢ − origin)·(bᵢ − origin)/ℓ²: a plane whose slopes are shrunk towards 0.
+    """The linear covariance model, which is a plane whose slopes are shrunk towards 0.
+
+    It is 1 + Σ (aᵢ − origin)·(bᵢ − origin)/ℓ², where ℓ is the `length_scale`.
 
     Unlike the other kernels it grows with the inputs. Multiply another by it to let that one's
     amplitude grow. For a plain slope, `trend="linear"` is simpler and needs no fitting.

@@ -15,7 +15,7 @@ _LONGEST = 500  # characters, which also bounds how deep the parts can nest
 
 
 def named(name: str) -> Kernel:
-    """The kernel that a name such as "matern32" or "exponential+gaussian" stands for.
+    """Make a covariance model from its name, such as "matern32" or "exponential+gaussian".
 
     Args:
         name: A built-in kernel's name, or several joined by "+" and "*". A name may be followed by

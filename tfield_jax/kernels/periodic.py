@@ -22,7 +22,9 @@ _HARMONICS = 512  # from −256 to 255: five standard deviations at the least le
 
 @final
 class Periodic(TableKernel):
-    """exp(−2·Σ sin²(π·dᵢ/period)/ℓ²), over the steps dᵢ along each axis.
+    """The periodic covariance model, for a cycle such as the seasons.
+
+    The correlation is exp(−2·Σ sin²(π·dᵢ/period)/ℓ²), over the steps dᵢ along each axis.
 
     In one dimension it is scikit-learn's `ExpSineSquared`. Multiply it by a kernel of distance to
     let the cycle drift, and use `OnColumns` to give it the time column alone.

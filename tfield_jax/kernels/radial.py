@@ -23,12 +23,15 @@ ANGLES = ("azimuth", "dip", "twist")
 
 
 class Radial(Kernel):
-    """A kernel that depends on Euclidean distance after scaling. Subclasses give `profile`.
+    """The base class of covariance models that depend on distance, with geometric anisotropy.
+
+    A subclass gives `profile`, the correlation at the distance r, measured in ranges.
 
     Args:
-        length_scale: One value, or one per coordinate. Lon/lat has km, to the east and the north.
-        azimuth: Turns the first two axes, so that the first length-scale lies along this
-            direction (degrees clockwise from north) and the second across it.
+        length_scale: The range parameter: one value, or one for each coordinate. For longitude and
+            latitude it is in km, to the east and to the north.
+        azimuth: The direction of the first range, in degrees clockwise from north. The second range
+            lies across it.
         dip: With three coordinates, the third pointing up: tilts the plane of the first two axes,
             so that it falls by this many degrees towards the azimuth.
         twist: Then turns those two axes within their plane, in degrees clockwise from above.
@@ -103,7 +106,14 @@ class Radial(Kernel):
 
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:
-        """The correlation at scaled distance r ≥ 0."""
+        """Compute the correlation at a distance.
+
+        Args:
+            r: The distance divided by the range, which is 0 or more.
+
+        Returns:
+            The correlation, which is 1 at r = 0.
+        """
 
     @property
     def stationary(self) -> bool:

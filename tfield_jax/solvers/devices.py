@@ -22,7 +22,9 @@ _AXIS = "rows"
 
 
 def join_processes(coordinator: str, processes: int, rank: int) -> None:
-    """Start `jax.distributed`. Rank 0 listens at `coordinator`, and on no other interface.
+    """Join several processes, on one machine or many, so that they share the work.
+
+    It starts `jax.distributed`. Rank 0 listens at `coordinator`, and on no other interface.
 
     Args:
         coordinator: HOST:PORT of rank 0.

@@ -18,12 +18,17 @@ _SHAPES = np.linspace(-0.99, 0.99, 3961)
 @final
 @dataclass(frozen=True)
 class GEV:
-    """F(v) = exp(−(1 + shape·(v − loc)/scale)^(−1/shape)). A positive shape is a heavy tail.
+    """The generalised extreme value (GEV) distribution of annual maxima, at one or more sites.
+
+    Its distribution function is F(v) = exp(−(1 + shape·(v − loc)/scale)^(−1/shape)). A positive
+    shape is a heavy tail.
 
     Each parameter holds one value a site, and NaN where the record was too short to fit.
 
     Args:
-        loc, scale, shape: Numbers, or one for each site.
+        loc: The location, as a number or one for each site.
+        scale: The scale, likewise.
+        shape: The shape, likewise. It has the opposite sign to Hosking's k and SciPy's c.
 
     Example:
         >>> level = tj.analysis.baselines.GEV(30.0, 8.0, 0.1).return_level(100)
@@ -46,7 +51,14 @@ class GEV:
         return self.loc + self.scale * special.boxcox(-1 / np.log(probability), self.shape)
 
     def return_level(self, period: ArrayLike) -> np.ndarray:
-        """The value exceeded once in `period` years on average."""
+        """Compute the value that is exceeded on average once in `period` years.
+
+        Args:
+            period: The return period, in years.
+
+        Returns:
+            The return level at each site.
+        """
         return self.quantile(1 - 1 / checked_periods(period))
 
     def _to_gumbel(self, value: ArrayLike) -> np.ndarray:
@@ -65,10 +77,10 @@ def checked_periods(period: ArrayLike) -> np.ndarray:
 
 
 def site_gev(values: ArrayLike, *, method: Literal["l-moments", "likelihood"] = "l-moments") -> GEV:
-    """A separate GEV for each column of `values` (years × sites, NaN for a gap).
+    """Fit a separate GEV distribution to each site's annual maxima (at-site analysis).
 
     Args:
-        values: Yearly maxima, years × sites, with NaN for a gap.
+        values: Annual maxima, years × sites, with NaN for a missing value.
         method: "l-moments", which suits short records, or "likelihood".
 
     Returns:
@@ -90,12 +102,12 @@ def site_gev(values: ArrayLike, *, method: Literal["l-moments", "likelihood"] = 
 def smoothed_gev(
     values: ArrayLike, points: ArrayLike, *, neighbours: int = 5, at: ArrayLike | None = None
 ) -> GEV:
-    """Site-wise parameters, averaged over the nearest `neighbours` sites (Kharin and Zwiers).
+    """Fit a GEV at each site, and average its parameters over the nearest sites.
 
-    A site is its own nearest neighbour. `at` asks for other points than the sites.
+    This is the method of Kharin and Zwiers. A site counts as its own nearest neighbour.
 
     Args:
-        values: Yearly maxima, years × sites, with NaN for a gap.
+        values: Annual maxima, years × sites, with NaN for a missing value.
         points: The sites' coordinates.
         neighbours: How many sites to average over.
         at: Other coordinates at which to give the result.
@@ -117,12 +129,14 @@ def smoothed_gev(
 
 
 def regional_gev(values: ArrayLike) -> GEV:
-    """The index-flood method: each site's mean times one growth curve for the whole region.
+    """Fit a regional GEV by the index-flood method.
+
+    Each site's distribution is its mean times one growth curve for the whole region.
 
     The curve is the GEV whose L-moment ratios are the sites', averaged by record length.
 
     Args:
-        values: Yearly maxima, years × sites, with NaN for a gap.
+        values: Annual maxima, years × sites, with NaN for a missing value.
 
     Returns:
         A `GEV` with parameters for each site, of which the shape is shared.

@@ -12,10 +12,13 @@ from scipy import special
 @final
 @dataclass(frozen=True)
 class PairLaw:
-    """A bivariate extreme-value law: P(both below their quantiles u, v) = exp(−ℓ(−log u, −log v)).
+    """A classical model of extremes at two sites (a bivariate extreme-value distribution).
 
-    `exponent(a, b, λ)` is ℓ. `dependence(θ)` is the λ whose extremal coefficient ℓ(1, 1) is θ:
-    1 for sites that move as one, 2 for independent ones.
+    The probability that both lie below their quantiles u and v is exp(−ℓ(−log u, −log v)).
+    `PAIR_LAWS` holds the Marshall-Olkin, Gumbel-McFadden and Hüsler-Reiss models by name.
+
+    `exponent(a, b, λ)` is ℓ. `dependence(θ)` is the λ whose extremal coefficient ℓ(1, 1) is θ: 1
+    for sites that move as one, 2 for independent ones.
 
     Args:
         exponent: ℓ, given the dependence parameter.

@@ -17,9 +17,15 @@ _DAYS_ABOVE_A_YEAR = 5
 @final
 @dataclass(frozen=True)
 class PeaksOverThreshold:
-    """`rate` peaks a year pass `threshold`, by a generalised Pareto (`scale`, `shape`) excess.
+    """A peaks-over-threshold model, with a generalised Pareto distribution of the excesses.
 
-    Each field holds one value a site, and NaN where there were too few peaks.
+    Each attribute holds one value for each site, and NaN where there were too few peaks.
+
+    Attributes:
+        threshold: The value above which a peak counts.
+        rate: The mean number of peaks in a year.
+        scale: The scale of the generalised Pareto distribution.
+        shape: Its shape, which is positive for a heavy tail.
     """
 
     threshold: np.ndarray
@@ -33,21 +39,27 @@ class PeaksOverThreshold:
         return GEV(loc, self.scale * self.rate**self.shape, self.shape)
 
     def return_level(self, period: ArrayLike) -> np.ndarray:
-        """The value that a year's maximum exceeds with probability 1/`period`."""
+        """Compute the value that the annual maximum exceeds with probability 1/`period`.
+
+        Args:
+            period: The return period, in years.
+
+        Returns:
+            The return level at each site.
+        """
         return self.annual_maximum().return_level(period)
 
 
 def peaks_over_threshold(
     daily: ArrayLike, *, threshold: ArrayLike | None = None, days_a_year: float = 365.25
 ) -> PeaksOverThreshold:
-    """Fit each column of `daily` (consecutive days × sites, NaN for a gap) by maximum likelihood.
+    """Fit a peaks-over-threshold model to each site's daily series, by maximum likelihood.
 
-    A run of days above the threshold is one event, and counts by its peak. The default threshold
-    is passed on five days a year. For a record of one season, set `days_a_year` to its length.
+    A run of days above the threshold is one event, and counts by its peak.
 
     Args:
-        daily: The series.
-        threshold: One value, or one for each site.
+        daily: The series, as consecutive days × sites, with NaN for a missing value.
+        threshold: One value, or one for each site. The default is passed on five days a year.
         days_a_year: How many rows make a year, if they cover only a season.
 
     Returns:

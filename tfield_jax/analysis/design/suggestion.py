@@ -33,13 +33,14 @@ def suggest(
     refit: bool = True,
     seed: int = 0,
 ) -> Float[np.ndarray, "count axes"]:
-    """The inputs at which to run next, to find the least value in few runs.
+    """Propose where to run an experiment next, to find the least value in few runs.
 
-    Each has the greatest expected improvement, given the runs before it. A run that would mostly
-    measure noise counts for less, and none that was made already is suggested again.
+    This is Bayesian optimisation. Each proposed run has the greatest expected improvement, given
+    the runs before it. A run that would mostly measure noise counts for less, and none that was
+    made already is proposed again.
 
     Args:
-        posterior: Of one field, from `krige`, `condition`, `fit` or `update`.
+        posterior: A fitted field of one variable, from `krige`, `condition`, `fit` or `update`.
         bounds: A row of (lower, upper) for each input, or a dict of those by name. Equal ends, or
             in a dict one value, hold an input fixed.
         count: How many runs to make at once.
@@ -48,8 +49,8 @@ def suggest(
         candidates: In place of `bounds`, a table of the only runs that can be made.
         covariates: If the model has any: with `bounds`, the value at which each is held; with
             `candidates` that do not hold them, their own.
-        refit: If `krige` chose the kernels and `update` has added rows since, choose them again
-            each time that the data have grown by a tenth, up to 300 rows. False keeps them.
+        refit: Whether to fit the covariance model again, if `krige` chose it and `update` has added
+            rows since. That happens each time the data have grown by a tenth, up to 300 rows.
         seed: The same seed and data give the same runs.
 
     Returns:

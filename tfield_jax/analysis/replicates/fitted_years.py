@@ -44,15 +44,18 @@ class Outlier(NamedTuple):
 @final
 @dataclass(frozen=True)
 class FittedYears:
-    """The results of `check_fitted_years`.
+    """The checks of a regional model on its own years, as `check_fitted_years` returns them.
 
     Attributes:
-        removals: The credibility ellipsoids; `removals.coverage(level)` has a share for each run.
+        level: The probability of the intervals and regions whose coverage is counted.
+        removals: The checks of joint prediction regions (ellipsoids) for random sets of removed
+            sites. `removals.coverage(level)` gives each set's share of years inside its region.
         coverage_by_count: Their mean coverage at `level`, by the number of sites removed.
+        outliers: The sites that the others predict worse than chance allows.
         return_levels: By method and period, a level for each site.
         discrepancy: By method and period, how often the records pass those levels.
-        pairs: Joint exceedance against distance, for the data, the model and the classical laws.
-        autocorrelation: (lags, sites), of the transformed records.
+        pairs: Joint exceedance against distance, for the data, the model and classical models.
+        autocorrelation: That of the transformed records, of shape (lags, sites).
     """
 
     level: float
@@ -76,17 +79,21 @@ def check_fitted_years(
     draws: int = 5000,
     seed: int = 0,
 ) -> FittedYears:
-    """Check a Wishart model as Fu, Le and Zidek do, on the years that it was fitted to.
+    """Check a regional model of maxima on the years that it was fitted to.
+
+    These are the checks of Fu, Le and Zidek (2003). They flatter the model, which has seen these
+    years; `check_held_out_years` is the stricter test.
 
     Args:
-        posterior: That of a `WishartField`.
-        removed: How many sites each ellipsoid is for. Default: a tenth of them, up to 30.
+        posterior: A fitted `WishartField`.
+        removed: How many sites are removed together, to be predicted by a joint region (an
+            ellipsoid). By default a tenth of them, up to 30.
         repeats: How many random sets of sites are removed.
-        response: Which of several the return levels and pairs are for.
-        draws: Simulated years, for the sampled return levels and the model's joint exceedances.
-        periods: Of the return levels, in years.
-        level: Of the intervals and ellipsoids whose coverage is counted.
-        seed: Of the random sets and the simulated years.
+        periods: The return periods to check, in years.
+        response: Which variable the return levels and pairs are for, if there are several.
+        level: The probability of the intervals and regions whose coverage is counted.
+        draws: How many years to simulate, for the return levels and the joint exceedances.
+        seed: The random seed.
 
     Returns:
         The coverage of ellipsoids, the outlying sites, and how often return levels are passed.

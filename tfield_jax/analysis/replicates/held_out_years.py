@@ -45,13 +45,16 @@ class DailySeries(NamedTuple):
 @final
 @dataclass(frozen=True)
 class HeldOutYears:
-    """The results of `check_held_out_years`.
+    """The checks of a model on years it did not see, as `check_held_out_years` returns them.
 
     Attributes:
-        ellipsoids: By level, their coverage in a test set that has gauged sites. Folds have none:
-            ellipsoids depend on the other years only through the parameters, which saw them all.
-        discrepancy: By method and period, on the values for which every method has a level.
-            Empty if there are none.
+        validation: The scores of the predictions and their intervals, as a `Validation`.
+        ellipsoids: The coverage of joint prediction regions, by level, in a test set that has
+            gauged sites. Cross-validation has none, because the regions depend on the other years
+            only through the parameters, which were fitted to all years.
+        discrepancy: How the return levels fared, by method and period. Each entry has the share of
+            values that `exceeded` the level, and the `quantile_score`. It covers the values for
+            which every method has a level, and is empty if there are none.
     """
 
     validation: Validation
@@ -72,15 +75,22 @@ def check_held_out_years(
     seed: int = 0,
     **options: Any,
 ) -> HeldOutYears:
-    """Score intervals, ellipsoids and return levels on a test set, or else on folds of the years.
+    """Check a model of maxima on held-out years, beside classical methods such as the GEV.
 
-    The baselines are fitted to the same years as the posterior that they stand beside.
+    It scores intervals, joint regions and return levels, on a test set or else by cross-validation
+    over the years. The classical methods are fitted to the same years as the model.
 
     Args:
-        posterior: That of a `WishartField`.
-        test, options, folds: As `validate` takes them.
-        removed, repeats, periods, response, level, seed: As in `check_fitted_years`.
+        posterior: A fitted `WishartField`.
+        *test, **options: A test set, given as `fit` takes data.
+        folds: The number of folds of years, if there is no test set.
+        removed: How many sites are removed together, as for `check_fitted_years`.
+        repeats: How many random sets of sites are removed.
+        periods: The return periods to check, in years.
+        response: Which variable the return levels are for, if there are several.
         daily: The year of each day, and the (days, sites) series, to add peaks over threshold.
+        level: The probability of the intervals that are judged.
+        seed: The random seed.
 
     Returns:
         The scores of the intervals, and each method's return levels against the held-out values.

@@ -43,13 +43,21 @@ def mean_risk(
     samples: int = 4096,
     seed: int = 0,
 ) -> Array:
-    """E[p(X)], where p(x) is the predictive probability of failure at x.
+    """Compute the mean failure probability alone, in a form that can be differentiated.
 
-    It works under `jit` and `grad` and is smooth in the laws' parameters and in the limits, so an
-    optimiser can centre a design.
+    It is the predicted probability of failure, averaged over the inputs. It works under `jit` and
+    `grad`, and is smooth in the limits and in the parameters of the inputs' distributions, so an
+    optimiser can use it to choose a design.
 
     Args:
-        posterior, inputs, above, below, latent, samples, seed: As for `failure_risk`.
+        posterior: A field fitted to the runs so far.
+        inputs: The distribution of each input, or a sample of inputs, as for `failure_risk`.
+        above: A part fails if its response is above this value.
+        below: A part fails if its response is below this value.
+        latent: Whether to judge the true response. False judges a measurement of it, with its
+            error.
+        samples: How many sets of inputs to sample from their distributions.
+        seed: The random seed.
 
     Returns:
         The mean share of parts that fail.
@@ -78,27 +86,34 @@ def failure_risk(
     draws: int = 4000,
     seed: int = 0,
 ) -> FailureRisk:
-    """The distribution of the share of parts that fail.
+    """Estimate the probability that a part fails, with an interval, from a few runs.
+
+    The inputs vary from part to part, and the response is known only at the runs. Each response
+    surface that fits the runs gives its own failure probability, and the result is the distribution
+    of these.
 
     Args:
-        posterior: A field's, fitted to the runs so far.
-        inputs: A law for each of the model's coordinates and covariates, as a dict by name or a
-            list in order; a number holds that input fixed. Or a sample of inputs, a row each.
-        above, below: A part fails above or below this value; with both, outside the band.
-            For several outputs, each is a dict by name, or a list with None for no limit. A part
-            then fails if any limit is passed.
+        posterior: A field fitted to the runs so far.
+        inputs: The distribution of each of the model's coordinates and covariates, from
+            `analysis.laws`, as a dict by name or a list in order. A number holds that input fixed.
+            Or a sample of inputs, with a row for each part.
+        above: A part fails if its response is above this value. For several responses, give a dict
+            by name, or a list with None for no limit. A part then fails if any limit is passed.
+        below: A part fails if its response is below this value, given in the same way. With `above`
+            too, it fails outside the band.
         level: The probability of the intervals.
         runs: How many next runs to propose.
-        latent: Judge the response itself. False judges a noisy measurement of it.
-        samples: How many inputs to draw from the laws.
-        joint_points: At how many of them the field is drawn jointly. They are picked where the
-            outcome is in doubt. Several responses share this number.
-        draws: How many joint draws to make.
+        latent: Whether to judge the true response. False judges a measurement of it, with its
+            error.
+        samples: How many sets of inputs to sample from their distributions.
+        joint_points: At how many of those the response is simulated jointly. They are picked where
+            the outcome is in doubt. Several responses share this number.
+        draws: How many response surfaces to simulate.
         seed: The same seed gives the same result.
 
     Returns:
-        The risk's `mean`, its interval from `lower` to `upper`, and any proposed `runs`. With
-        limits on several outputs, `responses` holds each one's own risk, by name.
+        A `FailureRisk`, with the probability's `mean`, its interval from `lower` to `upper`, and
+        any proposed `runs`. With limits on several responses, `responses` holds each one's own.
 
     Example:
         >>> laws = [tj.analysis.laws.Uniform(0, 1)] * 2

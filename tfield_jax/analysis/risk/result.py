@@ -30,21 +30,27 @@ CAPTIONS = {
 @final
 @dataclass(frozen=True, repr=False, eq=False)
 class FailureRisk:
-    """The distribution of the share of parts that fail.
+    """What is known of a failure probability, as `failure_risk` returns it.
 
     Attributes:
-        mean: Its mean, which is the probability that the next part fails.
-        lower, upper: Its central interval at `level`, from joint draws of the field.
+        mean: The probability that the next part fails, which is the mean of the distribution.
+        lower: The lower end of the failure probability's interval.
+        upper: The upper end of that interval.
+        level: The probability of the interval.
         resolved: False if too few sampled inputs fail. Then `upper` is only a bound, set by the
             sample's size, and `mean` is a rough figure.
-        draws: The share in each joint draw, with the error from sampling the inputs added.
-        pointwise_lower, pointwise_upper, pointwise_draws: The same for the cheap pointwise bound,
-            which has the same mean but treats all inputs as failing together.
+        draws: The failure probability under each simulated response surface, with the error from
+            sampling the inputs added.
+        pointwise_lower: The lower end by the pointwise bound, a cruder method that has the same
+            mean but assumes that the model errs the same way at all inputs.
+        pointwise_upper: The upper end by the pointwise bound.
+        pointwise_draws: The draws of the pointwise bound.
         errors: Monte Carlo standard errors of "mean", "lower", "median" and "upper".
         samples: How many inputs were sampled, or given.
         names: The inputs, in the order of the columns of `inputs` and `runs`.
-        inputs, weights, chances: Inputs that stand for those, their weights, and each one's
-            chance to fail.
+        inputs: A smaller set of inputs that represents the sample.
+        weights: The weight of each row of `inputs`.
+        chances: The probability of failure at each row of `inputs`.
         runs: Proposed next runs, one a row, the most useful first.
         responses: With limits on several responses, each one's own risk, by name.
     """
@@ -68,15 +74,23 @@ class FailureRisk:
     responses: dict[str, "FailureRisk"] = field(default_factory=dict)
 
     def quantile(self, probability: ArrayLike, *, pointwise: bool = False) -> np.ndarray:
-        """Quantiles from the joint draws, or of the pointwise bound."""
+        """Compute quantiles of the failure probability.
+
+        Args:
+            probability: One number from 0 to 1, or an array of them.
+            pointwise: Whether to use the pointwise bound, in place of the joint draws.
+
+        Returns:
+            The failure probability that is not exceeded with each given probability.
+        """
         draws = self.pointwise_draws if pointwise else self.draws
         return np.quantile(draws, checked_probability(probability))
 
     def plot(self, kind: Literal["distribution", "inputs"] = "distribution") -> "Figure":
-        """The distribution of the failure probability, or the inputs of the parts that fail.
+        """Draw the distribution of the failure probability, or the inputs of failing parts.
 
         Args:
-            kind: Which of the two.
+            kind: "distribution" or "inputs".
 
         Returns:
             A matplotlib figure.

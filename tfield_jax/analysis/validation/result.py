@@ -18,12 +18,17 @@ if TYPE_CHECKING:
 @final
 @dataclass(frozen=True, repr=False)
 class Validation:
-    """How predictions met held-out values. Scores are in the data's units, and lower is better.
+    """How well predictions matched held-out values, as `validate` returns it.
+
+    Scores are for the values in the data's units. Lower is better for all but the coverage.
 
     Attributes:
+        scheme: The cross-validation scheme, or "test" for a test set.
         description: What was held out, and what the predictions had seen.
-        cases: Each value beside its prediction, in the order of the data.
-        discrete: The values are counts, whose intervals can only cover more than their level.
+        level: The probability of the intervals that were judged.
+        cases: Each held-out value beside its prediction, in the order of the data. It has the
+            arrays `observed`, `median`, `lower`, `upper`, `pit`, `log_density` and `crps`.
+        discrete: Whether the values are counts, whose intervals cover more than their level.
         label: What the values are, with their units.
     """
 
@@ -36,6 +41,7 @@ class Validation:
 
     @property
     def count(self) -> int:
+        """The number of held-out values."""
         return len(self.cases.observed)
 
     @property
@@ -45,6 +51,10 @@ class Validation:
 
     @property
     def crps(self) -> float:
+        """The mean continuous ranked probability score, in the data's units.
+
+        It is like a mean absolute error, but judges the whole predicted distribution.
+        """
         return float(np.mean(self.cases.crps))
 
     @property
@@ -54,23 +64,37 @@ class Validation:
 
     @property
     def interval_score(self) -> float:
+        """The mean width of the intervals, plus a penalty for each value that lay outside."""
         cases = self.cases
         return float(np.mean(interval_score(cases.lower, cases.upper, cases.observed, self.level)))
 
     @property
     def coverage(self) -> float:
+        """The share of the values that lay inside their interval. It should be near `level`."""
         return float(np.mean(self.cases.covered))
 
     def pit_histogram(self, bins: int = 10) -> np.ndarray:
-        """Counts of the PIT in equal bins: flat if right, a U if too narrow, a hump if too wide."""
+        """Count where the values fell within their predicted distributions.
+
+        A value's probability integral transform (PIT) is the predicted probability of a lower
+        value. The counts are level if the model is right. They form a U if its intervals are too
+        narrow, and a hump if they are too wide.
+
+        Args:
+            bins: The number of equal bins between 0 and 1.
+
+        Returns:
+            The number of values in each bin.
+        """
         return np.histogram(self.cases.pit, bins, range=(0, 1))[0]
 
     @property
     def verdict(self) -> str:
-        """A sentence such as "95% intervals covered 81%: too narrow".
+        """Whether the intervals hold, in a sentence.
 
-        It says "about right" only if other levels, each third of the predictions and each quarter
-        of the map hold too.
+        An example is "95% intervals covered 81%: too narrow". It says "about right" only if the
+        intervals also hold at other levels, in each third of the predictions and in each quarter of
+        the map.
         """
         return verdict(self.cases, self.level, self.discrete)
 
@@ -92,11 +116,15 @@ class Validation:
 
     @property
     def checks(self) -> list[Check]:
-        """All that the verdict weighs."""
+        """The checks behind the verdict, each with its `finding` in words and any `fault`."""
         return checks(self.cases, self.level)
 
     def summary(self) -> dict[str, Any]:
-        """Everything but the cases, as plain values."""
+        """Collect the scores, the verdict and the checks.
+
+        Returns:
+            A dict of plain values, which can be written as JSON. It leaves out the `cases`.
+        """
         names = ("scheme", "description", "count", "level", *SCORES, "verdict")
         values = {name: getattr(self, name) for name in names}
         return values | {
@@ -105,7 +133,7 @@ class Validation:
         }
 
     def plot(self) -> "Figure":
-        """Observed against predicted, the PIT histogram, and the coverage at every level.
+        """Draw observed against predicted values, the PIT histogram, and the coverage.
 
         Returns:
             A matplotlib figure, with the verdict in its caption.

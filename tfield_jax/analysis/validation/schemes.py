@@ -26,25 +26,26 @@ def validate(
     seed: int = 0,
     **options: Any,
 ) -> Any:
-    """Score a posterior's predictions of values that they were not shown.
+    """Check a model's predictions and intervals, by cross-validation or on a test set.
 
-    Cross-validation keeps the parameters as fitted to all the data; only a test set is free of
-    that. The units held out are rows, or whole sites for a `WishartField`.
+    Cross-validation holds out rows, or whole sites for a `WishartField`. It keeps the parameters as
+    they were fitted to all the data, so only a test set is wholly independent of the fit.
 
     Args:
-        posterior: Of any model.
-        test, options: A test set, given as `fit` takes data. Without one, `scheme` applies.
-        scheme: "leave-one-out" (the default where it has a closed form), "k-fold" at random,
-            "blocks" of neighbours, which tests filling large gaps, or for a `WishartField`,
-            "years". "gaps" holds rows out as far from the others as a map's cells lie from the
-            data; it is a field's default for data on lines, in drill holes or in clusters.
+        posterior: A fitted model of any kind.
+        *test, **options: A test set, given as `fit` takes data. Without one, `scheme` applies.
+        scheme: How to cross-validate. "leave-one-out" is the default where it is fast. "k-fold"
+            holds out random folds. "blocks" holds out spatial blocks, which tests filling large
+            gaps. "gaps" holds rows out as far from the others as a map's cells lie from the data,
+            and is a field's default for data on lines, in drill holes or in clusters. "years" holds
+            out whole years of a `WishartField`.
         folds: The number of folds or blocks.
         level: The probability of the intervals that are judged.
-        seed: Of the random folds.
+        seed: The random seed of the folds.
 
     Returns:
-        Scores such as `rmse`, `crps` and `coverage`, with a `verdict` in a sentence. For several
-        outputs, a mapping with one such result for each, by name.
+        A `Validation`, with scores such as `rmse`, `crps` and `coverage`, and a `verdict` in a
+        sentence. After cokriging, a mapping with one for each variable, by name.
 
     Example:
         >>> check = tj.validate(tj.krige(x, y))

@@ -38,7 +38,7 @@ class BatchTargets(NamedTuple):
 
 @final
 class FieldBatch(Posterior[BatchTargets]):
-    """The posteriors from `fit_many`. `batch[i]` is one field's, with all its methods.
+    """The fitted models from `fit_many`. `batch[i]` is one field's, with all its methods.
 
     Predictions, draws and `parameters` have an axis of fields.
     """
@@ -88,12 +88,12 @@ class FieldBatch(Posterior[BatchTargets]):
         return t if transform is None else Transformed(t, transform)
 
     def predict(self, x: Data, *, covariates: Data = None, latent: bool = False) -> Distribution:
-        """Each field's distribution of a new measurement at each point.
+        """Predict a new measurement of each field at each point.
 
         Args:
             x: Points that the fields share, (m, d), or each field's own, (fields, m, d).
             covariates: Their values there, laid out in either way.
-            latent: Predict the fields themselves, without the nugget.
+            latent: Whether to predict the noise-free values, without the nugget.
 
         Returns:
             Distributions of shape (fields, m).

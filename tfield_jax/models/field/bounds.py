@@ -38,18 +38,19 @@ _MOST_CELLS = 1000  # in a picture: each one's quantiles need a quadrature
 def bounded(
     posterior: FieldPosterior, *, mean: Bounds | None = None, scale: Bounds | None = None
 ) -> "BoundedPosterior":
-    """The posterior when the field's mean and scale σ are uniform between (lower, upper) bounds.
+    """Add what you know beforehand about the field's mean and standard deviation, as bounds.
 
-    The field must have fixed kernel parameters and a constant trend. Under a transform, the
-    bounds are on the model's scale. A bound may be infinite, or left out.
+    Each is taken to be uniformly distributed between its bounds, which helps most when the data are
+    very few. The field must have one covariance model and a constant trend. Under a transformation,
+    the bounds are for the transformed values. A bound may be infinite, or left out.
 
     Args:
-        posterior: From `condition`, `fit`, or `krige` with `average=False`.
-        mean: What is known of the field's mean, as (lower, upper).
-        scale: The same for its standard deviation σ.
+        posterior: A fitted field, from `condition`, `fit`, or `krige` with `average=False`.
+        mean: The bounds on the field's mean, as (lower, upper).
+        scale: The bounds on its standard deviation σ, as (lower, upper).
 
     Returns:
-        A posterior, which predicts and simulates as any other does.
+        A fitted model, which predicts and simulates as any other does.
 
     Example:
         >>> field = tj.Field(tj.kernels.Matern32(0.3), 0.05).condition(x, y)

@@ -53,36 +53,55 @@ def krige(
     neighbours: int | None = None,
     seed: int = 0,
 ) -> AnyFieldPosterior:
-    """Fit a field that follows the data's skew, zeros and roughness, with intervals that hold.
+    """Krige a set of measurements, and return a fitted model that predicts with intervals.
 
-    The arguments not listed here are those of `Field`. `notes` on the result say what was chosen.
+    It fits the covariance model, with its range, nugget and anisotropy, so no variogram has to be
+    fitted first. It also transforms skewed values, keeps outliers from spoiling the map, and widens
+    the intervals where the values are harder to predict. The result's `notes` say what it chose.
 
     Args:
-        x: Inputs of shape (n, d) or (n,): an array, a pandas or Polars frame, or GeoPandas points.
-            Dates and durations count in days.
-        y: One value for each row, or the name of a column of x. Rows with a NaN are left out, and
-            exact copies count once. A wild value is kept to its own place, and a warning names it.
-            A table of several columns, with NaN where one was not measured, is co-kriged; then
-            `transform`, `floor`, `ceiling`, `error_sd` and `censored` may be dicts by column.
-        covariates: Columns that explain the mean, or their names in x. Text is categories.
-        kernel: None weighs the exponential, Matérn 3/2, Matérn 5/2 and Gaussian kernels, with
-            anisotropy. A name fixes the family. A `Kernel` fixes the form, but not its values.
-        nugget: None learns it; a number fixes it.
-        error_sd: Known measurement errors, in the data's units: one number, or one for each row.
-        censored: True where y is a detection limit, and the value lies below it.
-        transform: "auto" chooses a warp if the data are skewed. None takes them as they are.
-        floor: Nothing is predicted below it, and it has a chance of its own. "auto" takes 0 if no
-            value is negative; unless `transform` is "auto", only if several are 0. None lifts it.
-        ceiling: The same from above.
-        local_scale: Let the intervals follow the size and the tails of the errors nearby, where
-            the data show that these vary. False keeps one scale.
-        average: Average over the kernel's parameters, or use their mode. By default, average up
-            to 300 rows.
-        neighbours: None takes the exact solver up to 6,000 rows, and 30 or 60 beyond.
-        seed: The same seed and data give the same result.
+        x: The coordinates or other inputs, of shape (n, d) or (n,). They may be an array, a pandas
+            or Polars frame, or GeoPandas points. Dates and durations count in days.
+        y: The measured value in each row, or the name of a column of `x`. Rows with a NaN are left
+            out, and exact copies of a row count once. An outlier affects only its immediate
+            surroundings, and a warning names it. A table of several variables, with NaN where one
+            was not measured, is cokriged. Then `transform`, `floor`, `ceiling`, `error_sd` and
+            `censored` may be dicts by variable.
+        lonlat: Whether `x` begins with longitude and latitude in degrees. Distances are then in km.
+        kernel: The covariance model. None weighs the exponential, Matérn 3/2, Matérn 5/2 and
+            Gaussian models by how well they fit, with anisotropy. A name such as "spherical" fixes
+            the type. A `Kernel` fixes the form, and its parameters are still fitted.
+        nugget: The nugget variance divided by the partial sill. None fits it; a number fixes it.
+        trend: The trend in the coordinates: "zero", "constant" (as in ordinary kriging), "linear"
+            or "quadratic" (as in universal kriging).
+        covariates: Columns for the trend (external drift), or their names in `x`. A column of text
+            is taken as categories.
+        formula: The covariates as a formula, such as "sqrt(dist) + C(soil)". It is never run as
+            code.
+        error_variances: Each row's error variance, relative to that of a new measurement. It
+            multiplies the nugget.
+        error_sd: The known standard deviation of the measurement errors, in the data's units. Give
+            one number, or one for each row.
+        censored: True for each non-detect, where `y` holds the detection limit.
+        transform: "auto" fits a transformation if the values are skewed, and None uses them as they
+            are. "log", "boxcox" or a `Transform` chooses one. Results are always back-transformed.
+        floor: The lowest possible value. Nothing is predicted below it, and the value itself can
+            have a probability, as zero rain does. "auto" takes 0 if no value is negative (or, when
+            `transform` is not "auto", only if several values are 0). None sets no limit.
+        ceiling: The highest possible value, such as 100 for a percentage.
+        local_scale: Whether the variance may vary from place to place, so that intervals follow the
+            size and the tails of the errors nearby. It does so only if the data show the need.
+        scale_prior: The prior on the field's standard deviation, as for `Field`.
+        average: Whether to average over plausible covariance models, so that the intervals include
+            their uncertainty. False uses the one that fits best. The default is to average up to
+            300 rows.
+        neighbours: The number of neighbours in the nearest-neighbour (Vecchia) approximation. By
+            default kriging is exact up to 6,000 rows, and uses 30 or 60 neighbours beyond that.
+        seed: The random seed. The same seed and data give the same result.
 
     Returns:
-        A posterior, which predicts and simulates, also inside `jit`, `vmap` and `grad`.
+        The fitted model (a posterior), with methods such as `predict`, `simulate` and `plot`. It
+        also predicts and simulates inside `jit`, `vmap` and `grad`.
 
     Example:
         >>> posterior = tj.krige(x, y)

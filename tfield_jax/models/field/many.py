@@ -36,16 +36,22 @@ def fit_many(
     max_steps: int = 200,
     tolerance: float = 1e-4,
 ) -> FitResult[FieldBatch]:
-    """Fit a `Field` to each row of y, each with its own parameters.
+    """Fit the same kind of `Field` to many data sets at once, each with its own parameters.
 
-    Every array in the result gains a leading axis of fields, and `posterior` is a `FieldBatch`.
-    The arguments not listed here are those of `fit`.
+    Every array in the result gains a leading axis of fields, and its `posterior` is a `FieldBatch`.
 
     Args:
-        x: Sites that all fields share, (n, d) or (n,); or each field's own, (fields, n, d).
-        y: (fields, n). NaN marks a gap, so fields may differ in their number of points.
-        covariates: (n, c), or (fields, n, c).
-        error_variances: (n,), or (fields, n).
+        model: The `Field` to fit. Its values are one starting point.
+        x: The points that all fields share, (n, d) or (n,), or each field's own, (fields, n, d).
+        y: The values, of shape (fields, n). NaN marks a missing value, so fields may differ in
+            their number of points.
+        covariates: Columns for the trend, of shape (n, c) or (fields, n, c).
+        error_variances: Relative error variances, of shape (n,) or (fields, n).
+        fixed: The names of parameters to leave as they are.
+        priors: A log density for any parameter, by name, as for `fit`.
+        starts: How many starting points to compare for each field.
+        max_steps: The most evaluations of each field's likelihood.
+        tolerance: A fit stops when less log likelihood than this is left to gain.
 
     Returns:
         A result like that of `fit`, for all the fields together.

@@ -31,31 +31,41 @@ _SMALL = 300  # rows, up to which compiling costs more than running
 
 @final
 class Field(FieldPrior[FieldPosterior]):
-    """y = Hβ + σ·(W(x) + noise): a unit Gaussian field W, with β and σ integrated out.
+    """A random field with a stated covariance model, for when you want to choose it yourself.
 
-    `log_marginal_likelihood`, `condition` and `fit` take the data as
-    `(x, y, *, covariates=None, error_variances=None, gradients=None)`. `gradients` has the shape of
-    x, and holds y's observed slope along each coordinate, or NaN. A row may have slopes and no y.
+    The model is y = Hβ + σ·(W(x) + noise), where Hβ is the trend, W is a Gaussian field of variance
+    1, and σ² is the partial sill. β and σ are integrated out, so predictions follow Student's t and
+    include their uncertainty. `krige` builds and fits such a model for you.
+
+    `log_marginal_likelihood`, `condition` and `fit` take the data as `(x, y, *, covariates=None,
+    error_variances=None, gradients=None)`. `gradients` has the shape of x, and holds y's observed
+    slope along each coordinate, or NaN. A row may have slopes and no y.
 
     Args:
-        kernel: W's correlation.
-        nugget: The noise's variance as a share of W's. Row i has nugget·error_variances[i].
-            `fit` leaves a nugget of 0 alone.
-        trend: "zero", "constant", "linear" or "quadratic" in the coordinates. Covariates add to it.
-        transform: The model holds for T(y): "log", "boxcox" or a `Transform`.
-        scale_prior: "flat" in σ, "reference" (1/σ, whose optimum is REML's), or `(df, scale)` for
-            the conjugate prior σ² ~ df·scale²/χ²(df), which makes this the Student-t process.
-        scale: σ itself, as a parameter like the others. None integrates it out, which is better
-            with few data; `krige` sets it only for known errors and censored values.
-        lonlat: x begins with longitude and latitude in degrees, and distances are chords in km.
-            Further columns, such as time or depth, have their own length-scales.
-        neighbours: Use the nearest-neighbour (Vecchia) solver, with this many neighbours.
-        formula: The covariates' terms, such as "sqrt(dist) + C(soil)". It is never run as code.
-        mean: A function of one input, written with `jax.numpy`, which adds to the trend on the
-            model's scale. `fit` learns its further arguments, starting from their defaults, or
+        kernel: The covariance model, which gives W's correlation. It is a `Kernel` or a name such
+            as "exponential".
+        nugget: The nugget variance divided by the partial sill. Row i has
+            nugget·error_variances[i]. `fit` leaves a nugget of 0 alone.
+        trend: The trend in the coordinates: "zero", "constant", "linear" or "quadratic". Covariates
+            add to it.
+        transform: A transformation of the values before they are modelled: "log", "boxcox" or a
+            `Transform`. Results are back-transformed.
+        scale_prior: The prior on σ. It is "flat", "reference" (1/σ, whose best fit is that of
+            REML), or `(df, scale)` for the conjugate prior σ² ~ df·scale²/χ²(df), which makes this
+            the Student-t process.
+        scale: σ itself, to treat it as a parameter like the others. None integrates it out, which
+            is better with few data. `krige` sets it only for known errors and non-detects.
+        lonlat: Whether x begins with longitude and latitude in degrees. Distances are then chords
+            in km. Further columns, such as time or depth, have their own ranges.
+        neighbours: The number of neighbours in the nearest-neighbour (Vecchia) approximation. None
+            is exact.
+        formula: The covariates as a formula, such as "sqrt(dist) + C(soil)". It is never run as
+            code.
+        mean: A function of one input, written with `jax.numpy`, which is added to the trend of the
+            transformed values. `fit` learns its further arguments, starting from their defaults, or
             the arrays of a callable Equinox module.
-        gradient_nugget: The noise in observed gradients, as a share of each slope's own variance.
-            None takes the `nugget`.
+        gradient_nugget: The error variance of observed gradients, as a share of each slope's own
+            variance. None takes the `nugget`.
 
     Example:
         >>> field = tj.Field(tj.kernels.Matern52(0.3), nugget=0.05, trend="linear")
@@ -86,17 +96,18 @@ class Field(FieldPrior[FieldPosterior]):
     def simulate(
         self, key: Key, x: Data, draws: int = 1, *, latent: bool = False, method: Method = "auto"
     ) -> Float[Array, "draws rows"]:
-        """Joint draws from the prior, before any data. It works under `jit`, `vmap` and `grad`.
+        """Simulate the field without any data (unconditional simulation).
 
-        The trend's coefficients are 0, so the draws vary about the `mean` function, or about 0.
-        σ is the `scale`, or drawn for each field from a conjugate `scale_prior`, or else 1.
+        The trend's coefficients are 0, so the realisations vary about the `mean` function, or about
+        0. σ is the `scale`, or is drawn for each realisation from a conjugate `scale_prior`, or
+        else is 1. This works under `jit`, `vmap` and `grad`.
 
         Args:
             key: A JAX random key, such as `jax.random.key(0)`.
-            x: The inputs. A row with a missing value gets NaN.
-            draws: How many to make.
-            latent: Draw the field itself, without the nugget.
-            method: As for a posterior's `simulate`.
+            x: The points at which to simulate. A row with a missing value gets NaN.
+            draws: The number of realisations.
+            latent: Whether to simulate the noise-free field, without the nugget.
+            method: "exact", "spectral" or "auto", as for a fitted model's `simulate`.
 
         Returns:
             An array of shape (draws, rows), transformed back if the field has a `transform`.

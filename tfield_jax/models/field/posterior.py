@@ -52,12 +52,16 @@ _INTERPOLATED_ROWS = 600  # with more, tiles answer every cell sooner than some 
 
 
 class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
-    """What a field's posterior offers, whether its parameters are held fixed or averaged over.
+    """A field fitted to data, as `krige` and a `Field`'s `condition` return it.
+
+    It holds one covariance model, or an average over several plausible ones. It also has all the
+    methods of `Posterior`.
 
     Attributes:
-        model: The field, at the fitted or the most probable parameters.
-        kriging: The closed form at those.
-        adaptation: What `krige` laid over it.
+        model: The `Field` with the fitted parameters. For an average, these are typical ones.
+        data: The data, as they were prepared for the fit.
+        kriging: The solved kriging system of `model`.
+        adaptation: What `krige` added: limits, outliers and a locally varying variance.
     """
 
     model: "FieldPrior[FieldPosterior]"
@@ -67,10 +71,11 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
 
     @abc.abstractmethod
     def members(self) -> list[tuple[Scalar, "FieldPosterior"]]:
-        """The closed-form posteriors that make up this one.
+        """List the covariance models that predictions average over.
 
         Returns:
-            (weight, posterior) pairs, with weights that sum to 1.
+            A (weight, posterior) pair for each. The weights sum to 1, and without averaging there
+            is one pair.
 
         Example:
             >>> heaviest = max(tj.krige(x, y).members(), key=lambda pair: pair[0])[1]
@@ -158,26 +163,30 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
 
     @property
     def df(self) -> Float[Array, ""]:
+        """The degrees of freedom of the t distribution that predictions follow."""
         return self.kriging.df
 
     @property
     def scale(self) -> Float[Array, ""]:
-        """The estimate √(S/df) of σ."""
+        """The estimate of σ, the square root of the partial sill, after any transformation."""
         return self.kriging.scale
 
     @property
     def log_marginal_likelihood(self) -> Scalar:
-        """At the parameters of `model`."""
+        """The log marginal likelihood of the data, at the parameters of `model`."""
         return plain(self.kriging.regression.log_evidence)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Point estimates: the model's parameters, the field's `scale` σ, and the t's `df`."""
+        """The estimates by name, including the field's `scale` σ and the predictions' `df`."""
         return {**parameter_values(self.model), "scale": plain(self.scale), "df": plain(self.df)}
 
     @property
     def coefficients(self) -> StudentT:
-        """The trend's, in the order of `data.term_names`; coordinates count from their mean."""
+        """The distribution of the trend's coefficients, in the order of `data.term_names`.
+
+        Coordinates are measured from their mean.
+        """
         to_terms, fitted = self.data.trend.to_terms(), self.kriging.regression
         variance = ((to_terms @ fitted.covariance) * to_terms).sum(axis=1)
         loc = to_terms @ (fitted.least_squares + fitted.correction)
@@ -210,18 +219,19 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
         latent: bool = False,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> Distribution:
-        """The distribution of a new measurement at each row of x, in the data's units.
+        """Predict a new measurement at each point, as a distribution in the data's units.
 
         Args:
-            x: New inputs. A data frame's columns, covariates included, are taken by name. A row
+            x: The points. A data frame's columns, covariates included, are taken by name. A row
                 with a missing value gets NaN.
-            covariates: Their values at x, if the model has any and x does not hold them.
-            latent: Predict the field itself, without the nugget.
-            tolerance: The error allowed on large maps, as a share of the predictive scale.
-                0 forces the dense path, in double precision.
+            covariates: Their values at the points, if the model has any and `x` does not hold them.
+            latent: Whether to predict the noise-free value, without the nugget.
+            tolerance: The error allowed for the sake of speed on large maps, as a share of the
+                prediction's standard error. 0 computes exactly, in double precision.
 
         Returns:
-            A distribution for each row, with `median`, `interval`, `sf` and more.
+            A `Distribution` with an entry for each point. It has `median`, `interval`, `sf` (the
+            probability of exceeding a value) and more.
 
         Example:
             >>> lower, upper = tj.krige(x, y).predict([[0.5, 0.5]]).interval(0.9)
@@ -233,10 +243,14 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
     def predict_joint(
         self, x: Data, *, covariates: Data = None, latent: bool = False
     ) -> MultivariateT | JointMixture:
-        """As `predict`, but the joint distribution of all rows, which takes len(x)² memory.
+        """Predict several points together, with the correlation between their errors.
+
+        The memory needed grows with the square of the number of points.
 
         Args:
-            x, covariates, latent: As for `predict`.
+            x: The points, as for `predict`.
+            covariates: Their values at the points, if the model has any and `x` does not hold them.
+            latent: Whether to predict the noise-free values, without the nugget.
 
         Returns:
             A `MultivariateT` or, with averaging or a transform, a mixture with the same joint
@@ -249,13 +263,15 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
 
     @precise
     def predict_gradient(self, x: Data, *, covariates: Data = None) -> Distribution:
-        """The distribution of the field's slope along each coordinate, at each row of x.
+        """Predict the field's slope along each coordinate, at each point.
 
         Slopes are in the data's units for each unit of the coordinate, with any covariates held
-        fixed. An average uses those of its kernels that are smooth enough to have a gradient.
+        fixed. An average uses only those covariance models that are smooth enough to have a
+        gradient.
 
         Args:
-            x, covariates: As for `predict`.
+            x: The points, as for `predict`.
+            covariates: Their values at the points, if the model has any and `x` does not hold them.
 
         Returns:
             Distributions of shape (rows, coordinates).
@@ -312,17 +328,18 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
 
     @precise
     def sample_paths(self, key: Key, draws: int = 1) -> Paths:
-        """Draws of the field itself as smooth functions, to evaluate or differentiate anywhere.
+        """Simulate the field as smooth functions, which can be evaluated anywhere afterwards.
 
-        They follow `predict(x, latent=True)`, and each has one scale and one kernel throughout.
+        The functions follow `predict(x, latent=True)`, and can be differentiated. Each keeps one
+        sill and one covariance model throughout.
 
         Args:
             key: A JAX random key, such as `jax.random.key(0)`.
-            draws: How many to make.
+            draws: The number of realisations.
 
         Returns:
-            A function that takes x and `covariates` as `predict` does, and gives an array of
-            shape (draws, rows) in the data's units. It works under `jit`, `vmap` and `grad`.
+            A function that takes x and `covariates` as `predict` does, and gives an array of shape
+            (draws, rows) in the data's units. It works under `jit`, `vmap` and `grad`.
 
         Example:
             >>> paths = tj.krige(x, y).sample_paths(jax.random.key(0), 10)
@@ -336,10 +353,13 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
 
     @precise
     def leave_one_out(self) -> Distribution:
-        """Each observation's distribution given all the others, with no new factorisation.
+        """Predict each data point from all the others (leave-one-out cross-validation).
+
+        The parameters stay as fitted, and the kriging system is not solved again, so this is fast.
+        `validate` turns these predictions into scores.
 
         Returns:
-            A distribution for each row of `y`. Under a transform, a row with a NaN scores 0.
+            A distribution for each row of `y`. Under a transformation, a row with a NaN scores 0.
 
         Example:
             >>> posterior = tj.krige(x, y)
@@ -369,18 +389,23 @@ class AnyFieldPosterior(KrigedPosterior[FieldTargets]):
         censored: Data = None,
         gradients: Data = None,
     ) -> Self:
-        """The posterior with more data and the same kernels, as if conditioned on all the rows.
+        """Add data to the fitted model, without fitting the covariance model again.
 
-        The exact solver extends its factor, in time that grows with the square of the rows. An
-        average's members are weighed anew. Nothing else that `krige` chose is chosen again, so
-        call that once more when the data have grown by much.
+        The result is that of conditioning on all the rows. Exact kriging takes a time that grows
+        with the square of the rows. In an average, the covariance models are weighted anew. Nothing
+        else that `krige` chose is chosen again, so call it once more when the data have grown by
+        much.
 
         Args:
-            x, y: The new rows, or one point and its value. Rows with a NaN are left out.
-            covariates, error_variances, gradients: As for `condition`. A field with gradients,
-                which `krige` does not take, is factorised anew.
-            error_sd, censored: As for `krige`, if it was given either. Unless stated, a row has
-                the median of the known errors.
+            x: The new points, or one point.
+            y: Their values. Rows with a NaN are left out.
+            covariates: Their values at the new points, if the model has any.
+            error_variances: The new rows' relative error variances, as for `krige`.
+            error_sd: Their known measurement errors, if `krige` was given those or `censored`. By
+                default, a row has the median of the known errors.
+            censored: True for each new non-detect, if `krige` was given `censored` or `error_sd`.
+            gradients: Observed slopes, as for a `Field`'s `condition`. A field with gradients is
+                solved afresh.
 
         Returns:
             A new posterior of the same class. This one is unchanged.

@@ -39,21 +39,23 @@ class KrigedPosterior(Posterior[Targets]):
         latent: bool = False,
         method: Method = "auto",
     ) -> Float[Array, "draws targets *outputs"]:
-        """Joint draws of the field, or of all its outputs, at the rows of `x`, in the data's units.
+        """Simulate realisations that agree with the data (conditional simulation).
 
-        Each draw has one scale σ for all its rows, and one set of kernel parameters if the
-        posterior averages over them.
+        They are in the data's units. Each realisation has its own sill, and its own covariance
+        model if the fit averages over several, so together they show that uncertainty too.
 
         Args:
             key: A JAX random key, such as `jax.random.key(0)`.
-            x, covariates, latent: As for `predict`.
-            draws: How many to make.
-            method: "exact" factorises the joint covariance. "spectral" takes time linear in the
-                rows, and has the exact mean and covariance. "auto" is exact up to 2,048 values,
-                and under `jit`, `vmap` or `grad`.
+            x: The points at which to simulate, as for `predict`.
+            draws: The number of realisations.
+            covariates: Their values at the points, if the model has any and `x` does not hold them.
+            latent: Whether to simulate the noise-free field, without the nugget.
+            method: "exact" factorises the covariance matrix of all the points. "spectral" takes a
+                time in proportion to their number, and has the exact mean and covariance. "auto" is
+                exact up to 2,048 values, and under `jit`, `vmap` or `grad`.
 
         Returns:
-            An array of shape (draws, rows), or (draws, rows, outputs) for several outputs.
+            An array of shape (draws, points), or (draws, points, variables) after cokriging.
 
         Example:
             >>> fields = tj.krige(x, y).simulate(jax.random.key(0), x[:5], draws=100)

@@ -26,7 +26,14 @@ _MEANINGS = {
 
 @dataclasses.dataclass(frozen=True)
 class ByTime:
-    """A quantity's posterior median and interval at each time. `pd.DataFrame(vars(...))` works."""
+    """An estimate with its interval at each time. `pd.DataFrame(vars(result))` makes a table.
+
+    Attributes:
+        time: The times.
+        median: The estimate at each time, which is the posterior median.
+        lower: The lower end of its interval.
+        upper: The upper end of its interval.
+    """
 
     time: Array
     median: Array
@@ -37,7 +44,17 @@ class ByTime:
 @final
 @dataclasses.dataclass(frozen=True)
 class Index(ByTime):
-    """A total at each time. Its `median` is the estimate, and `cv` its relative standard error."""
+    """An abundance index, which is a total over an area at each time.
+
+    `pd.DataFrame(vars(index))` makes a table of it.
+
+    Attributes:
+        time: The times.
+        median: The estimated total at each time, which is the posterior median.
+        lower: The lower end of its interval.
+        upper: The upper end of its interval.
+        cv: The coefficient of variation, which is the estimate's relative standard error.
+    """
 
     cv: Array
 

@@ -12,24 +12,31 @@ from tfield_jax.models.field.prior import FieldPrior
 
 @final
 class CoField(CoFieldPrior[CoPosterior]):
-    """Several outputs, whose covariance Σ is integrated out under an inverse Wishart.
+    """A cokriging model of several variables, for when you want to choose its form yourself.
 
-    `log_marginal_likelihood`, `condition` and `fit` take the data as
-    `(x, Y, *, covariates=None, error_variances=None)`, with a column of Y for each output and NaN
-    where it was not measured. A `Field` that is given such a Y becomes a `CoField`.
+    The covariance Σ between the variables is integrated out under an inverse Wishart prior. `krige`
+    builds and fits such a model when it is given several columns.
 
-    With one field and complete data, Y is matrix t. The likelihood is also exact if each output is
-    measured only where the more measured ones are, unless `by_structure` is set. Otherwise it is
-    an approximation, which still allows for the uncertainty of every gap.
+    `log_marginal_likelihood`, `condition` and `fit` take the data as `(x, Y, *, covariates=None,
+    error_variances=None)`, with a column of Y for each variable and NaN where it was not measured.
+    A `Field` that is given such a Y becomes a `CoField`.
+
+    With one field and complete data, Y follows a matrix t distribution. The likelihood is also
+    exact if each variable is measured only where the more often measured ones are, unless
+    `by_structure` is set. Otherwise it is an approximation, which still allows for the uncertainty
+    of every missing value.
 
     Args:
-        fields: A `Field`, whose kernel, nugget, trend and transform all outputs share. Or one for
-            each output: it describes what the more measured outputs leave unexplained.
-        df: The prior's degrees of freedom for each output alone. The more, the more firmly it
-            expects unrelated outputs.
-        scale: The prior's guess of each output's σ. By default, the data's standard deviations.
-        by_structure: Let the noise be related in another way than the field is; and, if a kernel
-            is `short + long`, each of those two in its own way.
+        fields: A `Field`, whose covariance model, nugget, trend and transformation all variables
+            share. Or one for each variable, which then describes what the more often measured
+            variables leave unexplained.
+        df: The prior's degrees of freedom for each variable alone. The higher they are, the more
+            firmly it expects unrelated variables.
+        scale: The prior's guess of each variable's σ. By default, the data's standard deviations.
+        by_structure: Whether the variables may be correlated differently in the nugget than in the
+            spatial field and, if a covariance model is `short + long`, in each of those two.
+        links: Which variables are regressed on which, in each structure. `krige` chooses this from
+            the data. None allows every link.
 
     Example:
         >>> Y = np.column_stack([y, np.where(x[:, 0] < 0.5, 2 * y + x[:, 1], np.nan)])

@@ -33,14 +33,15 @@ from tfield_jax.numerics.backend import is_concrete, xp
 
 @final
 class CoPosterior(KrigedPosterior[CoTargets]):
-    """Several outputs given their data. Predictions and draws have the outputs on their last axis.
+    """Several variables cokriged together, as `krige` returns for a table of values.
 
-    `posterior["zinc"]`, or `posterior[0]`, is the posterior of one output, given the data of all.
+    Predictions and realisations have the variables on their last axis. `posterior["zinc"]`, or
+    `posterior[0]`, is the fitted model of one variable, given the data of all.
 
     Attributes:
-        model: At the fitted or the most probable parameters.
+        model: The `CoField` with the fitted or the most probable parameters.
         members: The equally likely models that predictions average over.
-        units: Each output's, if they are known.
+        units: Each variable's units, if they are known.
     """
 
     model: CoFieldPrior
@@ -68,7 +69,7 @@ class CoPosterior(KrigedPosterior[CoTargets]):
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """Their names: a data frame's columns, or else y0, y1 and so on."""
+        """The variables' names, which are a data frame's columns, or else y0, y1 and so on."""
         return self.data.names
 
     @property
@@ -108,7 +109,10 @@ class CoPosterior(KrigedPosterior[CoTargets]):
 
     @property
     def correlation(self) -> Float[Array, "outputs outputs"]:
-        """Between the outputs of one sample, after any warps and without the trend."""
+        """The matrix of correlations between the variables in one sample.
+
+        It is for the transformed values, with the trend taken out.
+        """
         return self.mixture.correlations()["in all"]
 
     @property
@@ -149,20 +153,20 @@ class CoPosterior(KrigedPosterior[CoTargets]):
     def predict(
         self, x: Data, *, covariates: Data = None, latent: bool = False, tolerance: float = 0.0
     ) -> Outputs:
-        """The distribution of each output at each row of x, in the data's units.
+        """Predict each variable at each point, as a distribution in the data's units.
 
-        At the very place of a row of the data, an output that was not measured there is predicted
-        for that same sample, so the noise of the measured ones informs it too. All else is a new
-        measurement.
+        At the very place of a row of the data, a variable that was not measured there is predicted
+        for that same sample, so the nugget effects of the measured ones inform it too. Everything
+        else is predicted as a new measurement.
 
         Args:
-            x: New inputs. A data frame's columns, covariates included, are taken by name.
+            x: The points. A data frame's columns, covariates included, are taken by name.
             covariates: Their values at x, if the model has any and x does not hold them.
-            latent: Predict the fields themselves, without the noise.
+            latent: Whether to predict the noise-free values, without the nugget.
             tolerance: It matters to `predict_grid` alone: here every target is computed.
 
         Returns:
-            Distributions of shape (rows, outputs). `prediction["zinc"]` is one output's.
+            Distributions of shape (points, variables). `prediction["zinc"]` is one variable's.
 
         Example:
             >>> posterior = tj.krige(x, {"a": y, "b": np.where(x[:, 0] < 0.6, y + x[:, 1], np.nan)})
@@ -191,15 +195,17 @@ class CoPosterior(KrigedPosterior[CoTargets]):
     def update(
         self, x: Data, y: Data, *, covariates: Data = None, error_variances: Data = None
     ) -> Self:
-        """The posterior with more data and the same kernels, as if conditioned on all the rows.
+        """Add data to the fitted model, without fitting the covariance models again.
 
-        There is no new search, but the cells are factorised afresh. Values that fill the empty
-        cells of a row, at its very place, join that sample.
+        The result is that of conditioning on all the rows, and the cokriging system is solved
+        afresh. Values that fill the empty cells of a row, at its very place, join that sample.
 
         Args:
-            x, y: The new rows, or one point and its values; NaN where an output was not measured.
-                A data frame's outputs are taken by name, and it may lack some.
-            covariates, error_variances: As for `condition`.
+            x: The new points, or one point.
+            y: Their values, with NaN where a variable was not measured. A data frame's variables
+                are taken by name, and it may lack some.
+            covariates: Their values at the new points, if the model has any.
+            error_variances: The new rows' relative error variances, as for `krige`.
 
         Returns:
             A new posterior. This one is unchanged.
