@@ -44,8 +44,9 @@ def linear_functional(
 ) -> Distribution:
     """Predict a weighted sum of the field's values, such as a total or a difference.
 
-    The result is exact, unless `krige` transformed the values or some lie at a floor. Then its mean
-    is exact, and its shape comes from simulation, as for `area_mean` and `block_mean`.
+    The result is exact, unless `krige` transformed the values, or there is a floor or ceiling that
+    you gave or that the values reach. Then its mean is exact, and its shape comes from simulation,
+    as for `area_mean` and `block_mean`.
 
     Args:
         posterior: A fitted field, with no transformation that you named yourself.
