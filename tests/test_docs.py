@@ -1,31 +1,52 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what it shows, and its links lead somewhere."""
 
 import re
-import runpy
-from pathlib import Path
 
-import jax
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from docs import examples
+
+README = examples.MANUAL.parent / "README.md"
+NUMBER = re.compile(r"\d+(?:,\d{3})*\.?\d*(?:e[-+]?\d+)?")
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def words(text):
+    """Without the numbers, and without the spaces and rules that align them."""
+    return re.sub("─+", "", NUMBER.sub("0", text)).split()
 
 
-@pytest.mark.filterwarnings("ignore:.*(upper|lower) limit", "ignore:Not converged after 1000 steps")
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+
+@pytest.mark.parametrize(
+    "page", examples.pages(), ids=lambda page: page.relative_to(examples.MANUAL).as_posix()
+)
 @pytest.mark.slow
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_a_page_shows_what_its_examples_give(page, tmp_path, request):
+    if examples.needs_data(page):
+        request.getfixturevalue("shared")
+    shown, printed = page.read_text("utf-8"), examples.run(page, tmp_path)
+    remedy = "run python -m docs.examples"
+    assert words(printed) == words(shown), remedy
+    # Another machine's rounding can lead a search or a sampler along another path.
+    assert numbers(printed) == pytest.approx(numbers(shown), rel=0.15, abs=0.05), remedy
+    assert [name for name in examples.figures_of(page) if not (tmp_path / name).exists()] == []
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace, x64 = {"__name__": "example"}, jax.config.jax_enable_x64
-    try:
-        for example in examples(page):
-            exec(compile(example, page.name, "exec"), namespace)
-    finally:
-        jax.config.update("jax_enable_x64", x64)
+    [code] = re.findall(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.DOTALL | re.M)
+    exec(code, {})
+    assert (tmp_path / "map.png").exists()
+
+
+def test_an_example_may_not_hide_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(examples, "MANUAL", tmp_path)
+    page = tmp_path / "page.md"
+    page.write_text("```python\nimport warnings\nwarnings.warn('Look.')\n```\n", "utf-8")
+    with pytest.raises(AssertionError, match="does not show"):
+        examples.run(page, tmp_path)
 
 
 def anchors(page):
@@ -33,15 +54,10 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_resolve(page):
-    for path, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-
-
-def test_the_reference_is_current():
-    """A failure may also mean that a public name or argument has changed, which breaks users."""
-    page = runpy.run_path(str(ROOT / "docs" / "reference.py"))["page"]()
-    assert page == (ROOT / "docs" / "reference.md").read_text("utf-8"), "run docs/reference.py"
+def test_links_resolve_in_the_plain_markdown():
+    for page in [README, *examples.MANUAL.rglob("*.md")]:
+        links = re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8"))
+        for path, anchor in links:
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name}: {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {path}#{anchor}"

@@ -1,34 +1,29 @@
-"""Draw docs/adaptive.png."""
-
-import warnings
+from types import SimpleNamespace
 
 import numpy as np
+from matplotlib.figure import Figure
 
-import tfield_jax as tj
-from docs.figures import MANUAL
-from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure
+from docs.figures import save
+from tfield_jax.drawing.style import BLUE, INK, ORANGE, new_figure, shared_legend
 
 
-def main() -> None:
-    random = np.random.default_rng(1)
-    x, line = np.sort(random.uniform(0, 10, 50)), np.linspace(0, 10, 600)
-    ground, noise = np.sin(x) + 0.5 * np.cos(x / 2), random.normal(size=50)
-    panels = {
-        "Skew": np.exp(1.3 * ground + 0.4 * noise),
-        "Zeros": 5 * np.maximum(ground + 0.2 * noise, 0) ** 1.5,
-        "A wild value": np.where(np.arange(50) == 22, 19, 10 + ground + 0.15 * noise),
-    }
-    figure, row = new_figure(1, 3, panel=(3.7, 3.0))
-    for axes, (title, y) in zip(row, panels.items(), strict=True):
-        with warnings.catch_warnings(action="ignore", category=tj.TFieldWarning):
-            default = tj.krige(x, y).predict(line)
-            fit = tj.fit(tj.Field("matern32", scale_prior="reference"), x, y)
-        plain = fit.posterior.predict(line)
-        axes.fill_between(line, *default.interval(), color=BLUE, alpha=0.25, lw=0)
-        axes.plot(line, default.median, color=BLUE, label="default: median and 95%")
-        axes.plot(line, np.transpose(plain.interval()), color=ORANGE, lw=0.8, ls="--")
-        axes.plot([], [], color=ORANGE, lw=0.8, ls="--", label="plain field: 95%")
-        axes.scatter(x, y, s=9, color=MUTED, zorder=3)
-        axes.set(title=title, xlabel="x")
-    row[0].legend(loc="upper right")
-    figure.savefig(MANUAL / "adaptive.png", dpi=110)
+def draw(page: SimpleNamespace) -> None:
+    unseen = page.unseen.iloc[np.argsort(page.default.predict(page.unseen).median)]
+    rank, nickel = np.arange(len(unseen)), unseen.Ni.to_numpy()
+
+    def figure() -> Figure:
+        drawn, panels = new_figure(1, 2, sharey=True)
+        for axes, name in zip(panels, ("plain", "default"), strict=True):
+            lower, upper = getattr(page, name).predict(unseen).interval()
+            missed = (nickel < lower) | (nickel > upper)
+            axes.vlines(rank, lower, upper, color=BLUE, alpha=0.3, lw=0.9, label="95% interval")
+            axes.scatter(rank[~missed], nickel[~missed], s=3, color=INK, label="measured", zorder=3)
+            axes.scatter(rank[missed], nickel[missed], s=12, color=ORANGE, label="missed", zorder=3)
+            axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+            axes.set_yticks(ticks := [-100, -10, 0, 10, 100, 1000], map(str, ticks))
+            axes.set(title=name.capitalize(), xlabel="unseen sites, by predicted nickel")
+        panels[0].set(ylabel="nickel (mg/kg)")
+        shared_legend(drawn, panels)
+        return drawn
+
+    save("adaptive.png", figure)

@@ -1,6 +1,7 @@
 """Draw docs/figures/benchmarks-*.png, from the tables on the pages in docs/benchmarks."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bench.pages import BLOCK, page_of
-from docs.figures import MANUAL
-from tfield_jax.drawing.style import BLUE, FAINT, GREEN, INK, MUTED, ORANGE, new_figure, render
+from docs.figures import save
+from tfield_jax.drawing.style import BLUE, FAINT, GREEN, INK, MUTED, ORANGE, new_figure
 
 OURS = "tfield-jax"
 MARKS = [(BLUE, "o"), (ORANGE, "s"), (GREEN, "^")]
@@ -146,6 +147,6 @@ def decisions() -> Figure:
 CHARTS = {"intervals": intervals, "speed": speed, "large-data": large_data, "decisions": decisions}
 
 
-def main() -> None:
-    for name, draw in CHARTS.items():
-        (MANUAL / "figures" / f"benchmarks-{name}.png").write_bytes(render(draw))
+def draw(_: SimpleNamespace) -> None:
+    for name, chart in CHARTS.items():
+        save(f"benchmarks-{name}.png", chart)

@@ -1,29 +1,23 @@
-"""Draw docs/cokriging.png, from the first example of docs/cokriging.md."""
+from types import SimpleNamespace
 
-import re
-from typing import Any
+from matplotlib.figure import Figure
 
-import tfield_jax as tj
-from docs.figures import MANUAL
-from tfield_jax.drawing.style import BLUE, MUTED, ORANGE, new_figure, shared_legend
+from docs.figures import save
+from tfield_jax.drawing.style import BLUE, MUTED, new_figure
 
 
-def main() -> None:
-    page, made = MANUAL / "cokriging.md", dict[str, Any]()
-    exec(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)[0], made)
-    km, salt, sampled = made["km"], made["salt"], made["sampled"]
-    figure, (probe, *others) = new_figure(1, 3, panel=(3.7, 3.2))
-    probe.scatter(km, made["probe"], s=9, color=MUTED)
-    probe.set(title="The cheap output", xlabel="km", ylabel="probe")
-    predictions = {
-        "Salt alone": tj.krige(km[sampled], salt[sampled]).predict(km),
-        "Salt, co-kriged": made["prediction"]["salt"],
-    }
-    for axes, (title, prediction) in zip(others, predictions.items(), strict=True):
-        axes.fill_between(km, *prediction.interval(), color=BLUE, alpha=0.25, lw=0)
-        axes.plot(km, prediction.median, color=BLUE, label="median and 95% interval")
-        axes.scatter(km[sampled], salt[sampled], s=18, color=ORANGE, zorder=3, label="measured")
-        axes.scatter(km[~sampled], salt[~sampled], s=6, color=MUTED, zorder=3, label="not measured")
-        axes.set(title=title, xlabel="km", ylabel="salt", ylim=(0, 4.5))
-    shared_legend(figure, others)
-    figure.savefig(page.with_suffix(".png"), dpi=110)
+def draw(page: SimpleNamespace) -> None:
+    truth, ends = page.moss.As[~page.analysed], (0.03, 5)
+
+    def figure() -> Figure:
+        drawn, panels = new_figure(1, 2, sharex=True, sharey=True)
+        titles = {"Arsenic alone": page.alone, "With nickel and lead": page.together}
+        for axes, (title, prediction) in zip(panels, titles.items(), strict=True):
+            axes.vlines(truth, *prediction.interval(), color=BLUE, alpha=0.15, lw=1)
+            axes.scatter(truth, prediction.median, s=8, color=BLUE, zorder=3)
+            axes.plot(ends, ends, color=MUTED, lw=0.8)
+            axes.set(title=title, xlabel="true arsenic (mg/kg)", xscale="log", yscale="log")
+        panels[0].set(ylabel="median and 95% interval (mg/kg)", xlim=ends, ylim=ends)
+        return drawn
+
+    save("cokriging.png", figure)

@@ -7,25 +7,13 @@ import pytest
 
 from tests.release.common import FOLDER
 
-ROOT = FOLDER.parents[1]
-TODAY = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
 
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-def in_order(blocks, among):
-    rest = iter(among)
-    return all(block in rest for block in blocks)
-
-
+@pytest.mark.filterwarnings("ignore:.*(upper|lower) limit", "ignore:Not converged after 1000 steps")
 @pytest.mark.parametrize("page", sorted((FOLDER / "manual").glob("*.txt")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_released_examples_run(page, tmp_path, monkeypatch):
-    released = examples(page)
+    released = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
     assert released
-    if any(in_order(released, examples(each)) for each in TODAY):
-        return  # test_docs.py runs them
     monkeypatch.chdir(tmp_path)
     namespace, x64 = {"__name__": "example"}, jax.config.jax_enable_x64
     try:
