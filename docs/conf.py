@@ -20,12 +20,14 @@ extensions = [
 ]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
+smartquotes_action = "D"  # a string such as "auto" keeps its straight quotes
 
 default_role = "code"  # docstrings mark code as Markdown does
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # the unions of array types say less than each docstring's Args
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False  # which would repeat a description for each name that shares it
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

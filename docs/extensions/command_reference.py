@@ -10,9 +10,12 @@ from sphinx.application import Sphinx
 
 from tfield_jax.cli.app import _program
 
+COMMON = ("Reading files", "For every command")
+
 
 def plain(text: str) -> str:
-    return re.sub(r"([|<>*_$\[\]])", r"\\\1", " ".join(text.split()))
+    escaped = re.sub(r"([|<>*_$\[\]])", r"\\\1", " ".join(text.split()))
+    return re.sub(r"--[a-z][\w-]*", r"`\g<0>`", escaped)
 
 
 def row(parameter: Any) -> str:
@@ -26,23 +29,35 @@ def row(parameter: Any) -> str:
     return f"| `{usage}` | {meaning} |"
 
 
-def section(name: str, command: Any) -> Iterator[str]:
-    yield f"## tfield {name}"
-    for paragraph in inspect.cleandoc(command.help).split("\n\n"):
-        words = " ".join(paragraph.split()).strip("`")
-        yield f"```bash\n{words}\n```" if words.startswith("tfield ") else paragraph
+def tables(command: Any) -> dict[str, str]:
+    """One for each group of flags, by its title."""
     groups = defaultdict(list)
     for parameter in command.params:
         if not parameter.hidden:
-            groups[parameter.rich_help_panel or "Arguments and options"].append(row(parameter))
-    for title, rows in groups.items():
-        yield "\n".join([f"| {title} | |", "|---|---|", *rows])
+            groups[parameter.rich_help_panel or "Main options"].append(row(parameter))
+    return {
+        title: "\n".join([f"| {title} | |", "|---|---|", *rows]) for title, rows in groups.items()
+    }
+
+
+def section(name: str, command: Any, common: dict[str, str]) -> Iterator[str]:
+    yield f"## tfield {name}"
+    for paragraph in inspect.cleandoc(command.help).split("\n\n"):
+        words = " ".join(paragraph.split()).strip("`")
+        yield f"```bash\n{words}\n```" if words.startswith("tfield ") else plain(paragraph)
+    for title, table in tables(command).items():
+        shared = common.get(title) == table
+        yield (
+            f'It also takes the [common flags](#common-flags) under "{title}".' if shared else table
+        )
 
 
 def append(_: Sphinx, page: str, source: list[str]) -> None:
     if page == "api/commands":
-        parts = [part for each in _program().commands.items() for part in section(*each)]
-        source[0] = "\n\n".join([source[0], *parts])
+        commands = _program().commands
+        common = {title: tables(commands["fit"])[title] for title in COMMON}
+        parts = [part for each in commands.items() for part in section(*each, common)]
+        source[0] = "\n\n".join([source[0], *parts, "## Common flags", *common.values()])
 
 
 def setup(app: Sphinx) -> None:

@@ -1,7 +1,9 @@
 """Show names as users write them, and fail the build if the reference lacks a public one."""
 
+import re
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
 from docutils import nodes
 from sphinx import addnodes
@@ -33,6 +35,15 @@ def shorten(_: Sphinx, page: nodes.document) -> None:
             prefix.parent.remove(prefix)
 
 
+def escape_stars(*event: Any) -> None:
+    """Napoleon takes `x, **where` in a docstring's Args for the start of bold text."""
+    lines = event[-1]
+    lines[:] = [
+        re.sub(r"(?<=, )\*+(?=\w+(, \*+\w+)*: )", lambda stars: r"\*" * len(stars[0]), line)
+        for line in lines
+    ]
+
+
 def check(_: Sphinx, environment: BuildEnvironment) -> None:
     shown = environment.domains.python_domain.objects
     public = [
@@ -47,5 +58,6 @@ def check(_: Sphinx, environment: BuildEnvironment) -> None:
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-docstring", escape_stars, priority=400)
     app.connect("doctree-read", shorten)
     app.connect("env-check-consistency", check)

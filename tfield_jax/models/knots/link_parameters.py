@@ -105,9 +105,10 @@ class Presence(LinkParameters):
     """The parameters of a delta family's chance of a catch, on the logit scale.
 
     Args:
-        kernel, scale, autocorrelation, walk_scale, persistent_kernel, persistent_scale,
-            term_scales, coefficients: As for `KnotField`, whose options decide which are used.
-            Where one is needed and is None, it is the model's own; the coefficients are estimated.
+        kernel, scale, autocorrelation, walk_scale: As for `KnotField`, whose options decide
+            which are used. Where one is needed and is None, it is the model's own.
+        persistent_kernel, persistent_scale, term_scales: Likewise.
+        coefficients: Those of the formula's terms. None estimates them.
 
     Example:
         >>> rarely = tj.families.Presence(tj.kernels.Gaussian(0.3), coefficients=[-1])
