@@ -13,6 +13,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+import textwrap
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -27,6 +28,7 @@ from tfield_jax.cli import run_log
 
 MANUAL = Path(__file__).resolve().parent
 DATA = MANUAL.parents[1] / "shared" / "data"
+WIDTH = 100
 EXAMPLE = re.compile(
     r"^(?P<shown>```(?P<language>python|sh)\n(?P<code>.*?)^```\n)"
     r"(?P<output>\n```text\n.*?^```\n)?",
@@ -79,7 +81,7 @@ def _printed(language: str, code: str, names: dict[str, Any]) -> str:
         contextlib.redirect_stdout(output),
         contextlib.redirect_stderr(output),
         warnings.catch_warnings(action="always", category=tj.TFieldWarning),
-        mock.patch.object(run_log, "_UNWRAPPED_WIDTH", 100),  # tables must fit the page
+        mock.patch.object(run_log, "_UNWRAPPED_WIDTH", WIDTH),
     ):
         warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
         if language == "python":
@@ -89,7 +91,12 @@ def _printed(language: str, code: str, names: dict[str, Any]) -> str:
                 program, *words = shlex.split(line, comments=True)
                 if program != "tfield" or cli.main(words):
                     raise AssertionError(f"{line}\n{output.getvalue()}")
-    return "\n".join(map(str.rstrip, output.getvalue().strip("\n").splitlines()))
+    return "\n".join(map(_wrapped, output.getvalue().strip("\n").splitlines()))
+
+
+def _wrapped(line: str) -> str:
+    """A sentence is broken as a terminal would break it, and a table's row stays whole."""
+    return line.rstrip() if "  " in line else textwrap.fill(line, WIDTH, break_on_hyphens=False)
 
 
 def renew(page: Path) -> None:
