@@ -14,6 +14,7 @@ One sweep is a Newton step for the effects and an update of w̄, in time linear 
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self, final
 
 import equinox as eqx
@@ -28,6 +29,7 @@ from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.fixed_point import at_fixed_point, result_at_fixed_point
 
 _LONGEST_STEP = 2.0  # in a link, or in log w
+_LONGEST_MOVE = 15.0  # in a link that is only tried: any further, and its exponential may overflow
 _WIDEST_VARIANCE = 2.0  # of a link, for which one step towards its mean is trusted
 
 
@@ -91,15 +93,21 @@ class Terms(eqx.Module):
         high = xp.where(self.family.has_trials & (self.y == self.trials), np.inf, high)
         return xp.where(self.included > 0, xp.clip(link, low, high), best)
 
-    def room(self, link: Array) -> Array:
-        """More than each slice would gain if it fitted its rows exactly.
+    def overstatement(self, link: Array, log_w: Array, moves: Array) -> Array:
+        """By how much each slice's parabola about `link` overstates what its rows would gain.
 
-        A row far out in a flat tail has a parabola that promises hundreds of times its true gain.
-        In a slice with few rows, w would chase that promise and never settle.
+        `moves` are of the field's innovations, in sds at `log_w`: a few for each slice.
         """
-        best = self.family.log_kernel(self.y, self.family.start(self.y, self.trials), self.trials)
-        gains = (best - self.family.log_kernel(self.y, link, self.trials)).clip(min=0) + 1
-        return backend.segment_sum((self.included * gains).sum(axis=1), self.slice, len(self.decay))
+        moves = moves * (self.spread[:, :-1] * xp.exp(log_w / 2)[:, None])[:, None]
+        moves = self.basis @ backend.take(xp.pad(moves, [(0, 0), (0, 0), (0, 1)]), self.slice).mT
+        y, link, trials = (each[..., None] for each in (self.y, link, self.trials))
+        score, weight = self.family.derivatives(y, link, trials)
+        if self.lost_variance is not None:
+            moves = moves / (1 + weight * self.lost_variance[..., None])
+        moved = link + moves.clip(-_LONGEST_MOVE, _LONGEST_MOVE)
+        gains = self.family.log_kernel(y, moved, trials) - self.family.log_kernel(y, link, trials)
+        errors = self.included[..., None] * (moves * (score - weight * moves / 2) - gains)
+        return backend.segment_sum(errors.sum(axis=1), self.slice, len(self.decay))
 
     def rescaled(self, states: Array, shared: Array) -> Self:
         """With the sd of each effect, of a state or shared, so many times larger."""
@@ -265,7 +273,8 @@ def sweep(problem: Problem, centre: Array) -> tuple[Array, Sweep]:
     link = terms.known + effect
     field = Innovations(log_w, innovations.mean[:, :-1], spread[:, :-1, :-1])
     near = link if constant else terms.within_reach(link, last_link.reshape(link.shape))
-    scales = integrate_scales(terms.df, field, None if constant else terms.room(near))
+    overstatement = None if constant else functools.partial(terms.overstatement, near, log_w)
+    scales = integrate_scales(terms.df, field, overstatement)
     by_scale = backend.special.logsumexp(scales.log_mass, axis=1, keepdims=True)
     evidence = terms.log_kernel(link) - penalty / 2 + xp.sum(by_scale)
 

@@ -1,8 +1,10 @@
 """Integrals over each slice's variance multiplier w = df/χ², by quadrature in log w."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from tfield_jax.numerics import log_f
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -11,6 +13,10 @@ from tfield_jax.numerics.backend import as_real, map_rows, special, stop_gradien
 # The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
 _STEPS = np.arange(-9, 11.1, 0.25)
 _NODES, _LOG_WEIGHTS = 4 * np.sinh(_STEPS / 4), np.log(np.cosh(_STEPS / 4))
+_PROBES = np.flatnonzero((_STEPS > 0) & (_STEPS % 1 == 0))  # the nodes where a parabola is checked
+_TRUSTED = 0.5  # the error in a log likelihood up to which its parabola is taken as it is
+
+Overstatement = Callable[[Float[Array, "slices probes knots"]], Float[Array, "slices probes"]]
 
 
 class Innovations(NamedTuple):
@@ -48,23 +54,40 @@ def prior_at_scores(df: Array, scores: Array) -> Array:
     return xp.exp(xp.where(gaussian, 0, log_w))
 
 
-def integrate_scales(df: Array, innovations: Innovations, room: Array | None = None) -> ScaleGrid:
+def integrate_scales(
+    df: Array, innovations: Innovations, overstatement: Overstatement | None = None
+) -> ScaleGrid:
     """Each slice's w integrated against its prior, with the other slices' held where they are.
 
-    `room` is the most by which each slice's log likelihood could rise, as a larger w frees it.
+    The innovations are normal as far as the log likelihood is a parabola in them. Where it is not,
+    `overstatement` gives what that parabola promises for each move of theirs, less the true gain.
     """
     gaussian = xp.isinf(df)
     df = xp.where(gaussian, 1e3, df)
     centre = innovations.log_w[:, None]
     log_w, log_prior = _weighted_nodes(df, centre, innovations.resolved[:, None])
     log_mass = log_prior - special.logsumexp(_weighted_nodes(df, 0.0, 0.0)[1])
-    occam, fit = _log_likelihood_ratio(innovations, centre - log_w)
-    if room is not None:
-        fit = xp.minimum(fit, (room + xp.sum(innovations.mean**2, axis=1) / 2)[:, None])
+    occam, fit, moves = _log_likelihood_ratio(innovations, centre - log_w)
+    if overstatement is not None:
+        fit = _verified(fit, overstatement(moves))
     log_mass += occam + fit
     return ScaleGrid(
         xp.where(gaussian, 0.0, log_w), xp.where(gaussian, -np.log(len(_NODES)), log_mass)
     )
+
+
+def _verified(fit: Array, overstated: Array) -> Array:
+    """The gain in fit at each node, less what the likelihood itself does not bear out.
+
+    A row far out in a flat tail, such as a tiny catch under a gamma, has a parabola that promises
+    hundreds of times its true gain. That would give w a false second peak, far to the right, and
+    the search for its mean would swing between the two. A node is sure of the true gain at any
+    probe before it, since a larger w allows the same move. So it need lose no more than the rest.
+    """
+    beyond = (fit[..., None] - fit[:, None, _PROBES]).clip(min=0)
+    doubtful = xp.minimum(xp.min(overstated[:, None] + beyond, axis=-1), fit)
+    excess = (doubtful - _TRUSTED).clip(min=0)
+    return fit - excess * (excess / (excess + _TRUSTED))  # which sets in with no kink
 
 
 def _weighted_nodes(df: Array, centre: Scalar, resolved: Scalar) -> tuple[Array, Array]:
@@ -74,11 +97,13 @@ def _weighted_nodes(df: Array, centre: Scalar, resolved: Scalar) -> tuple[Array,
     return log_w, xp.log(width) + as_real(_LOG_WEIGHTS) - df / 2 * (log_w + xp.expm1(-log_w))
 
 
-def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> tuple[Array, Array]:
+def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> tuple[Array, ...]:
     """The change in log likelihood when an innovation's prior precision is multiplied by ρ.
 
     With δ = ρ − 1 and the innovation N(m, C), it is the sum of two parts, which are returned:
-    ½k·log ρ − ½log|I + δC|, and −½δ·m'(I + δC)⁻¹m.
+    ½k·log ρ − ½log|I + δC|, and −½δ·m'(I + δC)⁻¹m. Third comes the move of the innovation's
+    mean to (I + δC)⁻¹m, at the probes.
+
     One eigendecomposition of C serves every node. Its own derivative is infinite at repeated
     eigenvalues, as in a slice with fewer rows than knots. So the eigenvectors are held, and C
     varies through `change`, which is zero in value and enters by a second-order expansion.
@@ -96,4 +121,7 @@ def _log_likelihood_ratio(innovations: Innovations, log_ratio: Array) -> tuple[A
     bent = pulled @ change
     bends = xp.diagonal(change, axis1=1, axis2=2)[:, None] - gain @ change**2 / 2
     occam = size * log_ratio - xp.sum(xp.log(diagonal) + gain * bends, axis=-1)
-    return occam / 2, -xp.sum(pulled * (mean - bent) + gain * bent**2, axis=-1) / 2
+    fit = -xp.sum(pulled * (mean - bent) + gain * bent**2, axis=-1) / 2
+    gain, bent, diagonal = (each[:, _PROBES] for each in (gain, bent, diagonal))
+    moves = (mean - bent + (gain * bent) @ change) / diagonal - mean
+    return occam / 2, fit, moves @ vectors.mT
