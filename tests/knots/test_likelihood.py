@@ -104,6 +104,31 @@ def test_other_families_match_importance_sampling(rows, make, draw, name):
     assert model.log_marginal_likelihood(x, y, **trials) == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.parametrize(("name", "seed"), [("gamma", 0), ("negative-binomial", 36)])
+def test_rows_in_a_flat_tail_give_the_slices_scale_no_false_peak(make, name, seed):
+    """Given w the field is Gaussian, so the evidence is an integral over Gaussian fields' own."""
+    generator = np.random.default_rng(seed)
+    x = generator.uniform(0, 10, (30, 2))
+    mean = np.exp(generator.normal(2 + 3 * np.sin(x[:, 0] / 2) * np.cos(x[:, 1] / 2), 0.5))
+    family, y = {
+        "gamma": (tj.families.Gamma(1.3), generator.gamma(0.6, mean / 0.6)),
+        "negative-binomial": (
+            tj.families.NegativeBinomial(0.3),
+            generator.negative_binomial(0.3, 0.3 / (0.3 + mean)),
+        ),
+    }[name]
+
+    def model(df, w):
+        given = {"kernel": tj.kernels.Gaussian(2.0), "knots": x[:15], "coefficients": [2.5]}
+        return make(family, df=df, scale=0.1 * w**0.5, **given)
+
+    w = np.exp(np.arange(-2, 10, 0.8))
+    given_w = [model(np.inf, each).log_marginal_likelihood(x, y) for each in w]
+    expected = special.logsumexp(given_w, b=0.8 * w * stats.invgamma.pdf(w, 1.5, scale=1.5))
+    assert model(3.0, 1).log_marginal_likelihood(x, y) == pytest.approx(expected, abs=0.2)
+    model(3.0, 1).condition(x, y)  # which warns if the search for w does not settle
+
+
 def test_implicit_gradient_matches_differences(rows, make, draw, x64):
     options = {"autocorrelation": 0.7, "walk_scale": 0.2, "variance_correction": True}
     model = make(tj.families.NegativeBinomial(3.0), **options)
@@ -153,6 +178,14 @@ def test_fixed_point_ends_an_oscillation():
     search = fixed_point(lambda state: (5 - 1.5 * state, None), np.zeros(1))
     assert search.settled
     assert search.state == pytest.approx(2)
+
+
+def test_fixed_point_ends_a_spiral():
+    """The second entry follows the first a step late, as the links follow a slice's w."""
+    lagged = np.array([[0.9, -1.5], [1, 0]])
+    search = fixed_point(lambda state: (lagged @ state + [3.2, 0], None), np.zeros(2))
+    assert search.steps < 30
+    assert search.state == pytest.approx([2, 2], rel=1e-5)
 
 
 def test_joint_density_matches_scipy(rows, make, draw):

@@ -13,18 +13,28 @@ from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import stop_gradient, under_transform, while_loop, xp
 
 MOST_STEPS = 100
+_PLAIN_STEPS = 16  # after which a state that still moves is taken to be circling
+_LONGEST_STRIDE = 8
 _ROUGH = 1e-4
 _UNSETTLED_COST = 1e4
 
 
 class Iteration(NamedTuple):
-    """The iteration between two steps. `result` is what the last step gave beside the state."""
+    """The iteration between two steps. `result` is what the last step gave beside the state.
+
+    `proposals` and `residuals` are those of the last two steps, the latest first.
+    """
 
     state: Array
     result: Any
-    residual: Array
+    proposals: Array
+    residuals: Array
     stride: Array
     steps: Array
+
+    @property
+    def residual(self) -> Array:
+        return self.residuals[0]
 
     @property
     def error(self) -> Array:
@@ -45,7 +55,8 @@ def fixed_point(
     """Repeat `state, result = step(state)` until the vector `state` stays put, or `rough`ly so.
 
     Aitken's rule shortens the stride while steps reverse, which ends the oscillation that
-    simultaneous updates are prone to, and lengthens it near the end while they do not.
+    simultaneous updates are prone to, and lengthens it near the end while they do not. No
+    stride ends a spiral, where one entry follows another a step late. Anderson's mixing does.
     """
     traced = under_transform()
     step = jax.jit(step) if traced else step  # traced once, for its shapes and for the loop
@@ -57,13 +68,17 @@ def fixed_point(
 
     def advance(search: Iteration) -> Iteration:
         proposed, result = step(search.state)
-        residual, last = proposed - search.state, search.residual
-        stride = _next_stride(*stop_gradient((search.stride, residual, last)))
-        return Iteration(
-            search.state + stride * residual, result, residual, stride, search.steps + 1
-        )
+        residual = proposed - search.state
+        stride = _next_stride(*stop_gradient((search.stride, residual, search.residual)))
+        changes = proposed[None] - search.proposals, residual[None] - search.residuals
+        mixed = proposed + _mixing(*stop_gradient((residual, *changes)))
+        state = xp.where(search.steps < _PLAIN_STEPS, search.state + stride * residual, mixed)
+        proposals = xp.stack([proposed, search.proposals[0]])
+        residuals = xp.stack([residual, search.residual])
+        return Iteration(state, result, proposals, residuals, stride, search.steps + 1)
 
-    search = Iteration(start, None, xp.zeros_like(start), xp.ones((), start.dtype), xp.int32(0))
+    none = xp.zeros((2, len(start)), start.dtype)
+    search = Iteration(start, None, none, none, xp.ones((), start.dtype), xp.int32(0))
     if traced:
         search = search._replace(
             result=jax.tree.map(jnp.zeros_like, jax.eval_shape(step, start)[1])
@@ -75,8 +90,19 @@ def _next_stride(stride: Array, residual: Array, last: Array) -> Array:
     change = last - residual
     squared = change @ change
     aitken = stride * (last @ change) / xp.where(squared > 0, squared, 1)
-    longest = xp.where(xp.abs(residual).max() < 0.03, 8, 1)
+    longest = xp.where(xp.abs(residual).max() < 0.03, _LONGEST_STRIDE, 1)
     return xp.where(aitken > 0, xp.clip(aitken, 0.1, longest), 1)
+
+
+def _mixing(residual: Array, moves: Array, changes: Array) -> Array:
+    """The blend of two past moves whose changes to the residual best cancel it, within reason."""
+    (first, both), (_, second) = changes @ changes.T
+    first, second = first * (1 + 1e-4), second * (1 + 1e-4)  # they may be parallel
+    determinant, (one, other) = first * second - both**2, changes @ residual
+    shares = xp.stack([second * one - both * other, first * other - both * one])
+    blend = -shares / xp.where(determinant > 0, determinant, 1) @ moves
+    size, longest = xp.abs(blend).max(), _LONGEST_STRIDE * xp.abs(residual).max()
+    return blend * xp.minimum(1, longest / xp.where(size > 0, size, 1))
 
 
 def result_at_fixed_point(
