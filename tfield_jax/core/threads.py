@@ -9,10 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import jax
 from threadpoolctl import ThreadpoolController
 
 from tfield_jax.core.precision import precise
 from tfield_jax.core.progress import shown_by
+from tfield_jax.numerics.backend import map_rows, row_of, stack, under_transform
 
 _in_worker = contextvars.ContextVar("inside a worker thread", default=False)
 
@@ -48,6 +50,14 @@ def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iter
             yield jobs.pop().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def map_rows_in_threads(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`map_rows`, of which the host gives each core a row at a time."""
+    if under_transform():
+        return map_rows(function, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    return stack(list(map_in_threads(function, (row_of(rows, row) for row in range(count)))))
 
 
 class _BlasLimit:

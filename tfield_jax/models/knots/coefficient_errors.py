@@ -3,22 +3,19 @@
 import jax
 import numpy as np
 
-from tfield_jax.models.knots import chain, laplace
+from tfield_jax.models.knots import laplace
 from tfield_jax.models.knots.part import Part
 from tfield_jax.models.knots.survey import SearchAid
+from tfield_jax.models.knots.terms import Terms
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import xp
 
 
-def covariance_root(part: Part, terms: laplace.Terms, at: laplace.Centre, aid: SearchAid) -> Array:
+def covariance_root(part: Part, terms: Terms, at: laplace.Centre, aid: SearchAid) -> Array:
     """R, with R·R' the coefficients' covariance given the other parameters."""
-    unit, count, coefficients = aid.unit, terms.shared.shape[-1], part.link.coefficients
-    information = laplace.shared_likelihood(terms.with_columns(part.design_along(unit)), at)[2]
-    precision = information[count:, count:] + aid.prior.along(unit, coefficients).precision
-    if count:
-        coupling = information[:count, count:]
-        spread = chain.inverse(xp.eye(count) + information[:count, :count])[0]
-        precision = precision - coupling.T @ spread @ coupling
+    unit, coefficients = aid.unit, part.link.coefficients
+    information = laplace.beside_coefficients(terms, part.design_along(unit), at)[1].information
+    precision = information + aid.prior.along(unit, coefficients).precision
     if aid.own_prior is not None:
         log_prob = getattr(aid.own_prior, "log_prob", aid.own_prior)
         bend = jax.hessian(lambda step: log_prob(coefficients + unit @ step).sum())
@@ -27,7 +24,7 @@ def covariance_root(part: Part, terms: laplace.Terms, at: laplace.Centre, aid: S
     return unit @ directions / xp.sqrt(curvatures.clip(min=1e-6))[None]
 
 
-def covariance(part: Part, terms: laplace.Terms, at: laplace.Centre, aid: SearchAid) -> Array:
+def covariance(part: Part, terms: Terms, at: laplace.Centre, aid: SearchAid) -> Array:
     """That covariance, and what the family's own parameter adds to the overall level."""
     root = covariance_root(part, terms, at, aid)
     columns = part.survey.samples.design @ aid.unit

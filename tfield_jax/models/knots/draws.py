@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from tfield_jax.core import inputs, limits
 from tfield_jax.core.precision import precise
-from tfield_jax.core.threads import map_in_threads, one_blas_thread
+from tfield_jax.core.threads import map_rows_in_threads, one_blas_thread
 from tfield_jax.models.knots import chain, delta, laplace
 from tfield_jax.models.knots.batches import at_times, in_batches
 from tfield_jax.models.knots.dynamics import neighbours
@@ -22,7 +22,7 @@ from tfield_jax.models.knots.part import Part, Projections
 from tfield_jax.models.knots.scales import prior_at_scores
 from tfield_jax.models.knots.survey import Samples
 from tfield_jax.numerics.arrays import Array, Key
-from tfield_jax.numerics.backend import is_concrete, map_rows, scan, take, under_transform, xp
+from tfield_jax.numerics.backend import is_concrete, scan, take, under_transform, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced, normals
 from tfield_jax.numerics.linalg import safe_sqrt
 
@@ -69,12 +69,7 @@ class Draws(eqx.Module):
             runs = laplace.with_scales(states, effects.scales.at_scores(noise[..., 0].T).T)
             return chain.draw(runs._replace(shift=shift.mT[..., None]), noise[..., 1:, None])
 
-        if under_transform():
-            drawn = map_rows(paths, (moves, np.arange(batches))).swapaxes(0, 1)
-        else:
-            drawn = np.stack(
-                [*map_in_threads(paths, zip(moves, np.arange(batches), strict=True))], 1
-            )
+        drawn = map_rows_in_threads(paths, (moves, np.arange(batches))).swapaxes(0, 1)
         moved = moves.reshape(batches * each, len(root))[:count] @ root.T
         by_time = drawn.reshape(slices, -1, size)[:, :count]
         regression = effects.regression[None, :, 0] + moved

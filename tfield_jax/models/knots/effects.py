@@ -17,6 +17,7 @@ from tfield_jax.models.knots.dynamics import Bridge, Dynamics, neighbours
 from tfield_jax.models.knots.part import Part, Projections
 from tfield_jax.models.knots.scales import ScaleGrid, prior_at_scores
 from tfield_jax.models.knots.survey import Samples, SearchAid
+from tfield_jax.models.knots.terms import Terms
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import is_concrete, map_rows, stop_gradient, take, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced
@@ -77,7 +78,7 @@ class Effects(eqx.Module):
         (centre, scales), settled = laplace.find_centre(terms)
         if isinstance(errors, SearchAid):
             errors = coefficient_errors.covariance(*stop_gradient((part, terms, centre, errors)))
-        if part.predicts_from_mean:
+        if part.is_presence or part.family.predicts_from_mean:
             centre = laplace.with_skew(terms, centre)
         regression, states = _joint_regression(part, terms, centre, stop_gradient(errors))
         states = states._replace(shift=warned_if(~settled, _UNSETTLED, states.shift))
@@ -156,18 +157,16 @@ def _rule(count: Array) -> Array:
 
 
 def _joint_regression(
-    part: Part, terms: laplace.Terms, centre: laplace.Centre, covariance: Array
+    part: Part, terms: Terms, centre: laplace.Centre, covariance: Array
 ) -> tuple[Array, chain.Chain]:
     """`Effects.regression`, and the chain with a right-hand side for each of its columns."""
-    root, count = coefficient_errors.symmetric_root(covariance), terms.shared.shape[-1]
-    terms = terms.with_columns(part.design_along(root))
+    root, count = coefficient_errors.symmetric_root(covariance), terms.shared_size
+    columns = part.design_along(root)
     fixed = xp.column_stack([part.link.coefficients, root, np.zeros((len(root), count))])
     if not count:
-        return fixed, laplace.expand(terms, centre.link, centre.skew).states
-    states, shift, information = laplace.shared_likelihood(terms, centre)
-    spread = chain.inverse(xp.eye(count) + information[:count, :count])[0]
-    means = spread @ xp.column_stack([shift[:count], -information[:count, count:]])
-    shared = xp.column_stack([means, xp.linalg.cholesky(spread)])
+        return fixed, laplace.expand(terms.with_columns(columns), centre.link, centre.skew).states
+    states, given = laplace.beside_coefficients(terms, columns, centre)
+    shared = xp.column_stack([given.mean, -given.gain, xp.linalg.cholesky(given.covariance)])
     own = np.eye(1 + len(root), fixed.shape[1])
     mixing = xp.concatenate([own[:1], shared, own[1:]])
     return xp.concatenate([fixed, shared]), states._replace(shift=states.shift @ mixing)

@@ -132,6 +132,8 @@ class DeltaGamma(_Delta, Gamma):
         >>> model = tj.KnotField(family=tj.families.DeltaGamma(cv=0.8))
     """
 
+    predicts_from_mean: ClassVar[bool] = True
+
 
 @final
 class Poisson(CountFamily):

@@ -20,6 +20,7 @@ from tfield_jax.core.search_space import SearchSpace
 from tfield_jax.models.knots import coefficient_errors, laplace
 from tfield_jax.models.knots.part import Part
 from tfield_jax.models.knots.survey import SearchAid, Survey
+from tfield_jax.models.knots.terms import Terms
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import map_rows, scan, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced, on_host_if_concrete
@@ -202,9 +203,7 @@ class Scan(NamedTuple):
         paths = np.array(self.paths, object)[:, None]
         return 1.0 * (paths == [of_states]), 1.0 * (paths == np.array([of_shared], object))
 
-    def _with_family(
-        self, terms: laplace.Terms, guess: Guess, link: Array, resolved: Array
-    ) -> Guess:
+    def _with_family(self, terms: Terms, guess: Guess, link: Array, resolved: Array) -> Guess:
         """After Newton's step in the family's own parameters, with the effects held."""
         space, evidence = self.space, guess.evidence + terms.log_base()
         axes = np.eye(space.size)[self._entries(lambda path: path.startswith("family."))]

@@ -13,110 +13,19 @@ would not do: several slices could then each claim the same unexplained jump.
 One sweep is a Newton step for the effects and an update of w̄, in time linear in rows and slices.
 """
 
-import dataclasses
 import functools
-from typing import NamedTuple, Self, final
-
-import equinox as eqx
-import numpy as np
+from typing import NamedTuple
 
 from tfield_jax.models.knots import chain
-from tfield_jax.models.knots.response import Family
 from tfield_jax.models.knots.scales import Innovations, ScaleGrid, integrate_scales
+from tfield_jax.models.knots.shared_effects import Elimination, Shared
+from tfield_jax.models.knots.terms import LONGEST_STEP, Terms
 from tfield_jax.numerics import backend
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import xp
 from tfield_jax.numerics.fixed_point import at_fixed_point, result_at_fixed_point
 
-_LONGEST_STEP = 2.0  # in a link, or in log w
-_LONGEST_MOVE = 15.0  # in a link that is only tried: any further, and its exponential may overflow
 _WIDEST_VARIANCE = 2.0  # of a link, for which one step towards its mean is trusted
-
-
-class CoefficientPrior(NamedTuple):
-    """The log density pull·β − ½β'·precision·β."""
-
-    pull: Array
-    precision: Array
-
-    def log_prob(self, coefficients: Array) -> Array:
-        return (self.pull - self.precision @ coefficients / 2) @ coefficients
-
-    def along(self, directions: Array, origin: Array) -> "CoefficientPrior":
-        """That of v, where β = origin + directions·v. A direction of zeros keeps a curvature."""
-        precision = directions.T @ self.precision @ directions + 1e-6 * xp.eye(directions.shape[1])
-        return CoefficientPrior((self.pull - self.precision @ origin) @ directions, precision)
-
-
-@final
-class Terms(eqx.Module):
-    """The model at given parameters: link = known + basis·state + shared·u + N(0, lost_variance).
-
-    Rows are arranged in blocks, as `survey.Blocks` describes. The effects u are standard normal.
-    But with a prior for `maximised`, the last of them are coefficients, and go to their best.
-    """
-
-    family: Family
-    df: Array
-    decay: Array  # (slices, knots + 1)
-    spread: Array  # the same, where w = 1
-    slice: Array  # (blocks,)
-    included: Array  # (blocks, length), like all that follow
-    y: Array
-    trials: Array
-    known: Array  # covariates and offset
-    basis: Array  # with a last axis of knots + 1
-    shared: Array  # with a last axis of effects
-    lost_variance: Array | None
-    independent: bool = eqx.field(static=True)  # no slice builds on the one before
-    maximised: CoefficientPrior | None = None
-
-    def effect(self, states: Array, effects: Array) -> Array:
-        own = (self.basis * backend.take(states, self.slice)[:, None]).sum(axis=-1)
-        return own + self.shared @ effects if len(effects) else own
-
-    def log_kernel(self, link: Array) -> Array:
-        link = xp.where(self.included > 0, link, 0)  # a row with no weight may lie anywhere
-        return (self.included * self.family.log_kernel(self.y, link, self.trials)).sum()
-
-    def log_base(self) -> Array:
-        return (self.included * self.family.log_base(self.y)).sum()
-
-    def within_reach(self, link: Array, last: Array) -> Array:
-        """Newton's method overshoots where the likelihood is flat, so a row may move only so far.
-
-        Towards its own best it moves freely, and a zero's best is infinitely low.
-        """
-        best = self.family.start(self.y, self.trials)
-        low, high = xp.minimum(last, best) - _LONGEST_STEP, xp.maximum(last, best) + _LONGEST_STEP
-        low = xp.where(self.y == 0, -np.inf, low)
-        high = xp.where(self.family.has_trials & (self.y == self.trials), np.inf, high)
-        return xp.where(self.included > 0, xp.clip(link, low, high), best)
-
-    def overstatement(self, link: Array, log_w: Array, moves: Array) -> Array:
-        """By how much each slice's parabola about `link` overstates what its rows would gain.
-
-        `moves` are of the field's innovations, in sds at `log_w`: a few for each slice.
-        """
-        moves = moves * (self.spread[:, :-1] * xp.exp(log_w / 2)[:, None])[:, None]
-        moves = self.basis @ backend.take(xp.pad(moves, [(0, 0), (0, 0), (0, 1)]), self.slice).mT
-        y, link, trials = (each[..., None] for each in (self.y, link, self.trials))
-        score, weight = self.family.derivatives(y, link, trials)
-        if self.lost_variance is not None:
-            moves = moves / (1 + weight * self.lost_variance[..., None])
-        moved = link + moves.clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-        gains = self.family.log_kernel(y, moved, trials) - self.family.log_kernel(y, link, trials)
-        errors = self.included[..., None] * (moves * (score - weight * moves / 2) - gains)
-        return backend.segment_sum(errors.sum(axis=1), self.slice, len(self.decay))
-
-    def rescaled(self, states: Array, shared: Array) -> Self:
-        """With the sd of each effect, of a state or shared, so many times larger."""
-        spread, shared = self.spread * states[None], self.shared * shared[None, None]
-        return dataclasses.replace(self, spread=spread, shared=shared)
-
-    def with_columns(self, columns: Array, prior: CoefficientPrior | None = None) -> Self:
-        shared = xp.concatenate([self.shared, columns], axis=-1)
-        return dataclasses.replace(self, shared=shared, maximised=prior)
 
 
 class Expansion(NamedTuple):
@@ -131,18 +40,10 @@ class Expansion(NamedTuple):
     states: chain.Chain  # where w = 1
     shared: Array  # the shared effects' shift, then minus their information, were the states 0
 
-    def of_shared(self, state_means: Array) -> tuple[Array, Array]:
-        """The shared effects' shift and information, with the states integrated out."""
+    def eliminating(self, count: int, state_means: Array) -> Elimination:
+        """With the states integrated out, and then the first `count` of the shared effects."""
         both = self.shared + xp.tensordot(self.states.shift[..., 1:], state_means, [(0, 1)] * 2)
-        return both[:, 0], -both[:, 1:]
-
-
-class Shared(NamedTuple):
-    """The shared effects given the data. Those that are maximised have only a mean."""
-
-    mean: Array
-    covariance: Array
-    penalty: Array
+        return Elimination.of(both[:, 0], -both[:, 1:], count)
 
 
 class Centre(NamedTuple):
@@ -220,12 +121,14 @@ def expand(terms: Terms, link: Array, skew: Array | float = 0.0) -> Expansion:
     return Expansion(weight, pull, dilution, states, shared)
 
 
-def shared_likelihood(terms: Terms, at: Centre) -> tuple[chain.Chain, Array, Array]:
-    """The chain there; and the shared effects' shift and information, with it integrated out."""
-    expansion = expand(terms, at.link, at.skew)
+def beside_coefficients(
+    terms: Terms, columns: Array, at: Centre
+) -> tuple[chain.Chain, Elimination]:
+    """The chain and the shared effects at a centre, as the coefficients of `columns` move them."""
+    expansion = expand(terms.with_columns(columns), at.link, at.skew)
     states = with_scales(expansion.states, at.log_w)
     means = chain.solve(states, independent=terms.independent).mean
-    return expansion.states, *expansion.of_shared(means)
+    return expansion.states, expansion.eliminating(terms.shared_size, means)
 
 
 def with_skew(terms: Terms, at: Centre) -> Centre:
@@ -239,8 +142,8 @@ def with_skew(terms: Terms, at: Centre) -> Centre:
     found = chain.smooth(states, chain.condition(states))
     own = terms.basis @ backend.take(found.covariance, terms.slice)
     variance = xp.sum(own * terms.basis, axis=-1)
-    if terms.shared.shape[-1]:
-        spread = _shared_effects(expansion, found.mean, None).covariance
+    if terms.shared_size:
+        spread = expansion.eliminating(terms.shared_size, found.mean).covariance
         moves = terms.shared + terms.basis @ backend.take(found.mean[..., 1:], terms.slice)
         variance += xp.sum(moves @ spread * moves, axis=-1)
     sd = xp.sqrt(variance.clip(1e-12, _WIDEST_VARIANCE))
@@ -257,7 +160,7 @@ def sweep(problem: Problem, centre: Array) -> tuple[Array, Sweep]:
     log_w, last_link = centre[: len(terms.decay)], centre[len(terms.decay) :]
     expansion = constant or expand(terms, last_link.reshape(terms.y.shape))
     smoothed = chain.solve(with_scales(expansion.states, log_w), independent=terms.independent)
-    shared = _shared_effects(expansion, smoothed.mean, terms.maximised)
+    shared = expansion.eliminating(terms.shared_size, smoothed.mean).at_best(terms.maximised)
     mix, spread = xp.append(1, shared.mean), smoothed.innovation_covariance
     if len(shared.covariance):
         gain = smoothed.innovation_mean[..., 1 : 1 + len(shared.covariance)]
@@ -280,28 +183,8 @@ def sweep(problem: Problem, centre: Array) -> tuple[Array, Sweep]:
 
     centre = xp.sum(xp.exp(scales.log_mass - by_scale) * scales.log_w, axis=1)
     if constant is None:
-        centre = xp.append(xp.clip(centre, log_w - _LONGEST_STEP, log_w + _LONGEST_STEP), near)
+        centre = xp.append(xp.clip(centre, log_w - LONGEST_STEP, log_w + LONGEST_STEP), near)
     return centre, Sweep(evidence, Centre(log_w, near), scales, innovations, shared)
-
-
-def _shared_effects(
-    expansion: Expansion, state_means: Array, maximised: CoefficientPrior | None
-) -> Shared:
-    if not len(expansion.shared):
-        return Shared(xp.zeros(0), xp.zeros((0, 0)), xp.zeros(()))
-    shift, information = expansion.of_shared(state_means)
-    count = len(shift) - (0 if maximised is None else len(maximised.pull))
-    covariance, log_determinant = chain.inverse(xp.eye(count) + information[:count, :count])
-    mean = covariance @ shift[:count]
-    if maximised is None:
-        return Shared(mean, covariance, mean @ mean + log_determinant)
-    coupling = information[:count, count:]
-    gain = covariance @ coupling
-    precision = information[count:, count:] - coupling.T @ gain + maximised.precision
-    best = xp.linalg.solve(precision, shift[count:] - mean @ coupling + maximised.pull)
-    mean = mean - gain @ best
-    penalty = mean @ mean + log_determinant - 2 * maximised.log_prob(best)
-    return Shared(xp.append(mean, best), covariance, penalty)
 
 
 def _evidence_step(problem: Problem, centre: Array) -> tuple[Array, Array]:

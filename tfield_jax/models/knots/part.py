@@ -6,12 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from tfield_jax.models.knots import laplace
 from tfield_jax.models.knots.dynamics import Dynamics
 from tfield_jax.models.knots.link_parameters import LinkParameters, Presence
 from tfield_jax.models.knots.projection import Projection
 from tfield_jax.models.knots.response import Family
 from tfield_jax.models.knots.survey import Samples, Survey
+from tfield_jax.models.knots.terms import Terms
 from tfield_jax.numerics.arrays import Array
 from tfield_jax.numerics.backend import take, xp
 
@@ -54,12 +54,6 @@ class Part(eqx.Module):
         return isinstance(self.link, Presence)
 
     @property
-    def predicts_from_mean(self) -> bool:
-        """Of the effects' posterior. The other families' saved models answer from its mode."""
-        family = self.family
-        return self.is_presence or (family.is_biomass and not family.is_gaussian)
-
-    @property
     def dynamics(self) -> Dynamics:
         link, survey = self.link, self.survey
         parameters = link.scale, link.autocorrelation, link.walk_scale
@@ -88,13 +82,13 @@ class Part(eqx.Module):
             variance += lost * (self.variance_correction and link.persistent_scale**2)
         return Loadings(self.offset(rows), xp.column_stack(shared), basis, variance)
 
-    def terms(self, projections: Projections) -> laplace.Terms:
+    def terms(self, projections: Projections) -> Terms:
         """Everything that the likelihood needs, at these parameters."""
         survey = self.survey
         rows, included, slices = survey.blocks
         samples = survey.samples.select(rows.ravel())
         offset, shared, basis, variance = self.loadings(projections, samples, new=False)
-        return laplace.Terms(
+        return Terms(
             self.family,
             self.df,
             *self.dynamics.along(survey.times),

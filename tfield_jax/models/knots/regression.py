@@ -7,8 +7,8 @@ import numpy as np
 from tfield_jax.core.errors import InputError, listing, row_name, warn
 from tfield_jax.core.formulas import INTERCEPT
 from tfield_jax.core.traced_warnings import warned_if
-from tfield_jax.models.knots.laplace import CoefficientPrior
 from tfield_jax.models.knots.part import Part
+from tfield_jax.models.knots.shared_effects import CoefficientPrior
 from tfield_jax.models.knots.survey import Survey
 from tfield_jax.numerics.arrays import Array, Scalar
 from tfield_jax.numerics.backend import is_concrete, stop_gradient, while_loop, xp

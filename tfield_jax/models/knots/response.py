@@ -46,6 +46,8 @@ class Family(Module):
         has_zeros: The link itself makes zeros likely or rare.
         is_delta: A second link gives the chance of a value above 0. The methods that take a link
             describe only those values.
+        predicts_from_mean: Answers centre on the effects' posterior mean, which keeps a total
+            unbiased. Otherwise they centre on the mode, as saved models of that family always have.
         with_zeros: The name of the delta family that adds zeros to this one.
     """
 
@@ -57,6 +59,7 @@ class Family(Module):
     has_trials: ClassVar[bool] = False
     has_zeros: ClassVar[bool] = False
     is_delta: ClassVar[bool] = False
+    predicts_from_mean: ClassVar[bool] = False
     with_zeros: ClassVar[str | None] = None
 
     @property
@@ -64,11 +67,6 @@ class Family(Module):
         """The name that `family=` and `--family` take, which a subclass inherits."""
         names = (registry.name_in(registry.FAMILIES, cls) for cls in type(self).__mro__)
         return next(filter(None, names), type(self).__name__)
-
-    @property
-    def is_biomass(self) -> bool:
-        """Whether its values are zero, or else continuous."""
-        return self.is_delta or (self.has_zeros and not self.is_discrete)
 
     @abc.abstractmethod
     def log_prob(self, y: Array, link: Array, trials: Array) -> Array:

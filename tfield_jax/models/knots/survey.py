@@ -14,9 +14,9 @@ from tfield_jax.core.formulas import Design, RawColumns
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.trends import Trend
 from tfield_jax.models.knots.covariates import Covariates, Numbers
-from tfield_jax.models.knots.laplace import CoefficientPrior
 from tfield_jax.models.knots.random_terms import Formula
 from tfield_jax.models.knots.response import Family
+from tfield_jax.models.knots.shared_effects import CoefficientPrior
 from tfield_jax.numerics.arrays import Array, Data
 from tfield_jax.numerics.backend import is_concrete, segment_sum, take, xp
 

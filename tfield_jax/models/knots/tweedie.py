@@ -50,6 +50,7 @@ class Tweedie(SkewedFamily):
 
     support: ClassVar[str] = "values from 0"
     has_zeros: ClassVar[bool] = True
+    predicts_from_mean: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if is_concrete(self.power) and not np.all((self.power > 1) & (self.power < 2)):
