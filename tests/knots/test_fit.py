@@ -24,7 +24,7 @@ def fit(x, y, time, **options):
 
 @pytest.fixture(scope="module")
 def y(make, draw):
-    return draw(make(tj.families.Normal(0.3)), seed=2)
+    return draw(make(tj.families.Normal(0.3)), seed=3)
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +68,20 @@ def test_gaussian_data_run_df_to_its_limit_and_still_rule_out_heavy_tails(survey
     at_lower = fit(x, y, time, bounds={"df": (2, lower)}, standard_errors=False)
     drop = result.log_marginal_likelihood - at_lower.log_marginal_likelihood
     assert drop == pytest.approx(1.92, abs=0.15)
+
+
+def test_heavy_tails_are_kept_only_where_they_lower_aic(result, survey, make, draw):
+    x, time = survey
+    y = draw(make(tj.families.Normal(0.3), df=np.inf), seed=1)
+    default, free = fit(x, y, time), fit(x, y, time, bounds={"df": (None, None)})
+    gain = free.log_marginal_likelihood - default.log_marginal_likelihood
+    assert free.parameters["df"] < 25
+    assert 0.05 < gain < 1
+    assert default.converged
+    assert default.parameters["df"] == pytest.approx(1000)
+    assert default.intervals()["df"][0] < free.parameters["df"]
+    assert f"only {gain:.2f}, and AIC asks for 1" in " ".join(default.posterior.notes)
+    assert "AIC" not in " ".join(free.posterior.notes + result.posterior.notes)
 
 
 @pytest.mark.parametrize(

@@ -180,3 +180,19 @@ def test_a_year_with_no_catch_gets_a_small_total_with_an_upper_bound(family, for
     assert result.converged
     assert 0 < index.lower[0] < index.median[0] < 1.5 < index.upper[0] < index.median[1:].max()
     np.testing.assert_allclose(index.median[1:], y.reshape(6, 30).sum(axis=1)[1:], rtol=0.35)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*limit")
+def test_stepping_in_both_parts_at_once_gives_the_same_curvature(survey, make, draw, monkeypatch):
+    def covariance():
+        model, limits = tj.KnotField(family="delta-lognormal", knots=5), {"df": (2, 10)}
+        return tj.fit(model, survey[0], y, survey[1], bounds=limits).uncertainty.covariance
+
+    y = draw(make(**FAMILIES["delta-lognormal"]), seed=3)
+    together = covariance()
+    monkeypatch.setattr(tj.KnotField, "term_of", lambda self, name: 0)
+    alone = covariance()
+    sizes = np.sqrt(np.diag(alone))
+    assert np.count_nonzero(sizes) >= 7
+    assert np.all(abs(together - alone) <= 0.02 * np.outer(sizes, sizes) + 1e-12)

@@ -69,6 +69,10 @@ class Model(Module, Generic[P]):
         """The parameters of which these data say nothing, and which `fit` so leaves alone."""
         return ()
 
+    def term_of(self, name: str) -> int:
+        """Where the evidence is a sum: the one term, from 1, that holds this parameter. Else 0."""
+        return 0
+
     def checked_evidence(self, data: Any) -> Scalar:
         """`log_evidence` as the user gets it: compiled, and with any warning that is due."""
         return log_evidence(self, data)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,9 +15,10 @@ from tfield_jax.core.errors import InputError, collecting_notes, suggest, warn
 from tfield_jax.core.model import Model, P, log_evidence, value_name
 from tfield_jax.core.parameters import find_parameters, plain, select
 from tfield_jax.core.precision import precise
-from tfield_jax.core.search_space import SearchSpace, Uncertainty
+from tfield_jax.core.search_space import SearchSpace, Slot, Uncertainty
 from tfield_jax.core.threads import one_blas_thread
 from tfield_jax.fitting.loop import Point, State, Status
+from tfield_jax.fitting.parsimony import simplest
 from tfield_jax.fitting.profiles import with_profiles
 from tfield_jax.fitting.result import FitResult
 from tfield_jax.fitting.search import AT_LIMIT, Objective, Search, implicit_optimum
@@ -96,7 +97,7 @@ def fit(
             _check_options(model, options)
             model, prepared = model.prepare(*data, **options)
             space = SearchSpace.for_data(model, prepared, fixed, bounds)
-            by_slot = _priors_by_slot(space, priors or {})
+            by_slot = _by_slot(space, priors or {})
             if better := model.for_search(prepared, space, by_slot, improve=starts != 1):
                 model, prepared = better
                 space = SearchSpace.for_data(model, prepared, fixed, bounds)
@@ -107,7 +108,10 @@ def fit(
             starts = starts or model.starts or min(4 + 2 * space.size, 16)
             if standard_errors is None:
                 standard_errors = space.size <= MOST_STANDARD_ERRORS
-            result = _fit_by_gradient(objective, search, starts, restarts + 1, standard_errors)
+            guided = by_slot | _by_slot(space, bounds or {})
+            result = _fit_by_gradient(
+                objective, search, starts, restarts + 1, guided, standard_errors
+            )
         elif optimizer or fixed or priors or bounds:
             raise InputError(f"The method {method!r} takes no optimizer, fixed, priors or bounds.")
         else:
@@ -125,7 +129,12 @@ def _check_options(model: Model, options: Mapping[str, Any]) -> None:
 
 
 def _fit_by_gradient(
-    objective: Objective, search: Search, starts: int, runs: int, standard_errors: bool
+    objective: Objective,
+    search: Search,
+    starts: int,
+    runs: int,
+    guided: Collection[str],
+    standard_errors: bool,
 ) -> FitResult:
     space = objective.space
     if space.size == 0:
@@ -136,11 +145,12 @@ def _fit_by_gradient(
 
     state = search.best_run(stop_gradient(space.starts(max(starts, runs))), runs)
     objective, search, state = _further_rounds(objective, search, state)
+    state, dropped = simplest(search, state, guided)
     data, position = objective.data, as_real(state.best.position)
     if under_transform():
         position = implicit_optimum(objective, position)
 
-    remarks, uncertainty = _diagnosed(search, state.best, standard_errors)
+    remarks, uncertainty = _diagnosed(search, state.best, dropped, standard_errors)
     model = space.build(position)
     evidence, warning = _evidence(search, model, data, state.best), None
     if not under_transform():
@@ -163,11 +173,11 @@ def _fit_by_gradient(
     return result
 
 
-def _priors_by_slot(space: SearchSpace, priors: Mapping[str, Any]) -> dict[str, Any]:
+def _by_slot(space: SearchSpace, by_name: Mapping[str, Any]) -> dict[str, Any]:
     parameters, free = find_parameters(space.model), {slot.name for slot in space.slots}
     return {
-        found.name: prior
-        for name, prior in priors.items()
+        found.name: value
+        for name, value in by_name.items()
         for found in select(parameters, name)
         if found.name in free
     }
@@ -193,13 +203,14 @@ def _further_rounds(
 
 
 def _diagnosed(
-    search: Search, optimum: Point, standard_errors: bool
+    search: Search, optimum: Point, dropped: list[str], standard_errors: bool
 ) -> tuple[tuple[str, ...], Uncertainty | None]:
     space = search.objective.space
     if under_transform() and not standard_errors:
         return (), None
     costs = search.cost_of_limits(optimum)
-    limits = () if under_transform() else tuple(_limit_messages(space, optimum.position, costs))
+    slots = [] if under_transform() else [each for each in space.slots if each.name not in dropped]
+    limits = tuple(_limit_messages(space, slots, optimum.position, costs))
     if not standard_errors:
         return limits, None
     curved = Uncertainty(space, optimum.position, *search.covariance(optimum, costs < AT_LIMIT))
@@ -207,8 +218,10 @@ def _diagnosed(
     return limits, with_profiles(search, optimum, curved) if profiled else curved
 
 
-def _limit_messages(space: SearchSpace, position: Array, costs: Array) -> Iterator[str]:
-    for slot in space.slots:
+def _limit_messages(
+    space: SearchSpace, slots: list[Slot], position: Array, costs: Array
+) -> Iterator[str]:
+    for slot in slots:
         entries = np.column_stack([position, costs, space.spread])[slot.span]
         for index, (entry, cost, spread) in enumerate(entries):
             side, meaning = (

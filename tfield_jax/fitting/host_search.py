@@ -50,7 +50,7 @@ class HostSearch(Search):
         """Along axes that the start's curvature makes round, which takes a third of the steps."""
         curvatures, directions = np.linalg.eigh(self._curvature(position))
         axes = _STRIDE * directions / np.sqrt(np.clip(np.abs(curvatures), 1, 1e8))
-        state, tolerance = self._begin(np.zeros(len(position))), np.asarray(self.tolerance)
+        state, tolerance = self.begin(np.zeros(len(position))), np.asarray(self.tolerance)
         with task("Fitting") as advance:
             while int(state.status) == Status.RUNNING and int(state.steps) < self.max_steps:
                 _, loss, gradient = self.evaluate(position + axes @ np.asarray(state.trial))

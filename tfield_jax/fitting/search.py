@@ -16,7 +16,7 @@ from tfield_jax.core.module import Module
 from tfield_jax.core.precision import checked_rounding
 from tfield_jax.core.progress import task
 from tfield_jax.core.search_space import SearchSpace
-from tfield_jax.core.threads import map_in_threads
+from tfield_jax.core.threads import map_rows_in_threads
 from tfield_jax.fitting import loop
 from tfield_jax.fitting.loop import Point, State, Status
 from tfield_jax.numerics.arrays import Array, Scalar
@@ -73,30 +73,32 @@ class Search:
     tolerance: float
 
     def evaluate(self, position: Array) -> Point:
-        return to_host(self._advance(self._begin(position), 1).best)
+        return to_host(self._advance(self.begin(position), 1).best)
 
     def losses(self, positions: Array) -> Array:
         return _each(lambda position: self.evaluate(position).loss, positions)
 
     def hessian(self, at: Point) -> Array:
-        """By differences of the gradient."""
-        step = (
-            self.objective.space.model.curvature_step if at.position.dtype == np.float64 else 3e-2
+        """By differences of the gradient. Entries of separate terms of the loss share a step."""
+        space, model = self.objective.space, self.objective.space.model
+        step = model.curvature_step if at.position.dtype == np.float64 else 3e-2
+        term = np.array(
+            [model.term_of(s.name) for s in space.slots for _ in range(space.size)[s.span]]
         )
-        shifts = step * np.eye(len(at.position))
-
-        def gradient(shift: Array) -> Array:
-            return self.evaluate(at.position + shift).gradient
-
-        if self.objective.space.model.small_matrices and not under_transform():
-            return (np.array([*map_in_threads(gradient, shifts)]) - at.gradient) / step
-        return (_each(gradient, shifts) - at.gradient) / step
+        together, common = term[:, None] == term, term == 0
+        turn = np.tril(together, -1).sum(axis=1) + ~common * common.sum()
+        nearby = at.position[None] + step * (np.arange(turn.max() + 1)[:, None] == turn)
+        each = map_rows_in_threads if model.small_matrices else map_rows
+        rows = (each(self.evaluate, nearby).gradient[turn] - at.gradient[None]) / step
+        return xp.where(together | common[:, None], rows, common[None] * rows.T)
 
     def run(self, position: Array) -> State:
-        state = self._begin(position)
+        return self.resume(self.begin(position))
+
+    def resume(self, state: State) -> State:
         if under_transform():
             return self._advance(state, self.max_steps)
-        steps, stride = 0, 1
+        steps, stride = int(state.steps), 1
         with task("Fitting") as advance:
             while int(state.status) == Status.RUNNING and steps < self.max_steps:
                 started = time.perf_counter()
@@ -142,11 +144,11 @@ class Search:
         covariance = (directions * ~flat / xp.where(flat, 1, curvatures)) @ directions.T
         return covariance * xp.outer(~loose, ~loose), loose
 
-    def _begin(self, position: Array) -> State:
+    def begin(self, position: Array) -> State:
         return loop.begin(xp.asarray(position), self.optimizer, self.max_steps)
 
     def _advance(self, state: State, until: int) -> State:
-        limits = np.asarray(until, np.int32), np.asarray(self.tolerance)
+        limits = np.asarray(until, np.int32), xp.asarray(self.tolerance)
         advance = loop.advance_sooner if self.objective.space.model.long_program else loop.advance
         return advance(self.objective, self.optimizer, state, *limits)
 

@@ -40,7 +40,8 @@ class KnotField(KnotPrior[KnotPosterior]):
         knots: How many to place, or their coordinates. Default: the square root of the number of
             rows, from 10 to 50.
         knot_method: Place them at "medoids" of the sites, or at "kmeans" centres.
-        df: The innovations' degrees of freedom, fitted from 2 up. Infinity is a Gaussian field.
+        df: The innovations' degrees of freedom, fitted from 2 to 1,000. Infinity is a Gaussian
+            field. Unless df has a prior or bounds, a fit keeps heavy tails only if they lower AIC.
         ar1: Let each slice keep a share, `autocorrelation`, of the one before.
         time_effect: "walk" adds a random walk aₜ, from 0, with steps of sd `walk_scale`.
         persistent: Add a Gaussian field that all slices share, on the same knots. It has its own

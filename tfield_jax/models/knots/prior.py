@@ -13,10 +13,11 @@ from tfield_jax.core import geodata, inputs, suspects
 from tfield_jax.core.errors import InputError, check_choice, note, warn
 from tfield_jax.core.geometry import Frame, check_lonlat
 from tfield_jax.core.model import Model, P
-from tfield_jax.core.parameters import Domain, converted, parameter
+from tfield_jax.core.parameters import converted, parameter
 from tfield_jax.core.precision import precise
 from tfield_jax.core.search_space import Floor
 from tfield_jax.core.traced_warnings import warned_if
+from tfield_jax.fitting.parsimony import SimplerAtHigh
 from tfield_jax.kernels.columns import with_columns_found
 from tfield_jax.models.knots import laplace, placement
 from tfield_jax.models.knots.families import Binomial, as_family
@@ -30,12 +31,17 @@ from tfield_jax.numerics.arrays import Array, Converted, Data, Real, Scalar
 from tfield_jax.numerics.backend import is_concrete, stop_gradient, xp
 from tfield_jax.numerics.dispatch import compiled_when_traced
 
-_DF = Domain(
+_DF = SimplerAtHigh(
     log=True,
     starts=(3, 20),
     limits=(2 + 1e-9, 1e3),  # so that rounding never gives less than 2
     at_low="the tails are as heavy as is allowed",
     at_high="no slice is extreme: the field is Gaussian",
+    dropped=(
+        "The data do not show that some time slices are more extreme than a Gaussian field "
+        "allows, so the field is taken as Gaussian. Heavy tails (df {value:.3g}) would raise the "
+        "log likelihood by only {gain:.2f}, and AIC asks for 1. To keep them, hold df fixed."
+    ),
 )
 # A shorter field would be a bump on each knot and nothing between. The likelihood is flat there,
 # since the field has all but vanished, and a search that strays in takes that for convergence.
@@ -178,6 +184,10 @@ class KnotPrior(LinkParameters, Model[P]):
         starts = [aid.centre for aid in data.aids] or [None, None]
         terms = (part.terms(part.projections()) for part in self.parts(data))
         return functools.reduce(xp.add, map(laplace.log_evidence, terms, starts))
+
+    def term_of(self, name: str) -> int:
+        """A delta family's two linear predictors have only df in common."""
+        return 0 if self.presence is None or name == "df" else 1 + name.startswith("presence_")
 
     def log_prior(self, data: Survey) -> Scalar:
         pairs = zip(data.aids, [self, self.presence], strict=False)
