@@ -51,13 +51,15 @@ def dogfish(families: tuple[str, ...]) -> Table:
         likeness = np.corrcoef(np.log(index.median), np.log(PUBLISHED_SHAPE))[0, 1]
         rows.append([family, f"{score.mean():.3f}", f"{likeness:.3f}", float(np.median(index.cv))])
     return Table(
-        "Spiny dogfish",
-        "Each model has a term for each year, a smooth of log depth, a persistent field and yearly "
-        f"fields. Every fourth tow is held out, where a delta-lognormal GAM (mgcv) scores "
-        f"{GAM_SCORE}. The index is from all the tows, and its log is compared with that of the "
-        "year effects in sdmTMB's article on Poisson-link models. Neither peer was run here. The "
-        "first model's fit, intervals and index, as `tfield run configs/dogfish.toml` with nothing "
-        f"compiled beforehand, take {_job_seconds():.0f} s.",
+        "Predictions and the index on a real survey of spiny dogfish",
+        "The data are ten trawl surveys off Vancouver Island. Each model has a level for each "
+        "year, a smooth of log depth, a spatial field that all years share, and a further field "
+        "for each year. To score its predictions, it is fitted without every fourth tow. On "
+        f"those tows, a delta-lognormal GAM from mgcv has a mean log density of {GAM_SCORE}. The "
+        "index comes from a second fit, to all the tows, and its log is correlated with the year "
+        "effects in sdmTMB's article on Poisson-link models. The command `tfield run "
+        "configs/dogfish.toml` fits the first model and gives its intervals and index. With "
+        f"nothing compiled beforehand, it takes {_job_seconds():.0f} s.",
         ["family", "held-out log density a tow", "correlation of log index", "median CV"],
         rows,
     )
@@ -136,11 +138,14 @@ def coverage(count: int, families: tuple[str, ...] = FAMILIES) -> Table:
         spread = float(error.mean()), float(error.std()), float(np.mean(cv))
         rows.append([family, *(f"{share.mean():.1%}" for share in shares), *spread])
     return Table(
-        "Coverage of the index",
-        f"{count} simulated surveys for each family, of {TOWS} tows in each of {YEARS} years. The "
-        "truth has a curved effect of depth, and persistent and yearly (df 8) Matérn 5/2 fields "
-        "drawn at every cell. A delta family's presence has all of these afresh. The fit is the "
-        "dogfish model, with the default kernel and knots. Errors are in the log of a total.",
+        "How often the interval of the index holds the true total",
+        f"For each family we simulate {count} surveys, each with {TOWS} tows in each of {YEARS} "
+        "years. The true density has a curved effect of depth, a field that all years share, and "
+        "a heavy-tailed field for each year, with 8 degrees of freedom. The fields have a Matérn "
+        "5/2 correlation and are drawn at every cell, so they hold detail that the knots cannot "
+        "follow. In a delta family, the chance of a catch has a separate set of all these. Each "
+        "survey is fitted with the dogfish model's terms, and with the default kernel and knots. "
+        "An error is the log of a year's estimated total, less the log of its true total.",
         [
             "family",
             "95% intervals hold",
@@ -163,9 +168,12 @@ def lasting_pattern(count: int) -> Table:
         df = np.array([fit.parameters["df"] for fit in fits])
         rows.append([f"`{terms}`", float(np.median(df)), f"{sum(df > 20)} of {count}"])
     return Table(
-        "Gaussian years over a persistent field",
-        "The same sea for 25 years, with Gaussian yearly fields, no further level for each year, "
-        "and lognormal catches. The true df is infinite, and the search stops at 1,000.",
+        "Whether Gaussian years are mistaken for heavy tails",
+        "These simulated surveys have 25 years of lognormal catches. Each year adds a Gaussian "
+        "field to the one that all years share, so the true degrees of freedom (df) are "
+        "infinite. A fit reports a Gaussian field as a df of 1,000, and it keeps a smaller df "
+        "only if that lowers AIC. The second formula also fits a level for each year, although "
+        "the true level is constant.",
         ["formula", "median df", "df above 20"],
         rows,
     )

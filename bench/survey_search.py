@@ -40,12 +40,14 @@ def run(quick: bool) -> Iterator[Table]:
         gaps, converged = np.transpose([shortfall(name, family, k, starts) for k in range(subsets)])
         rows.append([name, family, f"{converged.sum():.0f} of {subsets}", f"{gaps.max():.2f}"])
     yield Table(
-        "The default fit against many starts",
-        f"Each row is {subsets} random subsets of {ROWS} tows, fitted with a term for each year, a "
-        f"quadratic in log depth and any effort as an offset. The rival is the best of {starts} "
-        "whole searches, from points spread over the plausible values. The shortfall is the most "
-        "by which the default's log likelihood lay below it. The gamma and lognormal families "
-        "take the tows with a catch, and the binomial takes whether there was one.",
+        "The default fit beside the best of many searches",
+        f"Each row sums up {subsets} random subsets of {ROWS} tows from a real survey. The model "
+        "has a level for each year, a quadratic in log depth, and the log of any effort as an "
+        "offset. Each subset is fitted once with the default options, and again as the best of "
+        f"{starts} whole searches, which start from points spread over the plausible values. Both "
+        "fits keep heavy tails only if those lower AIC. The shortfall is the amount by which the "
+        "default's log likelihood lies below the other's. The gamma and lognormal families use "
+        "only the tows with a catch, and the binomial family uses whether there was one.",
         ["survey", "family", "converged", "largest shortfall"],
         rows,
     )

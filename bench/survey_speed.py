@@ -44,18 +44,20 @@ def beside_nuts(quick: bool) -> Table:
     names = ["df", "length_scale", "noise_sd", "scale", "walk_scale"]
     ours = [result.parameters[name] for name in names]
     return Table(
-        "The pine beetle fit against NUTS",
-        f"Our times include the intervals. NUTS runs one chain, which starts at our estimates: "
-        f"{preparing:.0f} s to compile and make {warmup} warm-up steps, then {len(chain['df']):,} "
-        f"draws in {sampling:.0f} s. It is capped there, with an effective sample size of "
-        f"{sizes[slowest]:.0f} for {slowest}, and its sampling time is scaled to a size of "
-        f"{WANTED_ESS}. Its estimates are posterior medians. Targets: 20 times faster warm, and 5 "
-        "times with compilation.",
+        "The time to fit the pine beetle data, beside MCMC",
+        "The peer is NumPyro's No-U-Turn sampler (NUTS), which runs one chain on the same model "
+        f"and starts at our estimates. It took {preparing:.0f} s to compile and make {warmup} "
+        f"warm-up steps, and was stopped after a further {sampling:.0f} s and "
+        f"{len(chain['df']):,} draws. Its slowest parameter, `{slowest}`, then had an effective "
+        f"sample size of {sizes[slowest]:.0f}. The table scales its sampling time up to an "
+        f"effective sample size of {WANTED_ESS}, and gives its posterior medians. Our times "
+        "include the parameters' intervals. A first fit in a process has to compile the model, "
+        "and a second does not.",
         ["method", "seconds", "times faster", *names],
         [
             ["NUTS, scaled", needed, 1, *(float(np.median(chain[name])) for name in names)],
-            ["tj.fit, with compilation", cold, needed / cold, *ours],
-            ["tj.fit, warm", warm, needed / warm, *ours],
+            ["tj.fit, first fit", cold, needed / cold, *ours],
+            ["tj.fit, second fit", warm, needed / warm, *ours],
         ],
     )
 
@@ -71,8 +73,10 @@ def growth(quick: bool) -> Table:
             seconds, _ = timed(functools.partial(model.log_evidence, survey), repeats=2)
         rows.append([f"{len(y):,}", slices, seconds, 1e6 * seconds / len(y)])
     return Table(
-        "Growth with rows and slices",
-        "One marginal likelihood, uncompiled: Poisson, AR(1), 15 knots.",
+        "How the time grows with the size of the survey",
+        "Each row times one evaluation of the likelihood, in NumPy with nothing compiled. The "
+        "data are Poisson counts, and the field has 15 knots and follows an AR(1) process from "
+        "one time slice to the next. A time slice is usually a year.",
         ["rows", "slices", "seconds", "µs a row"],
         rows,
     )

@@ -67,9 +67,12 @@ def brute_force() -> Table:
             [df, scale, exact, abs(float(model.log_marginal_likelihood(x, y, time)) - exact)]
         )
     return Table(
-        "The marginal likelihood against brute force",
-        "Normal response, 30 sites, 8 knots, 5 independent slices. The oracle integrates a dense "
-        "normal density over each slice's scale with SciPy's adaptive quadrature.",
+        "The likelihood beside a direct calculation",
+        "With a normal response and independent time slices, the likelihood should be exact. "
+        "These data have 30 sites, 8 knots and 5 slices. The direct calculation writes out each "
+        "slice's full covariance matrix, and integrates the normal density over that slice's "
+        "random variance with SciPy's adaptive quadrature. The rows differ in the field's "
+        "degrees of freedom (df) and its scale.",
         ["df", "scale", "log likelihood", "absolute error"],
         rows,
     )
@@ -78,20 +81,24 @@ def brute_force() -> Table:
 def against_nuts(quick: bool) -> Table:
     cases = list(SMALL_CASES.items())[: 1 if quick else None]
     return Table(
-        "Estimates against NUTS",
-        "One simulated survey for each row: 25 sites, 6 knots, 30 slices, df 4. NumPyro samples "
-        "the same model, with flat priors on the logs of positive parameters and df up to 100, "
-        "for 1,000 draws. Gaps are from the posterior median, in posterior sds, on those log "
-        "scales. The link's columns are over all 750 rows.",
+        "Estimates beside those of MCMC",
+        "Like sdmTMB, the fit uses Laplace's approximation, which MCMC does not need. Each row "
+        "is one simulated survey of 25 sites in 30 time slices, with 6 knots and 4 degrees of "
+        "freedom (df). NumPyro's No-U-Turn sampler (NUTS) makes 1,000 draws from the same model, "
+        "with flat priors on the logs of the positive parameters, and with df at most 100. A gap "
+        "is the distance from our estimate to the posterior median, in posterior standard "
+        "deviations, and on the log scale for a positive parameter. The link is the linear "
+        "predictor, which is compared at all 750 rows. The last column is the smallest effective "
+        "sample size of any parameter.",
         [
             "case",
             "df",
             "df by NUTS",
             "largest gap",
-            "in",
+            "in parameter",
             "largest gap in the link",
             "link's sd ÷ NUTS's",
-            "least ESS",
+            "effective sample size",
         ],
         [[name, *_beside_nuts(options, 100 if quick else 1000)] for name, options in cases],
     )
@@ -146,11 +153,14 @@ def recovering_df(count: int) -> Table:
         covered = f"{np.sum((lower <= value) & (value <= upper))} of {count}"
         error = np.median(np.abs(estimates / value - 1))
         rows.append([name, value, float(np.median(estimates)), float(error), covered])
+    heavy = sum(result.parameters["df"] < 20 for result in results)
     return Table(
-        "Recovering the tail weight",
-        f"{count} simulated surveys: 50 sites in a 10 × 10 square, 15 knots, 25 slices, gamma "
-        f"noise. {sum(result.converged for result in results)} fits converged, all from the "
-        "defaults. Anderson and Ward report an error of 0.18 in df, with a prior on it.",
+        "Whether true heavy tails are found",
+        f"We simulate {count} surveys with heavy-tailed fields. Each visits 50 sites of a 10 × 10 "
+        "square in 25 time slices, and has 15 knots and gamma noise. Every fit starts from the "
+        f"defaults. Of these, {sum(result.converged for result in results)} converged, and "
+        f"{heavy} kept heavy tails, with df below 20. In their own simulations, Anderson and "
+        "Ward report a relative error of 0.18 in df, with the help of a prior on it.",
         ["parameter", "truth", "median estimate", "median relative error", "95% intervals hold"],
         rows,
     )
@@ -176,10 +186,13 @@ def beetles() -> Table:
             row += [f"{density:.1f}", float(np.median(upper - lower))]
         rows.append(row + [""] * (7 - len(row)))
     return Table(
-        "Mountain pine beetle",
-        "Rows with cover > 0: lognormal, Gaussian kernel, 20 knots, AR(1), a random-walk year "
-        "effect, df ≥ 2. The last two fits leave out 25 random rows a year. Anderson and Ward's "
-        "posterior median of df is 2.4, with an interval of 2.0 to 3.9.",
+        "The mountain pine beetle data of Anderson and Ward",
+        "The model is lognormal, and uses the rows with some cover. Its field has a Gaussian "
+        "kernel and 20 knots, and follows an AR(1) process from year to year, while the overall "
+        "level follows a random walk. The last two fits leave out 25 random rows in each year, "
+        "and are scored by the total log density of those rows, where higher is better. The link "
+        "is the linear predictor at those rows. Anderson and Ward's posterior median of df is "
+        "2.4, with an interval of 2.0 to 3.9. Like theirs, our df cannot go below 2.",
         [
             "field",
             "df",
@@ -209,10 +222,13 @@ def fish() -> Table:
         fitted = [result.converged, *(result.parameters[key] for key in ("length_scale", "df"))]
         rows.append([name, family, *fitted, f"{inside:.1%}", float(residuals.std())])
     return Table(
-        "Fish surveys with default options",
-        "No covariates; yelloweye has the log of the hooks as its offset. Coverage is by 5-fold "
-        "cross-validation, randomised within the steps of counts. A right family gives residuals "
-        "with an sd of 1.",
+        "Real fish surveys fitted with the default options",
+        "These fits have no covariates, and the yelloweye counts have the log of the number of "
+        "hooks as their offset. Coverage is the share of held-out values inside their 95% "
+        "prediction intervals, in 5-fold cross-validation. For counts it is randomised, so that "
+        "95% can be reached exactly. The residuals are randomised quantile residuals, whose "
+        "standard deviation is 1 if the family suits the data. A df of 1,000 is a Gaussian "
+        "field.",
         ["data", "family", "converged", "length-scale (km)", "df", "95% coverage", "residual sd"],
         rows,
     )
