@@ -82,10 +82,11 @@ class Search:
         """By differences of the gradient. Entries of separate terms of the loss share a step."""
         space, model = self.objective.space, self.objective.space.model
         step = model.curvature_step if at.position.dtype == np.float64 else 3e-2
-        term = np.array(
-            [model.term_of(s.name) for s in space.slots for _ in range(space.size)[s.span]]
-        )
+        term = np.zeros(space.size, int)
+        for slot in space.slots:
+            term[slot.span] = model.term_of(slot.name)
         together, common = term[:, None] == term, term == 0
+        # The common entries go first, one at a time, and then one entry of each term at once.
         turn = np.tril(together, -1).sum(axis=1) + ~common * common.sum()
         nearby = at.position[None] + step * (np.arange(turn.max() + 1)[:, None] == turn)
         each = map_rows_in_threads if model.small_matrices else map_rows

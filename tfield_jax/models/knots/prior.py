@@ -38,9 +38,9 @@ _DF = SimplerAtHigh(
     at_low="the tails are as heavy as is allowed",
     at_high="no slice is extreme: the field is Gaussian",
     dropped=(
-        "The data do not show that some time slices are more extreme than a Gaussian field "
-        "allows, so the field is taken as Gaussian. Heavy tails (df {value:.3g}) would raise the "
-        "log likelihood by only {gain:.2f}, and AIC asks for 1. To keep them, hold df fixed."
+        "The data do not show that some times are more extreme than others, so the field is taken "
+        "as Gaussian, which is a df of 1,000. Heavy tails (df {value:.3g}) would raise the log "
+        "likelihood by only {gain:.2f}, and AIC asks for 1. To keep them, hold df fixed."
     ),
 )
 # A shorter field would be a bump on each knot and nothing between. The likelihood is flat there,

@@ -13,7 +13,7 @@ from tfield_jax.numerics.backend import as_real, map_rows, special, stop_gradien
 # The trapezoid rule, in widths from the centre, with nodes that thin out along the slow right tail.
 _STEPS = np.arange(-9, 11.1, 0.25)
 _NODES, _LOG_WEIGHTS = 4 * np.sinh(_STEPS / 4), np.log(np.cosh(_STEPS / 4))
-_PROBES = np.flatnonzero((_STEPS > 0) & (_STEPS % 1 == 0))  # the nodes where a parabola is checked
+_PROBES = slice(40, None, 4)  # the nodes where a parabola is checked: each whole step from 1
 _TRUSTED = 0.5  # the error in a log likelihood up to which its parabola is taken as it is
 
 Overstatement = Callable[[Float[Array, "slices probes knots"]], Float[Array, "slices probes"]]
