@@ -70,7 +70,7 @@ class Search:
     objective: Objective
     optimizer: optax.GradientTransformation | None
     max_steps: int
-    tolerance: float
+    tolerance: Scalar
 
     def evaluate(self, position: Array) -> Point:
         return to_host(self._advance(self.begin(position), 1).best)
