@@ -8,7 +8,7 @@ from tfield_jax.kernels import Gaussian
 from tfield_jax.models.knots import KnotField, families
 
 _YEARS, _SETS_A_YEAR = range(2005, 2025), 60
-TRUTH = "df 3, a length-scale of 25 km, a scale of 0.4 and an autocorrelation of 0.6"
+TRUTH = "df 3, a range of 25 km, a scale of 0.4 and an autocorrelation of 0.6"
 
 
 def survey(seed: int) -> dict[str, pd.DataFrame]:

@@ -85,7 +85,7 @@ class VariogramFit:
             return f"linear model, nugget {readable(self.nugget)}, slope {slope}"
         return (
             f"{self.model} model, nugget {readable(self.nugget)}, partial sill "
-            f"{readable(self.partial_sill)}, length-scale {readable(self.length_scale)}"
+            f"{readable(self.partial_sill)}, range parameter {readable(self.length_scale)}"
         )
 
 

@@ -189,8 +189,8 @@ def _checked(kriging: Kriging) -> tuple[str, ...]:
         return ()
     warn(
         message
-        := f"Added a jitter (a tiny extra nugget) of {jitter:.1e}, because the kriging matrix was "
-        "nearly singular. Points that almost coincide, or a very smooth covariance model, cause "
-        "this."
+        := f"Added a jitter of {jitter:.1e} (a tiny extra nugget), because the kriging matrix was "
+        "nearly singular. Points that almost coincide, or a very smooth covariance model, "
+        "cause this."
     )
     return (message,)

@@ -228,8 +228,9 @@ class FieldPrior(Model[P]):
         ):
             return ()
         return (
-            "The data look like noise, with no clear spatial pattern: a pure nugget model fits "
-            "about as well, so predictions stay close to the trend.",
+            "The data look like noise, with no clear spatial pattern: they fit about as well with "
+            "the nugget at its upper limit (a pure nugget effect), so predictions stay close to "
+            "the trend.",
         )
 
     def stacked_evidence(self, kernels: KernelStack, data: Observations) -> Array:

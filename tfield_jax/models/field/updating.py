@@ -120,10 +120,13 @@ def require_plain(adaptation: Adaptation) -> None:
     """Under a transform, refuse what only the host can lay out again."""
     if adaptation.varies:
         require_host(
-            "Updating a local scale", "To update inside them, call krige with local_scale=False."
+            "Updating a locally varying variance",
+            "To update inside them, call krige with local_scale=False.",
         )
     if adaptation.bumps is not None:
-        require_host("Updating beside wild values", "To update inside them, leave those rows out.")
+        require_host(
+            "Updating a fit that has outliers", "To update inside them, leave those rows out."
+        )
 
 
 def require_own_field(adaptation: Adaptation, members: int) -> None:
