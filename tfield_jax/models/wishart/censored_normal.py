@@ -57,9 +57,10 @@ class CensoredNormal(NamedTuple):
         df = xp.maximum(exact.sum(axis=0) - terms, 0) + _PRIOR_FOR_SPREAD
         total = xp.sum(exact * values, axis=-2)
         squares = xp.sum(exact * values**2, axis=-2) + _PRIOR_FOR_SPREAD
-        if is_concrete(side):  # the other rows add nothing below
-            rows = np.flatnonzero(np.any(side, axis=1))
-            values, side = values[..., rows, :], side[rows]
+        if is_concrete(side):  # only each column's censored values add anything below
+            rows = np.argsort(side == 0, axis=0, kind="stable")[: np.abs(side).sum(axis=0).max()]
+            columns = np.arange(side.shape[1])
+            values, side = values[..., rows, columns], side[rows, columns]
 
         def newton(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Self]:
             slope, mean = state  # the mean is in units of σ

@@ -35,7 +35,8 @@ _SKEWS = np.linspace(-4.2, 4.2, 29)[:, None]
 _BETWEEN_SKEW_SD = 0.2  # this and the spread's are the means of exponential priors
 _SUMMARY_SKEW_SD = 1.0  # of the prior under which a gauge's likelihood is summed up as a normal
 _REGIONAL_SPREAD_SD, _BETWEEN_SPREAD_SD = 2.0, 0.08  # of the log
-_TRUST = 0.9  # in the field's correlations, lest near twins' differences count as exact
+_TRUST = 0.98  # in the field's correlations, lest near twins' differences count as exact
+_MILD = 1.5  # standard deviations from a gauge's mean, on the side away from its extremes
 _SMOOTH_SHARE = 0.65  # of the differences between gauges, which neighbours have in common
 
 
@@ -159,9 +160,10 @@ class GaugeRecords:
         # The logs of a GEV have a long tail like Pearson's, and the values themselves a longer one.
         skewed, power = bool(tail), 3 + 0.5 / self.variation
         skews = as_real(_SKEWS) if skewed else np.zeros((1, 1))
-        normal, slopes = unskewed(self.standard, skews[..., None], power)
-        fits = CensoredNormal.of(normal, self.seen, self.side, self.terms)
-        exact = self.seen & (self.side == 0)
+        standard, side = self._with_mildest_censored(tail)
+        normal, slopes = unskewed(standard, skews[..., None], power)
+        fits = CensoredNormal.of(normal, self.seen, side, self.terms)
+        exact = self.seen & (side == 0)
         evidence = fits.log_evidence + xp.sum(exact * xp.log(slopes), axis=1)
         weight = self._skew_weights(evidence, tail) if skewed else xp.ones_like(evidence)
 
@@ -169,7 +171,7 @@ class GaugeRecords:
         estimate = xp.sum(weight * logs, axis=0)
         error = special.polygamma(1, xp.sum(weight * fits.df, axis=0) / 2) / 4
         # A stuck gauge, or one with only limits, says nothing of spreads. It keeps the field's law.
-        varies = xp.sum(exact * self.standard**2, axis=0) > 1e-9
+        varies = xp.sum((self.side == 0) * self.standard**2, axis=0) > 1e-9
         doubt = xp.where(varies, error, _REGIONAL_SPREAD_SD**2)
         spread, variance = self._spreads(estimate, doubt, fitted)
         df, own_share = fits.df * error / variance, variance / doubt
@@ -189,6 +191,14 @@ class GaugeRecords:
             offset_variance=fits.offset_variance - 1 / (self.seen.sum(axis=0) + PRIOR_FOR_MEAN),
         )
 
+    def _with_mildest_censored(self, tail: int) -> tuple[Array, Array]:
+        """The records and their sides, with the mildest years known only to have been so.
+
+        One skew bends both ends of a curve, so the depth of a drought would steer the floods.
+        """
+        mild = (tail * self.standard < -_MILD) & (self.side != tail)
+        return xp.where(mild, -tail * _MILD, self.standard), xp.where(mild, -tail, self.side)
+
     def _skew_weights(self, evidence: Array, tail: int) -> Array:
         """Each gauge's own likelihood, times what the others add to a normal summary of it.
 
@@ -207,7 +217,7 @@ class GaugeRecords:
             self._errors(error, 3),
             self.likeness,
             # A few gauges' average may lie further out than a whole region's.
-            regional_sd=xp.hypot(0.45 + 0.6 * kept, 0.7 / len(estimate)),
+            regional_sd=xp.hypot(0.25 + 0.8 * kept, 0.7 / len(estimate)),
             between_sd=_BETWEEN_SKEW_SD,
         )
         others = (skews - estimate) ** 2 / error - (skews - mean) ** 2 / variance
