@@ -14,7 +14,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*limit:tfield_jax.TFieldWarning
 SITES = np.random.default_rng(0).uniform(0, 100, (79, 2))  # as many as the Swiss network
 
 
-@pytest.mark.filterwarnings("ignore:.*used as it stands")  # so heavy a tail draws wild values
 def test_the_fit_recovers_df_length_scale_and_the_tail_shape():
     shape = SinhArcsinh(0.4, 0.7, log=True, centre=3.5, width=0.8)
     truth = tj.WishartField(
@@ -45,7 +44,6 @@ def test_stormy_years_are_found():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*used as it stands")  # a storm stands out in half a record
 def test_the_default_beats_gev_on_held_out_swiss_years(shared):
     x = pd.read_csv(shared / "data/swiss_rain/sites.csv")[["x_km", "y_km"]].to_numpy()
     long = pd.read_csv(shared / "data/swiss_rain/maxima.csv")

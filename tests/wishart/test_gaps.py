@@ -74,7 +74,6 @@ def test_a_short_record_is_as_uncertain_as_its_closed_form(net, known, paper):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("missing", [0.0, 0.7])
-@pytest.mark.filterwarnings("ignore:.*used as it stands")  # in the shortest of many records
 def test_intervals_cover_at_gauged_and_new_sites(net, known, missing):
     x, covered = np.vstack([net.x, net.new]), []
     for seed in range(24 if missing else 60):

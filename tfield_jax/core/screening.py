@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tfield_jax.core.errors import listing, note, warn
+from tfield_jax.core.flood_ceilings import ceilings
 from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.suspects import beyond_a_gap
 from tfield_jax.numerics.arrays import Array
@@ -41,6 +42,7 @@ _CODES = np.union1d(_SURE, _UNSURE)
 _FILL = 1e19  # NetCDF's and the climate models' fill values lie above it
 _SURE_GAP, _UNSURE_GAP, _DOUBTFUL_GAP = 0.5, 3.0, 0.25  # in ranges of the gauge's other values
 _WILD_GAP, _WILD_LOG_GAP, _MOST_WILD = 2.8, 1.5, 3
+_SUSPECT_GAP = 1.5  # enough for a lone value that is also above its gauge's ceiling
 _STORMY = 3  # times the usual number of gauges that have their record in a year
 _MOST_CREDIBLE = 6  # times the gauge's next highest value
 _FEWEST_TO_JUDGE, _FEWEST_FOR_A_RANGE = 6, 10
@@ -94,11 +96,18 @@ def warn_of_codes(source: str, codes: np.ndarray, place: Callable[[int], str]) -
 def warn_of_wild_values(
     source: str, values: Float[np.ndarray, "years sites"], place: Place, *, minima: bool
 ) -> None:
-    """Name the yearly values that lie far beyond the rest of their gauge's record."""
-    wild, seen = np.zeros(values.shape, bool), ~np.isnan(values)
-    for site in np.flatnonzero(seen.any(axis=0)):
-        wild[seen[:, site], site] = _wild(values[seen[:, site], site], minima)
-    if not wild.any():
+    """Name the yearly values that lie far beyond the rest of their gauge's record.
+
+    Those that a network of this size may well hold by chance get a note, and the rest a warning.
+    """
+    seen = ~np.isnan(values)
+    far = _by_gauge(values, lambda record: _far_out(record, minima))
+    suspect = far | _by_gauge(values, lambda record: _suspect(record, minima))
+    absurd = _by_gauge(values, _doubtful_codes)
+    if suspect.any():
+        tame = _drawn_in(values, suspect)
+        absurd |= suspect & ((values > ceilings(tame)) | (-values > ceilings(-tame)))
+    if not (wild := far | absurd).any():
         return
 
     def named(cells: np.ndarray) -> str:
@@ -110,8 +119,16 @@ def warn_of_wild_values(
         )
 
     if (floods := _shared_floods(values, wild)).any():
-        note(f"{source} holds {named(floods)}. Other gauges set their records then too.")
-    if (slips := wild & ~floods).any():
+        note(
+            f"{source} holds {named(floods)}. Other gauges set their records in that year too, so "
+            "it was taken for a real event, and kept."
+        )
+    if (rare := wild & ~absurd & ~floods).any():
+        note(
+            f"{source} holds {named(rare)}. So many years of records can hold such an event by "
+            "chance, so it was kept. It moves that gauge's return levels, and is worth checking."
+        )
+    if (slips := absurd & ~floods).any():
         warn(
             f"{source} holds {named(slips)}. That was used as it stands, and it moves the return "
             "levels. If it is a slip or a code, and no real event, mend it or mark it as missing."
@@ -190,21 +207,46 @@ def _lone_negative(values: np.ndarray) -> np.ndarray:
     return negative[:1] if alone and (zeros == 0 or zeros > 0.1) else np.zeros(0)
 
 
-def _wild(record: Record, minima: bool) -> np.ndarray:
-    middle, wild = np.median(record), _apart(record, _WILD_GAP)
+def _by_gauge(values: np.ndarray, judge: Callable[[Record], np.ndarray]) -> np.ndarray:
+    """The marks that `judge` gives each gauge's record, which it sees without the gaps."""
+    marks, seen = np.zeros(values.shape, bool), ~np.isnan(values)
+    for site in np.flatnonzero(seen.any(axis=0)):
+        own = judge(values[seen[:, site], site])
+        marks[seen[:, site], site] = own & ~own.all()
+    return marks
+
+
+def _drawn_in(values: np.ndarray, suspect: np.ndarray) -> np.ndarray:
+    """Left out, real floods would make the tail look light. Left whole, a slip would hide."""
+    others = np.where(suspect, np.nan, values)
+    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    return np.clip(values, low - (high - low) / 2, high + (high - low) / 2)
+
+
+def _suspect(record: Record, minima: bool) -> np.ndarray:
+    return _apart(record, _SUSPECT_GAP, most=1) & ((record < np.median(record)) == minima)
+
+
+def _far_out(record: Record, minima: bool) -> np.ndarray:
+    middle, wild = np.median(record), _apart(record, _WILD_GAP, _MOST_WILD)
     if record.min() >= 0 and (tame := record[~wild & (record > 0)]).size:
         # The floods of a dry land differ by factors, and there a gap of many ranges is usual.
         credible = tame.max() * (tame.max() / np.median(tame)) ** _WILD_LOG_GAP
         wild &= (record > credible) | (record < middle)
     if not minima:  # a dry year is no slip
         wild &= (record > middle) | (record < 0)
+    return wild
+
+
+def _doubtful_codes(record: Record) -> np.ndarray:
+    doubtful = np.zeros(len(record), bool)
     for sign in (1, -1):
         end = sign * np.max(sign * record)
         if len(others := record[record != end]) >= _FEWEST_TO_JUDGE and _doubtful(
             end, sign, others
         ):
-            wild |= record == end
-    return wild & ~wild.all()
+            doubtful |= record == end
+    return doubtful
 
 
 def _doubtful(end: float, sign: int, others: Record) -> bool:
@@ -216,12 +258,12 @@ def _doubtful(end: float, sign: int, others: Record) -> bool:
     return end in _SURE or (lone_negative and end == -1) or gap > _DOUBTFUL_GAP * np.ptp(others)
 
 
-def _apart(record: Record, ranges: float) -> np.ndarray:
+def _apart(record: Record, ranges: float, most: int) -> np.ndarray:
     """The values beyond a gap. A short record's range says less, so its gap must be wider."""
     if len(record) < _FEWEST_TO_JUDGE:
         return np.zeros(len(record), bool)
     ranges *= max(_FEWEST_FOR_A_RANGE / (len(record) - 2), 1)
-    several = _MOST_WILD if len(record) >= 2 * _FEWEST_FOR_A_RANGE else 1
+    several = most if len(record) >= 2 * _FEWEST_FOR_A_RANGE else 1
     return np.asarray(beyond_a_gap(record, ranges, 1) | beyond_a_gap(record, ranges, several))
 
 
