@@ -85,6 +85,15 @@ def test_unlike_gauges_keep_their_own_spreads(unlike):
     assert error(unlike) < 0.6 * error(dataclasses.replace(unlike, curves=None))
 
 
+def test_the_depth_of_a_dry_year_hardly_moves_the_floods():
+    driest = PEAKS.argmin()
+    levels = [
+        tj.return_levels(as_fitted(None, np.where(np.arange(30) == driest, dry, PEAKS)), 100).median
+        for dry in (24.0, 19.0)
+    ]
+    assert levels[1] == pytest.approx(levels[0], rel=0.02)
+
+
 def test_every_question_follows_the_curves(unlike):
     levels, year = tj.return_levels(unlike, 50).level, unlike.predict()
     np.testing.assert_allclose(tj.analysis.return_period(unlike, levels), 50)

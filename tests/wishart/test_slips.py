@@ -4,8 +4,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import tfield_jax as tj
+from tfield_jax.core.errors import collecting_notes
+from tfield_jax.core.flood_ceilings import FALSE_ALARMS, ceilings
 
 AREA = np.geomspace(10, 3000, 12)
 MODEL = tj.WishartField(transform="log")
@@ -33,6 +36,44 @@ def test_an_absurd_maximum_is_named_and_kept(net):
 def test_a_record_flood_is_kept_in_silence(net):
     values = changed(net.rain, 2 * net.rain[:, 3].max())
     np.testing.assert_array_equal(MODEL.condition(net.x, values).values, values)
+
+
+def test_the_ceiling_of_long_records_is_their_gevs_far_quantile():
+    law = stats.genextreme(-0.15, 40, 12)
+    values = law.ppf(np.linspace(0, 1, 20_001)[1::2, None]) * [1, 100]
+    assert_allclose(
+        ceilings(values), law.isf(FALSE_ALARMS / values.size) * np.array([1, 100]), 0.03
+    )
+
+
+def test_clean_short_records_seldom_draw_a_warning(net, recwarn):
+    for values in stats.genextreme(-0.1, 40, 12).rvs((150, 10, 12), random_state=0):
+        MODEL.prepare(net.x, values)
+    assert len(recwarn) <= 3
+
+
+def test_a_flood_is_warned_of_at_one_gauge_and_only_noted_among_many():
+    values = stats.genextreme(-0.2, 40, 12).rvs((10, 300), random_state=0)
+    values[:, 0] = [230, *np.linspace(32, 56, 9)]
+    with pytest.warns(tj.TFieldWarning, match="230 at site 0 in year 0"):
+        MODEL.prepare(None, values[:, 0])
+    with collecting_notes() as notes:
+        MODEL.prepare(None, values)
+    assert any("230 at site 0 in year 0" in note and "by chance" in note for note in notes)
+
+
+def test_a_hill_that_the_model_cannot_map_is_warned_of_until_it_has_the_elevation():
+    random = np.random.default_rng(0)
+    x = random.uniform(0, 100, (40, 2))
+    height = np.exp(-np.sum((x - 50) ** 2, axis=1) / 800)
+    values = 12 * np.exp(0.7 * height + 0.1 * random.normal(size=(25, 40)))
+    local = tj.WishartField(tj.kernels.Exponential(0.2), mean_ratio=3.0, transform="log")
+    model, network = local.prepare(x, values)
+    with pytest.warns(tj.TFieldWarning, match="smooth pattern.*elevation"):
+        model.posterior_after_fit(network, None)
+    model, network = local.prepare(x, values, covariates=height)
+    top = model.posterior_after_fit(network, None).predict([[50, 50]], covariates=[0.9])
+    assert_allclose(top.median, 12 * np.exp(0.7 * 0.9), rtol=0.05)
 
 
 def test_a_compiled_program_refuses_a_code(net, known):

@@ -11,8 +11,10 @@ from tfield_jax.core.precision import precise
 from tfield_jax.core.search_space import Uncertainty
 from tfield_jax.models.wishart.curve_fitting import misfits
 from tfield_jax.models.wishart.imputation import require_host_for_ragged_gaps
+from tfield_jax.models.wishart.missed_pattern import warn_of_missed_pattern
 from tfield_jax.models.wishart.monte_carlo_newton import MOST_ROUNDS, LocalLikelihood
-from tfield_jax.models.wishart.network import Network, mean_at
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.network_reading import mean_at
 from tfield_jax.models.wishart.posterior import WishartPosterior
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.models.wishart.simulation import prior_records
@@ -91,6 +93,8 @@ class WishartField(WishartPrior[WishartPosterior]):
         if posterior.curves and is_concrete(posterior.curves):
             for sentence in misfits(network, posterior.curves):
                 note(sentence)
+        if is_concrete(posterior.moments):
+            warn_of_missed_pattern(posterior.moments)
         return posterior
 
     def fit_by(self, method: str, *data: Any, max_steps: int, **options: Any) -> Any:

@@ -31,6 +31,8 @@ from tfield_jax.models.wishart.basis import Basis
 from tfield_jax.models.wishart.matrix_t import GAUSSIAN_DF, MatrixT, Record
 from tfield_jax.models.wishart.monotone_missing import Staircase
 from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.network_checks import check_learnable, with_censoring, within_domain
+from tfield_jax.models.wishart.network_reading import read_network
 from tfield_jax.numerics.arrays import Array, ArrayLike, Converted, Data, OptionalReal, Real, Scalar
 from tfield_jax.numerics.backend import is_concrete, stop_gradient, xp
 from tfield_jax.numerics.cholesky import cholesky
@@ -165,7 +167,7 @@ class WishartPrior(Model[P]):
         x = inputs.longitude_first(x, self.lonlat)
         self = with_columns_found(self, inputs.column_names(x), self.lonlat)
         formula = formula or (self.basis.formula if self.basis else None)
-        network = Network.of(
+        network = read_network(
             x,
             values,
             lonlat=self.lonlat,
@@ -192,13 +194,14 @@ class WishartPrior(Model[P]):
         if isinstance(transform, str):
             transform = tails.default_transform(network.values, self.minima)
         transform = tails.with_log_chosen(transform, network.values, self.minima)
-        network = network.with_censoring(
+        network = with_censoring(
+            network,
             log=tails.needs_positive(transform),
             outliers=isinstance(transform, SinhArcsinh),
             minima=self.minima,
         )
         if transform is not None:
-            network = network.within_domain(transform)
+            network = within_domain(network, transform)
             transform = transform.anchored(network.stand_ins)
         model = dataclasses.replace(self, transform=transform).resolved(network)
         if is_concrete(model.nugget, network.x) and model.nugget == 0:
@@ -296,7 +299,7 @@ class WishartPrior(Model[P]):
 
     def units(self, data: Network) -> dict[str, Array]:
         if is_concrete(data):
-            data.check_learnable()
+            check_learnable(data)
         spread = starts.yearly_spread(stop_gradient(self.records(data))).reshape(
             xp.shape(self.scale)
         )

@@ -17,6 +17,7 @@ from tfield_jax.fitting.variogram_models import VariogramFit, least_squares
 from tfield_jax.kernels import Radial
 from tfield_jax.models.wishart.em import WishartEM
 from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.network_checks import check_learnable
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array
 
@@ -79,7 +80,7 @@ def _as_in_the_paper(model: WishartPrior) -> WishartPrior:
 
 
 def _require_plain(network: Network) -> None:
-    network.check_learnable()
+    check_learnable(network)
     years, _, responses = network.values.shape
     obstacles = {
         f"{np.isnan(network.values).sum():,} gaps": not network.complete,

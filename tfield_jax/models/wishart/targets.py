@@ -15,7 +15,8 @@ from tfield_jax.core.guards import refuse_if
 from tfield_jax.core.schema import Schema
 from tfield_jax.models.wishart.censoring import EXACT
 from tfield_jax.models.wishart.covariates import check_new_covariates
-from tfield_jax.models.wishart.network import Network, mean_at
+from tfield_jax.models.wishart.network import Network
+from tfield_jax.models.wishart.network_reading import mean_at
 from tfield_jax.models.wishart.prior import WishartPrior
 from tfield_jax.numerics.arrays import Array, Data, Scalar
 from tfield_jax.numerics.backend import as_real, is_concrete, take, xp
