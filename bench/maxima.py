@@ -1,6 +1,5 @@
 """The Wishart model's accuracy: calibration, joint events, and held-out return levels."""
 
-import dataclasses
 import json
 import warnings
 from collections import defaultdict
@@ -18,9 +17,16 @@ from tfield_jax.analysis import baselines
 from tfield_jax.core.geometry import Frame
 from tfield_jax.core.scores import pinball
 from tfield_jax.models.wishart import WishartPosterior
-from tfield_jax.models.wishart.parameter_uncertainty import ParameterUncertainty
 
 PERIODS = np.array([10, 100])
+DEFAULT = "**tfield-jax, default**"
+TRANSFORMS = {'tfield-jax, `transform="log"`': "log", DEFAULT: "auto"}
+TITLES = {
+    "swiss_rain": "Swiss rain",
+    "colorado_rain": "Colorado rain",
+    "ushcn_tmax": "US heat",
+    "canada_idf": "Canadian rain",
+}
 # name: training years, sites, splits
 NETWORKS = {
     "swiss_rain": (24, 79, 40),
@@ -59,11 +65,11 @@ class Network:
 
 
 class Scores:
-    """Quantile scores and exceedance rates by method, averaged over splits."""
+    """Pinball losses and exceedance rates by method, averaged over splits."""
 
     def __init__(self, periods: np.ndarray = PERIODS) -> None:
         self.periods = periods
-        self.header = [f"{what}, T = {T}" for what in ("score", "exceeded") for T in periods]
+        self.header = [f"{T}-year level: {what}" for what in ("loss", "exceeded") for T in periods]
         self._found: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def add(self, method: str, levels: np.ndarray, test: np.ndarray) -> None:
@@ -73,39 +79,40 @@ class Scores:
         self._found[method].append(np.concatenate([score, seen > levels]).mean(axis=1))
 
     def add_gev(self, train: np.ndarray, test: np.ndarray) -> None:
-        for name, fit in (("site", baselines.site_gev), ("regional", baselines.regional_gev)):
-            self.add(f"{name} GEV", fit(train).return_level(self.periods[:, None]), test)
+        peers = {"at-site GEV": baselines.site_gev, "index-flood GEV": baselines.regional_gev}
+        for name, fit in peers.items():
+            self.add(name, fit(train).return_level(self.periods[:, None]), test)
+
+    def add_fits(
+        self,
+        x: np.ndarray,
+        train: np.ndarray,
+        test: np.ndarray,
+        transforms: dict[str, str],
+        lonlat: bool = False,
+    ) -> WishartPosterior:
+        """Score a fit with each of the named transforms, and return the last."""
+        for name, transform in transforms.items():
+            posterior = fitted(x, train, transform=transform, lonlat=lonlat)
+            self.add(name, tj.return_levels(posterior, self.periods).level, test)
+        return posterior
 
     def rows(self, *labels: object) -> Iterator[list[object]]:
+        """Each loss is followed by its excess over the default's, with the standard error."""
+        default = np.array(self._found[DEFAULT])[:, :2]
         for method, found in self._found.items():
             means = np.mean(found, axis=0)
-            scores, rates = [f"{s:.3f}" for s in means[:2]], [f"{r:.2%}" for r in means[2:]]
-            yield [*labels, method, *scores, *rates]
+            excess = 100 * (np.array(found)[:, :2] - default) / default.mean(axis=0)
+            errors = excess.std(axis=0, ddof=1) / len(excess) ** 0.5
+            losses = [
+                f"{loss:.3f}" + f" ({more:+.1f} ± {error:.1f}%)" * (method != DEFAULT)
+                for loss, more, error in zip(means[:2], excess.mean(axis=0), errors, strict=True)
+            ]
+            yield [*labels, method, *losses, *(f"{rate:.2%}" for rate in means[2:])]
 
 
 def fitted(x: np.ndarray, values: np.ndarray, **options: object) -> WishartPosterior:
     return tj.fit(tj.WishartField(**options), x, values, standard_errors=False).posterior
-
-
-def add_wishart(
-    scores: Scores,
-    fits: dict[str, WishartPosterior],
-    test: np.ndarray,
-    x: np.ndarray | None = None,
-) -> None:
-    """The last fit is the default, which is also scored without its additions to the paper."""
-    *others, default = fits.values()
-    regional = dataclasses.replace(default, curves=None)
-    plug_in = dataclasses.replace(regional, parameter_uncertainty=ParameterUncertainty.none(1))
-    variants = {
-        **dict(zip(fits, others, strict=False)),
-        "sinh-arcsinh": dataclasses.replace(plug_in, year_df=np.inf),
-        "sinh-arcsinh, stormy years": plug_in,
-        "regional tail": regional,
-        "**default**": default,
-    }
-    for name, posterior in variants.items():
-        scores.add(f"Wishart, {name}", tj.return_levels(posterior, PERIODS, x).level, test)
 
 
 def swiss_years(splits: int) -> Table:
@@ -113,14 +120,15 @@ def swiss_years(splits: int) -> Table:
     for _ in range(splits):
         train, test = network.split(random, 24)
         scores.add_gev(train, test)
-        names = ("log", "box-cox", "auto")
-        add_wishart(scores, {n: fitted(network.x, train, transform=n) for n in names}, test)
+        transforms = {'tfield-jax, `transform="box-cox"`': "box-cox", **TRANSFORMS}
+        scores.add_fits(network.x, train, test, transforms)
     return Table(
-        "Return levels on held-out years: Swiss rain",
-        f"{splits} random splits into 24 training and 23 test years, at 79 sites. The score is the "
-        "quantile (pinball) score in the data's units, and lower is better. The right rates are "
-        "10% and 1%. The regional tail is a sinh-arcsinh with stormy years and the parameters' "
-        "own error; the two rows above it leave those out. The default adds the gauges' curves.",
+        "Swiss rain, in years that were not fitted",
+        f"The 47 years at 79 gauges are split at random {splits} times, into 24 years to fit and "
+        "23 to test. The peers are a GEV fitted to each gauge by L-moments, and the index-flood "
+        "method. The loss is the pinball loss in mm. In brackets is how much greater it is than "
+        "the default's, with the standard error over the splits. The levels should be exceeded "
+        "in 10% and 1% of the years.",
         ["method", *scores.header],
         list(scores.rows()),
     )
@@ -128,25 +136,27 @@ def swiss_years(splits: int) -> Table:
 
 def four_networks(quick: bool) -> list[Table]:
     gauged_rows, new_rows = [], []
-    for name, (years, sites, splits) in (
-        {"swiss_rain": (24, 79, 3)} if quick else NETWORKS
-    ).items():
+    plans = {"colorado_rain": (15, 30, 2)} if quick else NETWORKS
+    for name, (years, sites, splits) in plans.items():
         gauged, new = _held_out(Network.read(name), years, sites, splits)
-        gauged_rows += gauged.rows(name, splits)
-        new_rows += new.rows(name, splits)
+        if name != "swiss_rain":  # which has its own table
+            gauged_rows += gauged.rows(TITLES[name], splits)
+        new_rows += new.rows(TITLES[name], splits)
     method = (
-        "Each split draws 24 training years (Colorado: 15) and up to 200 sites with at least 8 "
-        "values in them, and hides a fifth of those sites. Years with values at under a quarter "
-        "of the sites are not used. No method has covariates."
+        "Each split fits 24 random years (15 in Colorado) and tests on the others. It draws up "
+        "to 200 gauges that have at least 8 values in the fitted years, and hides a fifth of "
+        "them for the next table. Years with values at under a quarter of the gauges are not "
+        "used, and no method has covariates. Losses are in the units of each network's data."
     )
     neighbours = (
-        "The same fits, at the hidden sites in the test years. The GEV methods take their "
-        "parameters, or their index, from the five nearest gauges."
+        "The hidden gauges stand for ungauged sites, and are tested in the years that were not "
+        "fitted. The Swiss network is split in the same way as the other three. The GEV methods "
+        "take their parameters, or their index flood, from the five nearest gauges."
     )
-    header = ["data", "splits", "method", *gauged.header]
+    header = ["network", "splits", "method", *gauged.header]
     return [
-        Table("Return levels on held-out years: four networks", method, header, gauged_rows),
-        Table("Return levels at sites held out entirely", neighbours, header, new_rows),
+        Table("Three more networks, in years that were not fitted", method, header, gauged_rows),
+        Table("Ungauged sites", neighbours, header, new_rows),
     ]
 
 
@@ -158,35 +168,39 @@ def _held_out(network: Network, years: int, sites: int, splits: int) -> tuple[Sc
         usable = random.permutation(np.flatnonzero(np.sum(~np.isnan(train), axis=0) >= 8))[:sites]
         hidden, kept = np.split(usable, [len(usable) // 5])
         train, x = train[:, kept], network.x[kept]
-        fits = {n: fitted(x, train, lonlat=network.lonlat, transform=n) for n in ("log", "auto")}
         gauged.add_gev(train, test[:, kept])
-        add_wishart(gauged, fits, test[:, kept])
+        posterior = gauged.add_fits(x, train, test[:, kept], TRANSFORMS, network.lonlat)
 
         smoothed = baselines.smoothed_gev(train, points[kept], at=points[hidden])
         nearest = KDTree(points[kept]).query(points[hidden], 5)[1]
         regional = baselines.regional_gev(train).return_level(PERIODS[:, None])[:, nearest]
-        ours = tj.return_levels(fits["auto"], PERIODS, network.x[hidden]).level
-        new.add("smoothed GEV", smoothed.return_level(PERIODS[:, None]), test[:, hidden])
-        new.add("regional GEV", regional.mean(axis=2), test[:, hidden])
-        new.add("Wishart, **default**", ours, test[:, hidden])
+        ours = tj.return_levels(posterior, PERIODS, network.x[hidden]).level
+        new.add("at-site GEV, averaged", smoothed.return_level(PERIODS[:, None]), test[:, hidden])
+        new.add("index-flood GEV", regional.mean(axis=2), test[:, hidden])
+        new.add(DEFAULT, ours, test[:, hidden])
     return gauged, new
 
 
 def calibration(quick: bool) -> Table:
-    plans = [(15, 0.0, 3)] if quick else [(15, 0.0, 60), (100, 0.0, 60), (15, 0.7, 16)]
+    plans = [(15, 0.0, 3)] if quick else [(15, 0.0, 60), (100, 0.0, 60), (15, 0.7, 60)]
     rows = []
     for df, missing, runs in plans:
         found = np.array([_coverage(df, missing, seed) for seed in range(runs)])
         means, errors = found.mean(axis=0), found.std(axis=0, ddof=1) / runs**0.5
         cells = [f"{mean:.3g} ± {error:.2g}" for mean, error in zip(means, errors, strict=True)]
         rows.append([df, f"{missing:.0%}", runs, *cells])
-    asked = [f"{what}, {at}" for at in ("gauged", "new") for what in ("a year", "100-year level")]
+    asked = [
+        f"{what}, {at}" for at in ("gauged", "ungauged") for what in ("a year", "100-year level")
+    ]
     return Table(
-        "Coverage of 90% intervals in simulation",
-        "40 years at 50 sites, log-normal under the hierarchy with length-scale 30. The default "
-        "model fits every parameter, and is checked on 2,000 more years there and at 20 new sites. "
-        "Mean ± standard error.",
-        ["true δ", "missing", "runs", *asked, "fitted δ", "fitted length-scale"],
+        "How often 90% intervals hold the truth, in simulation",
+        "Each network has 40 years at 50 gauges, drawn from the model itself with log-normal "
+        "values and a length-scale of 30. A smaller `df` makes the gauges less alike. The "
+        "default fit is checked at the gauges and at 20 ungauged sites: its interval for a "
+        "year's maximum against 2,000 further years, and its interval for the 100-year level "
+        "against the true level. Each cell is a mean over the networks, with its standard "
+        "error, and the shares should be 0.9.",
+        ["true `df`", "values missing", "networks", *asked, "fitted `df`", "fitted length-scale"],
         rows,
     )
 
@@ -224,8 +238,19 @@ def joint_probabilities() -> Table:
             gap = abs(found.probability - case[key]) / error
             rows.append([case["sites"], case["df"], case["threshold"], event, *values, gap])
     return Table(
-        "Joint exceedance beside R's mvtnorm",
-        "Standard t vectors at Swiss sites, with `tolerance=0.001`.",
-        ["sites", "df", "threshold", "event", "ours", "mvtnorm", "difference / combined error"],
+        "The chance that many sites exceed in one year, beside R's mvtnorm",
+        "Values at some of the Swiss gauges follow a standard multivariate t distribution. The "
+        "table gives the chance that all of them, or any of them, exceed a threshold, computed "
+        "with `tolerance=0.001`. Both programs use random numbers, so a difference of up to "
+        "about two standard errors is expected.",
+        [
+            "sites",
+            "df",
+            "threshold",
+            "sites that exceed",
+            "tfield-jax",
+            "mvtnorm",
+            "difference in standard errors",
+        ],
         rows,
     )

@@ -1,6 +1,6 @@
 """Gauges' own frequency curves: rivers, one gauge alone, censored values and unlike sites."""
 
-import dataclasses
+import itertools
 import warnings
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy.spatial import distance
 
 import tfield_jax as tj
 from bench.harness import Table
-from bench.maxima import Network, Scores, fitted
+from bench.maxima import DEFAULT, Network, Scores, fitted
+from tfield_jax.core.errors import collecting_notes
+from tfield_jax.core.screening import warn_of_wild_values
 
 RIVER_PERIODS = np.array([10, 50])
 SHAPES = (-0.1, 0.1, 0.3)
@@ -25,6 +27,7 @@ def run(quick: bool) -> list[Table]:
             censored_records(10 if quick else 150),
             unlike_sites(2 if quick else 20),
             misfits(4 if quick else 60),
+            wild_values(5 if quick else 300),
         ]
 
 
@@ -36,19 +39,17 @@ def rivers(splits: int) -> Table:
             train, test = network.split(random, years)
             kept = np.sum(~np.isnan(train), axis=0) >= 5
             scores.add_gev(train[:, kept], test[:, kept])
-            posterior = fitted(network.x[kept], train[:, kept])
-            for name, curves in (("regional tail", None), ("**default**", posterior.curves)):
-                levels = tj.return_levels(
-                    dataclasses.replace(posterior, curves=curves), scores.periods
-                )
-                scores.add(f"Wishart, {name}", levels.level, test[:, kept])
+            scores.add_fits(network.x[kept], train[:, kept], test[:, kept], {DEFAULT: "auto"})
         rows += scores.rows(years)
     return Table(
-        "Return levels on held-out years: English rivers",
-        f"{splits} random splits of the 35 years of `feh_floods`, with its zero, at those of the "
-        "46 gauges with 5 training years. The score is the quantile (pinball) score in m³/s, and "
-        "lower is better. The right rates are 10% and 2%. Regional GEV is the index-flood method.",
-        ["training years", "method", *scores.header],
+        "English rivers, in years that were not fitted",
+        "The 35 years of flood peaks at 46 gauges in south-east England (`feh_floods`) are "
+        f"split at random {splits} times, into years to fit and years to test. A gauge needs 5 "
+        "values in the fitted years. The loss is the pinball loss in m³/s, so the largest "
+        "rivers weigh most. In brackets is how much greater it is than the default's, with the "
+        "standard error over the splits. The levels should be exceeded in 10% and 2% of the "
+        "years.",
+        ["years fitted", "method", *scores.header],
         rows,
     )
 
@@ -59,9 +60,11 @@ def one_zero() -> Table:
     kept, left_out = (tj.return_levels(fitted(network.x, v), 100).level for v in records)
     change, dry = np.abs(kept / left_out - 1), (network.values == 0).any(axis=0)
     return Table(
-        "One zero among the English rivers",
-        "How far the 100-year levels move when the zero is marked as a gap.",
-        ["its own gauge", "the others, at most", "the others, median"],
+        "One dry year among the English rivers",
+        "One of the peaks is a true zero, which should matter little to the other gauges. The "
+        "table shows how far the 100-year levels move when that zero is replaced by a missing "
+        "value.",
+        ["at its own gauge", "at the other gauges, at most", "at the other gauges, median"],
         [[f"{each:.2%}" for each in (change[dry][0], change[~dry].max(), np.median(change[~dry]))]],
     )
 
@@ -85,8 +88,11 @@ def one_gauge(runs: int) -> Table:
         rows.append([ratio, *cells])
     return Table(
         "One gauge alone",
-        f"{runs} records of 30 years from each GEV. Each cell gives how often the 90% interval "
-        "holds the true 100-year level, and in brackets the chance that a year passes `level`.",
+        f"From each GEV, {runs} records of 30 years are drawn and fitted one at a time. A "
+        "greater shape is a heavier tail. A ratio of location to scale of 2.5 is typical of "
+        "floods, and 50 of sea levels. Each cell gives how often the 90% interval holds the "
+        "true 100-year level. In brackets is the true chance that a year exceeds the estimated "
+        "100-year level, which should be 1%.",
         ["location / scale", *(f"shape {shape}" for shape in SHAPES)],
         rows,
     )
@@ -115,9 +121,11 @@ def censored_records(runs: int) -> Table:
         "with 100 historical years, whose floods are known only to have passed it",
     ]
     return Table(
-        "Censored values at one gauge",
-        f"{runs} records from a GEV of shape 0.1, and 90% intervals of the 100-year level.",
-        ["record", "coverage", "median of upper / lower"],
+        "Dry years and historical floods at one gauge",
+        f"Each kind of record is drawn {runs} times from a GEV of shape 0.1. The table gives how "
+        "often the 90% interval holds the true 100-year level, and the median ratio of that "
+        "interval's ends, which is smaller when the record says more.",
+        ["record", "interval holds the truth", "upper end / lower end"],
         [
             [name, f"{each[:, 0].mean():.1%}", float(np.median(each[:, 1]))]
             for name, each in zip(names, np.swapaxes(found, 0, 1), strict=True)
@@ -147,26 +155,23 @@ def unlike_sites(runs: int) -> Table:
                 -shape - shapes * tail, loc, loc / ratio * np.exp(spreads * spread)
             )
             train, test = np.split(law.ppf(_chances(random, x, 1025)).clip(0)[:, :40], [25])
-            posterior = fitted(x[:40], train)
             scores.add_gev(train, test)
-            regional = dataclasses.replace(posterior, curves=None)
-            found = [tj.return_levels(p, scores.periods, level=0.9) for p in (regional, posterior)]
-            for method, levels in zip(("regional tail", "**default**"), found, strict=True):
-                scores.add(f"Wishart, {method}", levels.level, test)
-            found.append(tj.return_levels(posterior, scores.periods, x[40:], level=0.9))
-            truths = np.split(law.isf(0.01), [40])
-            pairs = zip(found, (truths[0], *truths), strict=True)
-            held.append([np.mean((f.lower[1] < t) & (t < f.upper[1])) for f, t in pairs])
-        regional_held, own, ungauged = np.mean(held, axis=0)
-        coverage = ["", "", f"{regional_held:.1%}", f"{own:.1%} ({ungauged:.1%} ungauged)"]
+            posterior = scores.add_fits(x[:40], train, test, {DEFAULT: "auto"})
+            found = [tj.return_levels(posterior, 100, new, level=0.9) for new in (None, x[40:])]
+            pairs = zip(found, np.split(law.isf(0.01), [40]), strict=True)
+            held.append([np.mean((f.lower < truth) & (truth < f.upper)) for f, truth in pairs])
+        gauged, ungauged = np.mean(held, axis=0)
+        coverage = ["", "", f"{gauged:.1%} ({ungauged:.1%} ungauged)"]
         rows += [[*row, cell] for row, cell in zip(scores.rows(name), coverage, strict=True)]
     return Table(
-        "Simulated networks of unlike sites",
-        f"{runs} networks of 40 gauges with 25 years, scored on 1,000 more. Gusts are GEVs of "
-        "shape −0.15, with bounded tails, and floods of shape 0.1. Where sites are unlike, "
-        "scales vary by 30% and their shapes by 0.08 (floods: 0.12), with no pattern in space. The "
-        "last column is the coverage of 90% intervals of the 100-year level.",
-        ["network", "method", *scores.header, "coverage"],
+        "Simulated networks whose gauges differ",
+        f"Each of {runs} networks has 25 years at 40 gauges, and is tested on 1,000 further "
+        "years. Wind gusts follow GEVs of shape −0.15, which have an upper bound, and floods "
+        "follow GEVs of shape 0.1. Where the gauges are unlike, their scales vary by 30% and "
+        "their shapes by 0.08 (0.12 for floods), with no pattern in space. The last column "
+        "gives how often the 90% interval holds the true 100-year level, at the gauges and at "
+        "10 ungauged sites.",
+        ["network", "method", *scores.header, "interval holds the truth"],
         rows,
     )
 
@@ -185,8 +190,47 @@ def misfits(runs: int) -> Table:
             named.append(["0" in sites, bool(sites - {"0"})])
         rows.append([regional, odd, *(f"{share:.0%}" for share in np.mean(named, axis=0))])
     return Table(
-        "Naming a gauge that misfits the regional tail",
-        f"{runs} networks of 20 gauges with 50 years of GEVs, of which one may have its own shape.",
-        ["regional shape", "that gauge's", "it is named", "any other is named"],
+        "Finding a gauge that does not fit the regional curve",
+        f"Each of {runs} networks has 50 years of GEV values at 20 gauges. In the first two rows "
+        "all the gauges have one shape, and none should be named. In the others the last gauge "
+        "has a tail of its own, and the fit should name it in a note.",
+        ["shape at 19 gauges", "shape at the last", "the last is named", "any other is named"],
+        rows,
+    )
+
+
+def _screening_says(values: np.ndarray) -> tuple[str, str]:
+    """The warnings and the notes, which name each value by its year and site."""
+    with warnings.catch_warnings(record=True) as warned, collecting_notes() as notes:
+        warnings.simplefilter("always")
+        warn_of_wild_values("values", values, lambda year, site: f"({year}, {site})", minima=False)
+    return " ".join(str(each.message) for each in warned), " ".join(notes)
+
+
+def wild_values(runs: int) -> Table:
+    random, rows = np.random.default_rng(0), []
+    for gauges, shape, years in itertools.product((1, 30), SHAPES, (10, 30)):
+        law, found = stats.genextreme(-shape, 3.3), []
+        for _ in range(runs):
+            values = law.ppf(_chances(random, random.uniform(0, 100, (gauges, 2)), years)).clip(0)
+            clean = _screening_says(values)[0]
+            values[0, 0] *= 10
+            warned, noted = _screening_says(values)
+            found.append([bool(clean), "(0, 0)" in warned, "(0, 0)" in warned + noted])
+        rows.append([gauges, shape, years, *(f"{share:.1%}" for share in np.mean(found, axis=0))])
+    return Table(
+        "Telling a slipped decimal point from a great flood",
+        f"Each row draws {runs} networks of GEV floods, whose location is 3.3 times their scale. "
+        "A clean network should draw no warning. One value is then multiplied by ten, and "
+        "should be named. Under a heavy tail such a value is often no greater than a real "
+        "flood, and no rule can find it.",
+        [
+            "gauges",
+            "shape",
+            "years",
+            "a clean network is warned of",
+            "the slip is warned of",
+            "the slip is named in a warning or a note",
+        ],
         rows,
     )

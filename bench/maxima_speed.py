@@ -40,10 +40,12 @@ def rare_event() -> Table:
     needed = (1 / case["all_exceed"] - 1) / 0.01**2
     scaled = timed(plain, 2)[0] * needed / draws
     return Table(
-        "A chance of 1e-4, to 1%",
-        f"All 20 sites exceed. Plain Monte Carlo needs {needed:.2g} draws; its time is scaled up "
-        f"from {draws:,} in NumPy.",
-        ["ours (s)", "our standard error", "plain Monte Carlo (s)", "ratio"],
+        "The chance of a rare joint event",
+        "The event is that all of 20 sites exceed their levels in one year, which has a chance "
+        "of about 1 in 10,000. The aim is a standard error of 1% of that chance. Counting "
+        f"simulated years would need {needed:.2g} of them, and its time is scaled up from "
+        f"{draws:,} years drawn in NumPy.",
+        ["tfield-jax (s)", "its standard error", "counting years (s)", "times faster"],
         [[ours, f"{found.standard_error / found.probability:.2%}", scaled, scaled / ours]],
     )
 
@@ -84,10 +86,18 @@ def warm_fit() -> Table:
         seconds, _ = timed(lambda model=model: tj.fit(model, x, values), 4)
         rows.append([transform, seconds, unit, seconds / unit, f"{agreement:.0e}"])
     return Table(
-        "A warm Wishart fit of 312 sites × 63 years",
-        "The whole of `fit`, with standard errors and the posterior, beside one compiled autodiff "
-        "value and gradient of the likelihood with two 312 × 312 Cholesky factors.",
-        ["transform", "fit (s)", "naive gradient (s)", "ratio", "likelihoods differ by"],
+        "Fitting 63 years at 312 gauges",
+        "The time is that of the whole of `fit`, with standard errors, once its code has been "
+        "compiled. It is set beside one evaluation of the published likelihood and its "
+        "gradient, written directly in JAX, of which an optimiser would need many. The last "
+        "column is the relative difference between the two log likelihoods.",
+        [
+            "transform",
+            "fit (s)",
+            "one direct gradient (s)",
+            "fit / gradient",
+            "likelihoods differ by",
+        ],
         rows,
     )
 
@@ -102,9 +112,11 @@ def level_map(side: int) -> Table:
     error = np.abs(found.level[::11] / exact.level - 1).max()
     return Table(
         "A map of 100-year levels",
-        f"Levels and their intervals on a {side} × {side} grid, from 40 years at 1,000 sites, "
-        "warm. The dense path is timed on an eleventh of the grid and scaled.",
-        ["tiled (s)", "dense (s)", "ratio", "worst relative difference"],
+        f"The levels and their intervals are mapped on a grid of {side} × {side} cells, from 40 "
+        "years at 1,000 gauges, once the code has been compiled. The default computes the map "
+        "in tiles, to a small tolerance. The exact calculation (`tolerance=0`) is timed on an "
+        "eleventh of the cells, and its time is scaled up.",
+        ["default (s)", "exact (s)", "times faster", "worst relative difference"],
         [[tiled, 11 * dense, 11 * dense / tiled, f"{error:.0e}"]],
     )
 
@@ -124,9 +136,10 @@ def national_map() -> Table:
     data_path("canada_idf/maxima.csv")
     seconds, gigabytes = in_fresh_process(run_canada_config)
     return Table(
-        "The Canadian national map",
-        "`tfield run configs/canada_idf.toml` in a new process: 596 sites with three quarters of "
-        "their years missing, fitted, saved and mapped.",
+        "A national map of Canada",
+        "The command `tfield run configs/canada_idf.toml` is timed from its start. It fits 596 "
+        "rain gauges at which three quarters of the years are missing, saves the model, and "
+        "maps the 100-year level.",
         ["time (s)", "peak memory (GB)"],
         [[seconds, gigabytes]],
     )
