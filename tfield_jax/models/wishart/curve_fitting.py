@@ -33,6 +33,7 @@ FALSE_ALARMS = 0.01
 
 _SKEWS = np.linspace(-4.2, 4.2, 29)[:, None]
 _BETWEEN_SKEW_SD = 0.2  # this and the spread's are the means of exponential priors
+_REGIONAL_SKEW_SD = 0.25  # about what the logs of real networks of rain and floods show
 _SUMMARY_SKEW_SD = 1.0  # of the prior under which a gauge's likelihood is summed up as a normal
 _REGIONAL_SPREAD_SD, _BETWEEN_SPREAD_SD = 2.0, 0.08  # of the log
 _TRUST = 0.98  # in the field's correlations, lest near twins' differences count as exact
@@ -160,11 +161,7 @@ class GaugeRecords:
         # The logs of a GEV have a long tail like Pearson's, and the values themselves a longer one.
         skewed, power = bool(tail), 3 + 0.5 / self.variation
         skews = as_real(_SKEWS) if skewed else np.zeros((1, 1))
-        standard, side = self._with_mildest_censored(tail)
-        normal, slopes = unskewed(standard, skews[..., None], power)
-        fits = CensoredNormal.of(normal, self.seen, side, self.terms)
-        exact = self.seen & (side == 0)
-        evidence = fits.log_evidence + xp.sum(exact * xp.log(slopes), axis=1)
+        fits, evidence = self._fits(*self._with_mildest_censored(tail), skews, power)
         weight = self._skew_weights(evidence, tail) if skewed else xp.ones_like(evidence)
 
         logs = xp.log(self.scale / fits.slope) + _log_bias(fits.df)
@@ -176,12 +173,17 @@ class GaugeRecords:
         spread, variance = self._spreads(estimate, doubt, fitted)
         df, own_share = fits.df * error / variance, variance / doubt
         slope = self.scale * xp.exp(_log_bias(df) - spread - (logs - estimate) * own_share)
+        misfit = 0 * estimate
+        if skewed and len(estimate) > 1:
+            # Gauges are tested against each other: on all their years, and with a weak prior.
+            whole = self._fits(self.standard, self.side, skews, power)[1]
+            misfit = _misfit(whole, self._skew_weights(whole, tail, _SUMMARY_SKEW_SD))
         return FrequencyCurves(
             own=(skewed | xp.any(self.side != 0, axis=0)) & varies,
             centre=self.centre + self.shift,
             scale=self.scale,
             power=power,
-            misfit=_misfit(evidence, weight) if skewed and len(estimate) > 1 else 0 * estimate,
+            misfit=misfit,
             skew=skews + 0 * weight,
             weight=weight,
             slope=slope,
@@ -191,6 +193,14 @@ class GaugeRecords:
             offset_variance=fits.offset_variance - 1 / (self.seen.sum(axis=0) + PRIOR_FOR_MEAN),
         )
 
+    def _fits(
+        self, standard: Array, side: Array, skews: Array, power: Array
+    ) -> tuple[CensoredNormal, Float[Array, "skews gauges"]]:
+        """Each gauge's law under each skew, and the log evidence for that skew."""
+        normal, slopes = unskewed(standard, skews[..., None], power)
+        fits = CensoredNormal.of(normal, self.seen, side, self.terms)
+        return fits, fits.log_evidence + xp.sum((self.seen & (side == 0)) * xp.log(slopes), axis=1)
+
     def _with_mildest_censored(self, tail: int) -> tuple[Array, Array]:
         """The records and their sides, with the mildest years known only to have been so.
 
@@ -199,7 +209,9 @@ class GaugeRecords:
         mild = (tail * self.standard < -_MILD) & (self.side != tail)
         return xp.where(mild, -tail * _MILD, self.standard), xp.where(mild, -tail, self.side)
 
-    def _skew_weights(self, evidence: Array, tail: int) -> Array:
+    def _skew_weights(
+        self, evidence: Array, tail: int, regional_sd: float = _REGIONAL_SKEW_SD
+    ) -> Array:
         """Each gauge's own likelihood, times what the others add to a normal summary of it.
 
         Maxima have a skew of about 1.2, the Gumbel's. A log takes that away from values that vary
@@ -217,7 +229,7 @@ class GaugeRecords:
             self._errors(error, 3),
             self.likeness,
             # A few gauges' average may lie further out than a whole region's.
-            regional_sd=xp.hypot(0.25 + 0.8 * kept, 0.7 / len(estimate)),
+            regional_sd=xp.hypot(regional_sd + 0.8 * kept, 0.7 / len(estimate)),
             between_sd=_BETWEEN_SKEW_SD,
         )
         others = (skews - estimate) ** 2 / error - (skews - mean) ** 2 / variance
