@@ -72,7 +72,7 @@ def test_the_pointwise_bound_has_the_same_mean_and_is_wider(averaged):
     bound = risk.quantile((np.arange(4000) + 0.5) / 4000, pointwise=True)
     assert_allclose(bound.mean(), risk.mean, rtol=0.01)
     assert risk.pointwise_lower < risk.lower < risk.upper < risk.pointwise_upper
-    assert "joint draws" in repr(risk)
+    assert f"between {risk.lower:.3g} and {risk.upper:.3g}" in repr(risk)
 
 
 def test_measurements_are_judged_with_their_noise(averaged, sample):

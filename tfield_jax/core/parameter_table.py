@@ -55,7 +55,8 @@ def _rows(
             label = f"{name} ({entry})" if len(estimates) > 1 else name
             interval = span(*ends[:, index]) if ends.size == 2 * len(estimates) else ""
             meaning = "" if index else meant or meanings.get(kind, "")
-            unit = schema.length_unit(index) if kind == "length_scale" else ""
+            axis = 0 if entry == "across" else index  # turned axes share the first one's unit
+            unit = schema.length_unit(axis) if kind == "length_scale" else ""
             own = units.get(name, units.get(kind, unit))
             unit = own if isinstance(own, str) else own[index]
             yield [label, float(each), interval, unit, meaning]

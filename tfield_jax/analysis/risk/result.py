@@ -115,8 +115,9 @@ class FailureRisk:
             return f"Failure risk: below {self.upper:.3g}, too small for this sample to resolve"
         return (
             f"Failure risk: mean {self.mean:.3g} (Monte Carlo error {self.errors['mean']:.1g})\n"
-            f"  joint draws      {level}: {self.lower:.3g} to {self.upper:.3g}\n"
-            f"  pointwise bound  {level}: {self.pointwise_lower:.3g} to {self.pointwise_upper:.3g}"
+            f"  The true failure probability is {level} likely to lie between {self.lower:.3g} and "
+            f"{self.upper:.3g}.\n  The cruder pointwise bound gives {self.pointwise_lower:.3g} to "
+            f"{self.pointwise_upper:.3g}."
         ) + "".join(
             f"\n  {name} alone: " + repr(one).partition("\n")[0].removeprefix("Failure risk: ")
             for name, one in self.responses.items()
