@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
+from tfield_jax.numerics.l_moments import l_moments
+
 FALSE_ALARMS = 0.005  # the chance that any value passes its ceiling, if the GEV were known
 _USUAL_SHAPE, _ITS_WORTH = 0.13, 60  # the prior on the GEV's shape, in station-years
 _LEAST_SHAPE = 0.02
@@ -24,7 +26,7 @@ def ceilings(values: Float[np.ndarray, "years sites"]) -> Float[np.ndarray, " si
     found, used = np.full(len(counts), np.inf), counts >= 3
     if not used.any():
         return found
-    years, (mean, spread, third) = counts[used], _l_moments(values[:, used])
+    years, (mean, spread, third) = counts[used], l_moments(values[:, used])
     # Like the index flood, but temperatures may lie either side of zero.
     size = np.abs(mean) if (mean > 0).all() or (mean < 0).all() else np.ones(len(mean))
     typical, skew = np.average([spread / size, third / size], axis=1, weights=years)
@@ -44,13 +46,3 @@ def _shape(l_skewness: float, station_years: int) -> float:
     shape = -7.859 * ratio - 2.9554 * ratio**2
     shape += (_USUAL_SHAPE - shape) * _ITS_WORTH / (_ITS_WORTH + station_years)
     return max(shape, _LEAST_SHAPE)
-
-
-def _l_moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's first three, from its probability-weighted moments."""
-    years, rank = np.sum(~np.isnan(values), axis=0), np.arange(len(values))[:, None]
-    share = np.nan_to_num(np.sort(values, axis=0)) / years
-    first = share.sum(axis=0)
-    second = (share * rank).sum(axis=0) / (years - 1)
-    third = (share * rank * (rank - 1)).sum(axis=0) / ((years - 1) * (years - 2))
-    return first, 2 * second - first, 6 * third - 6 * second + first

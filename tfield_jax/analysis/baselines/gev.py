@@ -9,6 +9,7 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from tfield_jax.core.errors import InputError, check_choice
+from tfield_jax.numerics.l_moments import l_moments
 
 SHORTEST_RECORD = 4
 # Below −1 the likelihood is unbounded; from 1 up the law has no mean, and so no L-moments.
@@ -164,19 +165,14 @@ def _as_table(values: ArrayLike) -> np.ndarray:
 
 
 def _l_moments(table: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's first two L-moments and L-skewness, from probability-weighted moments."""
+    """Each column's first two L-moments and L-skewness, or NaN if its record cannot say."""
     years = np.isfinite(table).sum(axis=0)
     ordered = np.sort(table, axis=0)
     usable = (years >= SHORTEST_RECORD) & np.any(ordered > ordered[:1], axis=0)
     if not usable.any():
         raise InputError(f"A GEV needs a site with {SHORTEST_RECORD} or more years that differ.")
-    count, rank = np.where(usable, years, np.nan), np.arange(len(table))[:, None]
-    share = np.nan_to_num(ordered) / count
-    first = share.sum(axis=0)
-    second = (share * rank).sum(axis=0) / (count - 1)
-    third = (share * rank * (rank - 1)).sum(axis=0) / ((count - 1) * (count - 2))
-    spread = 2 * second - first
-    return first, spread, (6 * third - 6 * second + first) / spread
+    mean, spread, third = np.where(usable, l_moments(table), np.nan)
+    return mean, spread, third / spread
 
 
 def _from_l_moments(mean: np.ndarray, spread: np.ndarray, skewness: np.ndarray) -> GEV:

@@ -43,7 +43,7 @@ class Exceedance:
 
 @dataclass(frozen=True)
 class ExceedanceCounts:
-    """The law of the number of sites that pass their levels: entry k is for k sites."""
+    """The distribution of the number of sites that pass their levels. Entry k is for k sites."""
 
     probability: Array
     standard_error: Array
@@ -171,7 +171,9 @@ def exceedance(
     seed: int = 0,
     **where: Any,
 ) -> Exceedance:
-    """The chance that at least k sites pass their own `period`-year levels, or a `threshold`.
+    """Estimate the probability that many sites pass their levels in the same year.
+
+    The levels are each site's own `period`-year level, or a `threshold`.
 
     Args:
         posterior: That of a `WishartField`, or any multivariate t.
@@ -206,7 +208,7 @@ def exceedance_counts(
     seed: int = 0,
     **where: Any,
 ) -> ExceedanceCounts:
-    """The whole distribution of the number of sites that pass.
+    """Estimate the whole distribution of the number of sites that pass their levels in a year.
 
     Args:
         posterior, x, period, threshold, seed, **where: As in `exceedance`.
@@ -236,7 +238,7 @@ def joint_return_level(
     seed: int = 0,
     **where: Any,
 ) -> JointReturnLevel:
-    """The levels that at least k sites pass together once in `period` years.
+    """Find the levels that `at_least` so many sites pass together once in `period` years.
 
     Args:
         period: The return period of the joint event, in years.

@@ -33,7 +33,7 @@ _TABLE_SIDE = 20
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ReturnLevels:
-    """Arrays of shape (periods, sites), or (sites,) for one period, in the data's units.
+    """Return levels in the data's units, of shape (periods, sites), or (sites,) for one period.
 
     Attributes:
         level: What a future year passes with chance 1/period, given all that is uncertain.
@@ -94,10 +94,10 @@ def return_levels(
     response: str | int | None = None,
     **where: Any,
 ) -> ReturnLevels:
-    """The T-year levels at the gauged sites, or at new sites `x`.
+    """Estimate the T-year return levels at the gauges, or at ungauged sites `x`.
 
-    The level is the 1 − 1/T quantile of a future year (1/T for minima). The interval is that of
-    μ + z·σ, the level if the site's mean and variance were known.
+    The level is the value that a future year passes with probability 1/T (or falls below, for
+    minima), given all that is uncertain. The interval is for the level of the true climate.
     It works under `jit`, `vmap` and `grad`.
 
     Args:
@@ -154,7 +154,9 @@ def return_period(
     response: str | int | None = None,
     **where: Any,
 ) -> Array:
-    """The mean wait for a value beyond `value`. It works under `jit`, `vmap` and `grad`.
+    """Estimate the return period of a value: the mean wait for a year that passes it.
+
+    It works under `jit`, `vmap` and `grad`.
 
     Args:
         posterior: That of a `WishartField`.

@@ -24,20 +24,25 @@ from tfield_jax.numerics.backend import is_concrete, xp
 
 @final
 class WishartField(WishartPrior[WishartPosterior]):
-    """Each year at p sites is N(μ, Σ), with μ ~ N(ν, f·Σ) and Σ inverse Wishart(Ψ, δ + p − 1).
+    """A regional model of annual maxima, or of any value that gauges record once a year.
 
-    Ψ = δ·scale²·(K + nugget·I). In the paper's letters c = δ·scale² and m = δ + p − 1.
-    `fit`, `condition` and `log_marginal_likelihood` take the data as `prepare` does.
+    Each gauge blends its own record with the region's. Give the model to `fit`, and its posterior
+    to `return_levels`. `fit`, `condition` and `log_marginal_likelihood` take the data as `prepare`
+    does.
+
+    After a transformation, each year at p sites is N(μ, Σ). The means are N(ν, f·Σ), and Σ is
+    inverse Wishart(Ψ, δ + p − 1) with Ψ = δ·scale²·(K + nugget·I). In the letters of Fu, Le and
+    Zidek (2003), c = δ·scale² and m = δ + p − 1.
 
     Attributes:
-        kernel: K, the correlation expected between sites within a year.
+        kernel: The covariance model K: how the sites are expected to vary together in a year.
         nugget: The variance that a site shares with no other, as a share of the kernel's.
-        df: δ: how many years of data the kernel's covariance is worth. Infinity is Gaussian.
+        df: How many years of data that covariance model is worth, δ. Infinity trusts it fully.
         scale: The spread from year to year, on the transformed scale; one for each response.
-        mean_ratio: f: the variance of sites' means about ν, as a share of a year's.
-        trend: ν is "zero", "constant", "linear", "quadratic" or "spline" in the coordinates, plus
+        mean_ratio: The variance of the sites' means about the trend, as a share of a year's, f.
+        trend: The trend ν: "zero", "constant", "linear", "quadratic" or "spline" in the coordinates, plus
             the site covariates. The default is "constant", or "zero" when `mean` is given.
-        coefficients: The trend's, for orthonormal terms. A constant trend's is the mean itself.
+        coefficients: Those of the trend's orthonormal terms. A constant trend's is the mean.
         mean: A known part of ν, on the transformed scale: a number, a value for each site, or a
             function of the coordinates.
         slopes: The regional effect of one standard deviation of each time covariate.
@@ -106,7 +111,7 @@ class WishartField(WishartPrior[WishartPosterior]):
 
     @precise
     def simulate(self, key: Key, x: Data, years: int, **options: Any) -> Array:
-        """One draw of the whole hierarchy: μ and Σ, and then the years.
+        """Simulate a network's record: first its means and covariances, and then its years.
 
         What the model would take from data is neutral: scale 1, coefficients 0, no transform.
         It works under `jit`, `vmap` and `grad`.

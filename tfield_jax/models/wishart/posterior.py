@@ -35,7 +35,7 @@ _SAVED_UNCERTAINTY = ("widening", "wobble", "swing")  # as the file format calls
 
 @final
 class WishartPosterior(WishartPredictor):
-    """Next year at the gauged sites is t(δ + n, ν + E·(x̄ − ν), (1 + E/n)·Ψ̂/(δ + n)).
+    """A fitted `WishartField` with its records, which predicts years at gauges and between them.
 
     Its predictions, and the functions of return levels and exceedance, take the keywords of
     `targets` for where and when, and `response` for which one. It can be passed into `jit`.
@@ -43,16 +43,16 @@ class WishartPosterior(WishartPredictor):
     Attributes:
         year_df: The df of the factor on a future year's variance; infinite if there is none.
         parameter_uncertainty: After `fit`, what the parameters' own error adds to future years.
-        diagnostics: Of the draws of the gaps; None for complete data.
-        curves: For each response, the gauges' own laws for a future year; None if they take the
-            field's.
+        diagnostics: How well the missing years were sampled; None for complete data.
+        curves: For each response, the gauges' own frequency curves; None if they all take the
+            regional one.
 
     Example:
         >>> posterior = tj.fit(tj.WishartField(), sites, rain).posterior
     """
 
     def given(self, years: Data = None, sites: Data = None) -> Self:
-        """The posterior from part of the record, with the parameters as they stand.
+        """Condition on only a part of the record, with the parameters as they stand.
 
         Args:
             years: Positions or a mask. By default, all.

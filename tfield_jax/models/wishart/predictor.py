@@ -59,7 +59,7 @@ class WishartPredictor(ConditionedNetwork):
         tolerance: float = DEFAULT_TOLERANCE,
         **where: Any,
     ) -> Distribution:
-        """Each site's value in a future year or, given a recorded `year`, in that one.
+        """Predict each site's value in a future year or, given a recorded `year`, in that one.
 
         Args:
             x, **where: The sites and the year, as `targets` takes them.
@@ -167,17 +167,17 @@ class WishartPredictor(ConditionedNetwork):
     def predict_joint(
         self, x: Data = None, *, response: Response = None, data_units: bool = False, **where: Any
     ) -> MultivariateT | JointMixture:
-        """A year at all the sites together.
+        """Predict the joint distribution of one year at all the sites.
 
         It is exact for complete data and known parameters, in a future year at gauged sites or a
         recorded year at new ones. Otherwise it has the mean and covariance of a mixture.
 
         Args:
             x, response, **where: As in `predict`.
-            data_units: Give the law of the values themselves, and not of their transform.
+            data_units: Describe the values themselves, and not their transformation.
 
         Returns:
-            A multivariate t on the field's transformed scale, or that law mapped back. Only the
+            A multivariate t on the transformed scale, or that t back-transformed. Only the
             second has the gauges' own frequency curves for its margins.
 
         Example:
@@ -195,7 +195,7 @@ class WishartPredictor(ConditionedNetwork):
 
     @precise
     def simulate(self, key: Key, x: Data = None, *, draws: int = 1, **where: Any) -> Array:
-        """Whole years. Each is a future one with its climate drawn afresh, or a recorded `year`.
+        """Simulate whole years: future ones, each with its climate drawn afresh, or one `year`.
 
         Args:
             key: A JAX random key.
