@@ -55,7 +55,7 @@ def needs_data(page: Path) -> bool:
 
 def run(page: Path, folder: Path) -> str:
     """Run a page's examples and draw its figures in `folder`. Return its text with their output."""
-    names: dict[str, Any] = {"__name__": "example"}
+    names: dict[str, Any] = {"__name__": "example", "__file__": str(page)}
 
     def renewed(example: re.Match[str]) -> str:
         printed = _printed(example["language"], example["code"], names)

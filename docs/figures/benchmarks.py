@@ -1,6 +1,7 @@
 """Draw docs/figures/benchmarks-*.png, from the tables on the pages in docs/benchmarks."""
 
 import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -147,6 +148,6 @@ def decisions() -> Figure:
 CHARTS = {"intervals": intervals, "speed": speed, "large-data": large_data, "decisions": decisions}
 
 
-def draw(_: SimpleNamespace) -> None:
-    for name, chart in CHARTS.items():
-        save(f"benchmarks-{name}.png", chart)
+def draw(page: SimpleNamespace) -> None:
+    name = Path(page.__file__).stem
+    save(f"benchmarks-{name}.png", CHARTS[name])

@@ -68,7 +68,7 @@ def test_conditioning_is_traceable_in_the_parameters(problem, targets, tolerance
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(limit|too few time slices):tfield_jax.TFieldWarning")
+@pytest.mark.filterwarnings("ignore:.*(limit|too few time steps):tfield_jax.TFieldWarning")
 def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
     def evidence(y):
         options = {"starts": 1, "standard_errors": False}
@@ -82,7 +82,7 @@ def test_a_traced_fit_finds_the_plain_optimum(problem, tolerance):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:There are too few time slices")
+@pytest.mark.filterwarnings("ignore:There are too few time steps")
 def test_second_derivatives_and_fits_can_be_taken_in_reverse(problem):
     """Both would fail while tracing if a loop that runs until it settles were in the way."""
 

@@ -99,7 +99,7 @@ def test_values_on_the_trend_and_too_few_rows_are_refused(rows):
 
 
 @pytest.mark.parametrize(
-    ("slices", "message"), [(4, r"too few time slices \(4\)"), (240, "240 distinct times")]
+    ("slices", "message"), [(4, r"too few time steps \(4\)"), (240, "240 distinct times")]
 )
 def test_too_few_or_too_many_slices_are_warned_of(survey, make, y, slices, message):
     model, data = make(NORMAL).prepare(survey[0], y, np.arange(240) % slices)
@@ -154,7 +154,7 @@ def test_blocks_of_any_size_give_the_same_answers(rows, geared, monkeypatch):
 
 
 def test_one_year_predicts_itself_and_the_next(survey, make, y):
-    with pytest.warns(tj.TFieldWarning, match="one time slice"):
+    with pytest.warns(tj.TFieldWarning, match="one time step"):
         fitted = make(NORMAL, ar1=True).condition(survey[0], y, 2020)
     seen, unseen = (fitted.predict(TARGETS, time, latent=True) for time in (None, 2021))
     np.testing.assert_allclose(unseen.median, 0.5)

@@ -9,6 +9,7 @@ from tfield_jax.core.description import Description, TextTable, kernel_title, sp
 from tfield_jax.core.errors import listing
 from tfield_jax.numerics.arrays import Array
 
+_GAUSSIAN_DF = 999  # a fit's upper limit, less rounding
 _MEANINGS = {
     "scale": "standard deviation of the field in a typical time step",
     "df": "degrees of freedom: the fewer, the more extreme some times",
@@ -108,14 +109,14 @@ def _story(posterior: Any) -> str:
     model, times = posterior.model, posterior.times
     value, coords = posterior.schema.value, posterior.schema.coordinates
     slices = f"{len(times)} time steps from {times[0]:g} to {times[-1]:g}"
+    tails = "Gaussian" if model.df > _GAUSSIAN_DF else "Student-t"
     sentences = [
         f"A {model.family.name} model with the {model.family.link_name} link was fitted to "
         f"{len(posterior.survey.y):,} values of {value}, in "
         f"{slices if len(times) > 1 else 'one time step'}.",
-        f"Each time step has its own {'Gaussian' if np.isinf(model.df) else 'Student-t'} spatial "
-        f"field over {listing(coords, 20)}, with the {kernel_title(model.kernel.name)} covariance "
-        f"model. The field is estimated at {len(posterior.knots)} knots, and interpolated between "
-        "them.",
+        f"Each time step has its own {tails} spatial field over {listing(coords, 20)}, with the "
+        f"{kernel_title(model.kernel.name)} covariance model. The field is estimated at "
+        f"{len(posterior.knots)} knots, and interpolated between them.",
         ("A second model of the same form gives the probability of presence (a value above zero).")
         * model.family.is_delta,
         "A persistent spatial field holds the pattern that all time steps share."

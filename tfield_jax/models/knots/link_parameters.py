@@ -22,7 +22,9 @@ from tfield_jax.numerics.backend import as_real, is_concrete
 
 _SCALE = Domain(log=True, starts=(0.2, 1.5), limits=(1e-4, 1e4), unit="link")
 _FIELD_SCALE = dataclasses.replace(_SCALE, at_low="the data show no spatial field")
-_PERSISTENT_SCALE = dataclasses.replace(_SCALE, at_low="no pattern lasts from slice to slice")
+_PERSISTENT_SCALE = dataclasses.replace(
+    _SCALE, at_low="no pattern lasts from one time step to the next"
+)
 _TERM_SCALE = dataclasses.replace(
     _SCALE, starts=(0.05, 1), at_low="a smooth is a straight line, and groups do not differ"
 )
@@ -30,7 +32,7 @@ _AUTOCORRELATION = Domain(
     starts=(0.3, 0.8),
     limits=(-0.999, 0.999),
     at_low="the field changes sign at each step",
-    at_high="the field persists: each slice adds to the last",
+    at_high="the field persists: each time step adds to the last",
 )
 _WALK_SCALE = Domain(
     log=True,

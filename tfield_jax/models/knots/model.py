@@ -24,10 +24,13 @@ _SLICES_FOR_DF = 10
 
 @final
 class KnotField(KnotPrior[KnotPosterior]):
-    """A generalised linear model with a Student-t spatial field in each time slice.
+    """A spatiotemporal model of a repeated survey, with a Student-t field for each time step.
 
-        link(mean) = covariates' terms + offset + aₜ + persistent field + K(s,*)·K(*,*)⁻¹·zₜ
-        zₜ = autocorrelation·zₜ₋₁ + √wₜ·N(0, scale²·K(*,*)),   wₜ = df/χ²(df),   z₀ = 0
+    It is a generalised linear model. Each field has values zₜ at the knots, and is kriged from them
+    to the sites. The factor wₜ lets a whole time step, or "slice", be extreme::
+
+        link(mean) = covariates' terms + offset + aₜ + persistent field + zₜ, kriged
+        zₜ = autocorrelation·zₜ₋₁ + √wₜ·N(0, scale²·K),   wₜ = df/χ²(df),   z₀ = 0
 
     Fit it with `tj.fit(model, x, y, time, covariates=, offset=, trials=)`. The offset is on the
     link's scale. Covariates may be categorical.
@@ -40,12 +43,15 @@ class KnotField(KnotPrior[KnotPosterior]):
         knots: How many to place, or their coordinates. Default: the square root of the number of
             rows, from 10 to 50.
         knot_method: Place them at "medoids" of the sites, or at "kmeans" centres.
-        df: The innovations' degrees of freedom, fitted from 2 to 1,000. Infinity is a Gaussian
+        df: The weight of the tails, fitted from 2 (heaviest) to 1,000. Infinity is a Gaussian
             field. Unless df has a prior or bounds, a fit keeps heavy tails only if they lower AIC.
-        ar1: Let each slice keep a share, `autocorrelation`, of the one before.
-        time_effect: "walk" adds a random walk aₜ, from 0, with steps of sd `walk_scale`.
-        persistent: Add a Gaussian field that all slices share, on the same knots. It has its own
-            `persistent_scale` and `persistent_kernel`, which starts as `kernel`.
+        ar1: Whether each time step's field keeps a share of the one before.
+        autocorrelation: That share.
+        time_effect: "walk" adds a random walk aₜ, from 0, to the overall level.
+        walk_scale: The standard deviation of its steps.
+        persistent: Whether to add a Gaussian field that all time steps share, on the same knots.
+        persistent_kernel: That field's covariance model, which starts as `kernel`.
+        persistent_scale: That field's standard deviation.
         variance_correction: Give each row, as independent noise on the link's scale, the
             variance that the projection loses between knots.
         formula: The covariates' terms, such as "C(year) + s(depth) + (1|vessel)": a factor, a
@@ -53,7 +59,7 @@ class KnotField(KnotPrior[KnotPosterior]):
         term_scales: The sd of each smooth and random intercept, by its name in the formula.
         presence: A delta family's parameters for the chance of a catch: a `tj.families.Presence`.
         coefficients: One for each fixed term, the intercept first. Default: the plain regression's.
-        scale: The usual size of one slice's innovation, on the link's scale.
+        scale: The usual standard deviation of a time step's new field, on the link's scale.
         lonlat: The coordinates are longitude and latitude, in degrees.
 
     Example:
@@ -88,8 +94,9 @@ class KnotField(KnotPrior[KnotPosterior]):
         fitted, slices, rows = data.fitted, len(data.times), len(data.y)
         if "df" in fitted and slices < _SLICES_FOR_DF:
             warn(
-                f"There are too few time slices ({slices}) to learn df: it takes about 25 to be "
-                "within 20%. Forecasts depend on it, so consider holding it fixed."
+                f"There are too few time steps ({slices}) to learn df, the weight of the tails: it "
+                "takes about 25 to be within 20%. Forecasts depend on it, so consider holding it "
+                "fixed."
             )
         if slices > rows / 2:
             warn(
@@ -112,7 +119,7 @@ class KnotField(KnotPrior[KnotPosterior]):
         latent: bool = False,
         link: bool = False,
     ) -> Float[Array, "draws rows"]:
-        """Surveys drawn from the prior. Coefficients that the model lacks are 0.
+        """Simulate surveys from the model, with no data. Coefficients that the model lacks are 0.
 
         Args:
             key: From `jax.random.key`.

@@ -38,8 +38,9 @@ _COVARIANCES = "coefficient_covariance", "presence_coefficient_covariance"  # in
 
 @final
 class KnotPosterior(Posterior[Samples]):
-    """Answers carry the uncertainty of the random effects, their scales and the coefficients.
+    """A fitted `KnotField` with its survey, which predicts and simulates at any site and time.
 
+    Answers carry the uncertainty of the random effects, their scales and the coefficients.
     The other parameters are held at the model's values.
 
     Example:
@@ -85,7 +86,7 @@ class KnotPosterior(Posterior[Samples]):
 
     @property
     def times(self) -> Float[Array, " slices"]:
-        """The fitted slices' times, in order. If traced, any without data are NaN, and last."""
+        """The fitted times, in order. If traced, any without data are NaN, and last."""
         times = self.survey.times
         return times[~np.isnan(times)] if is_concrete(times) and self.is_single else times
 
@@ -102,7 +103,7 @@ class KnotPosterior(Posterior[Samples]):
         )
 
     def slice_scales(self, level: float = 0.95) -> ByTime:
-        """√wₜ: each slice's innovation as a multiple of the usual size.
+        """Estimate how extreme each time step was: its new field's size over the usual, √wₜ.
 
         A delta family's are those of the catches' field.
 
@@ -132,7 +133,7 @@ class KnotPosterior(Posterior[Samples]):
         latent: bool = False,
         link: bool = False,
     ) -> Distribution:
-        """The law of a new observation at each target. Its `log_prob` scores held-out data.
+        """Predict a new observation at each target. The `log_prob` of that scores held-out data.
 
         Args:
             x, time, covariates, offset, trials: The targets, as `targets` takes them.

@@ -36,7 +36,7 @@ _DF = SimplerAtHigh(
     starts=(3, 20),
     limits=(2 + 1e-9, 1e3),  # so that rounding never gives less than 2
     at_low="the tails are as heavy as is allowed",
-    at_high="no slice is extreme: the field is Gaussian",
+    at_high="no time step is extreme, so the fields are Gaussian",
     dropped=(
         "The data do not show that some times are more extreme than others, so the field is taken "
         "as Gaussian, which is a df of 1,000. Heavy tails (df {value:.3g}) would raise the log "
@@ -116,7 +116,7 @@ class KnotPrior(LinkParameters, Model[P]):
 
         Args:
             x, y: The sites' coordinates, and a response for each.
-            time: Each row's time, which cannot be traced. With none, all rows are one slice.
+            time: Each row's time, which cannot be traced. With none, all rows share one time.
             covariates: Numbers or categories, best as named columns. Only numbers can be traced.
             offset: On the link's scale, such as the log of the effort.
             trials: For the binomial family. Default: 1.
@@ -252,7 +252,7 @@ class KnotPrior(LinkParameters, Model[P]):
         """The model with its knots; the survey of complete rows; all the rows; and those kept."""
         if not is_concrete(time):
             raise InputError(
-                "A KnotField sorts its rows into time slices on the host, so the data's `time` "
+                "A KnotField sorts its rows into time steps on the host, so the data's `time` "
                 "cannot be traced. Close over it, or call `prepare` first and pass its result."
             )
         x, lonlat, crs = geodata.as_columns(x, self.lonlat)
@@ -313,15 +313,15 @@ class KnotPrior(LinkParameters, Model[P]):
         """With a value for all that the survey needs but the coefficients, and no idle option."""
         model = self
         if (self.ar1 or self.time_effect) and len(survey.times) == 1:
-            warn("With one time slice there is no AR(1) or time effect to fit: left out.")
+            warn("With one time step there is no AR(1) or time effect to fit, so it was left out.")
             unset: dict[str, Any] = dict.fromkeys(["autocorrelation", "time_effect", "walk_scale"])
             model = dataclasses.replace(model, ar1=False, **unset)
         if self.persistent and len(survey.times) == 1:
-            warn("With one time slice, a persistent field cannot be told from its own: left out.")
+            warn("With one time step there is no persistent field to fit, so it was left out.")
             unset = dict.fromkeys(["persistent_kernel", "persistent_scale"])
             model = dataclasses.replace(model, persistent=False, **unset)
         if (model.ar1 or model.time_effect) and is_concrete(step := survey.time_step) and step != 1:
-            note(f"One step of time is {step:g}, the median gap between slices.")
+            note(f"One step of time is {step:g}, the median gap between the data's times.")
         model = model.suited_to(survey)
         if not model.family.is_delta:
             return model

@@ -38,7 +38,7 @@ def area_totals(
     draws: int = 2000,
     seed: int = 0,
 ) -> Index:
-    """Σ area × expected response over the cells `x`, for each time: a survey's abundance index.
+    """Estimate an abundance index: at each time, area times expected response, summed over `x`.
 
     A term for the year, such as C(year), follows each time. A random intercept is that of a typical
     group, unless the cells name one.
@@ -110,10 +110,11 @@ def _cv(totals: Array, family: Family) -> Array:
 
 @precise
 def quantile_residuals(posterior: KnotPosterior, *, seed: int = 0) -> Array:
-    """Φ⁻¹(F(y)) for each fitted row: independent standard normals if the model is right.
+    """Compute randomised quantile residuals, which are standard normal if the model is right.
 
-    F is the response's cdf given one posterior draw of the random effects. Their posterior mean
-    would fit too closely. The residual of a count or a zero is drawn from within the cdf's step.
+    Each is Φ⁻¹(F(y)), where F is the response's cdf given one posterior draw of the random effects.
+    Their posterior mean would fit too closely. The residual of a count or a zero is drawn from
+    within the cdf's step.
 
     Args:
         posterior: That of a `KnotField`.

@@ -26,7 +26,10 @@ _LOOSE = 0.25  # a relative standard error that the user should be warned of
 class Exceedance:
     """The chance that `at_least` of `sites` sites pass their levels in one year.
 
-    `independent` is what it would be if the sites had nothing to do with each other.
+    Attributes:
+        probability: That chance.
+        standard_error: Its Monte Carlo error.
+        independent: What it would be if the sites had nothing to do with each other.
     """
 
     at_least: int
@@ -43,7 +46,14 @@ class Exceedance:
 
 @dataclass(frozen=True)
 class ExceedanceCounts:
-    """The distribution of the number of sites that pass their levels. Entry k is for k sites."""
+    """The distribution of the number of sites that pass their levels. Entry k is for k sites.
+
+    Attributes:
+        probability: That of exactly k sites.
+        at_least: That of k sites or more.
+        standard_error, at_least_error: The Monte Carlo errors of those two.
+        independent: What the probability would be if the sites were independent.
+    """
 
     probability: Array
     standard_error: Array

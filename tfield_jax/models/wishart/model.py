@@ -40,8 +40,9 @@ class WishartField(WishartPrior[WishartPosterior]):
         df: How many years of data that covariance model is worth, δ. Infinity trusts it fully.
         scale: The spread from year to year, on the transformed scale; one for each response.
         mean_ratio: The variance of the sites' means about the trend, as a share of a year's, f.
-        trend: The trend ν: "zero", "constant", "linear", "quadratic" or "spline" in the coordinates, plus
-            the site covariates. The default is "constant", or "zero" when `mean` is given.
+        trend: The trend ν: "zero", "constant", "linear", "quadratic" or "spline" in the
+            coordinates, plus the site covariates. The default is "constant", or "zero" when `mean`
+            is given.
         coefficients: Those of the trend's orthonormal terms. A constant trend's is the mean.
         mean: A known part of ν, on the transformed scale: a number, a value for each site, or a
             function of the coordinates.
