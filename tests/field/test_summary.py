@@ -25,6 +25,12 @@ def test_a_range_is_in_the_unit_of_the_reference_system(crs, unit):
     assert f"  {unit}  " in first
 
 
+def test_the_headline_does_not_hide_the_covariates():
+    field, y = tj.Field("matern32"), X.sum(axis=1)
+    assert "plus covariates" in field.condition(X, y, covariates=X[:, 0] ** 2).summary()
+    assert "plus covariates" not in field.condition(X, y).summary()
+
+
 def test_turned_ranges_share_one_unit():
     kernel = tj.kernels.Matern32([1.0, 0.5], azimuth=30)
     assert tj.Field(kernel).condition(X, X.sum(axis=1)).summary().count("units of x") == 2

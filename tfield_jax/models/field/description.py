@@ -72,7 +72,7 @@ def describe_field(
     units, entries = _chosen_columns(model, schema)
     return Description(
         headline=f"Student-t field on {len(y):,} points: {kernel_title(kernel)} covariance, "
-        f"{model.trend} trend{form}{_length_units(schema)}",
+        f"{model.trend} trend{' plus covariates' * bool(covariates)}{form}{_length_units(schema)}",
         story=[fitted, choice],
         facts={
             "rows": len(y),
