@@ -36,7 +36,7 @@ _DF = SimplerAtHigh(
     starts=(3, 20),
     limits=(2 + 1e-9, 1e3),  # so that rounding never gives less than 2
     at_low="the tails are as heavy as is allowed",
-    at_high="no time step is extreme, so the fields are Gaussian",
+    at_high="no time step is extreme, so the field is Gaussian",
     dropped=(
         "The data do not show that some times are more extreme than others, so the field is taken "
         "as Gaussian, which is a df of 1,000. Heavy tails (df {value:.3g}) would raise the log "
@@ -317,7 +317,10 @@ class KnotPrior(LinkParameters, Model[P]):
             unset: dict[str, Any] = dict.fromkeys(["autocorrelation", "time_effect", "walk_scale"])
             model = dataclasses.replace(model, ar1=False, **unset)
         if self.persistent and len(survey.times) == 1:
-            warn("With one time step there is no persistent field to fit, so it was left out.")
+            warn(
+                "With one time step, a persistent field cannot be told from that step's own, so it "
+                "was left out."
+            )
             unset = dict.fromkeys(["persistent_kernel", "persistent_scale"])
             model = dataclasses.replace(model, persistent=False, **unset)
         if (model.ar1 or model.time_effect) and is_concrete(step := survey.time_step) and step != 1:
