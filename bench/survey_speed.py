@@ -49,7 +49,7 @@ def beside_nuts(quick: bool) -> Table:
         f"and starts at our estimates. It took {preparing:.0f} s to compile and make {warmup} "
         f"warm-up steps, and was stopped after a further {sampling:.0f} s and "
         f"{len(chain['df']):,} draws. Its slowest parameter, `{slowest}`, then had an effective "
-        f"sample size of {sizes[slowest]:.0f}. The table scales its sampling time up to an "
+        f"sample size of {sizes[slowest]:.0f}. The table scales its sampling time to an "
         f"effective sample size of {WANTED_ESS}, and gives its posterior medians. Our times "
         "include the parameters' intervals. A first fit in a process has to compile the model, "
         "and a second does not.",
