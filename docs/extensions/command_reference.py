@@ -45,11 +45,12 @@ def section(name: str, command: Any, common: dict[str, str]) -> Iterator[str]:
     for paragraph in inspect.cleandoc(command.help).split("\n\n"):
         words = " ".join(paragraph.split()).strip("`")
         yield f"```bash\n{words}\n```" if words.startswith("tfield ") else plain(paragraph)
-    for title, table in tables(command).items():
-        shared = common.get(title) == table
-        yield (
-            f'It also takes the [common flags](#common-flags) under "{title}".' if shared else table
-        )
+    own = tables(command)
+    shared = [title for title in common if own.get(title) == common[title]]
+    yield from (table for title, table in own.items() if title not in shared)
+    if shared:
+        titles = " and ".join(f'"{title}"' for title in shared)
+        yield f"It also takes the [common flags](#common-flags) under {titles}."
 
 
 def append(_: Sphinx, page: str, source: list[str]) -> None:
