@@ -23,11 +23,11 @@ from unittest import mock
 import jax
 
 import tfield_jax as tj
+from bench.harness import SHARED
 from tfield_jax import cli
 from tfield_jax.cli import run_log
 
 MANUAL = Path(__file__).resolve().parent
-DATA = MANUAL.parents[1] / "shared" / "data"
 WIDTH = 100
 EXAMPLE = re.compile(
     r"^(?P<shown>```(?P<language>python|sh)\n(?P<code>.*?)^```\n)"
@@ -49,6 +49,11 @@ def figures_of(page: Path) -> list[str]:
     return re.findall(r"\]\((?:\.\./)?figures/([\w/-]+\.png)\)", page.read_text("utf-8"))
 
 
+def python_of(page: Path) -> list[str]:
+    found = EXAMPLE.finditer(page.read_text("utf-8"))
+    return [example["code"] for example in found if example["language"] == "python"]
+
+
 def needs_data(page: Path) -> bool:
     return any("data/" in found["code"] for found in EXAMPLE.finditer(page.read_text("utf-8")))
 
@@ -65,7 +70,7 @@ def run(page: Path, folder: Path) -> str:
             raise AssertionError(f"{page.name} does not show what its example says:\n{printed}")
         return example["shown"]
 
-    (folder / "data").symlink_to(DATA)
+    (folder / "data").symlink_to(SHARED / "data")
     script = page.relative_to(MANUAL).parts[0].removesuffix(".md").replace("-", "_")
     with contextlib.chdir(folder), contextlib.ExitStack() as stack:
         stack.callback(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64)

@@ -36,7 +36,7 @@ def test_a_page_shows_what_its_examples_give(page, tmp_path, request):
 
 def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    [code] = re.findall(r"^```python\n(.*?)^```", README.read_text("utf-8"), re.DOTALL | re.M)
+    [code] = examples.python_of(README)
     exec(code, {})
     assert (tmp_path / "map.png").exists()
 

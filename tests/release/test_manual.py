@@ -1,10 +1,9 @@
 """The examples of the released manual, kept page by page in manual/, run unchanged."""
 
-import re
-
 import jax
 import pytest
 
+from docs.examples import python_of
 from tests.release.common import FOLDER
 
 
@@ -12,7 +11,7 @@ from tests.release.common import FOLDER
 @pytest.mark.parametrize("page", sorted((FOLDER / "manual").glob("*.txt")), ids=lambda p: p.stem)
 @pytest.mark.slow
 def test_released_examples_run(page, tmp_path, monkeypatch):
-    released = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
+    released = python_of(page)
     assert released
     monkeypatch.chdir(tmp_path)
     namespace, x64 = {"__name__": "example"}, jax.config.jax_enable_x64
